@@ -1,0 +1,1 @@
+"""What a user declares: parameters, distributions, data and the model."""

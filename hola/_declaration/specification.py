@@ -1,0 +1,59 @@
+"""A model as its user wrote it, before it meets any data."""
+
+import dataclasses
+import types
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hola._declaration.parameters import Range
+from hola._errors import HolaError, check_choice
+from hola._types import Array, Arrays, ModelFunction
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Specification:
+    params: Mapping[str, Range]
+    _: dataclasses.KW_ONLY
+    distribution: ModelFunction | None = None
+    loglik: ModelFunction | None = None
+    simulate: Callable[[Array, Arrays, Arrays], Arrays] | None = None
+    start: Callable[[Arrays], Any] | None = None
+    penalties: Mapping[str, Callable[..., Array]] | None = None
+    rows: Mapping[str, Range] | None = None
+
+    def __post_init__(self) -> None:
+        _check_ranges("params", self.params)
+        if any(declared.whole for declared in self.params.values()):
+            raise HolaError("hola.count() is for data: a parameter must vary continuously.")
+        if self.rows:
+            _check_ranges("rows", self.rows)
+        if self.distribution is None and self.loglik is None:
+            raise HolaError("A model needs distribution= or loglik=.")
+        if self.distribution is not None and self.simulate is not None:
+            raise HolaError("Give distribution= or simulate=, not both: each defines the draws.")
+        if not isinstance(self.penalties or {}, Mapping):
+            raise HolaError('penalties must be a dict of functions under "mean" and "median".')
+        for estimator in self.penalties or {}:
+            check_choice("penalty", estimator, ("mean", "median"))
+        for name, function in self._functions().items():
+            if not callable(function):
+                raise HolaError(f"{name} must be a function, not {type(function).__name__}.")
+        for name in ("params", "penalties", "rows"):
+            frozen = types.MappingProxyType(dict(getattr(self, name) or {}))
+            object.__setattr__(self, name, frozen)
+
+    def _functions(self) -> dict[str, Callable[..., Any]]:
+        named = {n: getattr(self, n) for n in ("distribution", "loglik", "simulate", "start")}
+        named |= {f"the {name} penalty": f for name, f in (self.penalties or {}).items()}
+        return {name: function for name, function in named.items() if function is not None}
+
+
+def _check_ranges(argument: str, ranges: Any) -> None:
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise HolaError(f'{argument} must be a dict such as {{"beta": hola.real()}}.')
+    for name, declared in ranges.items():
+        if not isinstance(name, str) or not isinstance(declared, Range):
+            raise HolaError(
+                f"{argument}[{name!r}] must be hola.real(), hola.positive(), hola.nonnegative() "
+                f"or hola.between(lo, hi) under a text name, not {declared!r}."
+            )

@@ -1,0 +1,140 @@
+"""Linear algebra for small matrices, in plain array operations.
+
+A LAPACK call costs more than a whole Newton step on a 2×2 matrix, and it stops XLA from
+compiling the loop around it as one function. Larger matrices go to `jnp.linalg`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._types import Array
+
+SMALL = 32
+_UNROLLED = 3
+_PIVOT_FLOOR = 1e-14
+SINGULAR = 1e-12  # a pivot of the matrix scaled to unit diagonal
+
+
+def _sweep(step: Callable[[Any, Any], Any], state: Any, size: int) -> Any:
+    if size > _UNROLLED:
+        return lax.fori_loop(0, size, step, state)
+    for k in range(size):
+        state = step(k, state)
+    return state
+
+
+def _take(array: Array, k: Any, axis: int = 0) -> Array:
+    take = lax.index_in_dim if isinstance(k, int) else lax.dynamic_index_in_dim
+    return take(array, k, axis, keepdims=False)
+
+
+def restricted(matrix: Array, free: Array) -> Array:
+    """`matrix` on the free coordinates, and the identity on the others."""
+    return jnp.where(free[:, None] & free[None, :], matrix, np.eye(len(free)))
+
+
+def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Solve with a symmetric matrix, made positive definite if it is not. Scale-free.
+
+    Pivots are replaced as in Gill and Murray's modified Cholesky factorisation, so a Newton step
+    always points uphill. Also returns the least pivot before replacement, on a unit diagonal.
+    """
+    size = len(matrix)
+    index = np.arange(size)
+    diagonal = jnp.abs(jnp.sum(matrix * np.eye(size), axis=1))
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))[:, None]
+    scaled, columns = matrix * scale * scale.T, right.reshape(size, -1) * scale
+
+    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, least = state
+        column = _take(table, k, 1)
+        pivot = _take(column, k)
+        below = jnp.max(jnp.abs(column) * (index > k))
+        floor = jnp.maximum(below * jnp.minimum(below, 1.0), _PIVOT_FLOOR)
+        row = _take(table, k) / jnp.maximum(jnp.abs(pivot), floor)
+        table = jnp.where((index == k)[:, None], row, table - column[:, None] * row)
+        return table, jnp.minimum(least, pivot)
+
+    def by_elimination() -> tuple[Array, Array]:
+        start = jnp.concatenate([scaled, columns], axis=1), np.float64(1.0)
+        table, least = _sweep(eliminate, start, size)
+        return table[:, size:], least
+
+    if size <= SMALL:
+        solution, least = by_elimination()
+    else:
+        from jax.scipy.linalg import cho_solve
+
+        factor = jnp.linalg.cholesky(scaled)
+        least = jnp.min(jnp.diag(factor)) ** 2
+        solution, least = lax.cond(
+            least > SINGULAR, lambda: (cho_solve((factor, True), columns), least), by_elimination
+        )
+    return (solution * scale).reshape(right.shape), least
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of one matrix or a stack; NaN where it is not positive definite."""
+    size = matrix.shape[-1]
+    if size > _UNROLLED:
+        return jnp.linalg.cholesky(matrix)
+    columns = []
+    for k in range(size):
+        column = matrix[..., k] * lax.rsqrt(matrix[..., k, k, None]) * (np.arange(size) >= k)
+        matrix = matrix - column[..., :, None] * column[..., None, :]
+        columns.append(column)
+    return jnp.stack(columns, axis=-1)
+
+
+def logdet_definite(matrix: Array) -> Array:
+    """log|matrix|, differentiable; NaN where the matrix is not positive definite."""
+    size = len(matrix)
+    if size > 2 * _UNROLLED:
+        return 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))))
+    total = jnp.log(matrix[0, 0])
+    if size == 1:
+        return total
+    return total + logdet_definite(matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / matrix[0, 0])
+
+
+def invert_definite(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log-determinant of one matrix or a stack; NaN where not definite."""
+    size = matrix.shape[-1]
+    if size == 2:
+        a, b, d = matrix[..., 0, 0], matrix[..., 1, 0], matrix[..., 1, 1]
+        determinant = jnp.where(a > 0, a * d - b * b, np.nan)
+        adjugate = jnp.stack([d, -b, -b, a], axis=-1).reshape(matrix.shape)
+        return adjugate / determinant[..., None, None], jnp.log(determinant)
+    from jax.scipy.linalg import cho_solve
+
+    factor = jnp.linalg.cholesky(matrix)
+    inverse = cho_solve((factor, True), jnp.broadcast_to(np.eye(size), matrix.shape))
+    return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)), axis=-1)
+
+
+def slogdet(matrices: Array) -> tuple[Array, Array]:
+    """Signs and log absolute determinants of a stack, by elimination with row pivoting."""
+    count, size, _ = matrices.shape
+    if size > SMALL:
+        return tuple(jnp.linalg.slogdet(matrices))
+    index = np.arange(size)[:, None]
+
+    def eliminate(k: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, sign, logdet = state
+        magnitude = jnp.where(index >= k, jnp.abs(_take(table, k, 1)), -1.0)
+        best = jnp.min(jnp.where(magnitude == magnitude.max(axis=0), index, size), axis=0)
+        chosen = (index == best)[:, None]
+        row = jnp.sum(jnp.where(chosen, table, 0.0), axis=0)
+        table = jnp.where(chosen, _take(table, k), table)
+        pivot = _take(row, k)
+        table = table - _take(table, k, 1)[:, None] * (row / jnp.where(pivot == 0, 1.0, pivot))
+        sign = sign * jnp.sign(pivot) * jnp.where(best == k, 1.0, -1.0)
+        return table, sign, logdet + jnp.log(jnp.abs(pivot))
+
+    # The stack goes last, where the processor's vector lanes run.
+    start = jnp.moveaxis(matrices, 0, -1), jnp.ones(count), jnp.zeros(count)
+    return lax.fori_loop(0, size, eliminate, start)[1:]

@@ -1,0 +1,36 @@
+"""Streams of random numbers, named by a seed and by what they are for."""
+
+import enum
+
+import jax
+import numpy as np
+
+from hola._types import Array
+
+
+class Purpose(enum.IntEnum):
+    EXPECTATION = enum.auto()
+    BOOTSTRAP = enum.auto()
+    SIMULATION = enum.auto()
+    CHECK = enum.auto()
+    STUDY = enum.auto()
+    RESAMPLING = enum.auto()
+
+
+def streams(*names: Array) -> Array:
+    """One stream (two 32-bit words) for each broadcast tuple of whole numbers.
+
+    A stream depends on its names alone, so chunks, threads and workers cannot change a draw.
+    The mixing function is SplitMix64's (Steele, Lea and Flood, 2014).
+    """
+    state = np.zeros(1, np.uint64)
+    for name in names:
+        state = state + np.asarray(name).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state = state ^ (state >> np.uint64(31))
+    return np.stack([state >> np.uint64(32), state], axis=-1).astype(np.uint32)
+
+
+def as_key(stream: Array) -> Array:
+    return jax.random.wrap_key_data(stream, impl="threefry2x32")

@@ -1,0 +1,94 @@
+"""What happened to a fit, a test or an interval end, and what to do about it."""
+
+import enum
+
+import numpy as np
+
+from hola._errors import warn
+from hola._types import Array
+
+
+class Status(enum.IntFlag):
+    """Flags that combine. A batch holds them as integers: `fit.status & Status.BOUNDARY`."""
+
+    OK = 0
+    BOUNDARY = enum.auto()
+    UNBOUNDED = enum.auto()
+    NOT_MONOTONE = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    INFINITE_ESTIMATE = enum.auto()
+    SINGULAR_INFORMATION = enum.auto()
+    INVALID_DATA = enum.auto()
+    OUT_OF_RANGE = enum.auto()
+    LOCAL_MAXIMUM = enum.auto()
+    NO_ADJUSTMENT = enum.auto()
+    SIMULATOR_MISMATCH = enum.auto()
+    MONTE_CARLO_CAP = enum.auto()
+    REPLICATES_FAILED = enum.auto()
+
+    def __str__(self) -> str:
+        return ", ".join(str(flag.name).lower().replace("_", " ") for flag in self) or "ok"
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+    @property
+    def sound(self) -> bool:
+        """Whether the numbers can be used as they stand."""
+        return not self & UNSOUND
+
+    @property
+    def advice(self) -> str:
+        """What each flag means, and what to do."""
+        return " ".join(_ADVICE[flag] for flag in self)
+
+
+UNSOUND = int(~(Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE))
+# With any of these there is no number to report.
+FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
+
+_ADVICE = {
+    Status.BOUNDARY: "A parameter is on a bound of its range, so standard errors and the default "
+    "r* use expected information.",
+    Status.UNBOUNDED: "No value on this side is rejected: the interval has no end there.",
+    Status.NOT_MONOTONE: "The statistic is not monotone; the interval is the hull of the "
+    "accepted values.",
+    Status.NOT_CONVERGED: "The search did not converge. Give the model a `start`, or rescale.",
+    Status.INFINITE_ESTIMATE: "An estimate is infinite. Use r, or a mean or median fit.",
+    Status.SINGULAR_INFORMATION: "The information is singular: the data do not identify every "
+    "parameter.",
+    Status.INVALID_DATA: "The data are not valid for the model. Fit them alone to see why.",
+    Status.OUT_OF_RANGE: "No parameter gives the function of interest this value.",
+    Status.LOCAL_MAXIMUM: "A constrained fit beat the fit, which was only a local maximum. This "
+    "result uses the better one; give the model more starts.",
+    Status.NO_ADJUSTMENT: "The higher-order adjustment is undefined here, so this is plain r. "
+    'Try method="bootstrap".',
+    Status.SIMULATOR_MISMATCH: "The simulator and the log-likelihood disagree, so the result is "
+    "wrong. Run model.check(data).",
+    Status.MONTE_CARLO_CAP: "The Monte Carlo error is still above 0.01 at the cap on draws. Pass "
+    "a larger draws=.",
+    Status.REPLICATES_FAILED: "Over 1% of the bootstrap replicates failed and were left out.",
+}
+
+
+def flag(condition: Array, status: Status) -> Array:
+    """`status` where `condition` holds and 0 elsewhere, for NumPy and JAX arrays alike."""
+    return condition * int(status)
+
+
+def has(status: Array, flags: int) -> Array:
+    return (status & int(flags)) != 0
+
+
+def count_flags(status: Array) -> dict[str, int]:
+    counts = {str(f): int(np.count_nonzero(has(status, f))) for f in Status}
+    counts = {"ok": int(np.count_nonzero(status == 0)), **counts}
+    return {name: count for name, count in counts.items() if count}
+
+
+def warn_if_unsound(what: str, status: Array) -> None:
+    unsound = status & UNSOUND
+    if unsound.any():
+        flags = Status(int(np.bitwise_or.reduce(unsound, axis=None)))
+        share = f" in {np.count_nonzero(unsound)} of {status.size}" if status.size > 1 else ""
+        warn(f"{what}{share}: {flags}. {flags.advice}")
