@@ -1,0 +1,158 @@
+"""K(a, b) = E_a[l(b; Y)], the expected log-likelihood: the one seam of the library.
+
+Every higher-order quantity is a derivative of K. No statistic knows whether K came in closed
+form or from simulation.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from hola._declaration.likelihood import Likelihood, masked
+from hola._errors import unknown
+from hola._linalg import logdet_definite
+from hola._random import as_key
+from hola._types import Array, Arrays
+
+Expectation: TypeAlias = Callable[[Array, Array], Array]
+
+BINS = 20  # independent groups of draws, for the jackknife
+_BLOCK = 50_000  # simulated values held at once
+
+
+def expectation(
+    likelihood: Likelihood, data: Arrays, anchor: Array, stream: Array, draws: int
+) -> Expectation:
+    """K in closed form if the family has one; otherwise from `draws` data sets made at `anchor`."""
+    if likelihood.closed_form:
+        return _closed_form(likelihood, data)
+    return _simulated(likelihood, data, anchor, as_key(stream), draws)
+
+
+def resamples(
+    likelihood: Likelihood,
+    data: Arrays,
+    anchor: Array,
+    stream: Array,
+    draws: int,
+    rounds: Array,
+    derivatives: Callable[[Expectation], Any],
+) -> Any:
+    """Derivatives of K, stacked: first the estimate, then its jackknife replicates, if any.
+
+    Each of `BINS` groups takes `rounds` blocks of `draws` draws. `rounds` is an array, so more
+    draws need neither more memory nor a new compilation.
+    """
+    if likelihood.closed_form:
+        return jax.tree.map(lambda x: x[None], derivatives(_closed_form(likelihood, data)))
+    key = as_key(stream)
+
+    def of_block(index: Array) -> Any:
+        return derivatives(
+            _simulated(likelihood, data, anchor, jax.random.fold_in(key, index), draws)
+        )
+
+    def add(index: Array, sums: Any) -> Any:
+        here = jnp.arange(BINS) == index % BINS
+        return jax.tree.map(
+            lambda total, x: total + jnp.where(here.reshape((BINS,) + (1,) * x.ndim), x, 0.0),
+            sums,
+            of_block(index),
+        )
+
+    def jackknife(bins: Array) -> Array:
+        total = bins.sum(axis=0)
+        means = jnp.concatenate([total[None] / BINS, (total - bins) / (BINS - 1)]) / rounds
+        return means * draws / (draws - 1)  # a block's covariances are about its own means
+
+    zeros = jax.tree.map(lambda x: jnp.zeros((BINS, *x.shape)), jax.eval_shape(of_block, rounds))
+    return jax.tree.map(jackknife, lax.fori_loop(0, BINS * rounds, add, zeros))
+
+
+def jackknife_error(values: Array) -> Array:
+    """The Monte Carlo standard error of `values[0]`, from the replicates after it."""
+    if len(values) == 1:
+        return jnp.zeros_like(values[0])
+    return jnp.sqrt((BINS - 1) * jnp.var(values[1:], axis=0))
+
+
+def _closed_form(likelihood: Likelihood, data: Arrays) -> Expectation:
+    @jax.jit  # traced once, however many derivatives are taken
+    def expected(a: Array, b: Array, data: Arrays) -> Array:
+        truth, candidate = likelihood.distribution(a, data), likelihood.distribution(b, data)
+        units = jax.eval_shape(candidate.log_prob, data["y"]).shape
+        return jnp.sum(masked(jnp.broadcast_to(candidate.expected_log_prob(truth), units), data))
+
+    return lambda a, b: expected(a, b, data)
+
+
+def _simulated(
+    likelihood: Likelihood, data: Arrays, anchor: Array, key: Array, draws: int
+) -> Expectation:
+    """Importance sampling, weighted unit by unit.
+
+    At a = anchor the derivatives in a are exactly sample covariances with the score.
+    """
+    anchor = lax.stop_gradient(anchor)
+    per_draw = sum(value.size for value in data.values()) * likelihood.layout.size
+    blocks = math.ceil(draws / max(1, _BLOCK * 8 // per_draw))
+    keys = jax.random.split(key, (blocks, math.ceil(draws / blocks)))
+
+    def sums(a: Array, b: Array, keys: Array) -> tuple[Array, Array]:
+        def one(key: Array) -> tuple[Array, Array]:
+            drawn = {**data, **likelihood.simulate(key, anchor, data)}
+            at_anchor = likelihood.terms(anchor, drawn)
+            weight = jnp.exp(likelihood.terms(a, drawn) - at_anchor)
+            return weight * (likelihood.terms(b, drawn) - at_anchor), weight
+
+        weighted, weights = jax.vmap(one)(keys)
+        return weighted.sum(axis=0), weights.sum(axis=0)
+
+    def expected(a: Array, b: Array) -> Array:
+        if blocks == 1:
+            weighted, weights = sums(a, b, keys[0])
+        else:
+            parts = lax.map(jax.checkpoint(functools.partial(sums, a, b)), keys)
+            weighted, weights = (part.sum(axis=0) for part in parts)
+        return jnp.sum(weighted / weights)
+
+    return expected
+
+
+def cross_derivative(expected: Expectation, a: Array, b: Array) -> Array:
+    """∂a∂b K, rows from a: the covariance under a of the scores at a and at b."""
+    return jax.jacfwd(jax.grad(expected, 0), 1)(a, b)
+
+
+def expected_information(expected: Expectation, theta: Array) -> Array:
+    return cross_derivative(expected, theta, theta)
+
+
+class Information:
+    """The expected information as a penalty sees it: blocks by parameter name.
+
+    `information["beta"]` is the block of `beta`; `information.logdet("beta")` its log-determinant.
+    With no names, both `block()` and `logdet()` are of the whole matrix.
+    """
+
+    def __init__(self, likelihood: Likelihood, matrix: Callable[[], Array]) -> None:
+        self._slices = likelihood.layout.slices
+        self._matrix = functools.cache(matrix)
+
+    def block(self, *names: str) -> Array:
+        for name in names:
+            if name not in self._slices:
+                raise unknown("parameter", name, self._slices)
+        parts = [self._slices[name] for name in names] or [slice(None)]
+        return jnp.block([[self._matrix()[rows, columns] for columns in parts] for rows in parts])
+
+    def __getitem__(self, name: str) -> Array:
+        return self.block(name)
+
+    def logdet(self, *names: str) -> Array:
+        return logdet_definite(self.block(*names))
