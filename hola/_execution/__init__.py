@@ -1,0 +1,1 @@
+"""Compiling, caching, padding, batching, threads, devices and remote workers."""

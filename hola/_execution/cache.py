@@ -1,0 +1,93 @@
+"""Compiled kernels on disk. Any fault in the cache costs a compilation and nothing else."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from hola._execution.options import current
+from hola._files import write_whole
+
+_MAX_BYTES = 500 * 2**20
+_SUFFIX = ".kernel"
+_OFF = ("0", "off", "no", "false")
+
+
+def folder() -> Path | None:
+    chosen = current().cache
+    if chosen is False or (chosen is None and os.environ.get("HOLA_CACHE", "").lower() in _OFF):
+        return None
+    if chosen is not None and chosen is not True:
+        return Path(chosen)
+    if moved := os.environ.get("HOLA_CACHE_DIR"):
+        return Path(moved)
+    import platformdirs
+
+    return platformdirs.user_cache_path("hola")
+
+
+@functools.cache
+def _machine() -> str:
+    """Machine code suits one processor only, and a home folder may be shared by several."""
+    features = platform.node()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        features = next(line for line in lines if line.startswith(("flags", "Features")))
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    return repr((versions, platform.machine(), features, os.environ.get("XLA_FLAGS")))
+
+
+def name(description: str, devices: tuple[Any, ...]) -> str:
+    where = [(d.device_kind, d.id, d.client.platform_version) for d in devices]
+    return hashlib.sha256(f"{_machine()}{where}{description}".encode()).hexdigest()
+
+
+def load(name: str, devices: tuple[Any, ...]) -> tuple[Any, Any] | None:
+    """The executable stored under `name`, with its note."""
+    if (root := folder()) is None:
+        return None
+    try:
+        path = root / (name + _SUFFIX)
+        content = path.read_bytes()
+        if _checksum(name, content[32:]) != content[:32]:
+            return None
+        serialized, note = pickle.loads(content[32:])
+        executable = serialize_executable.deserialize_and_load(
+            *serialized, backend=devices[0].client, execution_devices=devices
+        )
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return executable, note
+
+
+def store(name: str, executable: Any, note: Any) -> None:
+    if (root := folder()) is None:
+        return
+    with contextlib.suppress(Exception):
+        content = pickle.dumps((serialize_executable.serialize(executable), note))
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_whole(root / (name + _SUFFIX), _checksum(name, content) + content)
+        _prune(root)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _prune(root: Path) -> None:
+    """Drop the kernels that were used longest ago, once the folder is over its size."""
+    files = [(path.stat(), path) for path in root.glob("*" + _SUFFIX)]
+    total = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        total += status.st_size
+        if total > _MAX_BYTES:
+            path.unlink(missing_ok=True)

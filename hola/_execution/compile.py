@@ -1,0 +1,98 @@
+"""A kernel of one data set, compiled to run over the rows of a chunk."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from hola._execution.options import current
+from hola._execution.packing import Packing, pack_row
+from hola._types import Array
+
+_CHUNK_VALUES = 2**14  # a chunk that stays in a core's cache
+_WIDE_VALUES = 2**22
+_FUSED_VALUES = 2**12  # larger data sets gain more from XLA's threads and matrix routines
+_NOT_FUSABLE = re.compile(r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft)")
+
+
+class Plan(NamedTuple):
+    devices: tuple[Any, ...]
+    rows: int  # on each device
+    vectorise: bool
+
+
+def plan(width: int, count: int) -> Plan:
+    """A CPU loops over a chunk, so that no data set waits for a slower one; a GPU takes it whole.
+
+    A loop stops at the last row in use, so one program serves one data set and a million.
+    """
+    options = current()
+    devices = options.devices or tuple(jax.local_devices())
+    if count < 16 * len(devices):
+        devices = devices[:1]
+    vectorise = devices[0].platform != "cpu" if options.vectorise is None else options.vectorise
+    if not vectorise:
+        return Plan(devices, min(max(_CHUNK_VALUES // width, 1), 512), False)
+    wanted = next((n for n in (1, 64, 1024) if n * len(devices) >= count), 16384)
+    return Plan(devices, min(wanted, options.chunk or max(_WIDE_VALUES // width, 1)), True)
+
+
+class Program:
+    """A traced kernel. `over_rows` is the function that the device runs."""
+
+    def __init__(self, kernel: Callable[..., Any], inputs: Packing, plan: Plan) -> None:
+        def one(row: Array) -> Array:
+            packed, self.outputs = pack_row(kernel(*inputs.unpack_row(row)))
+            return packed
+
+        self.plan, self.width, self._one = plan, inputs.edges()[-1], jax.jit(one)
+        self._results = self._one.eval_shape(jax.ShapeDtypeStruct((self.width,), float)).size
+
+    def _loop(self, rows: Array) -> Array:
+        def row(k: Array) -> Array:
+            return lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
+
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, results = state
+            return k + 1, lax.dynamic_update_index_in_dim(results, self._one(row(k)), k, 0)
+
+        def in_use(state: tuple[Array, Array]) -> Array:
+            return (state[0] < len(rows)) & (row(state[0])[0] > 0)
+
+        return lax.while_loop(in_use, step, (np.int64(0), jnp.zeros((len(rows), self._results))))[1]
+
+    def _fused_loop(self, rows: Array) -> Array:
+        # XLA's CPU runtime dispatches each operation on its own, which costs far more than small
+        # arithmetic. This mark, the one its own small-loop pass sets, makes one native function.
+        results = jax.jit(self._loop)(rows)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    def over_rows(self, fused: bool = False) -> Any:
+        devices = self.plan.devices
+        function: Any = self._fused_loop if fused else self._loop
+        function = jax.vmap(self._one) if self.plan.vectorise else function
+        if len(devices) == 1:
+            return jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(devices[0]))
+        mesh, rows = jax.sharding.Mesh(np.array(devices), ("rows",)), jax.P("rows")
+        sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+        return jax.jit(sharded, in_shardings=jax.NamedSharding(mesh, rows))
+
+    def lower(self, fused: bool = True) -> tuple[Any, str]:
+        """The lowered program and its text; fused if asked and if XLA can."""
+        devices = self.plan.devices
+        fused &= devices[0].platform == "cpu" and self.width < _FUSED_VALUES
+        rows = jax.ShapeDtypeStruct((self.plan.rows * len(devices), self.width), float)
+        lowered = self.over_rows(fused).lower(rows)
+        text = lowered.as_text()
+        return self.lower(False) if fused and _NOT_FUSABLE.search(text) else (lowered, text)
+
+    def compile(self, lowered: Any) -> Any:
+        try:
+            return lowered.compile()
+        except jax.errors.JaxRuntimeError:  # an operation that a fused function cannot hold
+            return self.lower(False)[0].compile()

@@ -1,0 +1,76 @@
+"""Where and how kernels run. No option changes a result beyond rounding."""
+
+import contextlib
+import contextvars
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+
+from hola._errors import HolaError, check_count
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    threads: int | None = None
+    chunk: int | None = None
+    devices: tuple[Any, ...] | None = None
+    vectorise: bool | None = None
+    cache: str | os.PathLike[str] | bool | None = None
+
+
+_current: contextvars.ContextVar[Options | None] = contextvars.ContextVar("options", default=None)
+_DEFAULT = Options()
+
+
+def current() -> Options:
+    return _current.get() or _DEFAULT
+
+
+def thread_count() -> int:
+    if threads := current().threads:
+        return threads
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def options(
+    *,
+    threads: int | None = None,
+    chunk: int | None = None,
+    devices: str | Sequence[Any] | None = None,
+    vectorise: bool | None = None,
+    cache: str | os.PathLike[str] | bool | None = None,
+) -> Iterator[None]:
+    """Set, inside a `with` block and for this thread, how hola runs.
+
+    Args:
+        threads: how many threads share a batch. The default is every core.
+        chunk: the most data sets in one call to a device.
+        devices: a platform ("cpu", "gpu") or a list of JAX devices to shard batches over. The
+            default is every device of JAX's default platform.
+        vectorise: run a chunk under `vmap` (the default on accelerators) and not in a loop.
+        cache: the folder for compiled kernels, or False for none.
+    """
+    if isinstance(devices, str):
+        try:
+            devices = jax.local_devices(backend=devices)
+        except RuntimeError as error:
+            raise HolaError(f"JAX has no {devices!r} device: {error}") from None
+    if devices is not None and not (devices and all(isinstance(d, jax.Device) for d in devices)):
+        raise HolaError("devices must be a platform's name or a list of JAX devices.")
+    given: dict[str, Any] = {
+        "threads": None if threads is None else check_count("threads", threads, 1),
+        "chunk": None if chunk is None else check_count("chunk", chunk, 1),
+        "devices": None if devices is None else tuple(devices),
+        "vectorise": vectorise,
+        "cache": cache,
+    }
+    changes = {name: value for name, value in given.items() if value is not None}
+    token = _current.set(dataclasses.replace(current(), **changes))
+    try:
+        yield
+    finally:
+        _current.reset(token)

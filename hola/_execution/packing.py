@@ -1,0 +1,40 @@
+"""A tree of small arrays as one row of float64: a call then moves one buffer, not twenty."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._types import Array
+
+
+class Packing(NamedTuple):
+    """Column 0 is kept for a mark on the rows in use. Integers are exact up to 2⁵³."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    def edges(self) -> list[int]:
+        return list(itertools.accumulate(map(math.prod, self.shapes), initial=1))
+
+    def unpack_row(self, row: Array) -> Any:
+        parts = lax.split(row, [1, *map(math.prod, self.shapes)])[1:]
+        leaves = zip(parts, self.shapes, self.dtypes, strict=True)
+        return self.tree.unflatten([x.reshape(shape).astype(dtype) for x, shape, dtype in leaves])
+
+    def unpack_rows(self, rows: Array, edges: list[int]) -> Any:
+        leaves = zip(itertools.pairwise(edges), self.shapes, self.dtypes, strict=True)
+        return self.tree.unflatten(
+            [rows[:, a:b].astype(dtype).reshape(-1, *shape) for (a, b), shape, dtype in leaves]
+        )
+
+
+def pack_row(tree: Any) -> tuple[Array, Packing]:
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    row = jnp.concatenate([np.ones(1), *(leaf.astype(float).ravel() for leaf in leaves)])
+    return row, Packing(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))

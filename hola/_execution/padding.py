@@ -1,0 +1,22 @@
+"""Pad the units to a few sizes, so that a new data set finds its kernels compiled."""
+
+import numpy as np
+
+from hola._declaration.likelihood import MASK
+from hola._declaration.specification import Specification
+from hola._execution.bundled import bundled_name
+from hola._types import Array, Arrays
+
+_SIZES = [2**k for k in range(4, 13)]
+_LARGE_BATCH = 5000  # from here on, idle units cost more than a compilation
+
+
+def padded(model: Specification, batch: Arrays, count: int) -> dict[str, Array]:
+    """Only bundled models are padded: a user's may use the number of units in any way."""
+    units = batch["y"].shape[1] if "y" in batch and model.rows and bundled_name(model) else 0
+    if not 0 < units <= _SIZES[-1] or count >= _LARGE_BATCH:
+        return dict(batch)
+    index = np.arange(next(size for size in _SIZES if size >= units))
+    real = index < units
+    grown = {name: value.take(index * real, axis=1) for name, value in batch.items()}
+    return {**grown, MASK: grown.get(MASK, np.ones((1, 1))) * real}

@@ -1,0 +1,86 @@
+"""Feed a batch to a compiled kernel, chunk by chunk, from several threads."""
+
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from hola._execution.compile import Plan
+from hola._execution.options import current, thread_count
+from hola._execution.packing import Packing
+from hola._types import Array
+
+_CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
+_WORTH_THREADS = 1e-3  # seconds
+
+
+class Runner:
+    def __init__(self, executable: Any, inputs: Packing, outputs: Packing, plan: Plan) -> None:
+        self._executable, self._outputs, self._plan = executable, outputs, plan
+        self._in_edges, self._out_edges = inputs.edges(), outputs.edges()
+        self._capacity = plan.rows * len(plan.devices)
+        self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call
+
+    def __call__(self, leaves: list[Array], count: int) -> Any:
+        """The kernel's results for `count` members. A leaf has `count` rows, or one that is shared."""
+        if count == 1:
+            results = self._chunk(leaves, 0, 1)
+        else:
+            results = np.empty((count, self._out_edges[-1]))
+            self._share(leaves, results)
+        return self._outputs.unpack_rows(results, self._out_edges)
+
+    def _chunk(self, leaves: list[Array], start: int, stop: int) -> Array:
+        size = stop - start
+        rows = np.empty((self._capacity, self._in_edges[-1]))
+        for leaf, (a, b) in zip(leaves, itertools.pairwise(self._in_edges), strict=True):
+            part = leaf if len(leaf) == 1 else leaf[start:stop]
+            rows[:size, a:b] = part.reshape(len(part), b - a)
+        if self._plan.vectorise:
+            rows[size:] = rows[0]
+        rows[:size, 0], rows[size:, 0] = 1, 0
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            results = np.asarray(self._executable(rows))[:size]
+        self._pace = (time.perf_counter() - began) / size
+        return results
+
+    def _share(self, leaves: list[Array], results: Array) -> None:
+        count, lock, taken = len(results), threading.Lock(), 0
+        one_core = self._plan.devices[0].platform == "cpu" and len(self._plan.devices) == 1
+        threads = thread_count() if one_core and count * self._pace > _WORTH_THREADS else 1
+        most = min(self._capacity, current().chunk or count, math.ceil(count / threads))
+        paced = one_core and not self._plan.vectorise
+
+        def work() -> None:
+            nonlocal taken
+            try:
+                while True:
+                    with lock:
+                        size = min(most, math.ceil(_CALL_SECONDS / self._pace)) if paced else most
+                        start, taken = taken, min(taken + size, count)
+                        stop = taken
+                    if start == stop:
+                        return
+                    results[start:stop] = self._chunk(leaves, start, stop)
+            finally:  # after an error or Ctrl-C, the other threads find nothing left
+                with lock:
+                    taken = count
+
+        _together(work, min(threads, count))
+
+
+def _together(work: Callable[[], None], threads: int) -> None:
+    if threads == 1:
+        return work()
+    with ThreadPoolExecutor(threads - 1) as pool:
+        helpers = [pool.submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            helper.result()

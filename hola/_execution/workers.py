@@ -1,0 +1,41 @@
+"""Blocks of work on an executor: other threads, other processes or other machines."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from hola._errors import HolaError
+
+_IN_FLIGHT = 256
+
+
+def map_blocks(
+    function: Callable[[Any], Any], blocks: Iterable[Any], executor: Any
+) -> Iterator[Any]:
+    """`function(block)` in order. `executor` is None, a `concurrent.futures` one or a Dask client."""
+    if executor is None:
+        yield from map(function, blocks)
+        return
+    if not hasattr(executor, "submit"):
+        raise HolaError(
+            "executor must be a concurrent.futures executor or a Dask client, "
+            f"not {type(executor).__name__}."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise HolaError(
+            "JAX deadlocks in a forked process. Make the pool with "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
+    dask = {"pure": False} if hasattr(executor, "scheduler_info") else {}
+    pending: collections.deque[Any] = collections.deque()
+    try:
+        for block in blocks:
+            pending.append(executor.submit(function, block, **dask))
+            if len(pending) >= _IN_FLIGHT:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
