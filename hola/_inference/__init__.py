@@ -1,0 +1,1 @@
+"""NumPy drivers that turn kernel calls into estimates, statistics and interval ends."""

@@ -1,0 +1,132 @@
+"""Checks that a model is what its author meant, and that its data suit it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hola._declaration.data import position, with_mask
+from hola._declaration.likelihood import MASK
+from hola._errors import HolaError
+from hola._execution.bundled import bundled_name
+from hola._inference.estimate import Estimate
+from hola._inference.problem import Problem
+from hola._kernels import simulation
+from hola._random import Purpose
+from hola._status import Status
+from hola._types import Array
+
+
+def explain_failure(problem: Problem) -> None:
+    """Raise what is wrong with a single data set, if the data are the cause of a failed fit."""
+    likelihood, data = problem.likelihood, {k: v[0] for k, v in problem.data.items()}
+    with jax.enable_x64(True):
+        starts = np.asarray(likelihood.starts(data))
+        start = np.nan_to_num(starts[np.isfinite(starts).all(axis=1).argmax()], nan=1.0)
+        for cause, at in likelihood.faults(start, data).items():
+            if np.any(at):
+                raise HolaError(
+                    f"The data do not suit the model: {cause}{position(np.asarray(at))}."
+                )
+        terms = np.array([likelihood.terms(theta, data) for theta in (start, *starts)])
+    if (broken := ~np.isfinite(terms).any(axis=0)).any():
+        raise HolaError(
+            f"The log-likelihood is not finite at any starting value{position(broken)}. Check the "
+            "data (is every variance positive?), or give the model a `start`."
+        )
+
+
+def check_agreement(estimate: Estimate) -> None:
+    """A loglik and a distribution must differ by a constant, or K is another model's."""
+    problem, usable = estimate.problem, estimate.usable()[:1]
+    if not (problem.model.loglik and problem.model.distribution and usable.size):
+        return
+    layout, theta = problem.layout, estimate.optimum.theta[usable[0]]
+    curvature = np.abs(np.diag(estimate.optimum.information[usable[0]]))
+    step = np.minimum(np.where(curvature > 0, curvature, 1.0) ** -0.5, 1 + np.abs(theta))
+    moves = np.vstack([0 * theta, np.diag(step), -np.diag(step), step, 3 * step])
+    points = np.clip(theta + moves, (theta + layout.lower) / 2, (theta + layout.upper) / 2)
+    own, implied = problem.take(usable).run(simulation.both_logliks, points)
+    with np.errstate(invalid="ignore"):
+        gap = np.abs((own - implied) - (own - implied)[0])
+    wrong = (gap > 1e-7 + 1e-11 * (np.abs(own) + np.abs(implied))) | (
+        np.isfinite(own) != np.isfinite(implied)
+    )
+    if wrong.any():
+        moved = np.flatnonzero(wrong[1:-2].reshape(2, -1).any(axis=0))
+        names = " and ".join(repr(layout.names[k]) for k in moved[:5]) or "the parameters"
+        raise HolaError(
+            f"loglik and distribution disagree: their difference changes with {names}, and must "
+            "be constant. Correct one of them (is a variance given as a standard deviation?)."
+        )
+
+
+def check_mask(estimate: Estimate) -> None:
+    """What fills the masked units must not matter. It does if the model mixes units."""
+    problem = estimate.problem
+    if MASK not in problem.data or bundled_name(problem.model):
+        return
+    usable = estimate.usable()
+    members = usable[(problem.data[MASK][usable] == 0).any(axis=1)][:8]
+    if not members.size:
+        return
+    part = estimate.take(members)
+    data = with_mask(part.problem.data, part.problem.data[MASK], len(members), last=True)
+    other = dataclasses.replace(part.solver, problem=dataclasses.replace(part.problem, data=data))
+    again = other.solve(part.optimum.theta, np.ones((1, problem.layout.size), bool))
+    if np.any(np.abs(again.value - part.optimum.value) > 1e-8 * (1 + np.abs(again.value))):
+        raise HolaError(
+            "A mask needs independent units, but this model's terms or penalty read the masked "
+            "units too (through a mean over rows, say). Fit data sets of each size separately."
+        )
+
+
+class Discrepancies(NamedTuple):
+    """One entry per coordinate. Each z is near standard normal in a sound model."""
+
+    mean_score: Array  # in standard deviations of the score
+    mean_score_z: Array
+    variance_ratio: Array  # the mean square of the score, over the mean observed information
+    variance_ratio_z: Array
+    dependence_z: Array
+
+
+def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
+    """Bartlett's identities under the simulator, at one point of one member."""
+    block = 400
+    streams = problem.stream(Purpose.CHECK, np.arange(-(-draws // block)))
+    drawn = problem.run(simulation.identities, theta, streams, draws=block)
+    score, information, dependence = (x.reshape(-1, theta.shape[1]) for x in drawn)
+    size = np.abs(information.mean(axis=0))
+
+    def z(values: Array, unit: Array) -> Array:
+        """Where rounding is all that varies, there is no discrepancy."""
+        return values.mean(axis=0) / np.hypot(
+            values.std(axis=0) / np.sqrt(len(values)), 1e-6 * unit
+        )
+
+    with np.errstate(all="ignore"):
+        return Discrepancies(
+            score.mean(axis=0) / np.sqrt(size),
+            z(score, np.sqrt(size)),
+            np.mean(score**2, axis=0) / information.mean(axis=0),
+            z(score**2 - information, size),
+            z(dependence, size**1.5),
+        )
+
+
+def gross_mismatch(estimate: Estimate) -> bool:
+    """A quick form of `Model.check`, strict enough that chance all but never trips it."""
+    members = np.flatnonzero(estimate.optimum.status <= Status.BOUNDARY)[:1]
+    if not estimate.problem.simulated or not members.size or bundled_name(estimate.problem.model):
+        return False
+    problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
+
+    def beyond(limit: float, draws: int) -> bool:
+        found = discrepancies(problem, theta, draws)
+        ratio = np.abs(found.variance_ratio - 1) > 0.25
+        off = (np.abs(found.mean_score_z) > limit) | (np.abs(found.dependence_z) > limit)
+        return bool(np.any(off | (ratio & (np.abs(found.variance_ratio_z) > limit))))
+
+    return beyond(3, 400) and beyond(6, 4000)

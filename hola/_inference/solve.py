@@ -1,0 +1,105 @@
+"""Free and constrained fits, by whichever kernel suits the estimator and the model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from hola._errors import HolaError
+from hola._inference.problem import Problem
+from hola._inference.records import put, shared_or, take
+from hola._kernels import bias
+from hola._kernels.first_order import LBFGS
+from hola._kernels.maximise import (
+    Constrained,
+    Penalty,
+    evaluate_interest,
+    maximise,
+    maximise_subject_to,
+)
+from hola._kernels.newton import Optimum
+from hola._random import Purpose
+from hola._status import Status, has
+from hola._types import Array
+
+ESTIMATORS = ("ml", "mean", "median")
+_LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    problem: Problem
+    estimator: str
+    draws: int = 0  # for a simulated K in an adjustment or a penalty
+    anchor: Array = None  # where a penalty's draws are made
+    repeat: int = 0  # other draws, to measure the Monte Carlo error
+
+    @property
+    def penalised(self) -> bool:
+        return self.estimator in (self.problem.model.penalties or ())
+
+    @property
+    def maximises(self) -> bool:
+        return self.estimator == "ml" or self.penalised
+
+    def take(self, members: Array) -> "Solver":
+        anchor = None if self.anchor is None else shared_or(self.anchor, members)
+        return Solver(self.problem.take(members), self.estimator, self.draws, anchor, self.repeat)
+
+    def solve(self, guess: Array, fixed: Array) -> Optimum:
+        """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
+        if not self.maximises:
+            return self._adjusted_score(guess, fixed, np.zeros(1), None)
+        problem = self.problem
+        optimizer = problem.optimizer or (LBFGS if problem.layout.size > _LARGE else None)
+        found = self._maximise(guess, fixed, optimizer)
+        stalled = np.flatnonzero(has(found.status, Status.NOT_CONVERGED) & (found.value > -np.inf))
+        if not stalled.size:
+            return found
+        again = self.take(stalled)._maximise(
+            found.theta[stalled], fixed, None if optimizer else LBFGS
+        )
+        mended = ~has(again.status, Status.NOT_CONVERGED) & (
+            again.value > found.value[stalled] - 1e-6
+        )
+        return put(found, stalled[mended], take(again, mended))
+
+    def solve_subject_to(
+        self, function: Any, guess: Array, value: Array, scale: Array
+    ) -> Constrained:
+        if self.maximises:
+            arguments = guess, value, scale, self._penalty(guess)
+            return self.problem.run(
+                maximise_subject_to, *arguments, function=function, draws=self.draws
+            )
+        found = self._adjusted_score(guess, np.zeros((1, guess.shape[1]), bool), value, function)
+        reached, normal = self.problem.run(evaluate_interest, found.theta, function=function)
+        return Constrained(found, normal, reached * np.nan, reached)
+
+    def _maximise(self, guess: Array, fixed: Array, optimizer: Any) -> Optimum:
+        penalty = self._penalty(guess)
+        return self.problem.run(
+            maximise, guess, fixed, penalty, draws=self.draws, optimizer=optimizer
+        )
+
+    def _penalty(self, guess: Array) -> Penalty | None:
+        if self.estimator == "ml":
+            return None
+        weights = np.array(
+            [[name == self.estimator for name in self.problem.model.penalties or ()]]
+        )
+        return Penalty(weights, guess if self.anchor is None else self.anchor, self._stream())
+
+    def _adjusted_score(self, guess: Array, fixed: Array, value: Array, function: Any) -> Optimum:
+        if self.problem.layout.size > bias.MAX_PARAMETERS:
+            raise HolaError(
+                f"Bias reduction takes at most {bias.MAX_PARAMETERS} parameters, as its cost grows "
+                f"with their cube; this model has {self.problem.layout.size}."
+            )
+        static = {"median": self.estimator == "median", "draws": self.draws, "function": function}
+        return self.problem.run(
+            bias.solve_adjusted_score, guess, fixed, value, self._stream(), **static
+        )
+
+    def _stream(self) -> Array:
+        return self.problem.stream(Purpose.EXPECTATION, self.repeat)

@@ -1,0 +1,184 @@
+"""`Model`: the friendly layer above a specification."""
+
+import dataclasses
+import functools
+import importlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hola._declaration.specification import Specification
+from hola._errors import HolaError, check_count
+from hola._execution.bundled import bundled_name
+from hola._execution.workers import map_blocks
+from hola._inference import diagnosis
+from hola._inference.estimate import Estimate, estimate
+from hola._inference.interest import label_coordinates
+from hola._inference.problem import Problem, pose
+from hola._inference.records import concatenate
+from hola._inference.solve import Solver
+from hola._results.check import Check
+from hola._results.display import Shown, Summary
+from hola._results.fit import Fit
+from hola._status import FAILED, has, warn_if_unsound
+
+_REMOTE_BLOCKS = 32
+
+
+class Model(Specification, Shown):
+    """A statistical model, written once; every statistic comes from it by autodiff.
+
+    Args:
+        params: each parameter's range, such as `{"beta": hola.real()}`.
+        distribution: `(p, d) ->` one of hola's families, or any object with `log_prob` and
+            `sample`, for the response `d["y"]`.
+        loglik: `(p, d) ->` a scalar, or one term per independent unit.
+        simulate: `(key, p, d) ->` a dict of the entries of `d` that it redraws.
+        start: `(d) ->` a dict of starting values, or a list of such dicts.
+        penalties: under "mean" and "median", `(p, d, information) ->` a term to add to the
+            log-likelihood, whose gradient is that bias adjustment. `information` is optional.
+        rows: the data entries, each with one row per unit: their ranges and the shape of a row.
+            With it, bad data get errors that name the row.
+
+    >>> import hola
+    >>> model = hola.Model(
+    ...     {"rate": hola.positive()}, distribution=lambda p, d: hola.Exponential(p["rate"])
+    ... )
+    >>> fit = model.fit({"y": [0.3, 1.9, 0.6, 2.4, 0.8]})
+    >>> print(round(fit.test("rate", 2.0).pvalue, 4))
+    0.0152
+    """
+
+    def fit(
+        self,
+        data: Any,
+        estimator: str = "ml",
+        seed: int = 0,
+        draws: int | None = None,
+        *,
+        optimizer: Any = None,
+        labels: Mapping[str, Iterable[str]] | None = None,
+    ) -> Fit:
+        """Fit one data set, given as a mapping or a data frame.
+
+        Args:
+            estimator: "ml", or "mean" or "median" for bias reduction.
+            seed: names the draws of a simulated K and of the bootstrap.
+            draws: fixes the draws of a simulated K. By default they grow as needed.
+            optimizer: an optax optimiser to run before Newton's method.
+            labels: names for the coordinates of vector parameters.
+        """
+        problem = pose(self, data, seed=seed, draws=draws, optimizer=optimizer)
+        found = estimate(problem, estimator)
+        if has(found.optimum.status[0], FAILED):
+            diagnosis.explain_failure(problem)
+        return _checked_fit(found, True, data, labels)
+
+    def fit_many(
+        self,
+        data: Any,
+        over: str | Iterable[str] = "y",
+        estimator: str = "ml",
+        seed: int = 0,
+        draws: int | None = None,
+        *,
+        mask: Any = None,
+        optimizer: Any = None,
+        labels: Mapping[str, Iterable[str]] | None = None,
+        executor: Any = None,
+    ) -> Fit:
+        """Fit a batch of data sets. One that fails gets a status, and the others go on.
+
+        Args:
+            over: the entries with a leading batch axis. The others are shared.
+            mask: data sets × units, false where a data set has no such unit.
+            executor: a `concurrent.futures` executor or a Dask client, to share out the fits.
+        """
+        names = [over] if isinstance(over, str) else list(over)
+        if not names:
+            raise HolaError("over must name at least one entry of the data.")
+        problem = pose(
+            self, data, over=names, mask=mask, seed=seed, draws=draws, optimizer=optimizer
+        )
+        found = (
+            estimate(problem, estimator)
+            if executor is None
+            else _remotely(problem, estimator, executor)
+        )
+        diagnosis.check_mask(found)
+        return _checked_fit(found, False, data, labels)
+
+    def check(self, data: Any, params: Any = None, *, draws: int = 10_000, seed: int = 0) -> Check:
+        """Do the simulator and the log-likelihood agree, at `params` or at the ML estimate?"""
+        problem = pose(self, data, seed=seed)
+        problem.require_expectation("check()")
+        if params is None:
+            fit = self.fit(data)
+            if not fit.status.sound:
+                raise HolaError(f"The fit is not sound ({fit.status}): pass params= to check at.")
+            params = fit.params
+        theta, draws = problem.layout.pack(params, "params")[None], check_count("draws", draws, 400)
+        labels = label_coordinates(problem.layout, data, None)
+        return Check(labels, draws, diagnosis.discrepancies(problem, theta, draws))
+
+    def plot_profiles(
+        self, data: Any, interest: Any, *, level: float = 0.95, ax: Any = None, labels: Any = None
+    ) -> Any:
+        """Overlay the ML profile of `interest` and those under each penalty, with the cut-off."""
+        from hola._results.plots import plot_deviances
+
+        fits = [self.fit(data, name, labels=labels) for name in ("ml", *(self.penalties or ()))]
+        ends = np.array([tuple(fit.confint(interest, 1 - (1 - level) / 3, "r")) for fit in fits])
+        own = fits[0].profile(interest).values
+        values = np.r_[own, ends[np.isfinite(ends)]]
+        grid = np.linspace(values.min(), values.max(), 301)
+        return plot_deviances([fit.profile(interest, grid) for fit in fits], ax, level)
+
+    def _table(self) -> Summary:
+        rows = [[name, str(declared)] for name, declared in self.params.items()]
+        title = f"{bundled_name(self) or 'Model'}, given by {', '.join(self._functions())}"
+        return Summary.of(title, ["parameter", "range"], rows, left=2)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if name := bundled_name(self):
+            return _bundled, (name,)
+        import cloudpickle
+
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        plain = {k: dict(v) or None if isinstance(v, Mapping) else v for k, v in values.items()}
+        return _unpickled, (cloudpickle.dumps(plain),)
+
+
+def _bundled(name: str) -> Model:
+    return importlib.import_module(name).model
+
+
+@functools.lru_cache(maxsize=16)  # a worker compiles a model once, not once for each block
+def _unpickled(content: bytes) -> Model:
+    import cloudpickle
+
+    return Model(**cloudpickle.loads(content))
+
+
+def _checked_fit(found: Estimate, single: bool, data: Any, labels: Any) -> Fit:
+    diagnosis.check_agreement(found)
+    fit = Fit(found, single, label_coordinates(found.problem.layout, data, labels))
+    warn_if_unsound("The fit", np.atleast_1d(fit.status))
+    return fit
+
+
+def _optimum(estimator: str, problem: Problem) -> Any:
+    return estimate(problem, estimator).optimum
+
+
+def _remotely(problem: Problem, estimator: str, executor: Any) -> Estimate:
+    if problem.simulated and estimator != "ml":
+        raise HolaError(
+            "A mean or median fit by simulation runs in one process: leave out executor=."
+        )
+    blocks = np.array_split(np.arange(problem.count), min(problem.count, _REMOTE_BLOCKS))
+    optima = map_blocks(functools.partial(_optimum, estimator), map(problem.take, blocks), executor)
+    return Estimate(
+        Solver(problem, estimator), concatenate(list(optima)), np.array([problem.first_rounds])
+    )

@@ -1,0 +1,276 @@
+"""A fitted model, for one data set or a batch."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hola._declaration.parameters import real
+from hola._errors import (
+    HolaError,
+    check_choice,
+    check_count,
+    check_level,
+    check_seed,
+    collect_warnings,
+)
+from hola._inference import testing
+from hola._inference.diagnosis import gross_mismatch
+from hola._inference.estimate import Estimate
+from hola._inference.interest import Interest, coordinates, resolve
+from hola._inference.joint import joint
+from hola._inference.records import invert
+from hola._inference.statistic import ALTERNATIVES, Evaluation, Method, Statistic, choose_method
+from hola._kernels.simulation import simulate
+from hola._random import Purpose, streams
+from hola._results.display import Shown, Summary, frozen, frozen_status
+from hola._results.inference import Interval, Test
+from hola._results.profile import Profile, default_grid, solve_grid
+from hola._results.summary import estimates_table, summary_table
+from hola._status import FAILED, Status, flag, has, warn_if_unsound
+from hola._types import Array
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Shown):
+    """Estimates, and the tests, intervals and profiles that follow from them.
+
+    From `fit_many`, every number gains a leading axis, and `fit[k]` is one data set's fit.
+    """
+
+    _estimate: Estimate
+    _single: bool
+    labels: tuple[str, ...]  # of the coordinates, in the order of `vcov`
+
+    @property
+    def estimator(self) -> str:
+        return self._estimate.solver.estimator
+
+    @property
+    def params(self) -> Mapping[str, Array]:
+        return self._by_name(self._theta)
+
+    @property
+    def se(self) -> Mapping[str, Array]:
+        """Standard errors, from `vcov()`."""
+        return self._by_name(self._errors)
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood at the estimate, with no penalty."""
+        return frozen(self._estimate.observed()[0], self._single)
+
+    @property
+    def status(self) -> Status | Array:
+        status = self._estimate.optimum.status
+        return frozen_status(
+            status if self.estimator == "ml" else status | self._mismatch, self._single
+        )
+
+    @property
+    def mc_error(self) -> Array:
+        """For a mean or median fit by simulation: its largest error, in standard errors."""
+        return frozen(self._estimate.mc_error, self._single)
+
+    def vcov(self, information: str | None = None) -> Array:
+        """The inverse of the "observed" or the "expected" information.
+
+        By default observed for an interior ML estimate, and otherwise expected.
+        """
+        estimate = self._estimate
+        if information is None:
+            return frozen(estimate.covariance, self._single)
+        check_choice("information", information, ("observed", "expected"))
+        if information == "expected":
+            inverse = estimate.inverse_expected(estimate.usable())
+        else:
+            inverse = invert(estimate.observed()[1])
+        singular = np.isnan(inverse).any(axis=(1, 2))
+        warn_if_unsound(
+            f"The {information} covariance", flag(singular, Status.SINGULAR_INFORMATION)
+        )
+        return frozen(inverse, self._single)
+
+    def test(
+        self,
+        interest: Any,
+        value: Any = 0.0,
+        method: str | None = None,
+        alternative: str = "two-sided",
+        boundary: str = "expected",
+        *,
+        replicates: int | None = None,
+    ) -> Test:
+        """Test that `interest` equals `value`.
+
+        Args:
+            interest: "beta", "beta[1]", a term's label, or a JAX function of the parameter dict.
+                A list of names gives a joint test.
+            method: "wald", "score", "r", "rstar", "bartlett" or "bootstrap". The default is
+                "rstar"; for a mean or median fit "r", or "score" if the model has no penalty.
+            alternative: "two-sided", "less" or "greater".
+            boundary: the information that r* uses on a bound, "expected" or "observed".
+            replicates: for the bootstrap; 1,999 by default.
+        """
+        check_choice("alternative", alternative, ALTERNATIVES)
+        estimate = self._estimate
+        how = choose_method(estimate, method, boundary, replicates)
+        listed = isinstance(interest, list | tuple)
+        indices = coordinates(interest, estimate.problem.layout, self.labels) if listed else []
+        if len(indices) > 1:
+            if alternative != "two-sided":
+                raise HolaError("A joint test has no direction, so it cannot be one-sided.")
+            label, values, found = self._joint(indices, value, how)
+            reported = self._theta[:, indices]
+        else:
+            what = self._interest(interest)
+            label, values = what.label, what.checked(value)
+            each = self._for_each(values, ())
+            found = testing.evaluate(estimate, lambda part, k: Statistic(part, what, how)(each[k]))
+            reported = Statistic(estimate, what, how).reported
+        df = max(len(indices), 1)
+        pvalue, error = testing.pvalue(found, how, alternative, df)
+        status = self._checked(f"The test of {label}", found.status, how)
+        out = functools.partial(frozen, single=self._single)
+        return Test(
+            label, frozen(values[None], True), out(reported), how.name, self.estimator, alternative,
+            df, out(found.statistic), out(pvalue), frozen_status(status, self._single), out(error),
+            how.replicates * (how.name == "bootstrap"), out(np.fmax(found.failed, 0).astype(int)),
+        )  # fmt: skip
+
+    def confint(
+        self,
+        interest: Any,
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        alternative: str = "two-sided",
+        boundary: str = "expected",
+        replicates: int | None = None,
+    ) -> Interval:
+        """The hull of the values that `test` accepts at 1 − `level`. Arguments are as for `test`."""
+        check_choice("alternative", alternative, ALTERNATIVES)
+        what, level = self._interest(interest), check_level(level)
+        how = choose_method(self._estimate, method, boundary, replicates)
+        ends = testing.interval(self._estimate, what, level, how, alternative)
+        status = self._checked(f"The interval for {what.label}", ends.status, how)
+        out = functools.partial(frozen, single=self._single)
+        return Interval(
+            what.label, out(Statistic(self._estimate, what, how).reported), level, how.name,
+            self.estimator, *map(out, ends.value.T),
+            *(frozen_status(side, self._single) for side in status.T), out(ends.mc_error.max(axis=1)),
+        )  # type: ignore[call-arg]  # fmt: skip
+
+    def profile(self, interest: Any, values: Any = None, *, boundary: str = "expected") -> Profile:
+        """The likelihood, r and r* at each of `values`; by default 101 around the estimate."""
+        estimate, what = self._estimate, self._interest(interest)
+        adjusted = self.estimator == "ml" and estimate.problem.likelihood.can_simulate
+        how = choose_method(estimate, "rstar" if adjusted else "r", boundary)
+        if values is None:
+            grid = default_grid(estimate, what, how)
+        else:
+            grid = np.atleast_1d(what.checked(values))
+            if not grid.size:
+                raise HolaError("values is empty.")
+            grid = self._for_each(grid, grid.shape[-1:])
+        found = solve_grid(estimate, what, how, grid)
+        status = self._checked(f"The profile of {what.label}", found.status, how)
+        out = functools.partial(frozen, single=self._single)
+        return Profile(
+            what.label, out(Statistic(estimate, what, how).reported), self.estimator, out(grid),
+            out(found.loglik), out(found.r), out(found.statistic) if adjusted else None,
+            out(found.loglik + found.modification) if adjusted else None, out(found.mc_error),
+            out(status), functools.partial(self.confint, what, boundary=boundary),
+        )  # fmt: skip
+
+    def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
+        """A table of estimates with intervals, and tests of 0 for the unbounded parameters."""
+        if not self._single or has(self.status, FAILED):
+            return self._table()
+        with collect_warnings():  # the table's notes say the same
+            return summary_table(self, method, level)
+
+    def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
+        """The data, with their random entries drawn from the fitted model.
+
+        With `replicates`, those entries gain a leading axis, ready for `fit_many`.
+        """
+        problem, optimum = self._estimate.problem, self._estimate.optimum
+        problem.require_expectation("simulate()")
+        if np.any(has(optimum.status, FAILED)):
+            raise HolaError("There is no estimate to simulate from: a fit failed.")
+        if replicates is not None and not self._single:
+            raise HolaError(
+                "A batch simulates one data set for each member: use fit[k].simulate()."
+            )
+        count = problem.count if replicates is None else check_count("replicates", replicates, 1)
+        seed = problem.seed if seed is None else check_seed(seed)
+        drawn = problem.run(
+            simulate, optimum.theta, streams(seed, Purpose.SIMULATION, np.arange(count))
+        )
+        stacked = {name for name in drawn if replicates is not None or not self._single}
+        data = problem.unpadded({**problem.data, **drawn})
+        return {k: np.array(v if k in stacked or len(v) > 1 else v[0]) for k, v in data.items()}
+
+    def __getitem__(self, member: int) -> "Fit":
+        if self._single:
+            raise TypeError("This is one data set's fit. Its estimates are in fit.params.")
+        return Fit(
+            self._estimate.take(np.array([range(self._estimate.count)[member]])), True, self.labels
+        )
+
+    def _table(self) -> Summary:
+        return estimates_table(self)
+
+    @property
+    def _theta(self) -> Array:
+        optimum = self._estimate.optimum
+        return np.where(
+            optimum.diverging != 0, np.copysign(np.inf, optimum.diverging), optimum.theta
+        )
+
+    @property
+    def _errors(self) -> Array:
+        errors = np.sqrt(np.diagonal(self._estimate.covariance, axis1=1, axis2=2))
+        return np.where(self._estimate.optimum.diverging != 0, np.inf, errors)
+
+    @functools.cached_property
+    def _mismatch(self) -> int:
+        return flag(gross_mismatch(self._estimate), Status.SIMULATOR_MISMATCH)
+
+    def _by_name(self, flat: Array) -> Mapping[str, Array]:
+        parts = self._estimate.problem.layout.split(flat)
+        return types.MappingProxyType({k: frozen(v, self._single) for k, v in parts.items()})
+
+    def _interest(self, interest: Any) -> Interest:
+        if isinstance(interest, Interest):
+            return interest
+        return resolve(interest, self._estimate.problem.layout, self.labels)
+
+    def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
+        wanted = (self._estimate.count, *shape)
+        try:
+            return np.broadcast_to(values, wanted)
+        except ValueError:
+            raise HolaError(
+                f"The values have shape {values.shape}; {wanted[self._single :]} is needed. "
+                "To test many values, use profile."
+            ) from None
+
+    def _joint(self, indices: list[int], value: Any, how: Method) -> tuple[str, Array, Evaluation]:
+        parts = [self._interest(self.labels[k]) for k in indices]
+        values = dataclasses.replace(parts[0], range=real()).checked(value)
+        each = self._for_each(values, (len(indices),))
+        for part, column in zip(parts, each.T, strict=True):
+            part.checked(column)
+        found = testing.evaluate(self._estimate, lambda part, k: joint(part, indices, each[k], how))
+        return ", ".join(part.label for part in parts), values, found
+
+    def _checked(self, what: str, status: Array, how: Method) -> Array:
+        if self.estimator != "ml" or how.name not in ("wald", "r"):
+            status = status | self._mismatch
+        warn_if_unsound(what, status)
+        return status

@@ -1,0 +1,129 @@
+"""Tests and intervals, of one data set or of a batch."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hola._results.display import (
+    Shown,
+    Summary,
+    first_rows,
+    number,
+    percent,
+    probability,
+    status_note,
+)
+from hola._status import Status
+from hola._types import Array
+
+METHOD_NAMES = {
+    "wald": "Wald",
+    "score": "score",
+    "r": "r",
+    "rstar": "r*",
+    "bartlett": "Bartlett",
+    "bootstrap": "bootstrap",
+}
+
+
+def method_name(method: str, estimator: str) -> str:
+    if estimator == "ml":
+        return METHOD_NAMES[method]
+    return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {METHOD_NAMES[method]}"
+
+
+class Frozen(Shown):
+    """Arrays stay read-only through pickling."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        vars(self).update(state)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Test(Frozen):
+    """A test. For a batch, the numbers and the status are arrays.
+
+    Attributes:
+        statistic: signed, positive when the estimate is above the value; for a joint test, χ² on
+            `df` degrees of freedom. A bootstrap test shows the statistic that it calibrates.
+        mc_error: the Monte Carlo error of the statistic, or for a bootstrap of the p-value.
+        failed: how many bootstrap replicates, of `replicates`, failed and were left out.
+    """
+
+    __test__ = False  # not one for pytest to collect
+
+    interest: str
+    value: Array
+    estimate: Array
+    method: str
+    estimator: str
+    alternative: str
+    df: int
+    statistic: Array
+    pvalue: Array
+    status: Status | Array
+    mc_error: Array
+    replicates: int
+    failed: Array
+
+    def _table(self) -> Summary:
+        name = method_name(self.method, self.estimator)
+        if self.df > 1:
+            title = f"Joint {name} test of {self.interest}, χ² on {self.df} degrees of freedom"
+        else:
+            null = f" = {float(self.value):g}" if np.ndim(self.value) == 0 else ""
+            title = f"{name} test of {self.interest}{null}, {self.alternative}"
+        columns: dict[str, Any] = {"estimate": (self.estimate, number)} if self.df == 1 else {}
+        columns |= {"statistic": (self.statistic, number), "p-value": (self.pvalue, probability)}
+        if np.any(self.mc_error > 0):
+            columns["MC error"] = self.mc_error, lambda error: number(error, 2)
+        shown, more = first_rows(np.size(self.pvalue))
+        rows = [[show(np.ravel(values)[k]) for values, show in columns.values()] for k in shown]
+        failed = f"{np.sum(self.failed):,} of {self.replicates * np.size(self.failed):,} replicates failed."
+        notes = [more, failed if self.replicates else "", status_note(self.status)]
+        return Summary.of(title, list(columns), rows, notes, left=0)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Interval(Frozen):
+    """A confidence interval, with a status for each end. It unpacks as `lower, upper`.
+
+    Attributes:
+        mc_error: the larger Monte Carlo error of the statistic at the two ends.
+    """
+
+    interest: str
+    estimate: Array
+    level: float
+    method: str
+    estimator: str
+    lower: Array
+    upper: Array
+    lower_status: Status | Array
+    upper_status: Status | Array
+    mc_error: Array
+
+    @property
+    def status(self) -> Status | Array:
+        """The flags of both ends."""
+        return self.lower_status | self.upper_status
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.lower, self.upper))
+
+    def _table(self) -> Summary:
+        name = method_name(self.method, self.estimator)
+        shown, more = first_rows(np.size(self.lower))
+        rows = [
+            [number(np.ravel(x)[k]) for x in (self.estimate, self.lower, self.upper)] for k in shown
+        ]
+        notes = [more, status_note(self.status)]
+        if isinstance(self.status, Status) and self.lower_status != self.upper_status:
+            notes.append(f"Lower end: {self.lower_status}. Upper end: {self.upper_status}.")
+        title = f"{percent(self.level)} {name} interval for {self.interest}"
+        return Summary.of(title, ["estimate", "lower", "upper"], rows, notes, left=0)

@@ -1,0 +1,106 @@
+"""A profile: the constrained fits along a grid, solved as one batch."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hola._errors import HolaError
+from hola._inference import testing
+from hola._inference.draws import with_enough_draws
+from hola._inference.estimate import Estimate
+from hola._inference.interest import Interest
+from hola._inference.statistic import Evaluation, Method, Statistic
+from hola._results.display import Summary, number, status_note
+from hola._results.inference import Frozen, Interval
+from hola._types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_POINTS = 101
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Profile(Frozen):
+    """The likelihood and the signed statistics along `values`. A batch has a row per data set.
+
+    Attributes:
+        loglik: the profile log-likelihood; for a mean or median fit, with its penalty.
+        modified_loglik: Severini's (1998) modified profile, equal to `loglik` at the estimate.
+        rstar: None, like `modified_loglik`, for a penalised fit or a model with only a loglik.
+    """
+
+    interest: str
+    estimate: Array
+    estimator: str
+    values: Array
+    loglik: Array
+    r: Array
+    rstar: Array | None
+    modified_loglik: Array | None
+    mc_error: Array
+    status: Array
+    _confint: Callable[..., Interval]
+
+    def _columns(self) -> dict[str, Array]:
+        names = ("loglik", "modified_loglik", "r", "rstar")
+        return {"value": self.values} | {n: v for n in names if (v := getattr(self, n)) is not None}
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = self._columns() | {"mc_error": self.mc_error, "status": self.status}
+        if self.values.ndim > 1:
+            columns = {"member": np.indices(self.values.shape)[0]} | columns
+        return pd.DataFrame({name: column.flatten() for name, column in columns.items()})
+
+    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
+        """Draw r and r* with their intervals, and return the matplotlib axes."""
+        from hola._results.plots import plot_statistics
+
+        if self.values.ndim > 1:
+            raise HolaError("A plot shows one data set: use fit[k].profile(...).")
+        return plot_statistics(self, ax, level)
+
+    def _table(self) -> Summary:
+        columns = {name: np.atleast_2d(x)[0] for name, x in self._columns().items()}
+        count = self.values.shape[-1]
+        shown = np.unique(np.linspace(0, count - 1, 9).round().astype(int))
+        rows = [[number(column[k]) for column in columns.values()] for k in shown]
+        whose = f", for the first of {len(self.values):,} data sets" if self.values.ndim > 1 else ""
+        title = f"Profile of {self.interest}: {len(shown)} of {count:,} values{whose}"
+        return Summary.of(title, list(columns), rows, [status_note(self.status)], left=0)
+
+
+def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Array:
+    """Evenly spaced values that take in the 99.5% interval of r, and the 95% one of r*."""
+    ends = [
+        testing.interval(estimate, interest, 0.995, method._replace(name="r"), "two-sided").value
+    ]
+    statistic = Statistic(estimate, interest, method)
+    centre, scale = statistic.located[0][:, None], statistic.scale[:, None]
+    if method.name == "rstar" and not estimate.problem.simulated:
+        adjusted = testing.interval(estimate, interest, 0.97, method, "two-sided").value
+        ends.append(np.where(np.isfinite(adjusted), adjusted, ends[0]))
+    low, high = np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
+    inside = interest.range.contains(np.c_[low, high])
+    nearby = np.clip(
+        centre + scale * np.array([-4, 4]),
+        (centre + 99 * interest.range.lower) / 100,
+        (centre + 99 * interest.range.upper) / 100,
+    )
+    nearby = np.where(statistic.running[:, None] * np.array([-1, 1]) > 0, centre / 2, nearby)
+    return np.linspace(*np.where(inside, np.c_[low, high], nearby).T, _POINTS, axis=1)
+
+
+def solve_grid(estimate: Estimate, interest: Interest, method: Method, values: Array) -> Evaluation:
+    def compute(part: Estimate, members: Any) -> Evaluation:
+        grid = values[members]
+        found = Statistic(part, interest, method)(
+            grid.ravel(), np.arange(grid.size) // grid.shape[1]
+        )
+        return Evaluation(*(field.reshape(grid.shape) for field in found))
+
+    return with_enough_draws(estimate, compute)
