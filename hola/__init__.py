@@ -1,4 +1,4 @@
-"""Higher-order likelihood asymptotics: write a model, get r*, bias reduction and Bartlett's test."""
+"""Higher-order likelihood asymptotics: r*, bias reduction and Bartlett's test for any model."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from hola._declaration.families import (
     Normal,
     Poisson,
 )
-from hola._declaration.parameters import between, count, nonnegative, positive, real
+from hola._declaration.parameters import between, count, nonnegative, positive, real, scan
 from hola._errors import HolaError, HolaWarning
 from hola._execution.options import options
 from hola._expectation import Information
@@ -32,11 +32,40 @@ if TYPE_CHECKING:
     from hola import datasets, meta, models
 
 __all__ = [
-    "Array", "Arrays", "Beta", "Binomial", "Check", "Exponential", "Fit", "Gamma", "HolaError",
-    "HolaWarning", "Information", "Interval", "Model", "MultivariateNormal", "Normal", "Poisson",
-    "Profile", "Status", "Study", "Test", "__version__", "between", "count", "datasets", "integrate", "meta",
-    "models", "nonnegative", "options", "positive", "real", "study",
-]  # fmt: skip
+    "Array",
+    "Arrays",
+    "Beta",
+    "Binomial",
+    "Check",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "HolaError",
+    "HolaWarning",
+    "Information",
+    "Interval",
+    "Model",
+    "MultivariateNormal",
+    "Normal",
+    "Poisson",
+    "Profile",
+    "Status",
+    "Study",
+    "Test",
+    "__version__",
+    "between",
+    "count",
+    "datasets",
+    "integrate",
+    "meta",
+    "models",
+    "nonnegative",
+    "options",
+    "positive",
+    "real",
+    "scan",
+    "study",
+]
 
 
 def __getattr__(name: str) -> Any:

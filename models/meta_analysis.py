@@ -11,10 +11,10 @@ def distribution(p: Arrays, d: Arrays) -> hola.Normal:
     return hola.Normal(p["beta"], var=d["v"] + p["tau2"])
 
 
-def tau2_ladder(d: Arrays) -> Array:
-    """0, then a start at each scale up to the spread of y: tau2 can have several maxima."""
-    rungs = d["v"].min() * (5.0 ** np.arange(24) - 1)
-    return jnp.where(rungs <= 4 * d["v"].min() + jnp.ptp(d["y"]) ** 2, rungs, np.nan)
+def tau2_grid(d: Arrays) -> Array:
+    """0, then each scale of the variances and of y: the likelihood can peak at any of them."""
+    grid = d["v"].min() * (3.0 ** np.arange(31) - 1)
+    return hola.scan(jnp.where(grid < 3 * jnp.maximum(d["v"].max(), d["y"].var()), grid, np.nan))
 
 
 # Kyriakou, Kosmidis and Sartori (2019). The mean penalty makes tau2 the REML estimate.
@@ -29,7 +29,7 @@ def median_penalty(p: Arrays, d: Arrays, i: Information) -> Array:
 model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
     distribution=distribution,
-    start=lambda d: {"beta": d["y"].mean(), "tau2": tau2_ladder(d)},
+    start=lambda d: {"beta": d["y"].mean(), "tau2": tau2_grid(d)},
     penalties={"mean": mean_penalty, "median": median_penalty},
     rows={"y": hola.real(), "v": hola.positive()},
 )

@@ -2,7 +2,7 @@
 
 import hola
 from hola import Arrays
-from hola.models.meta_analysis import mean_penalty, median_penalty, tau2_ladder
+from hola.models.meta_analysis import mean_penalty, median_penalty, tau2_grid
 
 
 def distribution(p: Arrays, d: Arrays) -> hola.Normal:
@@ -12,7 +12,7 @@ def distribution(p: Arrays, d: Arrays) -> hola.Normal:
 model = hola.Model(
     params={"beta": hola.real(lambda d: d["X"].shape[1]), "tau2": hola.nonnegative()},
     distribution=distribution,
-    start=lambda d: {"beta": 0.0, "tau2": tau2_ladder(d)},
+    start=lambda d: {"beta": 0.0, "tau2": tau2_grid(d)},
     penalties={"mean": mean_penalty, "median": median_penalty},
     rows={"y": hola.real(), "v": hola.positive(), "X": hola.real(-1)},
 )

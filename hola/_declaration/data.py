@@ -106,7 +106,9 @@ def with_mask(batch: Arrays, mask: Any, count: int, last: bool = False) -> dict[
     return {**filled, MASK: mask.astype(float)}
 
 
-def invalid_members(batch: Arrays, rows: Mapping[str, Range], count: int) -> Array:
+def invalid_members(
+    batch: Arrays, rows: Mapping[str, Range], count: int, shared_is_error: bool = True
+) -> Array:
     """Which data sets hold a missing or out-of-range value. In a shared entry it is an error."""
     invalid = np.zeros(count, bool)
     for name, value in batch.items():
@@ -115,14 +117,14 @@ def invalid_members(batch: Arrays, rows: Mapping[str, Range], count: int) -> Arr
         good = rows[name].contains(value) if name in rows else np.isfinite(value)
         if good.all():
             continue
-        if len(value) > 1:
+        if len(value) > 1 or not shared_is_error:
             invalid |= ~good.reshape(count, -1).all(axis=1)
             continue
         bad = value[0][~good[0]].flat[0]
         if np.isnan(bad):
             cause = "is NaN (a missing value)"
         else:
-            cause = f"is {bad:g}, but must be {rows[name] if name in rows else 'finite'}"
+            cause = f"is {bad:g}, but must be {rows.get(name, 'finite')}"
         raise HolaError(f"The entry {name!r} {cause}{position(~good[0])}.")
     return invalid
 

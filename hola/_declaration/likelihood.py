@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._declaration.families import Family
-from hola._declaration.parameters import Entries, Layout
+from hola._declaration.parameters import Entries, Layout, Scan
 from hola._declaration.specification import Specification
 from hola._errors import HolaError, quoted
 from hola._types import Array, Arrays
@@ -99,6 +99,20 @@ class Likelihood:
                 rows = jnp.where(named, rows, _default_starts(self.layout, data)[0])
             blocks.append(rows)
         return jnp.concatenate(blocks)
+
+    def scanned(self, data: Arrays) -> int | None:
+        """The coordinate that `start` scans, if it is the only one that is bounded or varied."""
+        given = self.model.start(self.entries(data)) if self.model.start else None
+        if not isinstance(given, Mapping):
+            return None
+        shapes = self.layout.shapes
+        varied = [
+            n for n, x in given.items() if isinstance(x, Scan) or jnp.ndim(x) > len(shapes[n])
+        ]
+        if len(varied) != 1 or not isinstance(given[varied[0]], Scan) or shapes[varied[0]]:
+            return None
+        k = self.layout.slices[varied[0]].start
+        return k if np.isinf(np.delete(self.layout.lower, k)).all() else None
 
     def faults(self, theta: Array, data: Arrays) -> dict[str, Array]:
         """Where the data are invalid for the family, by cause and unit.

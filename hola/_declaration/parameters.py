@@ -80,6 +80,20 @@ def count(shape: Shape = (), most: float = math.inf) -> Range:
     return Range(0.0, float(most), True, shape, whole=True)
 
 
+@dataclasses.dataclass(frozen=True)
+class Scan:
+    values: Array
+
+
+def scan(values: Array) -> Scan:
+    """For `start`: a rising grid of one scalar parameter, whose profile may have several peaks.
+
+    The search follows the profile along the grid and climbs every peak that it passes. The grid
+    ends at its first NaN, so its length may depend on the data.
+    """
+    return Scan(values)
+
+
 class Entries(dict[str, Array]):
     """The dict that a user's function reads: it names what is missing, and records what is used."""
 
@@ -100,7 +114,7 @@ class Entries(dict[str, Array]):
         return super().__getitem__(name)
 
     def get(self, name: str, default: Any = None) -> Array:
-        return self[name] if name in self else default
+        return self[name] if name in self else default  # noqa: SIM401
 
     def __iter__(self) -> Any:  # `{**d}` and `d.items()` may read anything
         self.used.update(self.keys())
@@ -167,7 +181,8 @@ class Layout:
         self._check_names(values, "start")
         blocks = []
         for name, shape in self.shapes.items():
-            value = jnp.asarray(values.get(name, 0.0), dtype=float)
+            value = values.get(name, 0.0)
+            value = jnp.asarray(value.values if isinstance(value, Scan) else value, dtype=float)
             lead = value.shape[:1] if value.ndim > len(shape) else (1,)
             try:
                 blocks.append(jnp.broadcast_to(value, lead + shape).reshape(lead + (-1,)))

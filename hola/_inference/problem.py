@@ -79,8 +79,7 @@ class Problem(Portable):
         """One member's problem, with some entries replaced by a batch of draws."""
         data = {**self.data, **{k: v.astype(self.data[k].dtype) for k, v in drawn.items()}}
         count = len(replicate)
-        finite = [np.isfinite(value).reshape(count, -1).all(axis=1) for value in drawn.values()]
-        invalid = ~np.logical_and.reduce(finite)
+        invalid = checks.invalid_members(drawn, self.model.rows or {}, count, shared_is_error=False)
         return dataclasses.replace(
             self, data=data, count=count, invalid=invalid, replicate=replicate
         )

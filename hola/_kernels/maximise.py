@@ -11,7 +11,8 @@ from jax import lax
 from hola._declaration.likelihood import Likelihood
 from hola._expectation import Information, expectation, expected_information
 from hola._kernels.first_order import approach
-from hola._kernels.newton import Optimum, best_of, climb, derivatives, no_optimum
+from hola._kernels.newton import Objective, Optimum, best_of, climb, derivatives, no_optimum
+from hola._kernels.survey import survey
 from hola._linalg import restricted, solve_definite
 from hola._status import Status, flag, has
 from hola._types import Array, Arrays
@@ -55,13 +56,17 @@ def criterion(
     return penalised
 
 
-def candidates(likelihood: Likelihood, data: Arrays, guess: Array, fixed: Array) -> Array:
+def candidates(
+    likelihood: Likelihood, data: Arrays, guess: Array, fixed: Array, objective: Objective | None
+) -> Array:
     """The guess (unless it holds NaN), then the model's starts with the fixed values put in."""
     layout = likelihood.layout
     starts = likelihood.starts(data)
     starts = jnp.where(jnp.isnan(starts), np.nan, jnp.where(fixed, guess, starts))
-    starts = jnp.concatenate([guess[None], starts])
-    return jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
+    starts = jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
+    if objective is not None and (k := likelihood.scanned(data)) is not None:
+        starts = survey(objective, starts, fixed, k)
+    return jnp.concatenate([guess[None], starts])
 
 
 def maximise(
@@ -79,13 +84,14 @@ def maximise(
     With an `optimizer`, Newton's method only polishes what that finds, and gives the status.
     """
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, draws)
+    objective = jax.jit(derivatives(target))  # traced once, for the survey and the climb
 
     def search(start: Array, best: Optimum) -> Optimum:
         if optimizer is not None:
             start = approach(optimizer, target, layout, fixed, start)
-        return climb(derivatives(target), layout, fixed, start, best)
+        return climb(objective, layout, fixed, start, best)
 
-    best = best_of(search, candidates(likelihood, data, guess, fixed))
+    best = best_of(search, candidates(likelihood, data, guess, fixed, objective))
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0
     return best._replace(status=best.status + flag(invalid, Status.INVALID_DATA))
@@ -162,7 +168,7 @@ def maximise_subject_to(
         status = jnp.where(end.met, end.found.status, end.found.status | int(Status.NOT_CONVERGED))
         return end.found._replace(value=jnp.where(end.met, end.found.value, missed), status=status)
 
-    best = best_of(search, candidates(likelihood, data, guess, nothing_fixed))
+    best = best_of(search, candidates(likelihood, data, guess, nothing_fixed, None))
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)
     # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.

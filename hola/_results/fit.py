@@ -29,7 +29,7 @@ from hola._random import Purpose, streams
 from hola._results.display import Shown, Summary, frozen, frozen_status
 from hola._results.inference import Interval, Test
 from hola._results.profile import Profile, default_grid, solve_grid
-from hola._results.summary import estimates_table, summary_table
+from hola._results.summary import estimates_table, summary_records, summary_table
 from hola._status import FAILED, Status, flag, has, warn_if_unsound
 from hola._types import Array
 
@@ -191,7 +191,7 @@ class Fit(Shown):
         if not self._single or has(self.status, FAILED):
             return self._table()
         with collect_warnings():  # the table's notes say the same
-            return summary_table(self, method, level)
+            return summary_table(self, summary_records(self, method, level))
 
     def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
         """The data, with their random entries drawn from the fitted model.

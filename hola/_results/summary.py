@@ -1,9 +1,13 @@
 """The tables of a fit."""
 
-from typing import TYPE_CHECKING
+import functools
+import operator
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hola._inference.interest import coordinates
 from hola._results.display import Summary, number, percent, probability, status_note
 from hola._results.inference import method_name
 
@@ -32,26 +36,50 @@ def estimates_table(fit: "Fit") -> Summary:
     return Summary.of(title, ["", "5%", "50%", "95%"], rows, [status_note(fit.status)])
 
 
-def summary_table(fit: "Fit", method: str | None, level: float) -> Summary:
-    problem = fit._estimate.problem
-    if method is None and problem.layout.size > _MANY:
+def summary_records(
+    fit: "Fit",
+    method: str | None,
+    level: float,
+    terms: Sequence[str] | None = None,
+    value: float | None = None,
+    alternative: str = "two-sided",
+) -> list[dict[str, Any]]:
+    """An interval for each of `terms`, and a test. Unasked, no parameter is tested on its bound."""
+    problem, layout = fit._estimate.problem, fit._estimate.problem.layout
+    if method is None and terms is None and layout.size > _MANY:
         method = "wald"
     elif method is None and not problem.likelihood.can_simulate:
         method = "r"
-    rows, status, noise = [], fit.status, 0.0
-    for k, label in enumerate(fit.labels):
-        name = problem.layout.names[k]
-        ends = fit.confint(name, level, method)
-        row = [label, *map(number, (ends.estimate, fit._errors[0, k], *ends)), "", ""]
-        status, noise = status | ends.status, max(noise, ends.mc_error)
-        if problem.layout.lower[k] < 0 < problem.layout.upper[k]:
-            test = fit.test(name, 0.0, method)
-            row[-2:] = number(test.statistic), probability(test.pvalue)
-            status |= test.status
-        rows.append(row)
-    header = ["", "estimate", "se", "lower", "upper", "statistic", "p-value"]
-    how = f"{percent(level)} intervals and two-sided tests of 0 by {method_name(ends.method, fit.estimator)}."
-    simulated = (
-        f"Monte Carlo error of the statistic: about {number(noise, 1)}." if noise > 1e-9 else ""
+    records, null = [], value or 0.0
+    for k in coordinates(list(terms or layout.names), layout, fit.labels):
+        ends = fit.confint(layout.names[k], level, method, alternative=alternative)
+        record = {"parameter": fit.labels[k], "estimate": ends.estimate, "se": fit._errors[0, k]}
+        record |= {"lower": ends.lower, "upper": ends.upper, "statistic": None, "pvalue": None}
+        record |= {"method": ends.method, "level": level, "null": null, "alternative": alternative}
+        record |= {"mc_error": ends.mc_error, "status": ends.status}
+        asked = terms is not None and (value is not None or layout.closed[k])
+        if asked or layout.lower[k] < 0 < layout.upper[k] and layout.ranges[k].contains(null):
+            test = fit.test(layout.names[k], null, method, alternative)
+            record |= {"statistic": test.statistic, "pvalue": test.pvalue}
+            record["status"] |= test.status
+        records.append(record)
+    return records
+
+
+def summary_table(fit: "Fit", records: list[dict[str, Any]]) -> Summary:
+    numbers = ["estimate", "se", "lower", "upper", "statistic"]
+    rows = [
+        [r["parameter"], *(number(r[n]) for n in numbers), probability(r["pvalue"])]
+        for r in records
+    ]
+    first = records[0]
+    tests = f"tests of {first['null']:g} ({first['alternative']})"
+    notes = [
+        f"{percent(first['level'])} intervals and {tests} by {method_name(first['method'], fit.estimator)}."
+    ]
+    if (noise := max(record["mc_error"] for record in records)) > 1e-9:
+        notes.append(f"Monte Carlo error of the statistic: about {number(noise, 1)}.")
+    notes.append(
+        status_note(functools.reduce(operator.or_, (r["status"] for r in records), fit.status))
     )
-    return Summary.of(_title(fit), header, rows, [how, simulated, status_note(status)])
+    return Summary.of(_title(fit), ["", *numbers, "p-value"], rows, notes)

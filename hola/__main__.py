@@ -1,0 +1,5 @@
+import sys
+
+from hola._cli.main import main
+
+sys.exit(main())
