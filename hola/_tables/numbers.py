@@ -1,0 +1,63 @@
+"""Numbers as people type them. Where 1,234 or 1.234 could be either, the table decides."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "nr", ".", "-", "--", "<na>", "n.a."}
+_DASHES = dict.fromkeys(map(ord, "−‐‑‒–—"), "-") | {ord("·"): ".", ord("’"): "'"}
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.ASCII)
+_SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_OTHER = {".": ",", ",": "."}
+
+
+def tidy(text: str) -> str:
+    """No invisible characters, no space at the ends, and one kind of space."""
+    if not text.isascii():
+        text = "".join(
+            c for c in unicodedata.normalize("NFC", text) if unicodedata.category(c) != "Cf"
+        )
+    return " ".join(text.split())
+
+
+def is_missing(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.translate(_DASHES).lower() in MISSING
+    return cell is None or cell != cell
+
+
+def readings(text: str) -> dict[str, float]:
+    """What `text` means with "." for the decimal mark and with ",", where it means anything."""
+    text = text.translate(_DASHES).lower().lstrip("'")
+    text = re.sub(r"^([+-]) ", r"\1", text) if " " in text else text
+    if _SPACED.fullmatch(text):
+        text = text.replace(" ", "").replace("'", "")
+    found = {}
+    for mark, other in _OTHER.items():
+        whole, point, fraction = text.partition(mark)
+        if other in whole and _GROUPED[other].fullmatch(whole):
+            whole = whole.replace(other, "")
+        plain = whole + "." * bool(point) + fraction
+        if other not in whole + fraction and _PLAIN.fullmatch(plain):
+            found[mark] = float(plain)
+    return found
+
+
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(readings(cell))
+    return isinstance(cell, int | float) and not math.isnan(cell)
+
+
+def decimal_mark(cells: Iterable[Any]) -> str | None:
+    """The mark that the unambiguous cells use: "", if there are none, and None if they differ."""
+    marks: set[str] = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell and "." not in marks):
+            found = readings(cell)
+            if len(found) == 1:
+                marks.update(found)
+    return None if len(marks) > 1 else "".join(marks)

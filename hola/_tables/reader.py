@@ -1,0 +1,151 @@
+"""CSV, TSV, spreadsheets and standard input, with the header found wherever it is."""
+
+import csv
+import io
+import itertools
+import os
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from hola import datasets
+from hola._errors import HolaError
+from hola._tables.decoding import decode
+from hola._tables.numbers import is_missing, is_number, tidy
+from hola._tables.spreadsheet import is_spreadsheet, sheet_rows
+from hola._tables.table import Table
+
+MAX_BYTES = 50 * 2**20
+_DELIMITERS = ("\t", ";", ",", "|")
+_SAMPLE = 200  # rows that decide the delimiter and the header
+
+Rows = list[tuple[int, list[Any]]]  # each with its line
+
+
+def as_table(data: Any, sheet: str | None = None) -> Table:
+    """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME"."""
+    if isinstance(data, Table):
+        return data
+    if not isinstance(data, str | os.PathLike):
+        return Table.of_frame(data)
+    content = _content(os.fspath(data))
+    if is_spreadsheet(content):
+        rows, notes = sheet_rows(content, sheet)
+        return _table(_filled(enumerate(rows, 1)), ".").noting(*notes)
+    text, notes = decode(content)
+    delimiter, rows = _split(text)
+    # A file with semicolons comes from where 1.234 may well mean a thousand.
+    return _table(rows, None if delimiter == ";" else ".").noting(*notes)
+
+
+def _content(source: str) -> bytes:
+    if source.startswith("example:"):
+        return datasets.path(source.removeprefix("example:")).read_bytes()
+    try:
+        if source == "-":
+            content = sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            with open(source, "rb") as file:
+                content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise HolaError(f"Cannot read {source}: {error.strerror}.") from None
+    if len(content) > MAX_BYTES:
+        raise HolaError(f"The file is too large: the limit is {MAX_BYTES // 2**20} MB.")
+    return content
+
+
+def _filled(rows: Any) -> Rows:
+    """Tidy cells, without the blanks that end a row, and without blank rows and comments."""
+    kept = []
+    for line, cells in rows:
+        cells = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells and not (str(cells[0]).startswith("#") and len(cells) == 1):
+            kept.append((line, cells))
+    return kept
+
+
+def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for cells in itertools.islice(reader, most):
+            if (
+                any(cell.count("\n") and cell.count(delimiter) > 1 for cell in cells)
+                and most is None
+            ):
+                start = rows[-1][0] + 1 if rows else 1
+                raise HolaError(
+                    f"Line {start} opens a quotation mark that swallows the rows below it."
+                )
+            rows.append((reader.line_num, cells))
+    except csv.Error as error:
+        raise HolaError(f"Line {reader.line_num} cannot be read as a table: {error}.") from None
+    return _filled(rows)
+
+
+def _split(text: str) -> tuple[str, Rows]:
+    """By the delimiter that yields the most numbers under a header."""
+
+    def merit(delimiter: str) -> int:
+        rows = _parse(text[: 2**20], delimiter, _SAMPLE)
+        header = _header(rows)
+        if header is None:
+            return 0
+        width = len(rows[header][1])
+        return sum(sum(map(is_number, cells[:width])) for _, cells in rows[header + 1 :])
+
+    if declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
+        return declared[1], _parse(text, declared[1])[1:]
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(merits, key=lambda name: merits[name])
+    if not merits[delimiter]:
+        delimiter = " " if merit(" ") else ","
+    return delimiter, _parse(text, delimiter)
+
+
+def _header(rows: Rows) -> int | None:
+    """The last row of names above the first row of data. Titles and headings are narrower."""
+    names = None
+    for k, (_, cells) in enumerate(rows[:_SAMPLE]):
+        filled = [cell for cell in cells if cell != ""]
+        if any(map(is_number, filled)):
+            if names is not None and 2 * len(rows[names][1]) >= len(cells):
+                return names
+        elif not any(map(is_missing, filled)) and len(filled) >= 2:
+            if names is None or len(cells) >= len(rows[names][1]) or _fits(cells, rows[k + 1 :]):
+                names = k
+    return None
+
+
+def _fits(cells: list[Any], below: Rows) -> bool:
+    return bool(below) and len(cells) >= len(below[0][1])
+
+
+def _table(rows: Rows, decimal: str | None) -> Table:
+    if not rows:
+        raise HolaError("The file is empty.")
+    header = _header(rows)
+    if (
+        header is None
+        and all(len(cells) == 1 for _, cells in rows)
+        and not is_number(rows[0][1][0])
+    ):
+        header = 0 if any(is_number(cells[0]) for _, cells in rows) else None
+    if header is None:
+        raise HolaError("The file has no row of column names with rows of numbers below it.")
+    names, body = rows[header][1], rows[header + 1 :]
+    for line, cells in body:
+        if len(cells) > len(names):
+            raise HolaError(
+                f"Line {line} has {len(cells)} cells, but the header on line {rows[header][0]} has "
+                f"{len(names)}. Is a name missing, or is a comma in a label or a number not quoted?"
+            )
+    columns = [[cells[k] if k < len(cells) else "" for _, cells in body] for k in range(len(names))]
+    names = [str(name) or f"column {k + 1}" for k, name in enumerate(names)]
+    table = Table.build(names, columns, decimal, lines=np.array([line for line, _ in body]))
+    above = [line for line, cells in rows[:header] if sum(map(is_number, cells)) > 1]
+    return table.noting(*(f"Line {line} is above the header, and was not read." for line in above))

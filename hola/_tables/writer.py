@@ -1,0 +1,40 @@
+"""CSV and JSON output."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+            return "'" + value
+        return "" if value is None or value != value else value
+
+    text = io.StringIO()
+    rows = [list(records[0]), *(record.values() for record in records)]
+    csv.writer(text, lineterminator="\n").writerows([map(cell, row) for row in rows])
+    # Excel reads accents rightly only after a byte-order mark.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def strict(value: Any) -> Any:
+    """Plain Python values, with None for NaN and ±∞, which JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: strict(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(strict(value), indent=2, allow_nan=False)

@@ -1,0 +1,32 @@
+"""Five published data sets. `load(name)` gives a pandas frame; `SOURCES` says where each is from."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hola._errors import check_choice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SOURCES = {
+    "anaesthesia": "Cooper, Khan and Clark (2010), as printed by Guolo and Varin (2017).",
+    "bcg": "Colditz et al. (1994); counts as in R's metadat, latitudes signed as in Guolo and "
+    "Varin (2012).",
+    "diuretics": "Collins, Yusuf and Peto (1985); counts as in R's metadat.",
+    "hypertension": "Hoes et al. (1995), as printed by Guolo.",
+    "meat": "A reconstruction of Larsson and Orsini's (2014) table, not the table itself. It "
+    "matches the fits of Guolo and Varin (2017) to about three decimals.",
+}
+NAMES = tuple(SOURCES)
+
+
+def path(name: str) -> Path:
+    """The data set's CSV file."""
+    check_choice("example", name, NAMES)
+    return Path(__file__).with_name(f"{name}.csv")
+
+
+def load(name: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.read_csv(path(name))
