@@ -1,0 +1,280 @@
+"""Several methods' answers to one question, side by side."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hola._errors import HolaError, check_choice, check_count, check_level, check_seed
+from hola._files import write_whole
+from hola._inference.bootstrap import REPLICATES
+from hola._inference.statistic import ALTERNATIVES
+from hola._inference.testing import combine_tails
+from hola._results.display import Shown, Summary, number, percent, probability
+from hola._results.fit import Fit
+from hola._status import Status, flag, warn_if_unsound
+from hola._tables.writer import as_csv, strict
+from hola._types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NUMBERS = ("estimate", "se", "tau2", "statistic", "pvalue", "lower", "upper")
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    term: str
+    null: Any = 0.0
+    alternative: str = "two-sided"
+    level: float = 0.95
+    seed: int = 0
+    replicates: int = REPLICATES
+    intervals: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("alternative", self.alternative, ALTERNATIVES)
+        check_level(self.level)
+        check_seed(self.seed)
+        check_count("replicates", self.replicates, 1, 10**6)
+        if not isinstance(self.null, int | float | np.number) or not np.isfinite(self.null):
+            raise HolaError(f"null must be a finite number, not {self.null!r}.")
+
+    @property
+    def tail(self) -> float:
+        return (1 - self.level) / (2 if self.alternative == "two-sided" else 1)
+
+    def __str__(self) -> str:
+        sides = {"less": "against smaller values", "greater": "against greater values"}
+        return f"{self.term} = {self.null:g}, {sides.get(self.alternative, self.alternative)}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One method's answer. `se` is NaN where the method has none."""
+
+    estimate: Array
+    se: Array
+    tau2: Array
+    statistic: Array
+    pvalue: Array
+    lower: Array
+    upper: Array
+    status: Array
+    note: str = ""
+
+    def member(self, k: int) -> "Row":
+        """From the arrays of a batch, one data set's numbers."""
+        count = np.size(self.pvalue)
+        values = [np.broadcast_to(getattr(self, name), count)[k] for name in (*NUMBERS, "status")]
+        return Row(*map(float, values[:-1]), Status(int(values[-1])), self.note)  # type: ignore[call-arg]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in NUMBERS} | {"status": str(self.status)}
+
+
+def symmetric_row(
+    estimate: Array, se: Array, tau2: Array, question: Question, df: Array = None
+) -> Row:
+    """A z test, or with `df` a t test."""
+    from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = (estimate - question.null) / np.where(se > 0, se, np.nan)
+    tail = ndtr if df is None else lambda x: stdtr(df, x)
+    pvalue = combine_tails(tail(statistic), tail(-statistic), question.alternative)
+    cut = -(ndtri(question.tail) if df is None else stdtrit(df, question.tail))
+    ends = one_sided(estimate - cut * se, estimate + cut * se, question)
+    return Row(
+        estimate,
+        se,
+        tau2,
+        statistic,
+        pvalue,
+        *ends,
+        flag(np.isnan(statistic), Status.SINGULAR_INFORMATION),
+    )
+
+
+def one_sided(lower: Array, upper: Array, question: Question) -> tuple[Array, Array]:
+    return (
+        -np.inf if question.alternative == "less" else lower,
+        np.inf if question.alternative == "greater" else upper,
+    )
+
+
+def likelihood_row(
+    fit: Fit, name: str, method: str, question: Question, boundary: str = "expected"
+) -> Row:
+    """The engine's test and interval for the parameter `name`."""
+    how: Any = {
+        "method": method,
+        "alternative": question.alternative,
+        "boundary": boundary,
+        "replicates": question.replicates,
+    }
+    test = fit.test(name, question.null, **how)
+    status, ends, note = test.status, (np.nan, np.nan), ""
+    if method == "bootstrap" and question.tail * (question.replicates + 1) <= 1:
+        note = f"{question.replicates:,} replicates are too few for a {percent(question.level)} bootstrap interval."
+    elif question.intervals:
+        interval = fit.confint(name, question.level, **how)
+        ends, sides = (
+            (interval.lower, interval.upper),
+            {"less": interval.upper_status, "greater": interval.lower_status},
+        )
+        status = status | sides.get(question.alternative, interval.status)
+    if method == "bootstrap" and np.sum(test.failed):
+        note += f" {np.sum(test.failed):,} bootstrap replicates failed and were left out."
+    se = fit._errors[:, fit._interest(name).index] if question.intervals else np.nan
+    return Row(
+        test.estimate,
+        se,
+        fit.params["tau2"],
+        test.statistic,
+        test.pvalue,
+        *ends,
+        status,
+        note.strip(),
+    )
+
+
+def chosen(methods: Any, known: Sequence[str], default: Sequence[str]) -> list[str]:
+    if methods is None:
+        return list(default)
+    names = [
+        name.strip().lower()
+        for name in (methods.split(",") if isinstance(methods, str) else methods)
+    ]
+    if names == ["all"]:
+        return list(known)
+    for name in names or [""]:
+        check_choice("method", name, known)
+    return list(dict.fromkeys(names))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Shown):
+    """`methods` maps each method's key to its `Row`."""
+
+    question: Question
+    methods: Mapping[str, Row]
+    names: Mapping[str, str]
+    recommended: str | None
+    notes: tuple[str, ...]
+    k: int
+
+    @property
+    def term(self) -> str:
+        return self.question.term
+
+    @property
+    def verdict(self) -> str:
+        """In a sentence, whether the methods agree at the chosen level."""
+        alpha = 1 - self.question.level
+        tested = {
+            self.names[key]: row.pvalue <= alpha
+            for key, row in self.methods.items()
+            if row.pvalue >= 0
+        }
+        if len(tested) < 2:
+            return ""
+        at, null = f"at the {percent(alpha)} level", f"{self.term} = {self.question.null:g}"
+        rejecting = [name for name, rejects in tested.items() if rejects]
+        if len(rejecting) in (0, len(tested)):
+            return f"{'Every' if rejecting else 'No'} method rejects {null} {at}."
+        return f"The methods disagree {at}: {null} is rejected by {'; '.join(rejecting)}; but not by the other {len(tested) - len(rejecting)}."
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "method": key,
+                "name": self.names[key],
+                "term": self.term,
+                **row.to_dict(),
+                "recommended": key == self.recommended,
+            }
+            for key, row in self.methods.items()
+        ]
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.records()).set_index("method")
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        write_whole(path, as_csv(self.records()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        question = {
+            name: getattr(self.question, name) for name in ("null", "alternative", "level", "seed")
+        }
+        methods = {key: row.to_dict() for key, row in self.methods.items()}
+        whole = {
+            "format": 1,
+            "k": self.k,
+            "term": self.term,
+            **question,
+            "recommended": self.recommended,
+        }
+        return strict(
+            whole
+            | {"verdict": self.verdict, "notes": self.notes, **self._details(), "methods": methods}
+        )
+
+    def summary(self) -> Summary:
+        return self._table()
+
+    def _details(self) -> dict[str, Any]:
+        return {}
+
+    def _methods_table(
+        self, shown_as: str | None = None, back: Callable[[Array], Array] = np.exp
+    ) -> Summary:
+        header = ["", "estimate", "se", "lower", "upper", "statistic", "p-value", "tau2"]
+        rows = []
+        for key, row in self.methods.items():
+            cells = [
+                number(x) if x == x else ""
+                for x in (row.estimate, row.se, row.lower, row.upper, row.statistic)
+            ]
+            mark = (
+                ("> " if key == self.recommended else "")
+                + self.names[key]
+                + ("" if row.status.sound else " (!)")
+            )
+            rows.append(
+                [
+                    mark,
+                    *cells,
+                    probability(row.pvalue),
+                    number(row.tau2, 3) if row.tau2 >= 0 else "",
+                ]
+            )
+            if shown_as:
+                rows[-1].append(
+                    "{} ({}, {})".format(
+                        *(number(back(x), 3) for x in (row.estimate, row.lower, row.upper))
+                    )
+                )
+        title = f"Test of {self.question}, with {percent(self.question.level)} intervals"
+        mark = "> marks the recommended method." if self.recommended else ""
+        return Summary.of(title, header + [shown_as] * bool(shown_as), rows, [mark, self.verdict])  # type: ignore[list-item]
+
+
+def row_notes(rows: Mapping[str, Row], names: Mapping[str, str]) -> list[str]:
+    """Each row's own note, and what each status other than a boundary means."""
+    notes = [row.note for row in rows.values() if row.note]
+    for status in Status:
+        flagged = [names[key] for key, row in rows.items() if row.status & status]
+        if flagged and status != Status.BOUNDARY:
+            notes.append(f"{'; '.join(flagged)}: {status}. {status.advice}")
+    return list(dict.fromkeys(notes))
+
+
+def warn_of_unsound(comparison: Comparison) -> None:
+    for key, row in comparison.methods.items():
+        warn_if_unsound(comparison.names[key], np.array([row.status]))

@@ -1,0 +1,259 @@
+"""Control rate regression: does the treatment's effect depend on the risk in the control arm?"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hola._errors import HolaError, check_choice, collect_warnings, quoted
+from hola._inference.bootstrap import REPLICATES
+from hola._results.display import Summary, number
+from hola._results.fit import Fit
+from hola._status import Status
+from hola._types import Array
+from hola.meta import _classical as classical
+from hola.meta._columns import Columns, describe
+from hola.meta._comparison import (
+    Comparison,
+    Question,
+    Row,
+    chosen,
+    likelihood_row,
+    row_notes,
+    symmetric_row,
+    warn_of_unsound,
+)
+from hola.meta._methods import together
+from hola.meta._studies import CELLS, COUNTS, RATES, read_roles, recognise
+from hola.models.control_rate import model
+
+METHODS = {
+    "wls": "Weighted least squares (WLS)",
+    "wald": "ML, Wald",
+    "r": "Likelihood ratio r",
+    "rstar": "Skovgaard's r*",
+    "rstar_observed": "r*, observed information",
+    "bartlett": "Bartlett",
+    "bootstrap": "Parametric bootstrap",
+}
+_GIVEN = ("eta", "xi", "var_eta", "cov", "var_xi")
+_WANTED = (
+    "Control rate regression needs events with person-time or with totals in each arm, or the "
+    "columns eta.obs, xi.obs, var.eta, cov.etaxi and var.xi."
+)
+_BOUNDARY = (
+    "A fit is on the boundary (a variance is 0), where the score is not zero and the observed "
+    "information misleads. r* uses the expected information there; the papers' formula uses the "
+    "observed, and is shown for comparison."
+)
+
+
+class Arms(NamedTuple):
+    """The data of `hola.models.control_rate`, with what was read to get them."""
+
+    y: Array
+    gamma: Array
+    scale: str
+    columns: dict[str, str]
+    notes: tuple[str, ...]
+
+
+def log_risks(
+    events: Array, size: Array, form: str = "rate", odds: bool = False
+) -> tuple[Array, Array]:
+    """`y` and `gamma` from (treated, control) pairs of events and person-time, or of totals.
+
+    An arm without events gets half an event and half a unit of time, as in Guolo's paper; for
+    odds, an arm with a zero cell gets ½ in both cells.
+    """
+    rest = size - events if odds else size
+    half = 0.5 * ((events == 0) | (rest == 0))
+    y, variances = (
+        np.log((events + half) / (rest + half)),
+        1 / (events + half) + odds / (rest + half),
+    )
+    change = np.array([[1.0, -1.0 if form == "ratio" else 0.0], [0.0, 1.0]])
+    return y @ change.T, (change * variances[..., None, :]) @ change.T
+
+
+def read_arms(columns: Columns, form: str) -> Arms:
+    check_choice("form", form, ("rate", "ratio"))
+    roles = columns.first_layout([_GIVEN, RATES, COUNTS, CELLS])
+    if roles is None:
+        raise columns.unknown_layout(_WANTED)
+    table, values, names, labels = read_roles(columns, roles)
+    notes = list(table.notes)
+    if roles == _GIVEN:
+        eta, xi, var_eta, cov, var_xi = values.values()
+        table.require(
+            cov**2 < var_eta * var_xi,
+            names["cov"],
+            "a covariance must be smaller than its variances allow",
+        )
+        if form == "rate" and np.allclose(cov, -var_xi, rtol=0.01):
+            notes.append(
+                "cov.etaxi is minus var.xi, so eta looks like a log ratio. Then a constant effect is a slope of 0: see --form ratio."
+            )
+        return Arms(
+            np.c_[eta, xi],
+            np.c_[var_eta, cov, cov, var_xi].reshape(-1, 2, 2),
+            "risk",
+            names,
+            tuple(notes),
+        )
+    odds = roles != RATES
+    pairs = np.transpose([values[role] for role in (COUNTS if odds else RATES)])
+    events, size = pairs[:, ::2], pairs[:, 1::2]
+    if (zero := ((events == 0) | (odds & (events == size))).any(axis=1)).any():
+        added = "both its cells" if odds else "its events and its person-time"
+        notes.append(
+            f"Zero cells: such an arm had ½ added to {added}, in {quoted(np.array(labels)[zero].tolist(), 8)}."
+        )
+    return Arms(
+        *log_risks(events, size, form, odds),
+        "log odds" if odds else "log rate",
+        names,
+        tuple(notes),
+    )
+
+
+def least_squares(y: Array, gamma: Array, question: Question) -> Row:
+    """For a batch: eta on xi, weighted by 1 / var(eta) and scaled as by R's `lm`.
+
+    It ignores the error in xi, which biases the slope.
+    """
+    X = np.stack([np.ones(y.shape[:2]), y[..., 1]], axis=2)
+    data = classical.Data.of(y[..., 0], gamma[..., 0, 0], X)
+    fit = classical.weighted(data)
+    return symmetric_row(
+        fit.coefficients[:, 1], np.sqrt(fit.covariance[:, 1, 1] * fit.q / data.df), np.nan, question
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ControlRate(Comparison):
+    """The comparison of methods for the slope `beta1`. `fit` is the engine's ML fit."""
+
+    arms: Arms
+    form: str
+    fit: Fit
+
+    def plot(self, ax: Any = None) -> Any:
+        """The studies, the fitted line and the line of no effect. Returns the matplotlib axes."""
+        from hola.meta._scatter import control_rate_plot
+
+        return control_rate_plot(self, ax)
+
+    def profile_plot(self, ax: Any = None) -> Any:
+        return self.fit.profile("beta1").plot(ax, self.question.level)
+
+    @property
+    def axis_names(self) -> tuple[str, str]:
+        scale = self.arms.scale
+        treated = (
+            f"treated arm's {scale}"
+            if self.form == "rate"
+            else "effect"
+            if scale == "risk"
+            else f"{scale} ratio"
+        )
+        return treated, f"control arm's {scale}"
+
+    def _details(self) -> dict[str, Any]:
+        params = self.fit.params
+        spread = {name: params[name] for name in ("tau2", "sigma2")}
+        return {
+            "form": self.form,
+            "columns": self.arms.columns,
+            "coefficients": dict(params),
+            "heterogeneity": spread,
+        }
+
+    def _table(self) -> Summary:
+        eta, xi = self.axis_names
+        estimates = ", ".join(
+            f"{name} = {number(value)}" for name, value in self.fit.params.items()
+        )
+        title = f"Control rate regression of {self.k:,} studies: {eta} on {xi}\nColumns: {describe(self.arms.columns)}\nML estimates: {estimates}"
+        return Summary.joined(
+            Summary.of(title), self._methods_table(), Summary.of("", notes=self.notes)
+        )
+
+
+def control_rate(
+    data: Any,
+    *,
+    form: str = "rate",
+    null: float | None = None,
+    alternative: str = "two-sided",
+    level: float = 0.95,
+    methods: Any = None,
+    subset: Any = None,
+    seed: int = 0,
+    replicates: int = REPLICATES,
+    **columns: str,
+) -> ControlRate:
+    """Test the slope of the treated risk on the true control risk.
+
+    Args:
+        form: "rate" regresses the treated arm's log rate, and "ratio" the log rate ratio.
+        null: the slope under test. The default is that of a constant effect: 1, or 0 for "ratio".
+        methods: wls, wald, r and rstar by default; also bartlett and bootstrap.
+
+    The other arguments are as for `analyse`.
+    """
+    arms = read_arms(recognise(data, columns, subset), form)
+    if len(arms.y) < 3:
+        raise HolaError(
+            f"tau2 (τ²) cannot be estimated: it needs 3 studies or more, and there are {len(arms.y)}."
+        )
+    if np.ptp(arms.y[:, 1]) == 0:
+        raise HolaError(
+            "The control risk is the same in every study, so there is no slope to estimate."
+        )
+    question = Question(
+        "beta1",
+        float(form == "rate") if null is None else null,
+        alternative,
+        level,
+        seed,
+        replicates,
+    )
+    keys = chosen(methods, list(METHODS), ("wls", "wald", "r", "rstar"))
+    with collect_warnings():
+        fit = model.fit({"y": arms.y, "gamma": arms.gamma}, seed=seed)
+
+    def row(key: str) -> Row:
+        if key == "wls":
+            return least_squares(arms.y[None], arms.gamma[None], question).member(0)
+        method, _, rule = key.partition("_")
+        return likelihood_row(fit, "beta1", method, question, rule or "expected").member(0)
+
+    rows: Mapping[str, Row] = dict(
+        zip(keys, together([functools.partial(row, key) for key in keys]), strict=True)
+    )
+    notes = list(arms.notes)
+    if "rstar" in rows and rows["rstar"].status & Status.BOUNDARY:
+        rows = {**rows, "rstar_observed": together([lambda: row("rstar_observed")])[0]}
+        notes.append(_BOUNDARY)
+    if fit.params["sigma2"] == 0:
+        notes.append(
+            "The control risks vary no more than by chance, so the slope is not identified."
+        )
+    rows = {key: rows[key] for key in METHODS if key in rows}
+    notes += row_notes(rows, METHODS)
+    result = ControlRate(
+        question,
+        rows,
+        METHODS,
+        "rstar" if "rstar" in rows else None,
+        tuple(notes),
+        len(arms.y),
+        arms,
+        form,
+        fit,
+    )
+    warn_of_unsound(result)
+    return result

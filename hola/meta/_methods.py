@@ -1,0 +1,190 @@
+"""Every method of `hola meta`, for one meta-analysis or a batch. Likelihood ones call the engine."""
+
+import contextvars
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from hola._errors import collect_warnings
+from hola._execution.options import thread_count
+from hola._inference.roots import crossing
+from hola._inference.testing import combine_tails
+from hola._random import Purpose, streams
+from hola._results.display import percent
+from hola._results.fit import Fit
+from hola._status import Status, flag
+from hola._types import Array
+from hola.meta import _classical as classical
+from hola.meta import _resampling as resampling
+from hola.meta._comparison import NUMBERS, Question, Row, likelihood_row, one_sided, symmetric_row
+from hola.models import meta_analysis, meta_regression
+
+METHODS = {
+    "fe": "Fixed effects",
+    "dl": "DerSimonian-Laird",
+    "eb": "Empirical Bayes",
+    "reml": "REML",
+    "hk": "Hartung-Knapp",
+    "hk_truncated": "Hartung-Knapp, truncated",
+    "wald": "ML, Wald",
+    "r": "Likelihood ratio r",
+    "rstar": "Skovgaard's r*",
+    "bartlett": "Bartlett",
+    "mean": "Mean-penalised ratio",
+    "median": "Median-penalised ratio",
+    "bootstrap": "Parametric bootstrap",
+    "permutation": "Permutation",
+    "resampling": "Residual resampling",
+    "double_resampling": "Double resampling",
+}
+RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
+RECOMMENDED = "rstar"
+
+
+@dataclasses.dataclass(eq=False)
+class Batch:
+    """Data sets × studies, where any leading axis may be 1, and the question put to each."""
+
+    y: Array
+    v: Array
+    X: Array
+    labels: list[str]
+    question: Question
+    mask: Array = None
+    first: int = 0  # the first data set's index, which names its random numbers
+
+    def __post_init__(self) -> None:
+        self.term = self.labels.index(self.question.term)
+        self.plain = self.labels == ["Intercept"]
+        self.parameter = "beta" if self.plain else f"beta[{self.term}]"
+        self._fits: dict[str, Fit] = {}
+        self._locks = {name: threading.Lock() for name in ("ml", "mean", "median")}
+
+    @functools.cached_property
+    def data(self) -> classical.Data:
+        v = self.v if self.mask is None else np.where(self.mask, self.v, np.inf)
+        return classical.Data.of(self.y, v, self.X)
+
+    def fit(self, estimator: str = "ml") -> Fit:
+        model = (meta_analysis if self.plain else meta_regression).model
+        data = {"y": self.y, "v": self.v} | ({} if self.plain else {"X": self.X})
+        how: Any = {"estimator": estimator, "seed": self.question.seed}
+        how["labels"] = None if self.plain else {"beta": self.labels}
+        over = [name for name, value in data.items() if len(value) == len(self.y)]
+        with self._locks[estimator]:
+            if estimator not in self._fits and len(self.y) == 1 and self.mask is None:
+                self._fits[estimator] = model.fit({k: x[0] for k, x in data.items()}, **how)
+            elif estimator not in self._fits:
+                data = {name: value if name in over else value[0] for name, value in data.items()}
+                self._fits[estimator] = model.fit_many(data, over, mask=self.mask, **how)
+        return self._fits[estimator]
+
+    def random(self, member: int, use: int) -> np.random.Generator:
+        return np.random.default_rng(
+            streams(self.question.seed, Purpose.RESAMPLING, self.first + member, use)[0]
+        )
+
+    def row(self, method: str) -> Row | None:
+        """None if the method cannot test this term."""
+        question = self.question
+        if method in ("wald", "r", "rstar", "bartlett", "bootstrap"):
+            return likelihood_row(self.fit(), self.parameter, method, question)
+        if method in ("mean", "median"):
+            return likelihood_row(self.fit(method), self.parameter, "r", question)
+        if method == "reml":
+            return likelihood_row(self.fit("mean"), self.parameter, "wald", question)
+        if method in ("hk", "hk_truncated"):
+            return self._hartung_knapp(truncated=method != "hk")
+        if method in RESAMPLING:
+            rows = [self._resampled(method, k) for k in range(len(self.y))]
+            if len(rows) == 1 or None in rows:
+                return None if None in rows else rows[0]
+            return Row(
+                *(np.array([getattr(row, name) for row in rows]) for name in (*NUMBERS, "status"))
+            )
+        tau2 = classical.moment_estimate(self.data, method)
+        fit = classical.weighted(self.data, tau2)
+        error = np.sqrt(fit.covariance[:, self.term, self.term])
+        return symmetric_row(fit.coefficients[:, self.term], error, tau2, question)
+
+    def _hartung_knapp(self, truncated: bool) -> Row:
+        estimate, error, factor, tau2 = classical.hartung_knapp(self.data, self.term)
+        factor = np.maximum(factor, 1) if truncated else np.where(factor > 1e-10, factor, np.nan)
+        row = symmetric_row(estimate, error * factor, tau2, self.question, self.data.df)
+        note = (
+            "The Hartung-Knapp standard error is below Wald's, because the studies agree more "
+            "than chance would have it. Its truncated variant (hk_truncated) does not allow that."
+        )
+        return (
+            dataclasses.replace(row, note=note)
+            if len(factor) == 1 and factor[0] < 0.95 and tau2[0] == 0
+            else row
+        )
+
+    def _resampled(self, method: str, member: int) -> Row | None:
+        y, v, X = (array[member % len(array)] for array in (self.y, self.v, self.X))
+        if self.mask is not None:
+            y, v, X = (array[self.mask[member]] for array in (y, v, X))
+        question, data = self.question, classical.Data.of(y[None], v[None], X[None])
+        centre, error, factor, tau2 = (x[0] for x in classical.hartung_knapp(data, self.term))
+        rng, alpha = self.random(member, 0), 1 - question.level
+        if method == "double_resampling":
+            errors = resampling.double_resampling(data, self.term, question.replicates, rng)
+            return _normal_mixture(centre, errors, tau2, question)
+        if not resampling.can_rearrange(X, self.term):
+            return None
+        scheme = (
+            resampling.permutation if method == "permutation" else resampling.residual_resampling
+        )
+        test = scheme(data, X, self.term, question.replicates, rng)
+        statistics, ends, note = test.statistics(question.null), [np.nan, np.nan], ""
+        if question.intervals:
+            steps = np.array([-1, 1]) * error * max(factor, 1)
+            ends = [test.end(centre, step, alpha, question.alternative) for step in steps]
+        least = (
+            1 + (X.shape[1] == 1 and test.exact and question.alternative == "two-sided")
+        ) / len(statistics)
+        if least > alpha:
+            note = (
+                f"With {len(statistics):,} rearrangements a permutation p-value cannot be below "
+                f"{least:.3g}, so {percent(alpha)} is out of reach and its interval has no ends."
+            )
+        status = flag(np.isinf(ends).all() and not note, Status.UNBOUNDED)
+        pvalue = test.pvalue(question.null, question.alternative)
+        t = statistics[0] if factor > 1e-10 else np.nan
+        return Row(
+            centre, np.nan, tau2, t, pvalue, *one_sided(ends[0], ends[1], question), status, note
+        )
+
+
+def _normal_mixture(centre: float, errors: Array, tau2: float, question: Question) -> Row:
+    from scipy.special import ndtr, ndtri
+
+    below = lambda x: ndtr(np.reshape(x, (-1, 1)) / errors).mean(axis=1)
+    gap = centre - question.null
+    pvalue = combine_tails(below(gap), below(-gap), question.alternative)[0]
+    bracket = np.sort(-ndtri(question.tail) * np.array([[errors.min(), errors.max()]]))
+    excess = lambda x, _: question.tail - below(-x)
+    reach = crossing(excess, bracket, excess(bracket, None)[None], 1e-12, 1e-12)[0][0, 0]
+    ends = one_sided(centre - reach, centre + reach, question)
+    return Row(centre, np.sqrt(np.mean(errors**2)), tau2, np.nan, pvalue, *ends, 0)
+
+
+def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Run `tasks` in threads, so that their kernels compile side by side. Rows carry the statuses."""
+
+    def quietly(task: Callable[[], Any]) -> Any:
+        with collect_warnings():
+            return task()
+
+    pool = ThreadPoolExecutor(thread_count() + 1)
+    try:
+        futures = [pool.submit(contextvars.copy_context().run, quietly, task) for task in tasks]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
