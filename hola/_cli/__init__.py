@@ -1,0 +1,1 @@
+"""The `hola` command: read a file, call the library, print."""

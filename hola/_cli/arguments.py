@@ -1,0 +1,118 @@
+"""The command line's flags."""
+
+import argparse
+from typing import Any
+
+from hola._version import __version__
+
+_FILE = "a CSV, TSV or xlsx file; - for standard input; or example:NAME (anaesthesia, bcg, diuretics, hypertension, meat)"
+COLUMN_FLAGS = {
+    "effect": "the effect",
+    "variance": "its variance",
+    "se": "its standard error",
+    "weight": "its weight, 1 / variance",
+    "ratio": "a ratio, not logged",
+    "lower": "the lower 95%% limit",
+    "upper": "the upper 95%% limit",
+    "label": "the study's name",
+}
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="hola", description="Accurate likelihood tests and intervals from few observations."
+    )
+    top.add_argument("--version", action="version", version=f"hola {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    meta = commands.add_parser("meta", help="meta-analysis and meta-regression, by every method")
+    _common(meta)
+    meta.add_argument("--formula", help='such as "y ~ latitude"; it is run as Python code')
+    meta.add_argument("--term", help="the coefficient to test (default: the last)")
+    meta.add_argument("--measure", help="or, rr or rd from counts; md or smd from means")
+    meta.add_argument("--offset", metavar="COLUMN", help="a covariate whose coefficient is 1")
+    meta.add_argument("--by", metavar="COLUMN", help="one meta-analysis for each of its values")
+    meta.add_argument(
+        "--fixed-if-homogeneous",
+        action="store_true",
+        help="move to fixed effects unless the score test rejects tau2 = 0, as metaLik does",
+    )
+    _comparison(meta, "0", ("forest", "bubble", "profile"))
+    named = meta.add_argument_group("the column that holds")
+    for role, meaning in COLUMN_FLAGS.items():
+        named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
+
+    crr = commands.add_parser("crr", help="control rate regression")
+    _common(crr)
+    crr.add_argument(
+        "--form",
+        choices=("rate", "ratio"),
+        default="rate",
+        help="regress the treated arm's log rate (the default) or the log ratio",
+    )
+    _comparison(crr, "1, or 0 with --form ratio", ("line", "profile"))
+
+    fit = commands.add_parser("fit", help="fit a built-in model, or your own, to a table")
+    fit.add_argument(
+        "model", metavar="MODEL", help="a name in hola.models, or a .py file that defines `model`"
+    )
+    _common(fit)
+    fit.add_argument(
+        "--formula", help='makes the entries y and X, as in "dead ~ dose"; it is run as Python code'
+    )
+    fit.add_argument(
+        "--entry",
+        type=pair,
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN[,COLUMN...]",
+        help="the columns that make a data entry",
+    )
+    fit.add_argument("--estimator", choices=("ml", "mean", "median"), default="ml")
+    fit.add_argument("--method", help="wald, score, r, rstar, bartlett or bootstrap")
+    fit.add_argument(
+        "--term", action="append", help="a parameter to test; repeat it for more (default: all)"
+    )
+    fit.add_argument("--null", type=float, help="the value under test (default: 0)")
+    fit.add_argument("--draws", type=int, help="fixes the Monte Carlo draws")
+    return top
+
+
+def _common(command: Any) -> None:
+    command.add_argument("file", metavar="FILE", help=_FILE)
+    command.add_argument("--sheet", help="of a workbook (default: the first with data)")
+    command.add_argument(
+        "--subset", metavar="CONDITION", help='such as "year > 1960"; it is run as Python code'
+    )
+    command.add_argument(
+        "--alternative", choices=("two-sided", "less", "greater"), default="two-sided"
+    )
+    command.add_argument(
+        "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    command.add_argument("--seed", type=int, default=0, help="for simulation (default: 0)")
+    command.add_argument("--json", action="store_true", help="print JSON")
+    command.add_argument("--output", metavar="CSV", help="also write the table to this file")
+
+
+def _comparison(command: Any, null: str, plots: tuple[str, ...]) -> None:
+    command.add_argument("--null", type=float, help=f"the value under test (default: {null})")
+    command.add_argument("--methods", nargs="+", metavar="KEY", help="such as dl,hk,rstar; or all")
+    command.add_argument("--replicates", type=int, help="for resampling (default: 1999)")
+    command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")
+    command.add_argument("--plot-kind", choices=plots, help="(default: what suits the model)")
+    command.add_argument(
+        "--column",
+        type=pair,
+        action="append",
+        default=[],
+        metavar="ROLE=COLUMN",
+        help="name any other column, as in events_treated=deaths",
+    )

@@ -1,0 +1,38 @@
+"""The entry point: run a command, and turn what goes wrong into a message and an exit status."""
+
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from hola._cli.arguments import parser
+from hola._errors import HolaError, collect_warnings
+from hola._results.display import printable
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console that lacks τ must not lose the result
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with collect_warnings() as warnings:
+            if options.command == "fit":
+                from hola._cli.fit import run
+            else:
+                from hola._cli.meta import run
+            print(run(options), flush=True)
+        for warning in dict.fromkeys(warnings):
+            print(f"hola: warning: {printable(warning)}", file=sys.stderr)
+    except HolaError as error:
+        print(f"hola: error: {printable(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("hola: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
