@@ -1,0 +1,1 @@
+"""Simulation studies. They sit above `hola.meta`, whose classical methods can take part."""
