@@ -73,7 +73,7 @@ _ADVICE = {
 
 def flag(condition: Array, status: Status) -> Array:
     """`status` where `condition` holds and 0 elsewhere, for NumPy and JAX arrays alike."""
-    return condition * int(status)
+    return condition * status._value_
 
 
 def has(status: Array, flags: int) -> Array:

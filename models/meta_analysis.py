@@ -13,7 +13,7 @@ def distribution(p: Arrays, d: Arrays) -> hola.Normal:
 
 def tau2_grid(d: Arrays) -> Array:
     """0, then each scale of the variances and of y: the likelihood can peak at any of them."""
-    grid = d["v"].min() * (3.0 ** np.arange(31) - 1)
+    grid = d["v"].min() * (3.0 ** np.arange(24) - 1)
     return hola.scan(jnp.where(grid < 3 * jnp.maximum(d["v"].max(), d["y"].var()), grid, np.nan))
 
 

@@ -1,6 +1,6 @@
 """A kernel of one data set, compiled to run over the rows of a chunk."""
 
-import re
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from hola._execution import fusion
 from hola._execution.options import current
 from hola._execution.packing import Packing, pack_row
 from hola._types import Array
 
-_CHUNK_VALUES = 2**14  # a chunk that stays in a core's cache
+_CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
 _WIDE_VALUES = 2**22
 _FUSED_VALUES = 2**12  # larger data sets gain more from XLA's threads and matrix routines
-_NOT_FUSABLE = re.compile(r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft)")
 
 
 class Plan(NamedTuple):
@@ -26,15 +25,35 @@ class Plan(NamedTuple):
     vectorise: bool
 
 
+@functools.cache
+def _local_devices() -> tuple[Any, ...]:
+    return tuple(jax.local_devices())
+
+
+@functools.cache
+def _inline_cpu() -> tuple[Any, ...]:
+    """A CPU that computes in the calling thread.
+
+    JAX's own hands each call to another thread, which takes longer than a small fit. Its setting
+    for that is process-wide, so hola keeps a client of its own.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return tuple(make_cpu_client(asynchronous=False, num_devices=1).local_devices())
+    except (ImportError, TypeError):  # not a public interface, and only speed depends on it
+        return _local_devices()[:1]
+
+
 def plan(width: int, count: int) -> Plan:
     """A CPU loops over a chunk, so that no data set waits for a slower one; a GPU takes it whole.
 
     A loop stops at the last row in use, so one program serves one data set and a million.
     """
     options = current()
-    devices = options.devices or tuple(jax.local_devices())
-    if count < 16 * len(devices):
-        devices = devices[:1]
+    devices = options.devices or _local_devices()
+    if count < 16 * len(devices) or len(devices) == 1:
+        devices = devices[:1] if options.devices or devices[0].platform != "cpu" else _inline_cpu()
     vectorise = devices[0].platform != "cpu" if options.vectorise is None else options.vectorise
     if not vectorise:
         return Plan(devices, min(max(_CHUNK_VALUES // width, 1), 512), False)
@@ -66,15 +85,9 @@ class Program:
 
         return lax.while_loop(in_use, step, (np.int64(0), jnp.zeros((len(rows), self._results))))[1]
 
-    def _fused_loop(self, rows: Array) -> Array:
-        # XLA's CPU runtime dispatches each operation on its own, which costs far more than small
-        # arithmetic. This mark, the one its own small-loop pass sets, makes one native function.
-        results = jax.jit(self._loop)(rows)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
     def over_rows(self, fused: bool = False) -> Any:
         devices = self.plan.devices
-        function: Any = self._fused_loop if fused else self._loop
+        function: Any = fusion.fused(self._loop) if fused else self._loop
         function = jax.vmap(self._one) if self.plan.vectorise else function
         if len(devices) == 1:
             return jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(devices[0]))
@@ -89,7 +102,7 @@ class Program:
         rows = jax.ShapeDtypeStruct((self.plan.rows * len(devices), self.width), float)
         lowered = self.over_rows(fused).lower(rows)
         text = lowered.as_text()
-        return self.lower(False) if fused and _NOT_FUSABLE.search(text) else (lowered, text)
+        return self.lower(False) if fused and not fusion.can_fuse(text) else (lowered, text)
 
     def compile(self, lowered: Any) -> Any:
         try:

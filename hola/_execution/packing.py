@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,10 +28,23 @@ class Packing(NamedTuple):
         leaves = zip(parts, self.shapes, self.dtypes, strict=True)
         return self.tree.unflatten([x.reshape(shape).astype(dtype) for x, shape, dtype in leaves])
 
-    def unpack_rows(self, rows: Array, edges: list[int]) -> Any:
-        leaves = zip(itertools.pairwise(edges), self.shapes, self.dtypes, strict=True)
-        return self.tree.unflatten(
-            [rows[:, a:b].astype(dtype).reshape(-1, *shape) for (a, b), shape, dtype in leaves]
+    def unpacker(self) -> Callable[[Array], Any]:
+        """From NumPy rows to the tree. What can be worked out beforehand is, as each call pays it."""
+        leaves = [
+            (
+                np.s_[:, a:b] if shape else np.s_[:, a],
+                (-1, *shape) if len(shape) > 1 else None,
+                dtype,
+            )
+            for (a, b), shape, dtype in zip(
+                itertools.pairwise(self.edges()), self.shapes, self.dtypes, strict=True
+            )
+        ]
+        return lambda rows: self.tree.unflatten(
+            [
+                (rows[at] if shape is None else rows[at].reshape(shape)).astype(dtype, copy=False)
+                for at, shape, dtype in leaves
+            ]
         )
 
 

@@ -22,29 +22,34 @@ _WORTH_THREADS = 1e-3  # seconds
 
 class Runner:
     def __init__(self, executable: Any, inputs: Packing, outputs: Packing, plan: Plan) -> None:
-        self._executable, self._outputs, self._plan = executable, outputs, plan
-        self._in_edges, self._out_edges = inputs.edges(), outputs.edges()
+        self._executable, self._unpack, self._plan = executable, outputs.unpacker(), plan
+        self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]
         self._capacity = plan.rows * len(plan.devices)
         self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call
 
     def __call__(self, leaves: list[Array], count: int) -> Any:
-        """The kernel's results for `count` members. A leaf has `count` rows, or one that is shared."""
+        """The results for `count` members. A leaf has `count` rows, or one that is shared."""
         if count == 1:
-            results = self._chunk(leaves, 0, 1)
-        else:
-            results = np.empty((count, self._out_edges[-1]))
-            self._share(leaves, results)
-        return self._outputs.unpack_rows(results, self._out_edges)
+            return self._unpack(self._chunk(leaves, 0, 1).copy())
+        results = np.empty((self._out_width, count)).T  # so that each field is contiguous
+        self._share(leaves, results)
+        return self._unpack(results)
 
     def _chunk(self, leaves: list[Array], start: int, stop: int) -> Array:
         size = stop - start
         rows = np.empty((self._capacity, self._in_edges[-1]))
-        for leaf, (a, b) in zip(leaves, itertools.pairwise(self._in_edges), strict=True):
-            part = leaf if len(leaf) == 1 else leaf[start:stop]
-            rows[:size, a:b] = part.reshape(len(part), b - a)
+        if size == 1:
+            parts = [leaf[start] if start and len(leaf) > 1 else leaf[0] for leaf in leaves]
+            np.concatenate(parts, axis=None, out=rows[0, 1:])
+        else:
+            for leaf, (a, b) in zip(leaves, itertools.pairwise(self._in_edges), strict=True):
+                part = leaf if len(leaf) == 1 else leaf[start:stop]
+                rows[:size, a:b] = part.reshape(len(part), b - a)
+        rows[:size, 0] = 1
         if self._plan.vectorise:
             rows[size:] = rows[0]
-        rows[:size, 0], rows[size:, 0] = 1, 0
+        else:  # each device stops at its first idle row
+            rows[size : size + 1 if len(self._plan.devices) == 1 else None, 0] = 0
         began = time.perf_counter()
         with jax.enable_x64(True):
             results = np.asarray(self._executable(rows))[:size]

@@ -39,8 +39,12 @@ def explain_failure(problem: Problem) -> None:
 
 def check_agreement(estimate: Estimate) -> None:
     """A loglik and a distribution must differ by a constant, or K is another model's."""
-    problem, usable = estimate.problem, estimate.usable()[:1]
-    if not (problem.model.loglik and problem.model.distribution and usable.size):
+    problem = estimate.problem
+    if not (
+        problem.model.loglik
+        and problem.model.distribution
+        and (usable := estimate.usable()[:1]).size
+    ):
         return
     layout, theta = problem.layout, estimate.optimum.theta[usable[0]]
     curvature = np.abs(np.diag(estimate.optimum.information[usable[0]]))
@@ -118,8 +122,10 @@ def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
 
 def gross_mismatch(estimate: Estimate) -> bool:
     """A quick form of `Model.check`, strict enough that chance all but never trips it."""
+    if not estimate.problem.simulated or bundled_name(estimate.problem.model):
+        return False
     members = np.flatnonzero(estimate.optimum.status <= Status.BOUNDARY)[:1]
-    if not estimate.problem.simulated or not members.size or bundled_name(estimate.problem.model):
+    if not members.size:
         return False
     problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
 

@@ -66,6 +66,7 @@ def candidates(
     starts = jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
     if objective is not None and (k := likelihood.scanned(data)) is not None:
         starts = survey(objective, starts, fixed, k)
+        guess = jnp.where(jnp.any(fixed) & ~jnp.all(fixed), np.nan, guess)  # the survey does better
     return jnp.concatenate([guess[None], starts])
 
 

@@ -16,13 +16,17 @@ from hola._types import Array
 
 _SETTLED = 0.1  # the other parameters' Newton decrement, below which its step is trusted
 _TRIES = 8
-_FLAT = 0.4  # a cell that gains less than this share of what its slopes promise may hide a peak
+_SHORTFALL = (
+    0.4  # a cell that gains less than this share of what its slopes promise may hide a peak
+)
+_FLAT = 0.15  # so may one whose higher end is convex, with a slope below this per cell
 
 
 class _Rung(NamedTuple):
     theta: Array
     value: Array  # of the profile
     slope: Array
+    convex: Array
 
 
 class _Walk(NamedTuple):
@@ -46,11 +50,14 @@ def survey(objective: Objective, starts: Array, fixed: Array, k: int) -> Array:
 
     def step(walk: _Walk) -> _Walk:
         value, gradient, information = objective(walk.theta)
-        gradient_others = jnp.where(others, gradient, 0.0)
-        move, pivot = solve_definite(restricted(information, others), gradient_others)
-        decrement = jnp.sum(gradient_others * move)
+        right = jnp.where(others[:, None], jnp.stack([gradient, information[k]], axis=1), 0.0)
+        solved, pivot = solve_definite(restricted(information, others), right)
+        move, (decrement, explained) = solved[:, 0], jnp.unstack(jnp.sum(right * solved, axis=0))
         slope = gradient[k] - jnp.sum(information[k] * move)
-        here, before = _Rung(walk.theta + move, value + decrement / 2, slope), walk.previous
+        here, before = (
+            _Rung(walk.theta + move, value + decrement / 2, slope, explained > information[k, k]),
+            walk.previous,
+        )
         sound = (decrement < _SETTLED) & (pivot > SINGULAR) & jnp.isfinite(here.value + slope)
 
         first, last = walk.index_ == 0, walk.index_ == length - 1
@@ -75,7 +82,7 @@ def survey(objective: Objective, starts: Array, fixed: Array, k: int) -> Array:
         )
 
     zero, nothing = np.int64(0), np.float64(np.nan)
-    blank = _Rung(starts[0], nothing, nothing)
+    blank = _Rung(starts[0], nothing, nothing, np.bool_(False))
     begin = _Walk(zero, zero, starts[0], blank, np.full((count + 1, size), np.nan))
     return lax.while_loop(lambda walk: walk.index_ < length, step, begin).kept
 
@@ -85,10 +92,11 @@ def _peak(left: _Rung, right: _Rung, k: int) -> tuple[Array, Array]:
     width = right.theta[k] - left.theta[k]
     a, b, gain = left.slope * width, right.slope * width, right.value - left.value
     turns = (a > 0) & (b <= 0)
-    hidden = (a * b > 0) & (gain * (a + b) < _FLAT * jnp.square(a + b) / 2)
+    hidden = (a * b > 0) & (gain * (a + b) < _SHORTFALL * jnp.square(a + b) / 2)
+    hidden |= (a * b > 0) & jnp.where(a < 0, left.convex & (a > -_FLAT), right.convex & (b < _FLAT))
     # The cubic with these slopes and this gain has the slope a + c·t − bend·t².
     bend = 6 * gain - 3 * (a + b)
     c = b - a + bend
     root = 2 * a / (jnp.sqrt(c * c + 4 * a * bend) - c)
-    share = jnp.where(turns & (root > 0) & (root <= 1), root, jnp.where(a > 0, 0.15, 0.85))
+    share = jnp.where(turns & (root > 0) & (root <= 1), root, jnp.where(a > 0, 0.3, 0.6))
     return share, turns | hidden

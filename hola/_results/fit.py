@@ -253,7 +253,7 @@ class Fit(Shown):
     def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
         wanted = (self._estimate.count, *shape)
         try:
-            return np.broadcast_to(values, wanted)
+            return np.full(wanted, values)
         except ValueError:
             raise HolaError(
                 f"The values have shape {values.shape}; {wanted[self._single :]} is needed. "

@@ -3,7 +3,7 @@
 from hola.meta import effects
 from hola.meta._analysis import MetaAnalysis, analyse
 from hola.meta._comparison import Comparison, Row
-from hola.meta._control_rate import ControlRate, control_rate
+from hola.meta._control_rate import ControlRate, control_rate, log_risks
 from hola.meta._groups import Groups, analyse_groups
 from hola.meta._heterogeneity import Heterogeneity
 from hola.meta._methods import METHODS
@@ -22,5 +22,6 @@ __all__ = [
     "analyse_groups",
     "control_rate",
     "effects",
+    "log_risks",
     "studies",
 ]
