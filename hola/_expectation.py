@@ -26,12 +26,20 @@ _BLOCK = 50_000  # simulated values held at once
 
 
 def expectation(
-    likelihood: Likelihood, data: Arrays, anchor: Array, stream: Array, draws: int
+    likelihood: Likelihood,
+    data: Arrays,
+    anchor: Array,
+    stream: Array,
+    draws: int,
+    moves: bool = True,
 ) -> Expectation:
-    """K in closed form if the family has one; otherwise from `draws` data sets made at `anchor`."""
+    """K in closed form if the family has one; otherwise from `draws` data sets made at `anchor`.
+
+    If `a` only ever has the value of `anchor`, `moves=False` saves a third of the work.
+    """
     if likelihood.closed_form:
         return _closed_form(likelihood, data)
-    return _simulated(likelihood, data, anchor, as_key(stream), draws)
+    return _simulated(likelihood, data, anchor, as_key(stream), draws, moves)
 
 
 def resamples(
@@ -43,7 +51,7 @@ def resamples(
     rounds: Array,
     derivatives: Callable[[Expectation], Any],
 ) -> Any:
-    """Derivatives of K, stacked: first the estimate, then its jackknife replicates, if any.
+    """Derivatives of K at a = `anchor`, stacked: first the estimate, then its jackknife replicates, if any.
 
     Each of `BINS` groups takes `rounds` blocks of `draws` draws. `rounds` is an array, so more
     draws need neither more memory nor a new compilation.
@@ -52,9 +60,10 @@ def resamples(
         return jax.tree.map(lambda x: x[None], derivatives(_closed_form(likelihood, data)))
     key = as_key(stream)
 
+    @jax.jit  # traced once, for its shapes and for the loop
     def of_block(index: Array) -> Any:
         return derivatives(
-            _simulated(likelihood, data, anchor, jax.random.fold_in(key, index), draws)
+            _simulated(likelihood, data, anchor, jax.random.fold_in(key, index), draws, False)
         )
 
     def add(index: Array, sums: Any) -> Any:
@@ -70,7 +79,7 @@ def resamples(
         means = jnp.concatenate([total[None] / BINS, (total - bins) / (BINS - 1)]) / rounds
         return means * draws / (draws - 1)  # a block's covariances are about its own means
 
-    zeros = jax.tree.map(lambda x: jnp.zeros((BINS, *x.shape)), jax.eval_shape(of_block, rounds))
+    zeros = jax.tree.map(lambda x: jnp.zeros((BINS, *x.shape)), of_block.eval_shape(rounds))
     return jax.tree.map(jackknife, lax.fori_loop(0, BINS * rounds, add, zeros))
 
 
@@ -92,7 +101,7 @@ def _closed_form(likelihood: Likelihood, data: Arrays) -> Expectation:
 
 
 def _simulated(
-    likelihood: Likelihood, data: Arrays, anchor: Array, key: Array, draws: int
+    likelihood: Likelihood, data: Arrays, anchor: Array, key: Array, draws: int, moves: bool
 ) -> Expectation:
     """Importance sampling, weighted unit by unit.
 
@@ -106,8 +115,9 @@ def _simulated(
     def sums(a: Array, b: Array, keys: Array) -> tuple[Array, Array]:
         def one(key: Array) -> tuple[Array, Array]:
             drawn = {**data, **likelihood.simulate(key, anchor, data)}
-            at_anchor = likelihood.terms(anchor, drawn)
-            weight = jnp.exp(likelihood.terms(a, drawn) - at_anchor)
+            at_a = likelihood.terms(a, drawn)
+            at_anchor = likelihood.terms(anchor, drawn) if moves else lax.stop_gradient(at_a)
+            weight = jnp.exp(at_a - at_anchor)
             return weight * (likelihood.terms(b, drawn) - at_anchor), weight
 
         weighted, weights = jax.vmap(one)(keys)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from hola._declaration.families import Family
 from hola._declaration.likelihood import MASK, Likelihood
@@ -70,8 +71,8 @@ def trace(what: str, function: Callable[..., Any], theta: Any, data: Arrays) -> 
     """The shapes that `function(theta, data)` returns. Warns of float32 on the way."""
     with explained(what, data):
         program, shapes = jax.make_jaxpr(function, return_shape=True)(theta, dict(data))
-    variables = [v for equation in program.jaxpr.eqns for v in equation.invars]
-    if any(getattr(v.aval, "dtype", None) == np.float32 for v in variables):
+    literals = [v for eqn in program.jaxpr.eqns for v in eqn.invars if isinstance(v, Literal)]
+    if any(v.aval.dtype == np.float32 for v in (*program.jaxpr.constvars, *literals)):
         warn(f"{what} uses a float32 array, which {FLOAT32_ADVICE}")
     return shapes
 

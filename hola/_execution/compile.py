@@ -1,5 +1,6 @@
 """A kernel of one data set, compiled to run over the rows of a chunk."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -105,7 +106,8 @@ class Program:
         return self.lower(False) if fused and not fusion.can_fuse(text) else (lowered, text)
 
     def compile(self, lowered: Any) -> Any:
-        try:
-            return lowered.compile()
-        except jax.errors.JaxRuntimeError:  # an operation that a fused function cannot hold
-            return self.lower(False)[0].compile()
+        if self.plan.devices[0].platform == "cpu":
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
+                return lowered.compile(fusion.COMPILER_OPTIONS)
+            lowered = self.lower(False)[0]
+        return lowered.compile()

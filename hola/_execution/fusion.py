@@ -22,6 +22,12 @@ from hola._types import Array
 _FOREIGN = re.compile(
     r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft|conv\w*n)"
 )
+_MAX_LINES = 2700  # LLVM's time grows faster than the length of one function
+# Library calls for sums cannot be fused either; and the older emitters compile in half the time.
+COMPILER_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -35,7 +41,7 @@ def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def can_fuse(lowered_text: str) -> bool:
     """Such a function cannot call LAPACK or XLA's runtime."""
-    return not _FOREIGN.search(lowered_text)
+    return lowered_text.count("\n") < _MAX_LINES and not _FOREIGN.search(lowered_text)
 
 
 def _sum_of_products(a: Array, b: Array, *, dimensions: Any, shape: Any, dtype: Any) -> Array:

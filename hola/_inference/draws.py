@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hola._inference.estimate import TARGET_ERROR, Estimate
+from hola._inference.estimate import Estimate
 from hola._inference.records import put
 from hola._status import FAILED, Status, flag, has
 
+TARGET_ERROR = 0.01
 MAX_ROUNDS = 200
 
 

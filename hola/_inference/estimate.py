@@ -16,8 +16,8 @@ from hola._random import Purpose
 from hola._status import FAILED, Status, flag, has
 from hola._types import Array
 
-TARGET_ERROR = 0.01
-_BIAS_DRAWS = (2000, 16_000, 128_000)
+_BIAS_ERROR = 0.025  # standard errors; third cumulants need far more draws than covariances
+_BIAS_DRAWS = (4000, 32_000, 256_000)
 _REPEATS = 6
 
 
@@ -109,7 +109,8 @@ def estimate(problem: Problem, estimator: str) -> Estimate:
         return _with_second_start(fitted(solver, guess))
     for draws in _BIAS_DRAWS if problem.draws is None else [problem.draws]:
         found = _simulated(dataclasses.replace(solver, draws=draws), guess)
-        noisy = found.mc_error > TARGET_ERROR
+        guess = found.optimum.theta
+        noisy = found.mc_error > _BIAS_ERROR
         if problem.draws or not noisy.any():
             return found
     status = found.optimum.status | flag(noisy, Status.MONTE_CARLO_CAP)

@@ -32,7 +32,7 @@ def lawley(
     of the p⁴ fourth derivatives count.
     """
     size = len(theta)
-    expected = expectation(likelihood, data, theta, stream, draws)
+    expected = expectation(likelihood, data, theta, stream, draws, moves=False)
     basis = _orthonormal(directions, expected_information(expected, theta))
     chart = _chart(likelihood, theta, basis, function)
 

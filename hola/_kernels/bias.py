@@ -17,7 +17,7 @@ from hola._types import Array, Arrays
 
 MAX_PARAMETERS = 200
 _MAX_EVALUATIONS = 300
-_CONVERGED = 1e-18
+_CONVERGED, _SIMULATED_CONVERGED = 1e-18, 1e-8  # squared steps, in standard errors
 
 
 def adjustment(expected: Expectation, theta: Array, median: bool) -> tuple[Array, Array]:
@@ -79,6 +79,7 @@ def solve_adjusted_score(
     (1988), because plain scoring can cycle.
     """
     layout = likelihood.layout
+    tolerance = _CONVERGED if likelihood.closed_form else _SIMULATED_CONVERGED
 
     def iterate(old: _Scoring) -> _Scoring:
         move = within_bounds(layout, old.found.theta, old.length * old.step)
@@ -105,7 +106,7 @@ def solve_adjusted_score(
         length = jnp.where(secant > 0, jnp.clip(secant, 0.05, 5.0), 1.0)
         status = (
             flag(jnp.any(on_bound), Status.BOUNDARY)
-            + flag(~(decrement < 1e-12), Status.NOT_CONVERGED)
+            + flag(~(decrement < 1e4 * tolerance), Status.NOT_CONVERGED)
             + flag(pivot < SINGULAR, Status.SINGULAR_INFORMATION)
         )
         found = Optimum(theta, loglik, score, information, on_bound, 0 * theta, status)
@@ -118,7 +119,7 @@ def solve_adjusted_score(
 
     def unfinished(state: _Scoring) -> Array:
         alive = (state.evaluations == 0) | jnp.isfinite(state.decrement)
-        return alive & (state.decrement > _CONVERGED) & (state.evaluations < _MAX_EVALUATIONS)
+        return alive & (state.decrement > tolerance) & (state.evaluations < _MAX_EVALUATIONS)
 
     start = jnp.where(jnp.isnan(guess), likelihood.starts(data)[0], guess)
     one, no = np.float64(1.0), np.bool_(False)

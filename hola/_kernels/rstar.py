@@ -146,6 +146,6 @@ def adjust(
     stack = covariances(
         likelihood, data, hat.theta, tilde.theta, irregular, stream, rounds, draws=draws
     )
-    results = jax.vmap(lambda k: _adjust(k, hat, tilde, r, keep_observed))(stack)
+    results = lax.map(lambda k: _adjust(k, hat, tilde, r, keep_observed), stack)
     estimate = jax.tree.map(lambda x: x[0], results)
     return estimate._replace(mc_error=jackknife_error(results.shift))
