@@ -1,7 +1,8 @@
-"""Binomial-normal meta-analysis of 2×2 tables, with no continuity correction.
+"""Binomial-normal meta-analysis of 2×2 tables with rare events (Stijnen, Hamza and Özdemir, 2010).
 
-Row i of `y` holds the events in the treated and the control arm, out of `n[i]`. A study's log odds
-ratio is N(beta, tau2); independently, the mean log odds of its two arms are N(mu, sigma2).
+Row i of `y` holds the events in the treated and the control arm, out of `n[i]`. Given their total,
+the treated arm's are binomial, with log odds log(n_treated / n_control) + N(beta, tau2). Zeros need
+no correction. beta is the log odds ratio only while events are rare; it is nearer the log risk ratio.
 """
 
 import jax
@@ -12,42 +13,28 @@ import hola
 from hola import Array, Arrays
 
 
-def arms(p: Arrays, u: Array, n: Array) -> hola.Binomial:
-    effect, level = p["beta"] + u[..., :1], p["mu"] + u[..., 1:]
-    return hola.Binomial(n, logits=level + effect * np.array([0.5, -0.5]))
+def treated(effect: Array, y: Array, n: Array) -> hola.Binomial:
+    return hola.Binomial(y.sum(axis=-1), logits=jnp.log(n[..., 0] / n[..., 1]) + effect)
 
 
 def loglik(p: Arrays, d: Arrays) -> Array:
-    between = np.eye(2) * jnp.stack([p["tau2"], p["sigma2"]])
-
     def study(y: Array, n: Array) -> Array:
-        return hola.integrate(lambda u: arms(p, u, n).log_prob(y), cov=between)
+        return hola.integrate(lambda u: treated(p["beta"] + u, y, n).log_prob(y[0]), var=p["tau2"])
 
     return jax.vmap(study)(d["y"], d["n"])
 
 
 def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
-    u = hola.Normal(0.0, var=jnp.stack([p["tau2"], p["sigma2"]])).sample(first, d["y"].shape)
-    return {"y": arms(p, u, d["n"]).sample(second)}
-
-
-def start(d: Arrays) -> Arrays:
-    treated, control = jnp.log((d["y"] + 0.5) / (d["n"] - d["y"] + 0.5)).T
-    effect, level = treated - control, (treated + control) / 2
-    tau2 = effect.var() * np.array([1.0, 0.1, 0.0])
-    return {"beta": effect.mean(), "tau2": tau2, "mu": level.mean(), "sigma2": level.var()}
+    effects = hola.Normal(p["beta"], var=p["tau2"]).sample(first, d["y"].shape[:1])
+    events = treated(effects, d["y"], d["n"]).sample(second)
+    return {"y": jnp.stack([events, d["y"].sum(axis=1) - events], axis=1)}
 
 
 model = hola.Model(
-    {
-        "beta": hola.real(),
-        "tau2": hola.nonnegative(),
-        "mu": hola.real(),
-        "sigma2": hola.nonnegative(),
-    },
+    params={"beta": hola.real(), "tau2": hola.nonnegative()},
     loglik=loglik,
     simulate=simulate,
-    start=start,
-    rows={"y": hola.count(2), "n": hola.count(2)},
+    start=lambda d: {"beta": 0.0, "tau2": np.array([0.0, 0.1, 1.0])},
+    rows={"y": hola.count(2), "n": hola.positive(2)},
 )

@@ -81,7 +81,8 @@ def _rewritten(value: Any, done: dict[int, Any]) -> Any:
         same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
         return value if same else value.replace(eqns=equations)
     if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr):
-        return tuple(_without_dots(branch, done) for branch in value)
+        parts = [_without_dots(part, done) for part in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
     return value
 
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hola._errors import check_choice
+from hola._errors import HolaError, check_choice
 from hola._inference.problem import Problem
 from hola._inference.records import invert, put, shared_or, take
 from hola._inference.solve import ESTIMATORS, Solver
 from hola._kernels import information
+from hola._kernels.bias import MAX_PARAMETERS
 from hola._kernels.newton import Optimum
 from hola._random import Purpose
 from hola._status import FAILED, Status, flag, has
@@ -100,6 +101,11 @@ class Estimate:
 def estimate(problem: Problem, estimator: str) -> Estimate:
     check_choice("estimator", estimator, ESTIMATORS)
     solver, nowhere = Solver(problem, estimator), np.full((1, problem.layout.size), np.nan)
+    if estimator != "ml" and problem.layout.size > MAX_PARAMETERS:
+        raise HolaError(
+            f"Bias reduction takes at most {MAX_PARAMETERS} parameters, as its cost grows with "
+            f"their cube; this model has {problem.layout.size}."
+        )
     if estimator == "ml" or (solver.penalised and not problem.simulated):
         return fitted(solver, nowhere)
     problem.require_expectation(f'estimator="{estimator}"')

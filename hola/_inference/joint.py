@@ -52,9 +52,8 @@ def _joint(estimate: Estimate, indices: list[int], values: Array, method: Method
         return adjusted(plain, root[:, 0] ** 2, spread(root))
     if method.name == "bootstrap":
 
-        def replicated(refit: Estimate, member: int) -> Array:
-            null = np.tile(values[member], (refit.count, 1))
-            return joint(refit, indices, null, method._replace(name="r")).statistic
+        def replicated(refit: Estimate, members: Array) -> Array:
+            return joint(refit, indices, values[members], method._replace(name="r")).statistic
 
         tails = bootstrap.tails(estimate, tilde.theta, w, replicated, method.replicates)
         return plain._replace(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hola._errors import HolaError
 from hola._inference.problem import Problem
 from hola._inference.records import put, shared_or, take
 from hola._kernels import bias
@@ -91,11 +90,6 @@ class Solver:
         return Penalty(weights, guess if self.anchor is None else self.anchor, self._stream())
 
     def _adjusted_score(self, guess: Array, fixed: Array, value: Array, function: Any) -> Optimum:
-        if self.problem.layout.size > bias.MAX_PARAMETERS:
-            raise HolaError(
-                f"Bias reduction takes at most {bias.MAX_PARAMETERS} parameters, as its cost grows "
-                f"with their cube; this model has {self.problem.layout.size}."
-            )
         static = {"median": self.estimator == "median", "draws": self.draws, "function": function}
         return self.problem.run(
             bias.solve_adjusted_score, guess, fixed, value, self._stream(), **static

@@ -171,8 +171,8 @@ class Statistic:
     def _bootstrap(self, part: Estimate, values: Array, members: Any) -> Evaluation:
         at, plain = ratio(part, self.interest, values), self.method._replace(name="r")
 
-        def replicated(refit: Estimate, member: int) -> Array:
-            return Statistic(refit, self.interest, plain)(np.full(refit.count, values[member])).r
+        def replicated(refit: Estimate, members: Array) -> Array:
+            return Statistic(refit, self.interest, plain)(values[members]).r
 
         count = self.method.replicates
         less, greater, failed, status = bootstrap.tails(

@@ -21,7 +21,7 @@ from hola._study.result import Study, summarise
 from hola._study.scenario import CLASSICAL, CLASSICAL_ESTIMATORS, LIKELIHOOD, Scenario
 
 _HELD = 2**20  # simulated values in one block
-_SLOW_BLOCK = 50  # replicates in a block, where each needs draws of its own
+_SLOW_BLOCK = 100  # replicates in a block, where each needs draws of its own
 _REMOTE_BLOCKS = 48
 
 

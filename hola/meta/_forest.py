@@ -52,17 +52,26 @@ def forest(result: "MetaAnalysis", ax: Any) -> Any:
             places[cut],
             16,
             np.array(colours)[cut],
-            marker,
+            marker=marker,
             clip_on=False,
         )
     sizes = 8 + 60 * result.weights / result.weights.max()
-    ax.scatter(studies.y, places[: result.k], sizes, "black", "s", linewidths=0, zorder=3)
+    ax.scatter(studies.y, places[: result.k], sizes, "black", marker="s", linewidths=0, zorder=3)
     if methods:
-        ax.scatter(rows[result.k :, 0], places[result.k :], 26, colours[result.k :], "D", zorder=3)
+        ax.scatter(
+            rows[result.k :, 0], places[result.k :], 26, colours[result.k :], marker="D", zorder=3
+        )
         ax.axhline(places[result.k] - 1, color=GREY, linewidth=0.6)
     else:
         ax.scatter(
-            result.fitted, places, 26, "white", "D", edgecolors=COLOURS[0], zorder=4, label="Fitted"
+            result.fitted,
+            places,
+            26,
+            "white",
+            marker="D",
+            edgecolors=COLOURS[0],
+            zorder=4,
+            label="Fitted",
         )
         ax.legend(
             loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, borderaxespad=0, fontsize=9

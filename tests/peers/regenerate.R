@@ -61,6 +61,8 @@ berkey <- metadat::dat.berkey1998
 bivariate <- rma.mv(yi, bldiag(lapply(split(berkey[c("v1i", "v2i")], berkey$trial), as.matrix)),
                     mods = ~ outcome - 1, random = ~ outcome | trial, struct = "UN", data = berkey, method = "ML")
 arms <- glmer(cbind(events_treated, n_treated - events_treated) ~ (1 | study), example("bcg"), binomial, nAGQ = 25)
+tables <- glmer(cbind(events_treated, events_control) ~ offset(log(n_treated / n_control)) + (1 | study),
+                example("bcg"), binomial, nAGQ = 25)
 
 packages <- c("metafor", "metadat", "brglm2", "lme4", "survival", "MASS")
 jsonlite::write_json(list(
@@ -91,5 +93,6 @@ jsonlite::write_json(list(
     source = "Berkey et al. (1998), from metadat", data = berkey[c("outcome", "yi", "v1i", "v2i")],
     loglik = as.numeric(logLik(bivariate))
   ),
+  bcg_tables = list(beta = unname(fixef(tables)), tau2 = VarCorr(tables)$study[1]),
   bcg_arms = list(beta = unname(fixef(arms)), tau2 = VarCorr(arms)$study[1])
 ), "tests/peers/pinned.json", dataframe = "columns", auto_unbox = TRUE, digits = NA, pretty = TRUE, null = "null")
