@@ -51,7 +51,7 @@ def resamples(
     rounds: Array,
     derivatives: Callable[[Expectation], Any],
 ) -> Any:
-    """Derivatives of K at a = `anchor`, stacked: first the estimate, then its jackknife replicates, if any.
+    """Derivatives of K at a = `anchor`, stacked: the estimate, then any jackknife replicates.
 
     Each of `BINS` groups takes `rounds` blocks of `draws` draws. `rounds` is an array, so more
     draws need neither more memory nor a new compilation.

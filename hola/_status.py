@@ -65,7 +65,7 @@ _ADVICE = {
     'Try method="bootstrap".',
     Status.SIMULATOR_MISMATCH: "The simulator and the log-likelihood disagree, so the result is "
     "wrong. Run model.check(data).",
-    Status.MONTE_CARLO_CAP: "The Monte Carlo error is still above its target at the cap on draws. Pass "
+    Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "
     "a larger draws=.",
     Status.REPLICATES_FAILED: "Over 1% of the bootstrap replicates failed and were left out.",
 }

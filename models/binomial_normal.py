@@ -2,7 +2,7 @@
 
 Row i of `y` holds the events in the treated and the control arm, out of `n[i]`. Given their total,
 the treated arm's are binomial, with log odds log(n_treated / n_control) + N(beta, tau2). Zeros need
-no correction. beta is the log odds ratio only while events are rare; it is nearer the log risk ratio.
+no correction. beta is a log risk ratio, which is the log odds ratio while events are rare.
 """
 
 import jax

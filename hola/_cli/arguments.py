@@ -5,7 +5,7 @@ from typing import Any
 
 from hola._version import __version__
 
-_FILE = "a CSV, TSV or xlsx file; - for standard input; or example:NAME (anaesthesia, bcg, diuretics, hypertension, meat)"
+_FILE = "a CSV, TSV or xlsx file; - for standard input; or example:NAME, such as example:bcg"
 COLUMN_FLAGS = {
     "effect": "the effect",
     "variance": "its variance",

@@ -164,8 +164,8 @@ def _entry(table: Table, columns: list[str], declared: Any) -> Array:
         return values[:, 0] if len(columns) == 1 else values
     for name, column in zip(columns, values.T, strict=True):
         table.require(declared.contains(column), name, f"the value must be {declared}")
-    with contextlib.suppress(TypeError, ValueError):  # else the model names the shape it needs
-        return values.reshape(len(values), *np.atleast_1d(declared.shape).astype(int))
+    with contextlib.suppress(ValueError):  # else the model names the shape it needs
+        return values.reshape(len(values), *declared.row_shape)
     return values
 
 

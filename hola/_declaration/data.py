@@ -36,7 +36,7 @@ def as_arrays(data: Any, rows: Mapping[str, Range]) -> dict[str, Array]:
 
 def _numbers(value: Any, keep_integers: bool) -> Array:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
     if array.dtype.kind in "cMm":
         raise TypeError(f"it holds {array.dtype} values")
@@ -65,19 +65,16 @@ def as_batch(arrays: Arrays, over: Iterable[str]) -> tuple[dict[str, Array], int
 def check_rows(batch: Arrays, rows: Mapping[str, Range]) -> None:
     """Declared entries have one row per unit, and rows of their declared shape."""
     for name, value in batch.items():
-        shape = rows[name].shape
         if value.ndim < 2:
             raise HolaError(f"The entry {name!r} needs one row per unit, but is a single number.")
-        if not callable(shape):
-            wanted = (shape,) if isinstance(shape, int) else shape
-            given = value.shape[2:]
-            if len(given) != len(wanted) or any(
-                w not in (-1, g) for w, g in zip(wanted, given, strict=True)
-            ):
-                expected = ", ".join(["rows", *("any" if w < 0 else str(w) for w in wanted)])
-                raise HolaError(
-                    f"The entry {name!r} has shape {value.shape[1:]}; the model needs ({expected})."
-                )
+        wanted, given = rows[name].row_shape, value.shape[2:]
+        if len(given) != len(wanted) or any(
+            w not in (-1, g) for w, g in zip(wanted, given, strict=True)
+        ):
+            expected = ", ".join(["rows", *("any" if w < 0 else str(w) for w in wanted)])
+            raise HolaError(
+                f"The entry {name!r} has shape {value.shape[1:]}; the model needs ({expected})."
+            )
     if len({value.shape[1] for value in batch.values()}) > 1:
         shapes = ", ".join(f"{name} {value.shape[1:]}" for name, value in batch.items())
         raise HolaError(f"The entries differ in length: their shapes are {shapes}.")

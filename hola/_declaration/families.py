@@ -142,7 +142,7 @@ class Binomial(Family):
             raise HolaError("Binomial takes exactly one of logits= and probs=.")
         (self.n,) = _floats(n)
         self.logits = None if logits is None else _floats(logits)[0]
-        self.probs = jax.nn.sigmoid(self.logits) if probs is None else _floats(probs)[0]
+        self.probs = _floats(probs)[0] if self.logits is None else jax.nn.sigmoid(self.logits)
 
     @property
     def shape(self) -> tuple[int, ...]:

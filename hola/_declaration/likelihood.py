@@ -173,9 +173,17 @@ def _default_starts(layout: Layout, data: Arrays) -> Array:
     centre, spread = jnp.mean(y), jnp.var(y)
     spread = jnp.where(spread > 0, spread, 1.0)
     wiggle = np.cos(1 + np.arange(layout.size))  # breaks symmetries, such as a mixture's
-    free = [0.0, 0.0, 0.0, 0.0, wiggle, 1.0, centre]
-    above = [1.0, spread, spread / 16, np.where(layout.closed, 0, 1e-3) * spread, 0.1, 1.0, spread]
-    share = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
+    free: list[Array] = [0.0, 0.0, 0.0, 0.0, wiggle, 1.0, centre]
+    above: list[Array] = [
+        1.0,
+        spread,
+        spread / 16,
+        np.where(layout.closed, 0, 1e-3) * spread,
+        0.1,
+        1.0,
+        spread,
+    ]
+    share: list[Array] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
     boxed, bounded = np.isfinite(layout.upper), np.isfinite(layout.lower)
     lower, upper = np.where(bounded, layout.lower, 0), np.where(boxed, layout.upper, 0)
     return jnp.stack(

@@ -26,6 +26,12 @@ class Range:
     shape: Shape = ()
     whole: bool = False
 
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """For a data entry, the shape of one row; −1 stands for any length."""
+        assert not callable(self.shape)
+        return (self.shape,) if isinstance(self.shape, int) else tuple(self.shape)
+
     def contains(self, values: Array) -> Array:
         if self.whole:
             return dataclasses.replace(self, whole=False).contains(values) & (

@@ -27,6 +27,8 @@ class Specification:
             raise HolaError("hola.count() is for data: a parameter must vary continuously.")
         if self.rows:
             _check_ranges("rows", self.rows)
+            if any(callable(declared.shape) for declared in self.rows.values()):
+                raise HolaError("A shape in rows must be numbers, with -1 for any length.")
         if self.distribution is None and self.loglik is None:
             raise HolaError("A model needs distribution= or loglik=.")
         if self.distribution is not None and self.simulate is not None:

@@ -72,7 +72,8 @@ def trace(what: str, function: Callable[..., Any], theta: Any, data: Arrays) -> 
     with explained(what, data):
         program, shapes = jax.make_jaxpr(function, return_shape=True)(theta, dict(data))
     literals = [v for eqn in program.jaxpr.eqns for v in eqn.invars if isinstance(v, Literal)]
-    if any(v.aval.dtype == np.float32 for v in (*program.jaxpr.constvars, *literals)):
+    captured: list[Any] = [*program.jaxpr.constvars, *literals]
+    if any(v.aval.dtype == np.float32 for v in captured):
         warn(f"{what} uses a float32 array, which {FLOAT32_ADVICE}")
     return shapes
 

@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import sys
 from pathlib import Path
+from typing import Any
 
 from hola._declaration.specification import Specification
 
@@ -18,8 +19,8 @@ def bundled_name(model: Specification) -> str | None:
 
 
 def _read_sources() -> str:
-    models = importlib.util.find_spec("hola.models")
-    roots = [Path(__file__).parents[1], *(models and models.submodule_search_locations or [])]
+    models: Any = importlib.util.find_spec("hola.models")
+    roots = [Path(__file__).parents[1], *models.submodule_search_locations]
     digest = hashlib.sha256()
     for root in roots:
         for path in sorted(Path(root).glob("**/*.py")):

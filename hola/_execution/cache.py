@@ -58,9 +58,9 @@ def load(name: str, devices: tuple[Any, ...]) -> tuple[Any, Any] | None:
         content = path.read_bytes()
         if _checksum(name, content[32:]) != content[:32]:
             return None
-        serialized, note = pickle.loads(content[32:])
+        (code, inputs, outputs), note = pickle.loads(content[32:])
         executable = serialize_executable.deserialize_and_load(
-            *serialized, backend=devices[0].client, execution_devices=devices
+            code, inputs, outputs, backend=devices[0].client, execution_devices=devices
         )
     except Exception:
         return None

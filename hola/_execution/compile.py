@@ -41,7 +41,8 @@ def _inline_cpu() -> tuple[Any, ...]:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return tuple(make_cpu_client(asynchronous=False, num_devices=1).local_devices())
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return tuple(client.local_devices())
     except (ImportError, TypeError):  # not a public interface, and only speed depends on it
         return _local_devices()[:1]
 

@@ -29,7 +29,7 @@ class Packing(NamedTuple):
         return self.tree.unflatten([x.reshape(shape).astype(dtype) for x, shape, dtype in leaves])
 
     def unpacker(self) -> Callable[[Array], Any]:
-        """From NumPy rows to the tree. What can be worked out beforehand is, as each call pays it."""
+        """From NumPy rows to the tree, with the slices worked out once and not at each call."""
         leaves = [
             (
                 np.s_[:, a:b] if shape else np.s_[:, a],

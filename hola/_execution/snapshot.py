@@ -9,13 +9,13 @@ import hashlib
 import sys
 import sysconfig
 import types
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-Snapshot = dict[tuple[Any, ...], Hashable]
+Snapshot = dict[tuple[Any, ...], Any]
 
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 _DEPTH = 12

@@ -12,7 +12,7 @@ _IN_FLIGHT = 256
 def map_blocks(
     function: Callable[[Any], Any], blocks: Iterable[Any], executor: Any
 ) -> Iterator[Any]:
-    """`function(block)` in order. `executor` is None, a `concurrent.futures` one or a Dask client."""
+    """`function(block)` in order. `executor` is None, or has a `submit` that returns futures."""
     if executor is None:
         yield from map(function, blocks)
         return

@@ -35,7 +35,7 @@ def with_enough_draws(estimate: Estimate, compute: Callable[[Estimate, Any], Any
         if not noisy.size:
             capped = (error > TARGET_ERROR).reshape((-1,) + (1,) * (found.status.ndim - 1))
             return found._replace(status=found.status | flag(capped, Status.MONTE_CARLO_CAP))
-        # Aim below the target: the error is itself an estimate, and stopping on a lucky one flatters it.
+        # Aim below the target: the error is an estimate, and a lucky one would flatter it.
         wanted = rounds[noisy] * np.minimum(error[noisy] / (0.8 * TARGET_ERROR), 100) ** 2
         rounds[noisy] = np.minimum(np.ceil(wanted), MAX_ROUNDS)
         part = dataclasses.replace(estimate.take(noisy), rounds=rounds[noisy])

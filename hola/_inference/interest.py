@@ -66,7 +66,7 @@ def coordinates(interest: Any, layout: Layout, labels: Sequence[str]) -> list[in
         return found
     if not isinstance(interest, str):
         raise HolaError(
-            f"interest must be a parameter's name or a function of the parameters, not {interest!r}."
+            f"interest must be a name or a function of the parameters, not {interest!r}."
         )
     if interest in layout.slices:
         return list(range(layout.size)[layout.slices[interest]])

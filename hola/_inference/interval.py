@@ -66,7 +66,8 @@ class _Scan:
         self.range = statistic.interest.range
         self.limits = np.array([self.range.lower, self.range.upper])
         self.running = statistic.running[members, None] == _SIDES
-        self.values, self.z, self.status = np.empty((3, len(members), 0))
+        self.values, self.z = np.empty((2, len(members), 0))
+        self.status: Array = np.empty((len(members), 0), int)
 
     def _evaluate(self, values: Array, rows: Array) -> tuple[Array, Evaluation]:
         found = self.statistic(values, self.members[rows])
@@ -139,7 +140,7 @@ class _Scan:
         last = np.maximum(np.sum(~np.isnan(self.values), axis=1, keepdims=True) - 1, 0)
         excess = -_SIDES[:, None] * self.z[:, None] - self.cut  # members × sides × points
         accepted = excess <= 0
-        inner = np.c_[
+        inner: Array = np.c_[
             accepted[:, 0].argmax(axis=1), columns[-1] - accepted[:, 1, ::-1].argmax(axis=1)
         ]
         # With every value rejected, the interval shrinks to the other end of the range.

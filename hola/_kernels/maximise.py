@@ -161,8 +161,10 @@ def maximise_subject_to(
         return ~state.met & alive & (state.steps < _MAX_MULTIPLIER_STEPS)
 
     def search(start: Array, _: Optimum) -> Optimum:
-        numbers = np.array([0.0, 10.0, np.inf])
-        begin = _Multiplier(no_optimum(start), *numbers, np.int64(0), np.bool_(False))
+        multiplier, stiffness, violation = np.array([0.0, 10.0, np.inf])
+        begin = _Multiplier(
+            no_optimum(start), multiplier, stiffness, violation, np.int64(0), np.bool_(False)
+        )
         end = lax.while_loop(unfinished, improve, begin)
         # Among starts that miss the constraint, the nearest tells where the function's range ends.
         missed = -1e30 * (1 + jnp.log1p(end.violation))

@@ -69,7 +69,7 @@ def derivatives(function: Callable[[Array], Array]) -> Objective:
 
 
 def jacobian(function: Callable[[Array], tuple[Array, Any]], theta: Array) -> tuple[Array, Any]:
-    """Row k holds the derivatives along coordinate k; `function` also returns an auxiliary value."""
+    """Row k holds the derivatives along coordinate k. `function` also returns a spare value."""
     along = lambda direction: jax.jvp(function, (theta,), (direction,), has_aux=True)[1:]
     return jax.vmap(along, out_axes=(0, None))(np.eye(len(theta)))
 

@@ -73,7 +73,7 @@ def covariances(
 
 
 def _bordered(matrix: Array, column: Array, row: Array) -> Array:
-    """Its determinant is rowᵀ matrix⁻¹ column · |matrix|: for a coordinate, the nuisance block's."""
+    """Its determinant is rowᵀ matrix⁻¹ column · |matrix|; for a coordinate, |matrix_λλ|."""
     top = jnp.concatenate([matrix, -column[:, None]], axis=1)
     return jnp.concatenate([top, jnp.concatenate([row, np.zeros(1)])[None]])
 

@@ -134,12 +134,23 @@ class Fit(Shown):
         df = max(len(indices), 1)
         pvalue, error = testing.pvalue(found, how, alternative, df)
         status = self._checked(f"The test of {label}", found.status, how)
-        out = functools.partial(frozen, single=self._single)
         return Test(
-            label, frozen(values[None], True), out(reported), how.name, self.estimator, alternative,
-            df, out(found.statistic), out(pvalue), frozen_status(status, self._single), out(error),
-            how.replicates * (how.name == "bootstrap"), out(np.fmax(found.failed, 0).astype(int)),
-        )  # fmt: skip
+            interest=label,
+            value=frozen(values[None], single=True),
+            method=how.name,
+            estimator=self.estimator,
+            alternative=alternative,
+            df=df,
+            status=frozen_status(status, self._single),
+            replicates=how.replicates if how.name == "bootstrap" else 0,
+            **self._frozen(
+                estimate=reported,
+                statistic=found.statistic,
+                pvalue=pvalue,
+                mc_error=error,
+                failed=np.fmax(found.failed, 0).astype(int),
+            ),
+        )
 
     def confint(
         self,
@@ -151,18 +162,26 @@ class Fit(Shown):
         boundary: str = "expected",
         replicates: int | None = None,
     ) -> Interval:
-        """The hull of the values that `test` accepts at 1 − `level`. Arguments are as for `test`."""
+        """The hull of the values that `test` accepts at 1 − `level`, with its arguments."""
         check_choice("alternative", alternative, ALTERNATIVES)
         what, level = self._interest(interest), check_level(level)
         how = choose_method(self._estimate, method, boundary, replicates)
         ends = testing.interval(self._estimate, what, level, how, alternative)
         status = self._checked(f"The interval for {what.label}", ends.status, how)
-        out = functools.partial(frozen, single=self._single)
         return Interval(
-            what.label, out(Statistic(self._estimate, what, how).reported), level, how.name,
-            self.estimator, *map(out, ends.value.T),
-            *(frozen_status(side, self._single) for side in status.T), out(ends.mc_error.max(axis=1)),
-        )  # type: ignore[call-arg]  # fmt: skip
+            interest=what.label,
+            level=level,
+            method=how.name,
+            estimator=self.estimator,
+            lower_status=frozen_status(status[:, 0], self._single),
+            upper_status=frozen_status(status[:, 1], self._single),
+            **self._frozen(
+                estimate=Statistic(self._estimate, what, how).reported,
+                lower=ends.value[:, 0],
+                upper=ends.value[:, 1],
+                mc_error=ends.mc_error.max(axis=1),
+            ),
+        )
 
     def profile(self, interest: Any, values: Any = None, *, boundary: str = "expected") -> Profile:
         """The likelihood, r and r* at each of `values`; by default 101 around the estimate."""
@@ -178,13 +197,21 @@ class Fit(Shown):
             grid = self._for_each(grid, grid.shape[-1:])
         found = solve_grid(estimate, what, how, grid)
         status = self._checked(f"The profile of {what.label}", found.status, how)
-        out = functools.partial(frozen, single=self._single)
         return Profile(
-            what.label, out(Statistic(estimate, what, how).reported), self.estimator, out(grid),
-            out(found.loglik), out(found.r), out(found.statistic) if adjusted else None,
-            out(found.loglik + found.modification) if adjusted else None, out(found.mc_error),
-            out(status), functools.partial(self.confint, what, boundary=boundary),
-        )  # fmt: skip
+            interest=what.label,
+            estimator=self.estimator,
+            _confint=functools.partial(self.confint, what, boundary=boundary),
+            **self._frozen(
+                estimate=Statistic(estimate, what, how).reported,
+                values=grid,
+                loglik=found.loglik,
+                r=found.r,
+                rstar=found.statistic if adjusted else None,
+                modified_loglik=found.loglik + found.modification if adjusted else None,
+                mc_error=found.mc_error,
+                status=status,
+            ),
+        )
 
     def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
         """A table of estimates with intervals, and tests of 0 for the unbounded parameters."""
@@ -241,9 +268,11 @@ class Fit(Shown):
     def _mismatch(self) -> int:
         return flag(gross_mismatch(self._estimate), Status.SIMULATOR_MISMATCH)
 
+    def _frozen(self, /, **arrays: Array) -> dict[str, Array]:
+        return {k: None if v is None else frozen(v, self._single) for k, v in arrays.items()}
+
     def _by_name(self, flat: Array) -> Mapping[str, Array]:
-        parts = self._estimate.problem.layout.split(flat)
-        return types.MappingProxyType({k: frozen(v, self._single) for k, v in parts.items()})
+        return types.MappingProxyType(self._frozen(**self._estimate.problem.layout.split(flat)))
 
     def _interest(self, interest: Any) -> Interest:
         if isinstance(interest, Interest):

@@ -84,7 +84,8 @@ class Test(Frozen):
             columns["MC error"] = self.mc_error, lambda error: number(error, 2)
         shown, more = first_rows(np.size(self.pvalue))
         rows = [[show(np.ravel(values)[k]) for values, show in columns.values()] for k in shown]
-        failed = f"{np.sum(self.failed):,} of {self.replicates * np.size(self.failed):,} replicates failed."
+        drawn = self.replicates * np.size(self.failed)
+        failed = f"{np.sum(self.failed):,} of {drawn:,} replicates failed."
         notes = [more, failed if self.replicates else "", status_note(self.status)]
         return Summary.of(title, list(columns), rows, notes, left=0)
 

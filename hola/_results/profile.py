@@ -92,7 +92,8 @@ def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Arra
         (centre + 99 * interest.range.upper) / 100,
     )
     nearby = np.where(statistic.running[:, None] * np.array([-1, 1]) > 0, centre / 2, nearby)
-    return np.linspace(*np.where(inside, np.c_[low, high], nearby).T, _POINTS, axis=1)
+    low, high = np.where(inside, np.c_[low, high], nearby).T
+    return np.linspace(low, high, _POINTS, axis=1)
 
 
 def solve_grid(estimate: Estimate, interest: Interest, method: Method, values: Array) -> Evaluation:

@@ -32,7 +32,7 @@ def estimates_table(fit: "Fit") -> Summary:
     if len(usable):
         quantiles = np.quantile(usable, [0.05, 0.5, 0.95], axis=0, method="nearest")
     rows = [[label, *map(number, row)] for label, row in zip(fit.labels, quantiles.T, strict=True)]
-    title = f"{_TITLES[fit.estimator]} fits of {len(fit._theta):,} data sets: quantiles of the estimates"
+    title = f"{_TITLES[fit.estimator]} fits of {len(fit._theta):,} data sets, as quantiles"
     return Summary.of(title, ["", "5%", "50%", "95%"], rows, [status_note(fit.status)])
 
 
@@ -74,9 +74,8 @@ def summary_table(fit: "Fit", records: list[dict[str, Any]]) -> Summary:
     ]
     first = records[0]
     tests = f"tests of {first['null']:g} ({first['alternative']})"
-    notes = [
-        f"{percent(first['level'])} intervals and {tests} by {method_name(first['method'], fit.estimator)}."
-    ]
+    method = method_name(first["method"], fit.estimator)
+    notes = [f"{percent(first['level'])} intervals and {tests} by {method}."]
     if (noise := max(record["mc_error"] for record in records)) > 1e-9:
         notes.append(f"Monte Carlo error of the statistic: about {number(noise, 1)}.")
     notes.append(

@@ -31,9 +31,17 @@ def plot_study(study: "Study", records: list[Mapping[str, Any]], x: str | None, 
     for (method, rest), points in lines.items():
         places, values, errors = zip(*points, strict=True)
         ax.errorbar(
-            places, values, 2 * np.array(errors), color=look[method][0], marker=look[method][1],
-            linestyle=style[rest], markersize=3.5, linewidth=1.2, elinewidth=0.6, label=literal(method + rest),
-        )  # fmt: skip
+            places,
+            values,
+            2 * np.array(errors),
+            color=look[method][0],
+            marker=look[method][1],
+            linestyle=style[rest],
+            markersize=3.5,
+            linewidth=1.2,
+            elinewidth=0.6,
+            label=literal(method + rest),
+        )
     quantities = {record["quantity"] for record in records}
     quantity = quantities.pop() if len(quantities) == 1 else "rejection rate"
     nominal = {"coverage": study.level, "bias": 0, "underestimation": 0.5}.get(

@@ -88,14 +88,13 @@ class Study(Shown):
 
     def _table(self) -> Summary:
         settings = list(self.scenarios[0])
+        ordered = sorted(self.records, key=lambda r: r["quantity"] not in ("size", "power"))
         rows = [
-            [
-                r["quantity"], r["method"], r["parameter"],
-                *(_setting(self.scenarios[r["scenario"]].get(name, "")) for name in settings),
-                number(r["value"], 3), number(r["mc_error"], 1), f"{r['used']:,}",
-            ]
-            for r in sorted(self.records, key=lambda r: r["quantity"] not in ("size", "power"))[:_SHOWN]
-        ]  # fmt: skip
+            [r["quantity"], r["method"], r["parameter"]]
+            + [_setting(value) for value in self.scenarios[r["scenario"]].values()]
+            + [number(r["value"], 3), number(r["mc_error"], 1), f"{r['used']:,}"]
+            for r in ordered[:_SHOWN]
+        ]
         header = ["quantity", "method", "parameter", *settings, "value", "MC error", "used"]
         more = f"The first {_SHOWN} of {len(self.records):,} rows. " * (len(self.records) > _SHOWN)
         title = f"{self.replicates:,} replicates of each scenario, at the level {self.level:g}"
@@ -146,7 +145,10 @@ def summarise(
     records, worst = [], (0.0, "")
     for k, (scenario, found) in enumerate(zip(scenarios, outcomes, strict=True)):
         for (kind, method), (numbers, status) in found.items():
-            worst, counts = max(worst, (np.mean(has(status, UNSOUND)), method)), count_flags(status)
+            worst, counts = (
+                max(worst, (float(np.mean(has(status, UNSOUND))), method)),
+                count_flags(status),
+            )
             for quantity, parameter, *values in _quantities(scenario, kind, numbers, level):
                 record = {
                     "scenario": k,
@@ -157,7 +159,8 @@ def summarise(
                 records.append(record | _mean(*values) | {"statuses": counts})
     if worst[0] > 0.01:
         warn(
-            f"In one scenario {worst[0]:.1%} of the results of {worst[1]!r} are not sound. See the counts in to_frame()."
+            f"In one scenario {worst[0]:.1%} of the results of {worst[1]!r} are not sound. "
+            "See the counts in to_frame()."
         )
     varying = [name for name in names[0] if len({str(other.get(name)) for other in names}) > 1]
     if "n" in varying and isinstance(names[0].get("design"), int):

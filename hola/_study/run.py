@@ -138,8 +138,8 @@ def _designs(data: Any) -> list[tuple[dict[str, Any], Any]]:
 def _posed(model: Specification, data: Any, seed: int, draws: int) -> Problem:
     rows = model.rows or {}
     if isinstance(data, Mapping) and "y" in rows and "y" not in data:
-        count = next((len(data[name]) for name in rows if np.ndim(data.get(name))), 0)
-        data = {**data, "y": np.ones((count, *np.atleast_1d(rows["y"].shape).astype(int)))}
+        count = next((len(x) for name, x in data.items() if name in rows and np.ndim(x)), 0)
+        data = {**data, "y": np.ones((count, *rows["y"].row_shape))}
     return pose(model, data, seed=seed, draws=draws, pad=False)
 
 

@@ -109,7 +109,7 @@ def _outcome(problem: Problem, numbers: Array, status: Array) -> Outcome:
 
 
 def _studies(problem: Problem, method: str) -> tuple[Array, Array, Array]:
-    """y, v and X of a batch of meta-analyses. A replicate that is not valid gets harmless values."""
+    """y, v and X of a batch of meta-analyses. An invalid replicate gets harmless values."""
     data = problem.data
     if not (
         "v" in data and data["y"].ndim == 2 and list(problem.layout.shapes) == ["beta", "tau2"]

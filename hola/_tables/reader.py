@@ -70,7 +70,7 @@ def _filled(rows: Any) -> Rows:
 
 def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+    rows: Rows = []
     try:
         for cells in itertools.islice(reader, most):
             if (
@@ -116,13 +116,10 @@ def _header(rows: Rows) -> int | None:
             if names is not None and 2 * len(rows[names][1]) >= len(cells):
                 return names
         elif not any(map(is_missing, filled)) and len(filled) >= 2:
-            if names is None or len(cells) >= len(rows[names][1]) or _fits(cells, rows[k + 1 :]):
+            neighbours = [rows[n][1] for n in (names, k + 1) if n is not None and n < len(rows)]
+            if names is None or any(len(cells) >= len(other) for other in neighbours):
                 names = k
     return None
-
-
-def _fits(cells: list[Any], below: Rows) -> bool:
-    return bool(below) and len(cells) >= len(below[0][1])
 
 
 def _table(rows: Rows, decimal: str | None) -> Table:

@@ -67,12 +67,11 @@ class Table:
             )
         if not pairs:
             raise HolaError("The data have no columns.")
+        kinds: Any = {str(name): getattr(column, "dtype", None) for name, column in pairs}
         levels = {
-            str(name): list(categories)
-            for name, column in pairs
-            if hasattr(
-                categories := getattr(getattr(column, "dtype", None), "categories", None), "__len__"
-            )
+            name: list(kind.categories)
+            for name, kind in kinds.items()
+            if hasattr(getattr(kind, "categories", None), "__len__")
         }
         return cls.build(
             [str(name) for name, _ in pairs], [_cells(*p) for p in pairs], levels=levels

@@ -1,4 +1,4 @@
-"""Five published data sets. `load(name)` gives a pandas frame; `SOURCES` says where each is from."""
+"""The example data. `load(name)` gives a pandas frame; `SOURCES` says where each is from."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING

@@ -161,7 +161,8 @@ class MetaAnalysis(Comparison):
         kind = "Meta-analysis" if self._plain else "Meta-regression"
         parts = [
             Summary.of(
-                f"{kind} of {self.k:,} studies: {studies.measure}\nColumns: {describe(studies.columns)}"
+                f"{kind} of {self.k:,} studies: {studies.measure}\n"
+                f"Columns: {describe(studies.columns)}"
             )
         ]
         if not self._plain:
@@ -189,7 +190,7 @@ class MetaAnalysis(Comparison):
             limits = ", ".join(map(number, ends.values()))
             notes.insert(
                 0,
-                f"{percent(self.question.level)} prediction interval for a new study's effect: ({limits}).",
+                f"{percent(self.question.level)} prediction interval for a new study: ({limits}).",
             )
         return Summary.joined(*parts, Summary.of("", notes=notes))
 

@@ -13,14 +13,17 @@ _LOGGED = " ".join(f"{log}{r}" for log in ("log", "ln") for r in ("or", "rr", "h
 ALIASES = {
     role: names.split()
     for role, names in {
-        "effect": f"y yi TE effect effect_size es estimate effect_estimate GIV_mean md smd {_LOGGED}",
+        "effect": "y yi TE effect effect_size es estimate effect_estimate GIV_mean md smd "
+        + _LOGGED,
         "variance": "v vi var variance sigma2",
         "se": "se sei seTE stderr std_err std_error standard_error GIV_SE "
         + " ".join("se" + name for name in _LOGGED.split()),
         "weight": "wi",
         "ratio": "OR RR HR IRR ratio odds_ratio risk_ratio relative_risk hazard_ratio rate_ratio",
-        "lower": "lower L95 lcl lci lb ll low lower95 lower_ci ci_lower ci_low ci_lb ci_start lower_limit",
-        "upper": "upper U95 ucl uci ub ul high upper95 upper_ci ci_upper ci_high ci_ub ci_end upper_limit",
+        "lower": "lower L95 lcl lci lb ll low lower95 "
+        "lower_ci ci_lower ci_low ci_lb ci_start lower_limit",
+        "upper": "upper U95 ucl uci ub ul high upper95 "
+        "upper_ci ci_upper ci_high ci_ub ci_end upper_limit",
         "events_treated": "events_treated ai x1i event.e events_1 experimental_cases tpos",
         "nonevents_treated": "nonevents_treated bi tneg",
         "n_treated": "n_treated n1i n.e total_1 experimental_n n1",

@@ -68,8 +68,12 @@ class Row:
     def member(self, k: int) -> "Row":
         """From the arrays of a batch, one data set's numbers."""
         count = np.size(self.pvalue)
-        values = [np.broadcast_to(getattr(self, name), count)[k] for name in (*NUMBERS, "status")]
-        return Row(*map(float, values[:-1]), Status(int(values[-1])), self.note)  # type: ignore[call-arg]
+        values: Any = {
+            name: float(np.broadcast_to(getattr(self, name), count)[k]) for name in NUMBERS
+        }
+        return Row(
+            **values, status=Status(int(np.broadcast_to(self.status, count)[k])), note=self.note
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in NUMBERS} | {"status": str(self.status)}
@@ -118,7 +122,7 @@ def likelihood_row(
     test = fit.test(name, question.null, **how)
     status, ends, note = test.status, (np.nan, np.nan), ""
     if method == "bootstrap" and question.tail * (question.replicates + 1) <= 1:
-        note = f"{question.replicates:,} replicates are too few for a {percent(question.level)} bootstrap interval."
+        note = f"{question.replicates:,} replicates are too few for a bootstrap interval."
     elif question.intervals:
         interval = fit.confint(name, question.level, **how)
         ends, sides = (
@@ -185,7 +189,10 @@ class Comparison(Shown):
         rejecting = [name for name, rejects in tested.items() if rejects]
         if len(rejecting) in (0, len(tested)):
             return f"{'Every' if rejecting else 'No'} method rejects {null} {at}."
-        return f"The methods disagree {at}: {null} is rejected by {'; '.join(rejecting)}; but not by the other {len(tested) - len(rejecting)}."
+        return (
+            f"The methods disagree {at}: {len(rejecting)} of {len(tested)} reject {null} "
+            f"({'; '.join(rejecting)})."
+        )
 
     def records(self) -> list[dict[str, Any]]:
         return [

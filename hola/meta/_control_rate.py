@@ -94,7 +94,8 @@ def read_arms(columns: Columns, form: str) -> Arms:
         )
         if form == "rate" and np.allclose(cov, -var_xi, rtol=0.01):
             notes.append(
-                "cov.etaxi is minus var.xi, so eta looks like a log ratio. Then a constant effect is a slope of 0: see --form ratio."
+                "cov.etaxi is minus var.xi, so eta looks like a log ratio. "
+                "Then a constant effect is a slope of 0: see --form ratio."
             )
         return Arms(
             np.c_[eta, xi],
@@ -109,7 +110,8 @@ def read_arms(columns: Columns, form: str) -> Arms:
     if (zero := ((events == 0) | (odds & (events == size))).any(axis=1)).any():
         added = "both its cells" if odds else "its events and its person-time"
         notes.append(
-            f"Zero cells: such an arm had ½ added to {added}, in {quoted(np.array(labels)[zero].tolist(), 8)}."
+            f"Zero cells: such an arm had ½ added to {added}, in the studies "
+            f"{quoted(np.array(labels)[zero].tolist(), 8)}."
         )
     return Arms(
         *log_risks(events, size, form, odds),
@@ -176,7 +178,10 @@ class ControlRate(Comparison):
         estimates = ", ".join(
             f"{name} = {number(value)}" for name, value in self.fit.params.items()
         )
-        title = f"Control rate regression of {self.k:,} studies: {eta} on {xi}\nColumns: {describe(self.arms.columns)}\nML estimates: {estimates}"
+        title = (
+            f"Control rate regression of {self.k:,} studies: {eta} on {xi}\n"
+            f"Columns: {describe(self.arms.columns)}\nML estimates: {estimates}"
+        )
         return Summary.joined(
             Summary.of(title), self._methods_table(), Summary.of("", notes=self.notes)
         )
@@ -207,7 +212,7 @@ def control_rate(
     arms = read_arms(recognise(data, columns, subset), form)
     if len(arms.y) < 3:
         raise HolaError(
-            f"tau2 (τ²) cannot be estimated: it needs 3 studies or more, and there are {len(arms.y)}."
+            f"tau2 (τ²) cannot be estimated: it needs 3 studies or more, not {len(arms.y)}."
         )
     if np.ptp(arms.y[:, 1]) == 0:
         raise HolaError(

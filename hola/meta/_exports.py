@@ -1,4 +1,4 @@
-"""Files whose rows are not all studies of one outcome: RevMan's, Cochrane's, and any with totals."""
+"""Files whose rows are not all studies of one outcome: RevMan's, Cochrane's, any with totals."""
 
 import collections
 import dataclasses
@@ -16,7 +16,8 @@ from hola.meta._columns import Columns
 _REVMAN = ("Events 1", "Total 1", "Mean 1", "CI Start")
 _COCHRANE = ("Analysis group", "Analysis number", "Experimental N", "GIV Mean", "O-E")
 _POOLED = re.compile(
-    r"((sub|grand )?total|overall|pooled|combined|summary|(fixed|random|common)[- ]effects?|[rf]e model)"
+    r"((sub|grand )?total|overall|pooled|combined|summary"
+    r"|(fixed|random|common)[- ]effects?|[rf]e model)"
     r"( (effect|estimate|model|result)s?)?\W*(\(.*\))?",
     re.IGNORECASE,
 )
@@ -62,7 +63,8 @@ def without_traps(columns: Columns) -> Columns:
         raise HolaError(
             "This is a RevMan export without raw data. Its pooled rows cannot be told from its "
             f"studies, and a ratio in it is not logged while its SE is. {_ADVICE} Then name the "
-            'columns: --ratio "Effect Estimate" --lower "CI Start" --upper "CI End", or --effect and --se.'
+            'columns: --ratio "Effect Estimate" --lower "CI Start" --upper "CI End", '
+            "or --effect and --se."
         )
     if filled[:2] == _FAMILIES[:2]:
         raise HolaError(f"This {name} export mixes outcomes with events and with means. {_ADVICE}")

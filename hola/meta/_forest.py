@@ -27,8 +27,8 @@ def forest(result: "MetaAnalysis", ax: Any) -> Any:
         raise HolaError(f"A forest plot shows at most {_MAX_STUDIES} studies.")
     methods = result.methods if result._plain else {}
     reach = ndtri((1 + level) / 2) * np.sqrt(studies.v)
-    rows = np.array([*zip(studies.y, studies.y - reach, studies.y + reach, strict=True)]
-                    + [(row.estimate, row.lower, row.upper) for row in methods.values()])  # fmt: skip
+    pooled = [(row.estimate, row.lower, row.upper) for row in methods.values()]
+    rows = np.array([*np.c_[studies.y, studies.y - reach, studies.y + reach], *pooled])
     lines = [
         textwrap.wrap(printable(text), _LABEL, max_lines=2, placeholder="…")
         for text in studies.labels

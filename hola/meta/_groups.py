@@ -124,7 +124,7 @@ def analyse_groups(
     replicates: int = REPLICATES,
     **columns: Any,
 ) -> Groups:
-    """`analyse` for each value of the column `by`. The default methods are dl, hk, wald, r and rstar.
+    """`analyse` for each value of the column `by`. By default: dl, hk, wald, r and rstar.
 
     A group that cannot be analysed gets a note, and the others go on.
     """

@@ -51,7 +51,10 @@ class Heterogeneity(Shown):
         return {**vars(self), "tau2_intervals": intervals}
 
     def _table(self) -> Summary:
-        title = f"Heterogeneity: Q = {number(self.Q)} on {self.df} df, p = {probability(self.pvalue)}; I2 = {self.I2:.1f}%"
+        title = (
+            f"Heterogeneity: Q = {number(self.Q)} on {self.df} df, "
+            f"p = {probability(self.pvalue)}; I2 = {self.I2:.1f}%"
+        )
         if self.score == self.score:
             title += (
                 f"\nBootstrap score test of tau2 = 0: p = {probability(self.score_pvalue)} "

@@ -1,4 +1,4 @@
-"""Every method of `hola meta`, for one meta-analysis or a batch. Likelihood ones call the engine."""
+"""The methods of `hola meta`, for one data set or a batch. Likelihood ones call the engine."""
 
 import contextvars
 import dataclasses
@@ -104,9 +104,10 @@ class Batch:
             rows = [self._resampled(method, k) for k in range(len(self.y))]
             if len(rows) == 1 or None in rows:
                 return None if None in rows else rows[0]
-            return Row(
-                *(np.array([getattr(row, name) for row in rows]) for name in (*NUMBERS, "status"))
-            )
+            fields: Any = {
+                n: np.array([getattr(row, n) for row in rows]) for n in (*NUMBERS, "status")
+            }
+            return Row(**fields)
         tau2 = classical.moment_estimate(self.data, method)
         fit = classical.weighted(self.data, tau2)
         error = np.sqrt(fit.covariance[:, self.term, self.term])
@@ -176,7 +177,7 @@ def _normal_mixture(centre: float, errors: Array, tau2: float, question: Questio
 
 
 def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Run `tasks` in threads, so that their kernels compile side by side. Rows carry the statuses."""
+    """Run `tasks` in threads, so that their kernels compile side by side, without warnings."""
 
     def quietly(task: Callable[[], Any]) -> Any:
         with collect_warnings():

@@ -85,9 +85,9 @@ def permutation(
 def residual_resampling(
     data: Data, X: Array, term: int, replicates: int, rng: np.random.Generator
 ) -> Rearranged:
-    """Huizenga, Visser and Dolan (2011): the null model's residuals, reordered with their variances.
+    """Huizenga, Visser and Dolan (2011): null residuals, reordered with their variances.
 
-    Reordering cannot test a lone intercept, so there the residuals change sign, as in `permutation`.
+    Reordering cannot test a lone intercept, so there they change sign, as in `permutation`.
     """
     if X.shape[1] == 1:
         return permutation(data, X, term, replicates, rng)

@@ -232,6 +232,6 @@ def _check_values(
     if events and (zero := np.any(np.equal(events + others, 0), axis=0)).any():
         cells = "every cell" if others else "the events"
         notes.append(f"Zero cells: ½ was added to {cells} of {listed(zero)}.")
-    if len(events) == 2 and (none := sum(events) == 0).any():
+    if len(events) == 2 and (none := events[0] + events[1] == 0).any():
         notes.append(f"Kept, with no events in either arm: {listed(none)}.")
     return notes

@@ -50,7 +50,7 @@ def mean_difference(
 def standardised_mean_difference(
     mean1: Array, sd1: Array, n1: Array, mean2: Array, sd2: Array, n2: Array
 ) -> Effects:
-    """Hedges's (1981) g, with the exact correction taken in logarithms so that it cannot overflow."""
+    """Hedges's (1981) g, with the exact correction in logarithms, where it cannot overflow."""
     from scipy.special import gammaln
 
     mean1, sd1, n1, mean2, sd2, n2 = _floats(mean1, sd1, n1, mean2, sd2, n2)
