@@ -1,6 +1,6 @@
 """Does the search find the global maximum? Random hard data, against slow, obvious searches.
 
-python benchmarks/stress.py [--regressions 100000] [--control-rates 10000] [--seed 0]
+python -m benchmarks.stress [--regressions 100000] [--control-rates 10000] [--seed 0]
 """
 
 import argparse
@@ -52,7 +52,8 @@ def dense_scan(data: dict[str, Array], restricted: bool) -> Array:
         values = profile(data, grid, restricted)
         best = values.argmax(axis=1)
         around = np.clip([best - 1, best + 1], 0, grid.shape[1] - 1)
-        grid = np.linspace(*grid[rows, around], 21, axis=1)
+        left, right = grid[rows, around]
+        grid = np.linspace(left, right, 21, axis=1)
     return values.max(axis=1)
 
 

@@ -48,8 +48,9 @@ class Family(abc.ABC):
 
 
 def _times_log(weight: Array, x: Array) -> Array:
-    """weight · log x, with finite derivatives where both are zero."""
-    return weight * jnp.log(jnp.where((weight == 0) & (x == 0), 1.0, x))
+    """weight · log x, with four finite derivatives at x = 0, so that a zero weight gives zeros."""
+    nudged = (x - lax.stop_gradient(x)) + 1e-70  # written so that XLA cannot fold it into 1 − p
+    return weight * jnp.log(jnp.where((x == 0) & (weight == 0), nudged, x))
 
 
 def _floats(*values: Array) -> list[Array]:

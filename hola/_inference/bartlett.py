@@ -32,6 +32,7 @@ def bartlett_factor(
     factor, error = np.full((2, count), np.nan)
     members = estimate.usable()
     members = members[~has(estimate.optimum.status[members], Status.INFINITE_ESTIMATE)]
+    members = members[~estimate.degenerate[members]]
     if not members.size:
         return factor, error
     repeats = (

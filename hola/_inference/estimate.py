@@ -13,6 +13,7 @@ from hola._inference.solve import ESTIMATORS, Solver
 from hola._kernels import information
 from hola._kernels.bias import MAX_PARAMETERS
 from hola._kernels.newton import Optimum
+from hola._kernels.rstar import DEGENERATE
 from hola._random import Purpose
 from hola._status import FAILED, Status, flag, has
 from hola._types import Array
@@ -86,6 +87,14 @@ class Estimate:
         expected = self.inverse_expected(np.flatnonzero(wanted))
         return np.where(np.isnan(expected), observed, expected)
 
+    @property
+    def degenerate(self) -> Array:
+        """On a bound where the expected information is infinite, as at a probability of 0."""
+        if not (self.optimum.on_bound.any() and self.problem.likelihood.can_simulate):
+            return np.zeros(self.count, bool)
+        ratio = np.diagonal(self.covariance * self.optimum.information, axis1=1, axis2=2)
+        return np.any(self.optimum.on_bound & (np.abs(ratio) < DEGENERATE), axis=1)
+
     @functools.cached_property
     def mc_error(self) -> Array:
         """The largest Monte Carlo error of a coordinate, in its standard errors."""
@@ -112,7 +121,7 @@ def estimate(problem: Problem, estimator: str) -> Estimate:
     ml = estimate(problem, "ml").optimum
     guess = np.where(has(ml.status, Status.INFINITE_ESTIMATE)[:, None], np.nan, ml.theta)
     if not problem.simulated:
-        return _with_second_start(fitted(solver, guess))
+        return _past_the_bound(_with_second_start(fitted(solver, guess)))
     for draws in _BIAS_DRAWS if problem.draws is None else [problem.draws]:
         found = _simulated(dataclasses.replace(solver, draws=draws), guess)
         guess = found.optimum.theta
@@ -144,6 +153,31 @@ def _with_second_start(first: Estimate) -> Estimate:
         return first
     again = fitted(first.solver.take(stalled), first.optimum.theta[stalled])
     return dataclasses.replace(first, optimum=put(first.optimum, stalled, again.optimum))
+
+
+def _past_the_bound(first: Estimate) -> Estimate:
+    """A bound may solve the adjusted equations while a root further in is the better solution.
+
+    Better means that the adjusted score integrates to a gain on the way there. Where a penalty
+    exists, that is the gain in the penalised likelihood.
+    """
+    members = np.flatnonzero(first.optimum.status == Status.BOUNDARY)
+    if not members.size:
+        return first
+    part, layout = first.take(members), first.problem.layout
+    near, errors = part.optimum.theta, np.sqrt(np.diagonal(part.covariance, axis1=1, axis2=2))
+    inward = -np.sign(part.optimum.gradient) * part.optimum.on_bound * 100 * errors
+    reach = 0.9 * (layout.upper - layout.lower)
+    other = fitted(part.solver, near + np.clip(inward, -reach, reach)).optimum
+    way, gain = np.nan_to_num(other.theta - near), np.zeros(len(members))
+    for node, weight in zip(*np.polynomial.legendre.leggauss(12), strict=True):
+        share = (node + 1) / 2  # cubed, to look closely near the bound
+        at = part.solver.solve(near + share**3 * way, np.ones((1, layout.size), bool))
+        gain += weight * 1.5 * share**2 * np.sum(at.gradient * way, axis=1)
+    better = (gain > 1e-6) & (other.status <= Status.BOUNDARY)
+    return dataclasses.replace(
+        first, optimum=put(first.optimum, members[better], take(other, better))
+    )
 
 
 def _simulated(solver: Solver, guess: Array) -> Estimate:

@@ -105,12 +105,19 @@ class _Scan:
     def _explore(self) -> None:
         margin = 0.0 if self.lean else 1.0  # a statistic that is only just rejected may come back
         going = ~self.running & ~np.isnan(self.centre[:, None])
+        before = np.full(going.shape, np.nan)
         for distances in _LEAN if self.lean else _THOROUGH:
             points = np.where(going[..., None], self._points(distances), np.nan)
             points[..., 1:][points[..., 1:] == points[..., :-1]] = np.nan  # at a closed bound
             z = self._add(points.reshape(len(points), -1)).reshape(points.shape)
             going &= -_SIDES * z[..., -1] <= self.cut + margin
             going &= points[..., -1] != self.limits
+            # A statistic that has levelled off short of the cut, as a ratio's can, never meets it.
+            short = self.cut - np.abs(z[..., -1])
+            change = np.abs(z[..., -1] - (z[..., -2] if len(distances) > 1 else before))
+            level = change < 0.03 * np.minimum(short, np.abs(z[..., -1]))
+            going &= ~(level & np.isinf(self.limits) & (distances[-1] > 30))
+            before = z[..., -1]
             if not going.any():
                 return
 

@@ -32,6 +32,7 @@ def step_size(estimate: Estimate, interest: Interest) -> Array:
     centre, normal = interest.at(estimate.problem, optimum.theta)
     error = standard_error(estimate, normal)
     running = np.any(optimum.diverging * normal != 0, axis=1)
+    error = np.where(estimate.degenerate, 1e-3, error)  # it is 0, and the scan will widen this
     size = np.where(centre != 0, np.abs(centre) / 4, 1.0)
     return np.where((error > 0) & np.isfinite(error) & ~(running & (error > size)), error, size)
 

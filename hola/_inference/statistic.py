@@ -121,7 +121,7 @@ class Statistic:
         optimum, normal = self.estimate.optimum, self.located[1]
         error = standard_error(self.estimate, normal)
         running = np.any(optimum.diverging * normal != 0, axis=1)
-        error = np.where((error > 0) & ~running, error, np.nan)
+        error = np.where((error > 0) & ~running & ~self.estimate.degenerate, error, np.nan)
         unexplained = np.isnan(error) & ~running & ~has(optimum.status, FAILED)
         return error, optimum.status | flag(unexplained, Status.SINGULAR_INFORMATION)
 

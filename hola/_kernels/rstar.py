@@ -13,6 +13,8 @@ from hola._kernels.newton import choose, jacobian
 from hola._linalg import restricted, slogdet
 from hola._types import Array, Arrays
 
+DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
+
 
 class Maximum(NamedTuple):
     theta: Array
@@ -123,6 +125,10 @@ def _adjust(
     fade = jnp.where(by_rule, jnp.maximum(1 - r * r / reach, 0.0), 0.0)
     shift = (log_ratio - fade * jnp.where(regular, limit, log_ratio)) / r
     shift = jnp.where((jnp.abs(r) < 1e-6) & ~regular, 0.0, shift)
+
+    # Where the data stop being random, as at a probability of 0, no expansion holds.
+    curvature = jnp.abs(jnp.sum(hat.information * np.eye(len(free)), axis=1))
+    shift = jnp.where(jnp.any(hat.on_bound & (curvature < DEGENERATE * diagonal)), np.nan, shift)
 
     at_hat = jnp.where(swap_tilde, log["i_hat_nuisance"], log["j_hat_nuisance"])
     modification = 0.5 * (log_tilde - at_hat) - log["S_nuisance"] + log["i_hat_nuisance"]

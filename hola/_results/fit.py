@@ -301,5 +301,5 @@ class Fit(Shown):
     def _checked(self, what: str, status: Array, how: Method) -> Array:
         if self.estimator != "ml" or how.name not in ("wald", "r"):
             status = status | self._mismatch
-        warn_if_unsound(what, status)
+        warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))
         return status

@@ -91,5 +91,5 @@ def plot_deviances(profiles: list["Profile"], ax: Any, level: float) -> Any:
         ylim=(0, 2.2 * cut),
     )
     ax.margins(x=0)
-    ax.legend(loc="upper center", framealpha=0.9, edgecolor="none")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
     return ax
