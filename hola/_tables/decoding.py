@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1258), 932, 949, 950)] + ["gb18030"]
 
 
 def decode(content: bytes) -> tuple[str, list[str]]:
@@ -30,7 +31,7 @@ def decode(content: bytes) -> tuple[str, list[str]]:
             ) from None
         encoding = _code_page(content)
         text = content.decode(encoding, errors="replace")
-        notes.append(f"The file is not UTF-8. It was read as {encoding}: check the labels.")
+        notes.append(f"The file is not valid UTF-8. It was read as {encoding}: check the labels.")
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise HolaError("The file is not text or a spreadsheet. Save it as CSV or xlsx.")
@@ -39,9 +40,12 @@ def decode(content: bytes) -> tuple[str, list[str]]:
 
 def _code_page(content: bytes) -> str:
     """A few accented letters are too little to detect from; whole words of them are enough."""
+    lenient = content.decode(errors="replace")
+    if 2 * lenient.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", lenient)) - 1:
+        return "utf-8"  # with a stray byte
     if not re.search(rb"[\x80-\xff]{3}", content):
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(content[: 2**16]).best()
+    best = from_bytes(content[: 2**16], cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"

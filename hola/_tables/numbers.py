@@ -7,7 +7,9 @@ from collections.abc import Iterable
 from typing import Any
 
 MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "nr", ".", "-", "--", "<na>", "n.a."}
-_DASHES = dict.fromkeys(map(ord, "−‐‑‒–—"), "-") | {ord("·"): ".", ord("’"): "'"}
+_TO_ASCII = dict.fromkeys(map(ord, "−‐‑‒–—"), "-") | {ord("·"): ".", ord("’"): "'"}
+_TO_ASCII |= {code + 0xFEE0: chr(code) for code in range(0x2B, 0x3A)}  # full-width digits and signs
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\xad"))
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.ASCII)
 _SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
@@ -17,21 +19,19 @@ _OTHER = {".": ",", ",": "."}
 def tidy(text: str) -> str:
     """No invisible characters, no space at the ends, and one kind of space."""
     if not text.isascii():
-        text = "".join(
-            c for c in unicodedata.normalize("NFC", text) if unicodedata.category(c) != "Cf"
-        )
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
     return " ".join(text.split())
 
 
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
-        return cell.translate(_DASHES).lower() in MISSING
+        return cell.translate(_TO_ASCII).lower() in MISSING
     return cell is None or cell != cell
 
 
 def readings(text: str) -> dict[str, float]:
     """What `text` means with "." for the decimal mark and with ",", where it means anything."""
-    text = text.translate(_DASHES).lower().lstrip("'")
+    text = text.translate(_TO_ASCII).lower().lstrip("'")
     text = re.sub(r"^([+-]) ", r"\1", text) if " " in text else text
     if _SPACED.fullmatch(text):
         text = text.replace(" ", "").replace("'", "")
