@@ -143,6 +143,7 @@ class Batch:
             resampling.permutation if method == "permutation" else resampling.residual_resampling
         )
         test = scheme(data, X, self.term, question.replicates, rng)
+        test = test._replace(statistics=functools.lru_cache(1)(test.statistics))
         statistics, ends, note = test.statistics(question.null), [np.nan, np.nan], ""
         if question.intervals:
             steps = np.array([-1, 1]) * error * max(factor, 1)

@@ -1,5 +1,6 @@
 """Tests that resample one data set: permutation, residual and double resampling, and the score."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -46,16 +47,21 @@ def _t(data: Data, term: int) -> Array:
         return np.nan_to_num(estimate / (error * factor), posinf=1e300, neginf=-1e300)
 
 
+@functools.lru_cache(maxsize=4)
+def _all_orders(size: int) -> Array:
+    return np.array(list(itertools.permutations(range(size))))
+
+
 def _orders(size: int, replicates: int, rng: np.random.Generator) -> tuple[Array, bool]:
     if size <= 10 and math.factorial(size) <= max(_EXACT, replicates):
-        return np.array(list(itertools.permutations(range(size)))), True
+        return _all_orders(size), True
     identity = np.arange(size)
     return np.vstack([identity, rng.permuted(np.tile(identity, (replicates, 1)), axis=1)]), False
 
 
 def _signs(size: int, replicates: int, rng: np.random.Generator) -> tuple[Array, bool]:
     if 2**size <= max(_EXACT, replicates):
-        return np.array(list(itertools.product((1, -1), repeat=size))), True
+        return 1 - 2 * (np.arange(2**size)[:, None] >> np.arange(size) & 1), True
     return np.vstack([np.ones(size), rng.choice((1, -1), (replicates, size))]), False
 
 
