@@ -1,0 +1,26 @@
+import os
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """One fresh cache for the run, shared by its workers and by the commands that they start."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    os.environ["HOLA_CACHE_DIR"] = str(root / "kernels")
+    os.environ.pop("HOLA_CACHE", None)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `hola ...` in this process; gives its exit status, output and error output."""
+    from hola._cli.main import main
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run

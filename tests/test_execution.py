@@ -1,0 +1,232 @@
+"""Chunks, threads, devices, workers and caches change no result."""
+
+import functools
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from common import META, REGRESSION, SAME, bcg, member, random_studies, studies
+
+import hola
+from hola._execution.compile import Plan
+from hola._execution.engine import Engine
+
+DATA = random_studies(0, 700)
+STUDY = functools.partial(
+    hola.study, META, {"beta": 0.3, "tau2": 0.05}, {"v": DATA["v"][0]}, methods=["rstar", "hk"]
+)
+
+
+def python(code, **environment):
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def rstar(**options):
+    with hola.options(**options):
+        return META.fit_many(DATA, ["y", "v"]).test("beta").statistic
+
+
+def test_chunks_threads_and_vmap():
+    assert np.array_equal(rstar(threads=1), rstar(threads=3, chunk=7))
+    assert rstar(vectorise=True, chunk=64) == pytest.approx(
+        rstar(), abs=1e-6
+    )  # sums in another order
+
+
+def test_sharding_over_forced_devices():
+    code = """
+import jax, numpy as np, hola
+from common import META, random_studies
+jax.config.update("jax_num_cpu_devices", 3)
+fit = lambda: META.fit_many(random_studies(0, 2000), ["y", "v"])
+sharded = fit()
+print(*(len(key[2].devices) for key in sharded._estimate.problem.engine._runners))
+with hola.options(devices=jax.devices()[1:2]):
+    print(np.array_equal(sharded.params["tau2"], fit().params["tau2"]))
+"""
+    assert python(code).split() == ["3", "True"]
+
+
+def test_the_kernels_lower_for_cuda(monkeypatch):
+    exported, compile_ = {}, Engine._compile
+
+    def also_export(self, kernel, static, inputs, where):
+        program = self.program(kernel, static, inputs, Plan(tuple(jax.devices()[:1]), 1024, True))
+        rows = jax.ShapeDtypeStruct((1024, program.width), float)
+        exported[kernel.__name__] = jax.export.export(program.over_rows(), platforms=["cuda"])(
+            rows
+        ).mlir_module()
+        return compile_(self, kernel, static, inputs, where)
+
+    monkeypatch.setattr(Engine, "_compile", also_export)
+    model = hola.Model(
+        REGRESSION.params, distribution=REGRESSION.distribution, start=REGRESSION.start
+    )
+    fit = model.fit(bcg())
+    (
+        fit.test("beta[1]"),
+        fit.test("beta[1]", method="bartlett"),
+        fit.simulate(),
+        model.fit(bcg(), "median"),
+    )
+    assert exported.keys() >= {"maximise", "adjust", "lawley", "simulate", "solve_adjusted_score"}
+    assert not any("callback" in text or "lapack" in text for text in exported.values())
+
+
+def test_one_trace_serves_new_data_coordinates_and_batches():
+    calls = []
+
+    def distribution(p, d):
+        calls.append(1)
+        return hola.Normal(p["beta"], var=d["v"] + p["tau2"])
+
+    model = hola.Model(META.params, distribution=distribution)
+    model.fit(member(DATA, 0)).test("beta")
+    traces = len(calls)
+    model.fit(member(DATA, 1)).test("tau2", 0.5)
+    model.fit_many({name: x[:3] for name, x in DATA.items()}, ["y", "v"]).test("beta", 5.0)
+    assert len(calls) == traces
+
+
+def test_a_changed_variable_is_never_served_stale():
+    shift = np.zeros(1)
+    model = hola.Model(
+        {"mu": hola.real()}, distribution=lambda p, d: hola.Normal(p["mu"] + shift, var=1)
+    )
+    old = model.fit({"y": [1.0, 3.0]})
+    shift += 5
+    assert [old.params["mu"], model.fit({"y": [1.0, 3.0]}).params["mu"]] == pytest.approx([2, -3])
+    with pytest.raises(hola.HolaError, match="has changed since"):
+        old.test("mu")
+    fit = META.fit(member(DATA, 0))
+    found = [fit.test(lambda p: p["beta"] + k, method="wald").estimate for k in (0, 1)]  # noqa: B023
+    assert found[1] - found[0] == pytest.approx(1)
+
+
+def test_a_mask_is_refused_where_units_are_not_independent():
+    centred = hola.Model(
+        {"b": hola.real()},
+        distribution=lambda p, d: hola.Normal(p["b"] * (d["v"] - d["v"].mean()), var=1),
+    )
+    with pytest.raises(hola.HolaError, match="independent units"):
+        centred.fit_many(DATA, ["y", "v"], mask=np.tile(np.arange(8) < 5, (700, 1)))
+
+
+def test_the_disk_cache_may_be_missing_corrupt_unwritable_or_off(tmp_path):
+    def mean(folder):
+        model = hola.Model(
+            {"mu": hola.real()}, distribution=lambda p, d: hola.Normal(p["mu"], var=1)
+        )
+        with hola.options(cache=folder):
+            return model.fit({"y": [1.0, 2.0]}).params["mu"]
+
+    folder = tmp_path / "not" / "yet"
+    assert mean(folder) == pytest.approx(1.5)
+    (stored,) = folder.iterdir()
+    whole = stored.read_bytes()
+    for damaged in (whole, b"", whole[:-100], whole[:500] + b"x" + whole[501:]):
+        stored.write_bytes(damaged)
+        assert mean(folder) == pytest.approx(1.5)
+    assert mean(stored / "under a file") == mean(False) == pytest.approx(1.5)
+
+
+def test_two_processes_share_a_cache_and_a_third_compiles_nothing(tmp_path):
+    code = "from common import *; print(META.fit(studies('{}')).params['beta'])"
+    run = functools.partial(python, HOLA_CACHE_DIR=str(tmp_path))
+    with ThreadPoolExecutor(2) as pool:
+        assert len(set(pool.map(run, [code.format("diuretics")] * 2))) == 1
+    no_tracing = "import hola._execution.engine as e; e.Program = None; "
+    assert float(run(no_tracing + code.format("bcg"))) == pytest.approx(
+        META.fit(studies("bcg")).params["beta"], **SAME
+    )
+
+
+def test_calls_from_several_threads():
+    model = hola.Model(META.params, distribution=META.distribution, start=META.start)
+    with ThreadPoolExecutor(6) as pool:
+        found = list(
+            pool.map(lambda k: model.fit(member(DATA, k)).test("beta").statistic, range(30))
+        )
+    assert found == pytest.approx(rstar()[:30], abs=1e-6)
+
+
+def test_ctrl_c_stops_a_batch_before_its_end():
+    code = """
+import os, signal, hola
+from common import META, random_studies
+from hola._execution.runner import Runner
+data, chunk, calls = random_studies(0, 4000), Runner._chunk, []
+def counted(self, *arguments):
+    calls.append(1)
+    if len(calls) == 5:
+        os.kill(os.getpid(), signal.SIGINT)
+    return chunk(self, *arguments)
+Runner._chunk = counted
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    with hola.options(chunk=1, threads=2):
+        META.fit_many(data, ["y", "v"])
+except KeyboardInterrupt:
+    print(len(calls))
+"""
+    assert int(python(code)) < 1000
+
+
+def test_a_replicate_depends_on_its_index_alone():
+    long = STUDY(replicates=300)
+    with ThreadPoolExecutor(2) as pool, hola.options(chunk=13):
+        short = STUDY(replicates=100, executor=pool)
+    assert np.array_equal(long.pvalues["rstar"][:, :100], short.pvalues["rstar"])
+    assert not np.array_equal(
+        STUDY(replicates=100, seed=1).pvalues["rstar"], short.pvalues["rstar"]
+    )
+
+
+def test_processes():
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        fit = META.fit_many(DATA, ["y", "v"], executor=pool)
+    assert np.array_equal(fit.test("beta").statistic, rstar())
+    with pytest.raises(hola.HolaError, match="spawn"):
+        STUDY(executor=ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork")))
+
+
+def test_dask_with_a_worker_killed_midway():
+    from distributed import Client, LocalCluster
+
+    expected, killed = STUDY(replicates=2000), []
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill():
+            while not killed:
+                states = [task.state for task in list(cluster.scheduler.tasks.values())]
+                if "memory" in states and "processing" in states:
+                    os.kill(victim, signal.SIGKILL)
+                    killed.append(victim)
+                time.sleep(0.001)
+
+        threading.Thread(target=kill, daemon=True).start()
+        found = STUDY(replicates=2000, executor=client)
+        was_killed = bool(killed)
+        killed.append(None)
+    assert was_killed
+    assert found.to_frame().equals(expected.to_frame())
+    assert np.array_equal(found.pvalues["rstar"], expected.pvalues["rstar"])
