@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel notebooks benchmarks stress studies
+
+demo: .venv/.hola
+	$(BIN)/hola meta example:diuretics
+	@echo
+	$(BIN)/hola meta example:bcg --formula "y ~ latitude"
+	@echo
+	$(BIN)/hola crr example:hypertension
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: .venv/.test
+	bash .ci/check-wheel
+
+notebooks: .venv/.notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+benchmarks: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.run $(FLAGS)
+
+stress: .venv/.hola
+	$(BIN)/python -m benchmarks.stress
+
+studies: .venv/.hola
+	for name in size guolo_varin_2017 kyriakou_2019 control_rate; do \
+		$(BIN)/python -m studies.$$name || exit; done
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hola needs Python 3.11+")'
+	$(PYTHON) -m venv .venv
+
+.venv/.hola: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@
