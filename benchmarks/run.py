@@ -1,0 +1,192 @@
+"""hola beside its peers, as ratios in one run. docs/benchmarks.md says how to install them."""
+
+import argparse
+import functools
+import importlib.metadata
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hola
+from benchmarks import workloads as work
+from benchmarks.timing import Timer, in_turns, peak_megabytes, process, r_peers, timed
+from benchmarks.workloads import META
+from hola.models import weibull_regression
+from studies.report import markdown, publish
+
+Rows = Iterator[tuple[str, str, str, str, str]]  # work, hola, beside, ratio, target
+Peers = Callable[[str], Timer]
+
+
+def duration(seconds: float) -> str:
+    unit, name = next(((u, n) for u, n in ((1, "s"), (1e-3, "ms")) if seconds >= u), (1e-6, "µs"))
+    return f"{seconds / unit:.3g} {name}"
+
+
+def faster(
+    what: str, ours: float, peer: str, theirs: float, target: str
+) -> tuple[str, str, str, str, str]:
+    ratio = theirs / ours
+    return (
+        what,
+        duration(ours),
+        f"{peer}: {duration(theirs)}",
+        f"{ratio:,.{int(ratio < 100)}f}× faster",
+        target,
+    )
+
+
+def times(
+    what: str, ours: float, peer: str, theirs: float, target: str
+) -> tuple[str, str, str, str, str]:
+    return (
+        what,
+        duration(ours),
+        f"{peer}: {duration(theirs)}",
+        f"{ours / theirs:.2f}× the time",
+        target,
+    )
+
+
+def batches(r: Peers) -> Rows:
+    from pymare.estimators import VarianceBasedLikelihoodEstimator
+
+    data, ones = work.meta_analyses(100_000), np.ones((10, 1))
+    y, v = (np.ascontiguousarray(x.T) for x in data.values())
+    pymare = lambda part: VarianceBasedLikelihoodEstimator(method="ml").fit(
+        y[:, part], v[:, part], ones
+    )
+    ours, theirs, metafor = in_turns(
+        timed(lambda: META.fit_many(data, ["y", "v"]).test("beta", 0.5), 100_000),
+        timed(lambda: pymare(slice(None)), 100_000),
+        r("rma"),
+    )
+    yield faster(
+        "ML fit + r*, each of 100,000 data sets of 10 studies",
+        ours,
+        "PyMARE, ML fit alone",
+        theirs,
+        "2×",
+    )
+    yield faster("the same", ours, "metafor, in a loop", metafor, "1,000×")
+    singles = [{name: x[k] for name, x in data.items()} for k in range(200)]
+    ours, theirs = in_turns(
+        timed(lambda: [META.fit(one).test("beta", 0.5) for one in singles], 200),
+        timed(lambda: [pymare(slice(k, k + 1)) for k in range(200)], 200),
+    )
+    yield faster("one fit + r*, compiled", ours, "PyMARE, one ML fit", theirs, "3×")
+    fit, grid = META.fit(singles[0]), np.linspace(0, 1, 1000)
+    ours, theirs = in_turns(
+        timed(lambda: fit.profile("beta", grid)), timed(lambda: [fit.test("beta", x) for x in grid])
+    )
+    yield faster("a 1,000-point r* profile", ours, "1,000 tests", theirs, "30×")
+
+
+def other_models(r: Peers) -> Rows:
+    fit = weibull_regression.model.fit(work.LEUKAEMIA, draws=1000)
+    test, interval, metafor = in_turns(
+        timed(lambda: [fit.test(work.log_survival, np.log(0.03)) for _ in range(20)], 20),
+        timed(lambda: [fit.confint(work.log_survival) for _ in range(5)], 5),
+        r("rma"),
+    )
+    yield times("Weibull r* test, 1,000 draws", test, "metafor, one fit", metafor, "under 1×")
+    yield times("its interval", interval, "metafor, one fit", metafor, "under 5×")
+    for name in ("mean", "median"):
+        ours, theirs = in_turns(timed(functools.partial(work.reduced, name)), r(name))
+        yield times(f"{name} fit, logistic, 500 × 20", ours, "brglm2", theirs, "at most 1×")
+
+
+def first_answers(r: Peers) -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        other, cache = Path(folder, "eleven.csv"), Path(folder, "cache")
+        hola.datasets.load("bcg")[:11].to_csv(other, index=False)
+        meta = lambda file: timed(
+            lambda: process("-m", "hola", "meta", file, HOLA_CACHE_DIR=str(cache))
+        )
+
+        def cold() -> float:
+            shutil.rmtree(cache, ignore_errors=True)
+            return meta("example:diuretics")()
+
+        start = timed(lambda: process("-c", "import jax.numpy as j; j.ones(2)"))
+        first, second, third, jax = in_turns(
+            cold, meta("example:diuretics"), meta(str(other)), start
+        )
+    yield times(
+        "`hola meta example:diuretics`, empty cache", first, "starting JAX", jax, "at most 6×"
+    )
+    yield times("the same, second run", second, "starting JAX", jax, "at most 2×")
+    yield times("then another file, of 11 studies", third, "starting JAX", jax, "at most 2×")
+
+
+def scale(r: Peers) -> Rows:
+    sizes = (10**6, 10), (10**5, 10), (10**5, 100)
+    million, base, wide = in_turns(
+        *(timed(functools.partial(work.study, *s)) for s in sizes), rounds=3
+    )
+    yield times("a study of r*, 1,000,000 replicates", million, "100,000", base, "linear: 10×")
+    yield times("100,000 replicates of 100 studies", wide, "of 10", base, "linear: 10×")
+    peak = lambda code: peak_megabytes(f"import hola\nfrom benchmarks.workloads import *\n{code}")
+    yield (
+        "peak memory, 1,000,000 replicates",
+        f"{peak('study(10**6)'):.0f} MB",
+        "",
+        "",
+        "under 1,500 MB",
+    )
+    both = "reduced('mean'), reduced('median')"
+    yield "peak memory, both logistic fits", f"{peak(both):.0f} MB", "", "", "under 1,000 MB"
+    few, many, more = (f"{peak(f'one_fit({k})'):.0f} MB" for k in (10**4, 10**5, 10**6))
+    yield (
+        "peak memory, one fit + r* of 100,000 studies",
+        many,
+        f"10,000: {few}; 1,000,000: {more}",
+        "",
+        "linear",
+    )
+
+
+def main() -> None:
+    sections = {
+        section.__name__: section for section in (batches, other_models, first_answers, scale)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="a JAX platform, such as gpu")
+    parser.add_argument("--only", choices=sections, help="one section")
+    parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
+    options = parser.parse_args()
+    if not shutil.which("Rscript"):
+        parser.error("R is needed, with metafor and brglm2: see docs/benchmarks.md.")
+    os.environ["JAX_PLATFORM_NAME"] = options.device  # for the whole-process timings
+    few, design = work.meta_analyses(50), work.logistic()
+    devices: Any = None if options.device == "cpu" else options.device
+    with (
+        hola.options(devices=devices),
+        r_peers(few | {"X": design["X"], "outcome": design["y"]}) as r,
+    ):
+        rows = [
+            row
+            for name in ([options.only] if options.only else sections)
+            for row in sections[name](r)
+        ]
+    table = markdown(
+        pd.DataFrame(rows, columns=["work", "hola", "beside", "ratio", "target"]).set_index("work")
+    )
+    versions = ", ".join(
+        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "PyMARE")
+    )
+    note = f"Device: {options.device}, with {os.cpu_count()} cores. {versions}."
+    if options.publish:
+        publish("benchmarks.md", "speed", table, note)
+    else:
+        print(table, note, sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

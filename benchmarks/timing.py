@@ -1,0 +1,64 @@
+"""Fair timings on a machine whose speed drifts: rivals take turns, and the median counts."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hola import Array
+
+Timer = Callable[[], float]
+
+
+def timed(work: Callable[[], Any], per: int = 1) -> Timer:
+    def timer() -> float:
+        began = time.perf_counter()
+        work()
+        return (time.perf_counter() - began) / per
+
+    return timer
+
+
+def in_turns(*timers: Timer, rounds: int = 7) -> list[float]:
+    """The median seconds of each, after one round that pays for compilation."""
+    return np.median(
+        [[timer() for timer in timers] for _ in range(rounds + 1)][1:], axis=0
+    ).tolist()
+
+
+def process(*arguments: str, **environment: str) -> str:
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, env=os.environ | environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def peak_megabytes(code: str) -> float:
+    """The peak resident memory of a new process that runs `code` with no cache. Linux only."""
+    report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return int(process("-c", code + report, HOLA_CACHE="off").split()[-1]) / 1024
+
+
+@contextlib.contextmanager
+def r_peers(tables: Mapping[str, Array]) -> Iterator[Callable[[str], Timer]]:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in tables.items():
+            np.savetxt(Path(folder, name), table)
+        command = ["Rscript", str(Path(__file__).with_name("peers.R")), folder]
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        ) as server:
+
+            def ask(task: str) -> float:
+                assert server.stdin and server.stdout
+                print(task, file=server.stdin, flush=True)
+                return float(server.stdout.readline())
+
+            yield lambda task: lambda: ask(task)
