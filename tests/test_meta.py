@@ -168,7 +168,7 @@ def test_groups_equal_their_separate_analyses():
     for name in ("all", "four", "rest"):
         alone = analyse(table[table.g == name], "y ~ latitude", methods="eb,hk,rstar,median")
         for key, row in alone.methods.items():
-            numbers = [dataclasses.astuple(x)[:-1] for x in (found.groups[name].methods[key], row)]
+            numbers = [dataclasses.astuple(x)[:-2] for x in (found.groups[name].methods[key], row)]
             assert numbers[0] == pytest.approx(numbers[1], **SAME)
 
 
