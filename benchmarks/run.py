@@ -91,14 +91,14 @@ def batches(r: Peers) -> Rows:
 def other_models(r: Peers) -> Rows:
     fit = weibull_regression.model.fit(work.LEUKAEMIA, draws=1000)
     test, interval, metafor = in_turns(
-        timed(lambda: [fit.test(work.log_survival, np.log(0.03)) for _ in range(20)], 20),
-        timed(lambda: [fit.confint(work.log_survival) for _ in range(5)], 5),
+        timed(lambda: fit.test(work.log_survival, np.log(0.03)), calls=50),
+        timed(lambda: fit.confint(work.log_survival), calls=10),
         r("rma"),
     )
     yield times("Weibull r* test, 1,000 draws", test, "metafor, one fit", metafor, "under 1×")
     yield times("its interval", interval, "metafor, one fit", metafor, "under 5×")
     for name in ("mean", "median"):
-        ours, theirs = in_turns(timed(functools.partial(work.reduced, name)), r(name))
+        ours, theirs = in_turns(timed(functools.partial(work.reduced, name), calls=10), r(name))
         yield times(f"{name} fit, logistic, 500 × 20", ours, "brglm2", theirs, "at most 1×")
 
 

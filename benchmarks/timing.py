@@ -17,11 +17,12 @@ from hola import Array
 Timer = Callable[[], float]
 
 
-def timed(work: Callable[[], Any], per: int = 1) -> Timer:
+def timed(work: Callable[[], Any], per: int = 1, calls: int = 1) -> Timer:
     def timer() -> float:
         began = time.perf_counter()
-        work()
-        return (time.perf_counter() - began) / per
+        for _ in range(calls):
+            work()
+        return (time.perf_counter() - began) / (per * calls)
 
     return timer
 

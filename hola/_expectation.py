@@ -117,7 +117,7 @@ def _simulated(
             drawn = {**data, **likelihood.simulate(key, anchor, data)}
             at_a = likelihood.terms(a, drawn)
             at_anchor = likelihood.terms(anchor, drawn) if moves else lax.stop_gradient(at_a)
-            weight = jnp.exp(at_a - at_anchor)
+            weight = (jnp.exp if moves else _exp_at_zero)(at_a - at_anchor)
             return weight * (likelihood.terms(b, drawn) - at_anchor), weight
 
         weighted, weights = jax.vmap(one)(keys)
@@ -132,6 +132,15 @@ def _simulated(
         return jnp.sum(weighted / weights)
 
     return expected
+
+
+@jax.custom_jvp
+def _exp_at_zero(x: Array) -> Array:
+    """A constant 1, which XLA can fold away, with the derivatives of exp."""
+    return jnp.ones_like(x)
+
+
+_exp_at_zero.defjvps(lambda tangent, _, x: tangent * _exp_at_zero(x))
 
 
 def cross_derivative(expected: Expectation, a: Array, b: Array) -> Array:

@@ -78,6 +78,7 @@ class Engine:
         self.likelihood = memory.traced(lambda: bind(model, example))
         self._memory = memory
         self._runners: dict[Hashable, Runner] = {}
+        self._checked: dict[Hashable, None] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def run(self, kernel: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
@@ -99,6 +100,12 @@ class Engine:
                 _keep(self._runners, key, runner)
                 self._locks.pop(key, None)
         return runner(leaves, count)
+
+    def check_once(self, check: Callable[[Any], None], function: Any) -> None:
+        """`check(function)`, unless a function like it has passed: tracing outlasts a test."""
+        if (key := _identity(function)) not in self._checked:
+            check(function)
+            _keep(self._checked, key, None)
 
     def program(
         self, kernel: Callable[..., Any], static: dict[str, Any], inputs: Packing, where: Plan

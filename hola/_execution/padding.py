@@ -8,6 +8,8 @@ from hola._execution.bundled import bundled_name
 from hola._types import Array, Arrays
 
 _SIZES = [2**k for k in range(4, 13)]
+# A simulator runs thousands of times for each statistic, so its idle units are felt.
+_FINE_SIZES = sorted({size * k // 4 for size in _SIZES[:-1] for k in range(4, 9)})
 _LARGE_BATCH = 5000  # from here on, idle units cost more than a compilation
 
 
@@ -16,7 +18,8 @@ def padded(model: Specification, batch: Arrays, count: int) -> dict[str, Array]:
     units = batch["y"].shape[1] if "y" in batch and model.rows and bundled_name(model) else 0
     if not 0 < units <= _SIZES[-1] or count >= _LARGE_BATCH:
         return dict(batch)
-    index = np.arange(next(size for size in _SIZES if size >= units))
+    sizes = _FINE_SIZES if model.simulate else _SIZES
+    index = np.arange(next(size for size in sizes if size >= units))
     real = index < units
     grown = {name: value.take(index * real, axis=1) for name, value in batch.items()}
     return {**grown, MASK: grown.get(MASK, np.ones((1, 1))) * real}

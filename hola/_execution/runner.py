@@ -17,7 +17,7 @@ from hola._execution.packing import Packing
 from hola._types import Array
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
-_WORTH_THREADS = 1e-3  # seconds
+_WORTH_THREADS = 5e-3  # seconds
 
 
 class Runner:

@@ -43,9 +43,12 @@ class Interest(Portable):
         return values
 
 
-def resolve(interest: Any, layout: Layout, labels: Sequence[str]) -> Interest:
+def resolve(interest: Any, problem: Problem, labels: Sequence[str]) -> Interest:
+    layout = problem.layout
     if callable(interest):
-        return _of_function(interest, layout)
+        problem.engine.check_once(lambda function: _check_scalar(function, layout), interest)
+        name = getattr(interest, "__name__", "<lambda>")
+        return Interest("ψ" if name == "<lambda>" else name, real(), function=interest)
     indices = coordinates(interest, layout, labels)
     if len(indices) > 1:
         raise HolaError(
@@ -76,7 +79,7 @@ def coordinates(interest: Any, layout: Layout, labels: Sequence[str]) -> list[in
     raise unknown("parameter", interest, dict.fromkeys([*labels, *layout.names]))
 
 
-def _of_function(function: Callable[[Arrays], Array], layout: Layout) -> Interest:
+def _check_scalar(function: Callable[[Arrays], Array], layout: Layout) -> None:
     with jax.enable_x64(True):
         result = trace(
             "interest", lambda x, _: function(layout.unpack(x)), np.zeros(layout.size), {}
@@ -84,8 +87,6 @@ def _of_function(function: Callable[[Arrays], Array], layout: Layout) -> Interes
     if not hasattr(result, "shape") or math.prod(result.shape) != 1:
         what = f"shape {result.shape}" if hasattr(result, "shape") else repr(result)
         raise HolaError(f"interest must return one number, not {what}.")
-    name = getattr(function, "__name__", "<lambda>")
-    return Interest("ψ" if name == "<lambda>" else name, real(), function=function)
 
 
 def label_coordinates(layout: Layout, data: Any, given: Any) -> tuple[str, ...]:

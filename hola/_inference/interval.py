@@ -186,9 +186,9 @@ class _Scan:
             wall[which[beyond]] = found.reached[beyond]
             return -_SIDES[side[which]] * z - self.cut
 
-        # The bootstrap's p-value moves in steps, and simulation blurs the fourth decimal anyway.
+        # The bootstrap's p-value moves in steps. Elsewhere the last step gains two more digits.
         accuracy = (
-            (0.005, 0.004) if self.bootstrap else (1e-4, 1e-4) if self.lean else (1e-10, 1e-10)
+            (0.005, 0.004) if self.bootstrap else (1e-3, 1e-4) if self.lean else (1e-10, 1e-10)
         )
         bracket, values = crossing(excess, bracket, values, *accuracy)
         stopped = np.isnan(values[:, 1])

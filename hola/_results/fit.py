@@ -277,7 +277,7 @@ class Fit(Shown):
     def _interest(self, interest: Any) -> Interest:
         if isinstance(interest, Interest):
             return interest
-        return resolve(interest, self._estimate.problem.layout, self.labels)
+        return resolve(interest, self._estimate.problem, self.labels)
 
     def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
         wanted = (self._estimate.count, *shape)

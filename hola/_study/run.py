@@ -88,8 +88,8 @@ def study(
             source.layout.pack(values, "truth"),
         )
         asked = problem.layout.names[0] if interest is None else interest
-        what = resolve(asked, problem.layout, labels)
-        in_source = what if maker is model else resolve(asked, source.layout, source.layout.names)
+        what = resolve(asked, problem, labels)
+        in_source = what if maker is model else resolve(asked, source, source.layout.names)
         true = float(in_source.at(source, theta[None])[0][0])
         tested = true if value is None else float(what.checked(value))
         scenarios.append(
