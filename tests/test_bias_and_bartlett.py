@@ -91,6 +91,20 @@ def test_declared_penalties_have_the_generic_adjustments_as_gradients(model, dat
     assert declared == pytest.approx(generic, rel=1e-8, abs=1e-9)  # rounding alone
 
 
+@pytest.mark.parametrize(("rows", "signal"), [(300, 0.3), (25, 5.0)], ids=["plain", "separated"])
+def test_a_penalty_with_many_parameters_finds_the_root_of_the_adjusted_score(rows, signal):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, 10))
+    y = 1.0 * (rng.logistic(size=rows) < signal * X.sum(axis=1))
+    fit = logistic_regression.model.fit({"y": y, "X": X}, "mean")
+    chance = 1 / (1 + np.exp(-X @ fit.params["beta"]))
+    weighted = X * np.sqrt(chance * (1 - chance))[:, None]
+    leverage = np.sum(np.linalg.qr(weighted)[0] ** 2, axis=1)
+    assert fit.status == hola.Status.OK
+    # Firth's (1993) equations; the search stops within 1e-9 standard errors of their root.
+    assert X.T @ (y - chance + leverage * (0.5 - chance)) == pytest.approx(0, abs=1e-7)
+
+
 def test_a_normal_sample_divides_by_n_minus_1_and_n_minus_five_thirds():
     squares = np.sum((Y - Y.mean()) ** 2)
     assert SAMPLE.fit({"y": Y}, "mean").params["var"] == pytest.approx(squares / 5, **SAME)

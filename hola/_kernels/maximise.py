@@ -11,13 +11,22 @@ from jax import lax
 from hola._declaration.likelihood import Likelihood
 from hola._expectation import Information, expectation, expected_information
 from hola._kernels.first_order import approach
-from hola._kernels.newton import Objective, Optimum, best_of, climb, derivatives, no_optimum
+from hola._kernels.newton import (
+    CONVERGED,
+    Objective,
+    Optimum,
+    best_of,
+    climb,
+    derivatives,
+    no_optimum,
+)
 from hola._kernels.survey import survey
 from hola._linalg import restricted, solve_definite
 from hola._status import Status, flag, has
 from hola._types import Array, Arrays
 
 _MAX_MULTIPLIER_STEPS = 40
+_COSTLY = 8  # parameters, above which a penalty's Hessian is used only in trouble
 
 
 class Penalty(NamedTuple):
@@ -87,9 +96,20 @@ def maximise(
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, draws)
     objective = jax.jit(derivatives(target))  # traced once, for the survey and the climb
 
+    def with_plain_curvature(theta: Array) -> tuple[Array, Array, Array]:
+        information = derivatives(lambda x: likelihood.loglik(x, data))(theta)[2]
+        return *jax.value_and_grad(target)(theta), information
+
     def search(start: Array, best: Optimum) -> Optimum:
         if optimizer is not None:
             start = approach(optimizer, target, layout, fixed, start)
+        elif penalty is not None and layout.size > _COSTLY and likelihood.can_simulate:
+            near = climb(with_plain_curvature, layout, fixed, start, best)
+            free = ~(fixed | near.on_bound)
+            step, _ = solve_definite(restricted(near.information, free), near.gradient * free)
+            done = (near.status <= int(Status.BOUNDARY)) & (step @ near.gradient < CONVERGED)
+            polish = lambda: climb(objective, layout, fixed, near.theta, best)
+            return lax.cond(done, lambda: near, polish)
         return climb(objective, layout, fixed, start, best)
 
     best = best_of(search, candidates(likelihood, data, guess, fixed, objective))

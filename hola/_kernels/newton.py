@@ -18,7 +18,7 @@ Objective: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
 
 MAX_EVALUATIONS = 400
 # Tolerances on the Newton decrement, the squared length of the step in standard errors.
-_CONVERGED = 1e-18
+CONVERGED = 1e-18
 _FLAT = 1e-10  # below this, slow progress means rounding error or an estimate on its way to ∞
 _QUADRATIC = 1e-6  # below this, rounding error in the value can hide a true gain
 _NEAR = 0.25  # below this, a search that heads for the best maximum so far is dropped
@@ -161,7 +161,7 @@ def climb(
 
         size = jnp.abs(newton)
         slow = (old.decrement < _FLAT) & (decrement < _FLAT) & (decrement > 0.1 * old.decrement)
-        converged = (decrement < _CONVERGED) | slow | jnp.all(size <= 1e-15 * jnp.abs(theta))
+        converged = (decrement < CONVERGED) | slow | jnp.all(size <= 1e-15 * jnp.abs(theta))
         # Near a finite maximum the steps vanish. On the way to infinity they keep their length.
         running = slow & (size > 0.8 * jnp.abs(move)) & (size > 1e-4 * jnp.abs(theta))
         diverging = jnp.where(running & (newton * theta > 0), jnp.sign(newton), 0.0)
