@@ -20,10 +20,16 @@ def having(text):
     )
 
 
+def check_examples(text, name):
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    found = doctest.DocTestRunner(optionflags=FLAGS).run(examples)
+    assert found.attempted and not found.failed
+
+
 @having("```pycon")
 def test_python_examples(page):
-    found = doctest.testfile(str(page), module_relative=False, optionflags=FLAGS, encoding="utf-8")
-    assert found.attempted and not found.failed
+    blocks = re.findall(r"```pycon\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    check_examples("".join(blocks).replace("\n\n", "\n<BLANKLINE>\n"), page.name)
 
 
 @having("```console")
@@ -38,9 +44,7 @@ def test_commands(page, command):
 
 @pytest.mark.parametrize("thing", [hola.Model, hola.integrate, hola.meta.analyse])
 def test_docstrings(thing):
-    example = doctest.DocTestParser().get_doctest(thing.__doc__, {}, thing.__name__, None, 0)
-    found = doctest.DocTestRunner(optionflags=FLAGS).run(example)
-    assert found.attempted and not found.failed
+    check_examples(thing.__doc__, thing.__name__)
 
 
 def test_links_lead_somewhere():

@@ -28,7 +28,9 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def probability(p: Any) -> str:
-    return "" if p is None else f"{p:.1e}" if 0 < p < 1e-4 else f"{p:.4f}"
+    if p is None:
+        return ""
+    return "<1e-300" if p < 1e-300 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
 def percent(level: float) -> str:
