@@ -184,7 +184,7 @@ def test_plots_show_the_results_and_keep_labels_as_text():
         r"\$a_1\$",
         "Skovgaard's r*",
     ]
-    assert "(-3.49, 0.803)" in result.profile_plot().get_legend().get_texts()[0].get_text()
+    assert "(−3.49, 0.803)" in result.profile_plot().get_legend().get_texts()[0].get_text()
     regression, own = analyse(BCG, "y ~ latitude", methods="r"), plt.subplots()[1]
     assert regression.bubble_plot(ax=own) is own
     assert np.polyfit(*own.lines[0].get_data(), 1)[::-1] == pytest.approx(

@@ -9,7 +9,7 @@ import numpy as np
 
 from hola._errors import HolaError, check_level
 from hola._files import write_whole
-from hola._results.display import percent, printable
+from hola._results.display import number, percent, printable
 from hola._results.inference import method_name
 
 if TYPE_CHECKING:
@@ -57,13 +57,21 @@ def _cut(level: float) -> float:
     return float(ndtri((1 + check_level(level)) / 2))
 
 
+def _figure(value: float) -> str:
+    return number(value, 3).replace("inf", "∞").replace("-", "−")
+
+
+def _limits(ends: Any) -> str:
+    return f"({_figure(ends.lower)}, {_figure(ends.upper)})"
+
+
 def plot_statistics(profile: "Profile", ax: Any, level: float) -> Any:
     cut, order = _cut(level), np.argsort(profile.values)
     ax = axes(ax)
     curves = {m: z for m, z in (("rstar", profile.rstar), ("r", profile.r)) if z is not None}
     for (method, z), colour, style in zip(curves.items(), COLOURS, STYLES, strict=False):
         ends = profile._confint(level=level, method=method)
-        label = f"{method_name(method, profile.estimator)}: ({ends.lower:.3g}, {ends.upper:.3g})"
+        label = f"{method_name(method, profile.estimator)}: {_limits(ends)}"
         ax.plot(profile.values[order], z[order], style, color=colour, label=label)
         for end, height in zip(ends, (cut, -cut), strict=True):
             if profile.values.min() < end < profile.values.max():
@@ -82,7 +90,7 @@ def plot_deviances(profiles: list["Profile"], ax: Any, level: float) -> Any:
     for profile, colour, style in zip(profiles, COLOURS, STYLES, strict=False):
         ends, order = profile._confint(level=level, method="r"), np.argsort(profile.values)
         name = "ML" if profile.estimator == "ml" else f"{profile.estimator.capitalize()}-penalised"
-        label = f"{name}: {profile.estimate:.3g} ({ends.lower:.3g}, {ends.upper:.3g})"
+        label = f"{name}: {_figure(profile.estimate)} {_limits(ends)}"
         ax.plot(profile.values[order], profile.r[order] ** 2, style, color=colour, label=label)
     ax.axhline(cut, color=GREY, linewidth=0.8, label=f"{percent(level)} cut-off")
     ax.set(

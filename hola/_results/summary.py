@@ -1,7 +1,5 @@
 """The tables of a fit."""
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -78,7 +76,8 @@ def summary_table(fit: "Fit", records: list[dict[str, Any]]) -> Summary:
     notes = [f"{percent(first['level'])} intervals and {tests} by {method}."]
     if (noise := max(record["mc_error"] for record in records)) > 1e-9:
         notes.append(f"Monte Carlo error of the statistic: about {number(noise, 1)}.")
-    notes.append(
-        status_note(functools.reduce(operator.or_, (r["status"] for r in records), fit.status))
-    )
+    notes.append(status_note(fit.status))
+    for flag in ~fit.status:
+        if names := [r["parameter"] for r in records if r["status"] & flag]:
+            notes.append(f"Test or interval of {', '.join(names)}: {flag}. {flag.advice}")
     return Summary.of(_title(fit), ["", *numbers, "p-value"], rows, notes)

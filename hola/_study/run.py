@@ -150,7 +150,7 @@ def _run_block(block: tuple[Scenario, int, int]) -> Any:
 def _outcomes(
     scenarios: list[Scenario], replicates: int, executor: Any, progress: bool | None
 ) -> list[Any]:
-    from tqdm.auto import tqdm
+    from tqdm import tqdm  # tqdm.auto warns in a notebook that lacks ipywidgets
 
     total, blocks = replicates * len(scenarios), []
     for scenario in scenarios:

@@ -54,7 +54,7 @@ class Heterogeneity(Shown):
         title = (
             f"Heterogeneity: Q = {number(self.Q)} on {self.df} df, "
             f"p = {probability(self.pvalue)}; I2 = {self.I2:.1f}%"
-        )
+        ).replace("= <", "< ")
         if self.score == self.score:
             title += (
                 f"\nBootstrap score test of tau2 = 0: p = {probability(self.score_pvalue)} "
