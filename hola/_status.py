@@ -25,6 +25,7 @@ class Status(enum.IntFlag):
     SIMULATOR_MISMATCH = enum.auto()
     MONTE_CARLO_CAP = enum.auto()
     REPLICATES_FAILED = enum.auto()
+    ERRATIC = enum.auto()
 
     def __str__(self) -> str:
         return ", ".join(str(flag.name).lower().replace("_", " ") for flag in self) or "ok"
@@ -68,6 +69,8 @@ _ADVICE = {
     Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "
     "a larger draws=.",
     Status.REPLICATES_FAILED: "Over 1% of the bootstrap replicates failed and were left out.",
+    Status.ERRATIC: "r* has a spike near this value and falls back further out, so its p-value "
+    'is too small. Go by the interval, or use method="bootstrap".',
 }
 
 

@@ -30,6 +30,30 @@ def test_zero_is_only_a_local_maximum():
     assert generic.fit(data, "mean").params["tau2"] == printed("0.2524507")
 
 
+def test_a_spike_in_rstar_is_flagged_and_not_recommended():
+    data = {
+        "y": [-0.12, 0.84, -0.28, -0.1, 0.51, -0.09, -0.19, 0.69, -0.32],
+        "v": [0.16, 0.12, 0.18, 0.3, 0.11, 0.015, 0.12, 0.69, 0.07],
+    }
+    with pytest.warns(hola.HolaWarning, match="erratic"):
+        result = analyse(data, methods="r,rstar,bootstrap")
+    r, rstar, bootstrap = result.methods.values()
+    assert rstar.pvalue < 0.001 and min(r.pvalue, bootstrap.pvalue) > 0.8
+    assert rstar.lower < 0 < rstar.upper
+    assert result.recommended == "bootstrap"
+
+
+def test_a_large_sound_adjustment_is_no_spike():
+    """Neyman and Scott's pairs: ML halves the variance, so r* rejects the estimate itself."""
+    pairs = hola.Model(
+        {"mu": hola.real((20, 1)), "var": hola.positive()},
+        distribution=lambda p, d: hola.Normal(p["mu"], var=p["var"]),
+    )
+    fit = pairs.fit({"y": np.random.default_rng(0).normal(size=(20, 2))})
+    test = fit.test("var", fit.params["var"])
+    assert test.statistic > 2 and test.status == hola.Status.OK
+
+
 def test_a_constrained_fit_that_beats_the_free_one_is_reported():
     data = {"y": [0.3, 0.3, -0.9, 1, 0, -0.5], "v": [0.01, 0.01, 0.13, 0.55, 1.26, 4.36]}
     one_start = hola.Model(

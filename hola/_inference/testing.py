@@ -1,5 +1,6 @@
 """From a statistic to a p-value or an interval, with enough draws and honest errors."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,10 @@ from hola._inference.estimate import Estimate
 from hola._inference.interest import Interest
 from hola._inference.interval import Ends, find_ends
 from hola._inference.statistic import Evaluation, Method, Statistic
-from hola._status import Status
+from hola._status import Status, flag
 from hola._types import Array
+
+_FURTHER = np.array([0.3, 0.7, 1.2])  # standard errors beyond the value, to look for a spike in r*
 
 
 def normal_pvalue(z: Array, alternative: str) -> Array:
@@ -47,6 +50,37 @@ def evaluate(estimate: Estimate, compute: Callable[[Estimate, Any], Evaluation])
         return found
     others = [compute(repeat, slice(None)).statistic for repeat in estimate.repeats]
     return found._replace(mc_error=np.std([found.statistic, *others], axis=0, ddof=1))
+
+
+def test(estimate: Estimate, interest: Interest, method: Method, values: Array) -> Evaluation:
+    def compute(part: Estimate, members: Any) -> Evaluation:
+        statistic = Statistic(part, interest, method)
+        found = statistic(values[members])
+        return _with_spikes(statistic, values[members], found) if method.name == "rstar" else found
+
+    return evaluate(estimate, compute)
+
+
+def _with_spikes(statistic: Statistic, values: Array, found: Evaluation) -> Evaluation:
+    """Flag a rejection that is the adjustment's doing, and that does not last further out.
+
+    On a flat or two-peaked likelihood, r* can be 5 where r is 0.4. A sound adjustment can be as
+    large, with many nuisance parameters, but it changes slowly.
+    """
+    size = np.abs(found.statistic)
+    suspects = np.flatnonzero(size > np.maximum(np.sign(found.statistic) * found.r + 0.5, 1.5))
+    if not suspects.size:
+        return found
+    some = dataclasses.replace(statistic, estimate=statistic.estimate.take(suspects))
+    start, side = values[suspects, None], np.sign(found.statistic[suspects, None])
+    limits = (start + some.interest.range.lower) / 2, (start + some.interest.range.upper) / 2
+    points = np.clip(start - side * some.scale[:, None] * _FURTHER, *limits)
+    members = np.repeat(np.arange(len(suspects)), len(_FURTHER))
+    further = side * some(points.ravel(), members).statistic.reshape(points.shape)
+    path, status = np.c_[size[suspects], further], found.status.copy()
+    falls = np.any(path < np.fmax.accumulate(path, axis=1) - 0.1, axis=1)
+    status[suspects] |= flag(falls, Status.ERRATIC)
+    return found._replace(status=status)
 
 
 def interval(

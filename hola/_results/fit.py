@@ -128,8 +128,7 @@ class Fit(Shown):
         else:
             what = self._interest(interest)
             label, values = what.label, what.checked(value)
-            each = self._for_each(values, ())
-            found = testing.evaluate(estimate, lambda part, k: Statistic(part, what, how)(each[k]))
+            found = testing.test(estimate, what, how, self._for_each(values, ()))
             reported = Statistic(estimate, what, how).reported
         df = max(len(indices), 1)
         pvalue, error = testing.pvalue(found, how, alternative, df)

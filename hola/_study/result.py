@@ -8,9 +8,11 @@ import numpy as np
 
 from hola._errors import HolaError, check_choice, warn
 from hola._results.display import Shown, Summary, frozen, number
-from hola._status import UNSOUND, count_flags, has
+from hola._status import UNSOUND, Status, count_flags, has
 from hola._study.scenario import Scenario
 from hola._types import Array
+
+_FAULTS = UNSOUND & ~Status.ERRATIC  # spikes are part of the size that a study measures
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,7 +148,7 @@ def summarise(
     for k, (scenario, found) in enumerate(zip(scenarios, outcomes, strict=True)):
         for (kind, method), (numbers, status) in found.items():
             worst, counts = (
-                max(worst, (float(np.mean(has(status, UNSOUND))), method)),
+                max(worst, (float(np.mean(has(status, _FAULTS))), method)),
                 count_flags(status),
             )
             for quantity, parameter, *values in _quantities(scenario, kind, numbers, level):

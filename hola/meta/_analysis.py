@@ -16,10 +16,17 @@ from hola._tables.reader import as_table
 from hola._types import Array
 from hola.meta import _classical as classical
 from hola.meta._columns import describe
-from hola.meta._comparison import Comparison, Question, chosen, row_notes, warn_of_unsound
+from hola.meta._comparison import (
+    Comparison,
+    Question,
+    chosen,
+    recommend,
+    row_notes,
+    warn_of_unsound,
+)
 from hola.meta._heterogeneity import Heterogeneity, heterogeneity
 from hola.meta._inputs import check_estimable, prepare
-from hola.meta._methods import METHODS, RECOMMENDED, RESAMPLING, Batch, together
+from hola.meta._methods import METHODS, RESAMPLING, Batch, together
 from hola.meta._studies import Studies
 
 if TYPE_CHECKING:
@@ -265,7 +272,7 @@ def analyse(
     spread, fit = found.pop(), batch.fit()
     rows = {key: row.member(0) for key, row in zip(keys, found, strict=True) if row is not None}
     notes = [*studies.notes, *_cautions(count, design, fit, set(keys) - set(rows), methods is None)]
-    recommended, tau2 = RECOMMENDED if RECOMMENDED in rows else None, float(fit.params["tau2"])
+    recommended, tau2 = recommend(rows), float(fit.params["tau2"])
     if (
         fixed_if_homogeneous
         and np.nan_to_num(spread.score_pvalue_squared, nan=spread.pvalue) > 0.05

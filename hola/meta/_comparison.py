@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NUMBERS = ("estimate", "se", "tau2", "statistic", "pvalue", "lower", "upper")
+RECOMMENDED = "rstar"  # for its size in docs/simulations.md
 
 
 @dataclasses.dataclass(frozen=True)
@@ -270,6 +271,12 @@ class Comparison(Shown):
         title = f"Test of {self.question}, with {percent(self.question.level)} intervals"
         mark = "> marks the recommended method." if self.recommended else ""
         return Summary.of(title, header + [shown_as] * bool(shown_as), rows, [mark, self.verdict])  # type: ignore[list-item]
+
+
+def recommend(rows: Mapping[str, Row]) -> str | None:
+    """Never a row that is not sound: the bootstrap then stands in, if it can."""
+    order = (RECOMMENDED, "bootstrap") if RECOMMENDED in rows else ()
+    return next((key for key in order if key in rows and rows[key].status.sound), None)
 
 
 def row_notes(rows: Mapping[str, Row], names: Mapping[str, str]) -> list[str]:

@@ -21,6 +21,7 @@ from hola.meta._comparison import (
     Row,
     chosen,
     likelihood_row,
+    recommend,
     row_notes,
     symmetric_row,
     warn_of_unsound,
@@ -110,8 +111,8 @@ def read_arms(columns: Columns, form: str) -> Arms:
     if (zero := ((events == 0) | (odds & (events == size))).any(axis=1)).any():
         added = "both its cells" if odds else "its events and its person-time"
         notes.append(
-            f"Zero cells: such an arm had ½ added to {added}, in the studies "
-            f"{quoted(np.array(labels)[zero].tolist(), 8)}."
+            f"Zero cells in {quoted(np.array(labels)[zero].tolist(), 8)}: "
+            f"such an arm had ½ added to {added}."
         )
     return Arms(
         *log_risks(events, size, form, odds),
@@ -253,7 +254,7 @@ def control_rate(
         question,
         rows,
         METHODS,
-        "rstar" if "rstar" in rows else None,
+        recommend(rows),
         tuple(notes),
         len(arms.y),
         arms,

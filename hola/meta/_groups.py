@@ -14,10 +14,10 @@ from hola._results.display import Shown, Summary, number, percent, probability
 from hola._status import warn_if_unsound
 from hola._tables.writer import as_csv, strict
 from hola.meta._columns import describe
-from hola.meta._comparison import NUMBERS, Question, Row, chosen
+from hola.meta._comparison import NUMBERS, RECOMMENDED, Question, Row, chosen
 from hola.meta._heterogeneity import cochran
 from hola.meta._inputs import check_estimable, prepare
-from hola.meta._methods import METHODS, RECOMMENDED, Batch
+from hola.meta._methods import METHODS, Batch
 from hola.meta._studies import Studies
 
 if TYPE_CHECKING:

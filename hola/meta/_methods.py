@@ -43,7 +43,6 @@ METHODS = {
     "double_resampling": "Double resampling",
 }
 RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
-RECOMMENDED = "rstar"
 
 
 @dataclasses.dataclass(eq=False)
