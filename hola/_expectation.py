@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from hola._declaration.likelihood import Likelihood, masked
@@ -84,10 +85,10 @@ def resamples(
 
 
 def jackknife_error(values: Array) -> Array:
-    """The Monte Carlo standard error of `values[0]`, from the replicates after it."""
-    if len(values) == 1:
-        return jnp.zeros_like(values[0])
-    return jnp.sqrt((BINS - 1) * jnp.var(values[1:], axis=0))
+    """The Monte Carlo error of `values[..., 0]`, from the replicates after it. NumPy or JAX."""
+    if values.shape[-1] == 1:
+        return np.zeros(values.shape[:-1])
+    return ((BINS - 1) * values[..., 1:].var(axis=-1)) ** 0.5
 
 
 def _closed_form(likelihood: Likelihood, data: Arrays) -> Expectation:

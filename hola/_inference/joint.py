@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from hola._expectation import jackknife_error
 from hola._inference import bootstrap
 from hola._inference.bartlett import bartlett_factor
 from hola._inference.estimate import Estimate
 from hola._inference.ratio import deviance
 from hola._inference.records import invert, put, quadratic
 from hola._inference.rstar import as_maximum
-from hola._inference.statistic import Evaluation, Method, adjusted, evaluation, spread
+from hola._inference.statistic import Evaluation, Method, adjusted, evaluation
 from hola._kernels.joint import log_gamma
 from hola._kernels.newton import Optimum
 from hola._random import Purpose
@@ -49,7 +50,7 @@ def _joint(estimate: Estimate, indices: list[int], values: Array, method: Method
     if method.name == "rstar":
         root = _adjusted_root(estimate, hat, tilde, tested, w)
         root[has(status, Status.INFINITE_ESTIMATE)] = np.nan
-        return adjusted(plain, root[:, 0] ** 2, spread(root))
+        return adjusted(plain, root[:, 0] ** 2, jackknife_error(root))
     if method.name == "bootstrap":
 
         def replicated(refit: Estimate, members: Array) -> Array:
@@ -66,7 +67,7 @@ def _explained(status: Array, w: Array) -> Evaluation:
     w[has(status, FAILED)] = np.nan
     unexplained = np.isnan(w[:, 0]) & ~has(status, FAILED | Status.INFINITE_ESTIMATE)
     status = status | flag(unexplained, Status.SINGULAR_INFORMATION)
-    return evaluation(status, statistic=w[:, 0], mc_error=spread(np.sqrt(w)))
+    return evaluation(status, statistic=w[:, 0], mc_error=jackknife_error(np.sqrt(w)))
 
 
 def _adjusted_root(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hola._errors import HolaError, check_choice, check_count
-from hola._expectation import BINS
+from hola._expectation import jackknife_error
 from hola._inference import bootstrap
 from hola._inference.bartlett import bartlett_factor
 from hola._inference.estimate import Estimate
@@ -66,13 +66,6 @@ def evaluation(status: Array, **fields: Array) -> Evaluation:
     blank = np.full(len(status), np.nan)
     fields.setdefault("mc_error", np.zeros(len(status)))
     return Evaluation(status, *(fields.get(name, blank) for name in Evaluation._fields[1:]))
-
-
-def spread(values: Array) -> Array:
-    """The jackknife error of `values[:, 0]`, from the replicates after it."""
-    if values.shape[1] == 1:
-        return np.zeros(len(values))
-    return np.sqrt((BINS - 1) * np.var(values[:, 1:], axis=1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +142,7 @@ class Statistic:
             z = z[:, None]
         z[has(status, FAILED)] = np.nan
         status |= flag(np.isnan(z[:, 0]) & ~has(status, FAILED), Status.SINGULAR_INFORMATION)
-        return evaluation(status, statistic=z[:, 0], mc_error=spread(z), reached=reached)
+        return evaluation(status, statistic=z[:, 0], mc_error=jackknife_error(z), reached=reached)
 
     def _r(self, part: Estimate, values: Array, members: Any) -> Evaluation:
         return _of_ratio(ratio(part, self.interest, values))

@@ -36,7 +36,6 @@ class Covariances(NamedTuple):
 class Adjustment(NamedTuple):
     shift: Array  # r* − r; NaN where u / r is not positive
     mc_error: Array
-    used_expected: Array
     modification: Array  # Severini's modified profile minus the profile; 0 at the estimate
 
 
@@ -132,7 +131,7 @@ def _adjust(
 
     at_hat = jnp.where(swap_tilde, log["i_hat_nuisance"], log["j_hat_nuisance"])
     modification = 0.5 * (log_tilde - at_hat) - log["S_nuisance"] + log["i_hat_nuisance"]
-    return Adjustment(shift, shift, swap_hat | swap_tilde, modification)
+    return Adjustment(shift, shift, modification)
 
 
 def adjust(

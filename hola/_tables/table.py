@@ -29,9 +29,7 @@ class Table:
     lines: Array = None  # and its line in the file
     decimal: str | None = "."  # None if the table does not say
     notes: tuple[str, ...] = ()
-    levels: Mapping[str, list[Any]] = dataclasses.field(
-        default_factory=dict
-    )  # of factors, in order
+    levels: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)  # of factors
 
     @classmethod
     def build(
