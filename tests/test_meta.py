@@ -172,6 +172,14 @@ def test_groups_equal_their_separate_analyses():
             assert numbers[0] == pytest.approx(numbers[1], **SAME)
 
 
+def test_notes_on_a_null_on_the_log_scale_and_on_tiny_groups():
+    said = lambda result: " ".join(result.notes)
+    assert "scale of the log odds ratio" in said(analyse(BCG, null=1, methods="dl"))
+    assert "scale of" not in said(analyse(BCG, methods="dl"))
+    groups = hola.meta.analyse_groups(BCG.assign(g=[*"aa", *"b" * 11]), "g", methods="dl")
+    assert "little about tau2: 'a'." in said(groups)
+
+
 def test_plots_show_the_results_and_keep_labels_as_text():
     y, v = studies("anaesthesia").values()
     result = analyse(

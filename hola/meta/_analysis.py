@@ -282,7 +282,7 @@ def analyse(
         notes.append(
             "The score test does not reject tau2 = 0, so the model is fixed effects, as asked."
         )
-    notes += row_notes(rows, METHODS)
+    notes += studies.null_note(null) + row_notes(rows, METHODS)
     result = MetaAnalysis(
         question,
         rows,

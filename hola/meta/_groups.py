@@ -164,11 +164,13 @@ def analyse_groups(
         raise HolaError(
             f"No group of {by!r} can be analysed. For {skipped[0]!r}: {groups[skipped[0]].cause}"
         )
-    notes = (
-        [f"Not analysed: {quoted(skipped)}. For the first: {groups[skipped[0]].cause}"]
-        if skipped
-        else []
-    )
+    notes = studies.null_note(null)
+    if skipped:
+        notes.append(f"Not analysed: {quoted(skipped)}. For the first: {groups[skipped[0]].cause}")
+    if few := [name for name, g in groups.items() if g.methods and g.k == len(design.labels) + 1]:
+        notes.append(
+            f"One study more than coefficients says very little about tau2: {quoted(few)}."
+        )
     warn_if_unsound(
         "The analyses",
         np.array([r.status for g in groups.values() for r in g.methods.values()], int),

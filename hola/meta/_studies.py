@@ -79,6 +79,15 @@ class Studies:
         with np.errstate(over="ignore"):
             return np.tanh(values) if self.shown_as == "correlation" else np.exp(values)
 
+    def null_note(self, null: float) -> list[str]:
+        """Someone who tests "an odds ratio of 1" with null=1 must see that it is another test."""
+        if not (null and self.shown_as):
+            return []
+        return [
+            f"The value under test, {null:g}, is on the scale of the {self.measure}, and not of "
+            f"the {self.shown_as}. No effect is 0."
+        ]
+
     def __repr__(self) -> str:
         return f"{len(self.y):,} studies: {self.measure}, from {describe(self.columns)}"
 
