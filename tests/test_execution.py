@@ -16,7 +16,7 @@ import pytest
 from common import META, REGRESSION, SAME, bcg, member, random_studies, studies
 
 import hola
-from hola._execution.compile import Plan
+from hola._execution.compile import Plan, Program
 from hola._execution.engine import Engine
 
 DATA = random_studies(0, 700)
@@ -84,6 +84,23 @@ def test_the_kernels_lower_for_cuda(monkeypatch):
     )
     assert exported.keys() >= {"maximise", "adjust", "lawley", "simulate", "solve_adjusted_score"}
     assert not any("callback" in text or "lapack" in text for text in exported.values())
+
+
+def test_this_jax_takes_the_fast_path(monkeypatch):
+    """The fallback gives the same numbers, so only this test tells that an upgrade lost speed."""
+    fused, lower = [], Program.lower
+
+    def recorded(self, *arguments):
+        lowered, text = lower(self, *arguments)
+        fused.append("xla_cpu_small_call" in text)  # a refusal lowers again, without the mark
+        return lowered, text
+
+    monkeypatch.setattr(Program, "lower", recorded)
+    with hola.options(cache=False):
+        hola.Model(REGRESSION.params, distribution=REGRESSION.distribution).fit(bcg()).test(
+            "tau2", 1
+        )
+    assert fused == [True, True]
 
 
 def test_one_trace_serves_new_data_coordinates_and_batches():

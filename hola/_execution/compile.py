@@ -92,7 +92,9 @@ class Program:
         function: Any = fusion.fused(self._loop) if fused else self._loop
         function = jax.vmap(self._one) if self.plan.vectorise else function
         if len(devices) == 1:
-            return jax.jit(function, in_shardings=jax.sharding.SingleDeviceSharding(devices[0]))
+            return jax.jit(
+                function, in_shardings=jax.sharding.make_single_device_sharding(devices[0])
+            )
         mesh, rows = jax.sharding.Mesh(np.array(devices), ("rows",)), jax.P("rows")
         sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
         return jax.jit(sharded, in_shardings=jax.NamedSharding(mesh, rows))
@@ -102,13 +104,17 @@ class Program:
         devices = self.plan.devices
         fused &= devices[0].platform == "cpu" and self.width < _FUSED_VALUES
         rows = jax.ShapeDtypeStruct((self.plan.rows * len(devices), self.width), float)
-        lowered = self.over_rows(fused).lower(rows)
-        text = lowered.as_text()
-        return self.lower(False) if fused and not fusion.can_fuse(text) else (lowered, text)
+        if fused:
+            with contextlib.suppress(Exception):  # it leans on JAX's internals, for speed alone
+                lowered = self.over_rows(fused).lower(rows)
+                if fusion.can_fuse(text := lowered.as_text()):
+                    return lowered, text
+        lowered = self.over_rows().lower(rows)
+        return lowered, lowered.as_text()
 
     def compile(self, lowered: Any) -> Any:
         if self.plan.devices[0].platform == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
-                return lowered.compile(fusion.COMPILER_OPTIONS)
+                return lowered.compile(fusion.compiler_options(self.plan.devices[0]))
             lowered = self.lower(False)[0]
         return lowered.compile()

@@ -5,6 +5,8 @@ Its own pass for small loops sets a mark that avoids this, but only under a proc
 same mark can be set on one call.
 """
 
+import contextlib
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -24,10 +26,22 @@ _FOREIGN = re.compile(
 )
 _MAX_LINES = 2700  # LLVM's time grows faster than the length of one function
 # Library calls for sums cannot be fused either; and the older emitters compile in half the time.
-COMPILER_OPTIONS = {
+_COMPILER_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
+
+
+@functools.cache
+def compiler_options(device: Any) -> dict[str, Any]:
+    """Those of `_COMPILER_OPTIONS` that this XLA knows: they come and go between releases."""
+    place = jax.sharding.make_single_device_sharding(device)
+    probe, known = jax.jit(lambda x: x, in_shardings=place).lower(0), {}
+    for name, value in _COMPILER_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            probe.compile({name: value})
+            known[name] = value
+    return known
 
 
 def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -73,13 +87,13 @@ def _without_dots(value: Any, done: dict[int, Any]) -> Any:
 
 
 def _rewritten(value: Any, done: dict[int, Any]) -> Any:
-    if isinstance(value, core.ClosedJaxpr):
-        inner = _without_dots(value.jaxpr, done)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     if isinstance(value, core.Jaxpr):
         equations = [_equation(equation, done) for equation in value.eqns]
         same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
         return value if same else value.replace(eqns=equations)
+    if isinstance(value, core.ClosedJaxpr):  # newer JAX has one class for both
+        inner = _without_dots(value.jaxpr, done)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr):
         parts = [_without_dots(part, done) for part in value]
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
