@@ -36,6 +36,7 @@ def in_turns(*timers: Timer, rounds: int = 7) -> list[float]:
 
 def process(*arguments: str, **environment: str) -> str:
     command = [sys.executable, *arguments]
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed hola has its bytecode, as JAX does
     return subprocess.run(
         command, env=os.environ | environment, check=True, capture_output=True, text=True
     ).stdout

@@ -1,5 +1,5 @@
 import sys
 
-from hola._cli.main import main
+from hola._cli.main import command
 
-sys.exit(main())
+sys.exit(command())

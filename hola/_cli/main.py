@@ -1,6 +1,7 @@
 """The entry point: run a command, and turn what goes wrong into a message and an exit status."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -9,6 +10,15 @@ from collections.abc import Sequence
 from hola._cli.arguments import parser
 from hola._errors import HolaError, collect_warnings
 from hola._results.display import printable
+
+
+def command() -> int:
+    """`main` as a whole process. Collecting JAX's objects, at exit above all, is time lost."""
+    gc.freeze()
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from hola._types import Array
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
 _WIDE_VALUES = 2**22
 _FUSED_VALUES = 2**12  # larger data sets gain more from XLA's threads and matrix routines
+_one_client = threading.Lock()  # two threads with a client each would each compile every kernel
 
 
 class Plan(NamedTuple):
@@ -55,7 +57,9 @@ def plan(width: int, count: int) -> Plan:
     options = current()
     devices = options.devices or _local_devices()
     if count < 16 * len(devices) or len(devices) == 1:
-        devices = devices[:1] if options.devices or devices[0].platform != "cpu" else _inline_cpu()
+        inline = not options.devices and devices[0].platform == "cpu"
+        with _one_client:
+            devices = _inline_cpu() if inline else devices[:1]
     vectorise = devices[0].platform != "cpu" if options.vectorise is None else options.vectorise
     if not vectorise:
         return Plan(devices, min(max(_CHUNK_VALUES // width, 1), 512), False)
