@@ -4,8 +4,10 @@ import argparse
 import functools
 import importlib.metadata
 import os
+import platform
 import shutil
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -161,6 +163,7 @@ def main() -> None:
     parser.add_argument("--only", choices=sections, help="one section")
     parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*: erratic", hola.HolaWarning)  # any large batch has a few
     if not shutil.which("Rscript"):
         parser.error("R is needed, with metafor and brglm2: see docs/benchmarks.md.")
     os.environ["JAX_PLATFORM_NAME"] = options.device  # for the whole-process timings
@@ -181,7 +184,8 @@ def main() -> None:
     versions = ", ".join(
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "PyMARE")
     )
-    note = f"Device: {options.device}, with {os.cpu_count()} cores. {versions}."
+    python = platform.python_version()
+    note = f"Device: {options.device}, with {os.cpu_count()} cores. Python {python}, {versions}."
     if options.publish:
         publish("benchmarks.md", "speed", table, note)
     else:

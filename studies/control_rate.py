@@ -33,7 +33,7 @@ def main() -> None:
     truths = [{"beta0": 0, "beta1": 1, "tau2": tau**2, **CONTROL_RISK} for tau in TAUS]
     designs = [{"gamma": np.tile(np.eye(2), (n, 1, 1))} for n in SIZES]
     figure, axes = panels(2, 3)
-    tables, unsound = [], 0
+    tables, faults, spikes = [], 0, 0
     for form, row in zip(("rate", "ratio"), axes, strict=True):
         draw = functools.partial(generator, ratio=form == "ratio")
         study = hola.study(
@@ -41,12 +41,9 @@ def main() -> None:
         )
         frame = study.to_frame().query("quantity == 'coverage'")
         frame = frame.assign(tau=(frame.tau2**0.5).round(2))
-        unsound += (
-            frame.query("method == 'rstar'")
-            .filter(regex="singular|converged|local|adjustment")
-            .sum()
-            .sum()
-        )
+        rstar = frame.query("method == 'rstar'")
+        faults += rstar.filter(regex="singular|converged|local|adjustment").sum().sum()
+        spikes += rstar["erratic"].sum()
         tables.append(
             percentages(frame.query("tau in (0.1, 0.5, 1.2, 2)"), ["n", "tau"], NAMES).add_prefix(
                 f"{form}: "
@@ -58,7 +55,9 @@ def main() -> None:
             )
     table = pd.concat(tables, axis=1).rename_axis(["n", "τ"])
     total = 2 * 5000 * len(SIZES) * len(TAUS)
-    note = f"In {total:,} replicates, the r\\* tests raised {unsound:,} flags of unsound results."
+    note = (
+        f"In {total:,} replicates r\\* had {spikes:,} spikes, and {faults:,} other unsound flags."
+    )
     publish("simulations.md", "control_rate", markdown(table), note, figure=tidy(figure, NAMES))
 
 
