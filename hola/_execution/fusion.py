@@ -26,7 +26,7 @@ _FOREIGN = re.compile(
 )
 _MAX_LINES = 2700  # LLVM's time grows faster than the length of one function
 # Library calls for sums cannot be fused either; and the older emitters compile in half the time.
-_COMPILER_OPTIONS = {
+_COMPILER_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
