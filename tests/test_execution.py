@@ -3,12 +3,13 @@
 import functools
 import multiprocessing
 import os
+import queue
 import signal
 import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from common import META, REGRESSION, SAME, bcg, member, random_studies, studies
 import hola
 from hola._execution.compile import Plan, Program
 from hola._execution.engine import Engine
+from hola._execution.tasks import together
 
 DATA = random_studies(0, 700)
 STUDY = functools.partial(
@@ -178,6 +180,27 @@ def test_calls_from_several_threads():
             pool.map(lambda k: model.fit(member(DATA, k)).test("beta").statistic, range(30))
         )
     assert found == pytest.approx(rstar()[:30], abs=1e-6)
+
+
+def test_tasks_stop_when_their_caller_is_interrupted():
+    started, interrupted, outcome = threading.Event(), threading.Event(), queue.Queue()
+
+    def interrupt():
+        started.wait()
+        raise KeyboardInterrupt
+
+    def batch():
+        started.set()
+        interrupted.wait()
+        try:
+            outcome.put(META.fit_many(DATA, ["y", "v"]))
+        except CancelledError as error:
+            outcome.put(error)
+
+    with pytest.raises(KeyboardInterrupt):
+        together([interrupt, batch])
+    interrupted.set()
+    assert isinstance(outcome.get(timeout=300), CancelledError)
 
 
 def test_ctrl_c_stops_a_batch_before_its_end():

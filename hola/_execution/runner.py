@@ -14,6 +14,7 @@ import numpy as np
 from hola._execution.compile import Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
+from hola._execution.tasks import stop_if_abandoned
 from hola._types import Array
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
@@ -67,6 +68,7 @@ class Runner:
             nonlocal taken
             try:
                 while True:
+                    stop_if_abandoned()
                     with lock:
                         size = min(most, math.ceil(_CALL_SECONDS / self._pace)) if paced else most
                         start, taken = taken, min(taken + size, count)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hola._errors import HolaError, check_level
+from hola._execution.tasks import together
 from hola._inference.bootstrap import REPLICATES
 from hola._kernels.bartlett import MAX_PARAMETERS
 from hola._results.display import Summary, number, percent
@@ -26,7 +27,7 @@ from hola.meta._comparison import (
 )
 from hola.meta._heterogeneity import Heterogeneity, heterogeneity
 from hola.meta._inputs import check_estimable, prepare
-from hola.meta._methods import METHODS, RESAMPLING, Batch, together
+from hola.meta._methods import METHODS, RESAMPLING, Batch
 from hola.meta._studies import Studies
 
 if TYPE_CHECKING:

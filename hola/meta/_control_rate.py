@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hola._errors import HolaError, check_choice, collect_warnings, quoted
+from hola._execution.tasks import together
 from hola._inference.bootstrap import REPLICATES
 from hola._results.display import Summary, number
 from hola._results.fit import Fit
@@ -26,7 +27,6 @@ from hola.meta._comparison import (
     symmetric_row,
     warn_of_unsound,
 )
-from hola.meta._methods import together
 from hola.meta._studies import CELLS, COUNTS, RATES, read_roles, recognise
 from hola.models.control_rate import model
 

@@ -1,17 +1,12 @@
 """The methods of `hola meta`, for one data set or a batch. Likelihood ones call the engine."""
 
-import contextvars
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from hola._errors import collect_warnings
-from hola._execution.options import thread_count
 from hola._inference.roots import crossing
 from hola._inference.testing import combine_tails
 from hola._random import Purpose, streams
@@ -174,18 +169,3 @@ def _normal_mixture(centre: float, errors: Array, tau2: float, question: Questio
     reach = crossing(excess, bracket, excess(bracket, None)[None], 1e-12, 1e-12)[0][0, 0]
     ends = one_sided(centre - reach, centre + reach, question)
     return Row(centre, np.sqrt(np.mean(errors**2)), tau2, np.nan, pvalue, *ends, 0)
-
-
-def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Run `tasks` in threads, so that their kernels compile side by side, without warnings."""
-
-    def quietly(task: Callable[[], Any]) -> Any:
-        with collect_warnings():
-            return task()
-
-    pool = ThreadPoolExecutor(thread_count() + 1)
-    try:
-        futures = [pool.submit(contextvars.copy_context().run, quietly, task) for task in tasks]
-        return [future.result() for future in futures]
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hola._execution.tasks import stop_if_abandoned
 from hola._inference.roots import crossing
 from hola._types import Array
 from hola.meta._classical import Data, dersimonian_laird, hartung_knapp, weighted
@@ -42,6 +43,7 @@ class Rearranged(NamedTuple):
 
 
 def _t(data: Data, term: int) -> Array:
+    stop_if_abandoned()
     estimate, error, factor, _ = hartung_knapp(data, term)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.nan_to_num(estimate / (error * factor), posinf=1e300, neginf=-1e300)
