@@ -36,6 +36,11 @@ def literal(text: Any) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def typeset(figure: str) -> str:
+    """A formatted number with a true minus sign and infinity."""
+    return figure.replace("inf", "∞").replace("-", "−")
+
+
 def plot_format(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in FORMATS:
@@ -58,7 +63,7 @@ def _cut(level: float) -> float:
 
 
 def _figure(value: float) -> str:
-    return number(value, 3).replace("inf", "∞").replace("-", "−")
+    return typeset(number(value, 3))
 
 
 def _limits(ends: Any) -> str:

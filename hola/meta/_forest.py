@@ -7,7 +7,7 @@ import numpy as np
 
 from hola._errors import HolaError
 from hola._results.display import number, percent, printable
-from hola._results.plots import COLOURS, GREY, axes, literal
+from hola._results.plots import COLOURS, GREY, axes, literal, typeset
 from hola._types import Array
 
 if TYPE_CHECKING:
@@ -121,7 +121,7 @@ def _texts(rows: Array, studies: int) -> list[str]:
 
     def text(x: float) -> str:
         plain = f"{x:.{decimals}f}" if decimals < 7 and abs(x) < 1e6 else number(x, 3)
-        return plain.replace("inf", "∞").replace("-", "−")
+        return typeset(plain)
 
     return ["{} ({}, {})".format(*map(text, row)) for row in rows]
 
@@ -135,5 +135,5 @@ def _back_transformed_ticks(ax: Any, limits: Array, correlation: bool) -> None:
     ticks = [x for x in locator.tick_values(*limits) if limits[0] < x < limits[1]]
     ax.set_xticks(
         (np.arctanh if correlation else np.log)(ticks),
-        [f"{x:.3g}".replace("-", "−") for x in ticks],
+        [typeset(f"{x:.3g}") for x in ticks],
     )
