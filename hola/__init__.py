@@ -1,6 +1,7 @@
 """Higher-order likelihood asymptotics: r*, bias reduction and Bartlett's test for any model."""
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hola._declaration.families import (
@@ -12,10 +13,10 @@ from hola._declaration.families import (
     Normal,
     Poisson,
 )
+from hola._declaration.information import Information
 from hola._declaration.parameters import between, count, nonnegative, positive, real, scan
 from hola._errors import HolaError, HolaWarning
 from hola._execution.options import options
-from hola._expectation import Information
 from hola._model import Model
 from hola._quadrature import integrate
 from hola._results.check import Check
@@ -27,6 +28,11 @@ from hola._study.result import Study
 from hola._study.run import study
 from hola._types import Array, Arrays
 from hola._version import __version__
+
+# In a checkout, the model files sit beside this package; an installation moves them into it.
+_ROOT = Path(__file__).parents[1]
+if (_ROOT / "models" / "meta_analysis.py").is_file() and not (_ROOT / "hola" / "models").exists():
+    __path__.append(str(_ROOT))
 
 if TYPE_CHECKING:
     from hola import datasets, meta, models

@@ -14,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.likelihood import Likelihood, masked
-from hola._errors import unknown
-from hola._linalg import logdet_definite
+from hola._declaration.likelihood import Likelihood
 from hola._random import as_key
 from hola._types import Array, Arrays
 
 Expectation: TypeAlias = Callable[[Array, Array], Array]
 
 BINS = 20  # independent groups of draws, for the jackknife
-_BLOCK = 50_000  # simulated values held at once
+_BLOCK = 400_000  # simulated values held at once, times the number of parameters
 
 
 def expectation(
@@ -92,12 +90,7 @@ def jackknife_error(values: Array) -> Array:
 
 
 def _closed_form(likelihood: Likelihood, data: Arrays) -> Expectation:
-    @jax.jit  # traced once, however many derivatives are taken
-    def expected(a: Array, b: Array, data: Arrays) -> Array:
-        truth, candidate = likelihood.distribution(a, data), likelihood.distribution(b, data)
-        units = jax.eval_shape(candidate.log_prob, data["y"]).shape
-        return jnp.sum(masked(jnp.broadcast_to(candidate.expected_log_prob(truth), units), data))
-
+    expected = jax.jit(lambda *at: likelihood.expected_loglik(*at))  # traced once, for all uses
     return lambda a, b: expected(a, b, data)
 
 
@@ -110,25 +103,26 @@ def _simulated(
     """
     anchor = lax.stop_gradient(anchor)
     per_draw = sum(value.size for value in data.values()) * likelihood.layout.size
-    blocks = math.ceil(draws / max(1, _BLOCK * 8 // per_draw))
+    blocks = math.ceil(draws / max(1, _BLOCK // per_draw))
     keys = jax.random.split(key, (blocks, math.ceil(draws / blocks)))
+    counted = np.arange(keys.size).reshape(keys.shape) < draws  # so that blocks change no result
 
-    def sums(a: Array, b: Array, keys: Array) -> tuple[Array, Array]:
-        def one(key: Array) -> tuple[Array, Array]:
+    def sums(a: Array, b: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one(key: Array, counted: Array) -> tuple[Array, Array]:
             drawn = {**data, **likelihood.simulate(key, anchor, data)}
             at_a = likelihood.terms(a, drawn)
             at_anchor = likelihood.terms(anchor, drawn) if moves else lax.stop_gradient(at_a)
-            weight = (jnp.exp if moves else _exp_at_zero)(at_a - at_anchor)
+            weight = counted * (jnp.exp if moves else _exp_at_zero)(at_a - at_anchor)
             return weight * (likelihood.terms(b, drawn) - at_anchor), weight
 
-        weighted, weights = jax.vmap(one)(keys)
+        weighted, weights = jax.vmap(one)(*block)
         return weighted.sum(axis=0), weights.sum(axis=0)
 
     def expected(a: Array, b: Array) -> Array:
         if blocks == 1:
-            weighted, weights = sums(a, b, keys[0])
+            weighted, weights = sums(a, b, (keys[0], counted[0]))
         else:
-            parts = lax.map(jax.checkpoint(functools.partial(sums, a, b)), keys)
+            parts = lax.map(jax.checkpoint(functools.partial(sums, a, b)), (keys, counted))
             weighted, weights = (part.sum(axis=0) for part in parts)
         return jnp.sum(weighted / weights)
 
@@ -137,8 +131,11 @@ def _simulated(
 
 @jax.custom_jvp
 def _exp_at_zero(x: Array) -> Array:
-    """A constant 1, which XLA can fold away, with the derivatives of exp."""
-    return jnp.ones_like(x)
+    """A constant 1, which XLA can fold away, with the derivatives of exp.
+
+    It must seem to depend on x: `vmap` needs a function and its rule to agree on what is mapped.
+    """
+    return lax.select(np.True_, jnp.ones_like(x), x)
 
 
 _exp_at_zero.defjvps(lambda tangent, _, x: tangent * _exp_at_zero(x))
@@ -151,28 +148,3 @@ def cross_derivative(expected: Expectation, a: Array, b: Array) -> Array:
 
 def expected_information(expected: Expectation, theta: Array) -> Array:
     return cross_derivative(expected, theta, theta)
-
-
-class Information:
-    """The expected information as a penalty sees it: blocks by parameter name.
-
-    `information["beta"]` is the block of `beta`; `information.logdet("beta")` its log-determinant.
-    With no names, both `block()` and `logdet()` are of the whole matrix.
-    """
-
-    def __init__(self, likelihood: Likelihood, matrix: Callable[[], Array]) -> None:
-        self._slices = likelihood.layout.slices
-        self._matrix = functools.cache(matrix)
-
-    def block(self, *names: str) -> Array:
-        for name in names:
-            if name not in self._slices:
-                raise unknown("parameter", name, self._slices)
-        parts = [self._slices[name] for name in names] or [slice(None)]
-        return jnp.block([[self._matrix()[rows, columns] for columns in parts] for rows in parts])
-
-    def __getitem__(self, name: str) -> Array:
-        return self.block(name)
-
-    def logdet(self, *names: str) -> Array:
-        return logdet_definite(self.block(*names))

@@ -7,6 +7,7 @@ compiling the loop around it as one function. Larger matrices go to `jnp.linalg`
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -109,11 +110,26 @@ def invert_definite(matrix: Array) -> tuple[Array, Array]:
         determinant = jnp.where(a > 0, a * d - b * b, np.nan)
         adjugate = jnp.stack([d, -b, -b, a], axis=-1).reshape(matrix.shape)
         return adjugate / determinant[..., None, None], jnp.log(determinant)
+    return _invert_by_cholesky(matrix)
+
+
+@jax.custom_jvp
+def _invert_by_cholesky(matrix: Array) -> tuple[Array, Array]:
     from jax.scipy.linalg import cho_solve
 
     factor = jnp.linalg.cholesky(matrix)
-    inverse = cho_solve((factor, True), jnp.broadcast_to(np.eye(size), matrix.shape))
+    inverse = cho_solve((factor, True), jnp.broadcast_to(np.eye(matrix.shape[-1]), matrix.shape))
     return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)), axis=-1)
+
+
+@_invert_by_cholesky.defjvp
+def _invert_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Derivatives of every order are products with the one inverse, and need no LAPACK."""
+    inverse, logdet = _invert_by_cholesky(primals[0])
+    change = (tangents[0] + tangents[0].mT) / 2
+    return (inverse, logdet), (-inverse @ change @ inverse, jnp.sum(inverse * change, (-2, -1)))
 
 
 def slogdet(matrices: Array) -> tuple[Array, Array]:

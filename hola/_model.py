@@ -69,7 +69,9 @@ class Model(Specification, Shown):
             optimizer: an optax optimiser to run before Newton's method.
             labels: names for the coordinates of vector parameters.
         """
-        problem = pose(self, data, seed=seed, draws=draws, optimizer=optimizer)
+        problem = pose(
+            self, data, seed=seed, draws=draws, optimizer=optimizer, penalised=estimator != "ml"
+        )
         found = estimate(problem, estimator)
         if has(found.optimum.status[0], FAILED):
             diagnosis.explain_failure(problem)
@@ -99,7 +101,14 @@ class Model(Specification, Shown):
         if not names:
             raise HolaError("over must name at least one entry of the data.")
         problem = pose(
-            self, data, over=names, mask=mask, seed=seed, draws=draws, optimizer=optimizer
+            self,
+            data,
+            over=names,
+            mask=mask,
+            seed=seed,
+            draws=draws,
+            optimizer=optimizer,
+            penalised=estimator != "ml",
         )
         found = (
             estimate(problem, estimator)
@@ -108,6 +117,22 @@ class Model(Specification, Shown):
         )
         diagnosis.check_mask(found)
         return _checked_fit(found, False, data, labels)
+
+    def frozen(self) -> "Model":
+        """This model for a loop: traced once for each shape of data, and not at every fit.
+
+        A fit first traces the model's functions, to learn whether anything that they read has
+        changed. That takes longer than a small compiled fit. A frozen model does not look again.
+
+        >>> import hola
+        >>> model = hola.models.meta_analysis.model.frozen()
+        >>> fits = [model.fit({"y": [0.1, 0.5, y], "v": [1, 1, 1]}) for y in (0.3, 0.9)]
+        >>> [round(float(fit.params["beta"]), 3) for fit in fits]
+        [0.3, 0.5]
+        """
+        copy = dataclasses.replace(self)
+        vars(copy).update(_original=vars(self).get("_original", self), _kept={})
+        return copy
 
     def check(self, data: Any, params: Any = None, *, draws: int = 10_000, seed: int = 0) -> Check:
         """Do the simulator and the log-likelihood agree, at `params` or at the ML estimate?"""
@@ -141,6 +166,8 @@ class Model(Specification, Shown):
         return Summary.of(title, ["parameter", "range"], rows, left=2)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if original := vars(self).get("_original"):
+            return Model.frozen, (original,)
         if name := bundled_name(self):
             return _bundled, (name,)
         import cloudpickle
@@ -154,7 +181,6 @@ def _bundled(name: str) -> Model:
     return importlib.import_module(name).model
 
 
-@functools.lru_cache(maxsize=16)  # a worker compiles a model once, not once for each block
 def _unpickled(content: bytes) -> Model:
     import cloudpickle
 

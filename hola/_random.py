@@ -7,6 +7,8 @@ import numpy as np
 
 from hola._types import Array
 
+STREAM = np.zeros(2, np.uint32)  # any stream, for its shape
+
 
 class Purpose(enum.IntEnum):
     EXPECTATION = enum.auto()

@@ -7,3 +7,4 @@ from typing import Any, TypeAlias
 Array: TypeAlias = Any
 Arrays: TypeAlias = Mapping[str, Array]
 ModelFunction: TypeAlias = Callable[[Arrays, Arrays], Any]
+Simulator: TypeAlias = Callable[[Array, Arrays, Arrays], Arrays]  # key, parameters, data

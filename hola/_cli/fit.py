@@ -11,7 +11,9 @@ import numpy as np
 
 from hola import models
 from hola._cli.outputs import check_outputs
-from hola._declaration.tracing import bind, explained
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.parameters import Entries, Layout
+from hola._declaration.tracing import explained
 from hola._errors import HolaError, check_choice
 from hola._files import write_whole
 from hola._model import Model
@@ -27,7 +29,7 @@ from hola.meta._control_rate import read_arms
 from hola.meta._inputs import prepare
 from hola.meta._studies import CELLS, COUNTS, RATES, read_roles, recognise
 
-Entries = tuple[dict[str, Array], list[str] | None, list[str]]  # the data, X's labels and notes
+Read = tuple[dict[str, Array], list[str] | None, list[str]]  # the data, X's labels and notes
 
 
 def run(options: argparse.Namespace) -> str:
@@ -38,7 +40,7 @@ def run(options: argparse.Namespace) -> str:
     data, terms, notes = known or _by_name(model, table, options.formula, dict(options.entry))
     if terms is not None:
         formula.check_rank(data["X"], terms)
-    shapes = bind(model, data).layout.shapes
+    shapes = Layout(model.params, Entries("data", data)).shapes
     fitting = [name for name, shape in shapes.items() if terms and shape == (len(terms),)]
     labels = {fitting[0]: terms} if len(fitting) == 1 and terms else None
     fit = model.fit(data, options.estimator, options.seed, options.draws, labels=labels)
@@ -70,7 +72,7 @@ def _load(name: str) -> Model:
     return model
 
 
-def _by_convention(name: str, table: Table, text: str | None) -> Entries | None:
+def _by_convention(name: str, table: Table, text: str | None) -> Read | None:
     """The meta-analytic models read the same files as `hola meta` and `hola crr`."""
     if text and name in (
         "meta_analysis",
@@ -107,7 +109,7 @@ def _by_convention(name: str, table: Table, text: str | None) -> Entries | None:
     return data, None, [f"Columns: {describe(names)}.", *table.notes]
 
 
-def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, str]) -> Entries:
+def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, str]) -> Read:
     """Each entry from the column of its name, unless a flag or the formula says otherwise."""
     response, right = formula.sides(text)
     rows, with_design = (
@@ -136,7 +138,7 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
         trial = {
             name: _whole_if_so(name, _lenient(table, columns)) for name, columns in sources.items()
         }
-        used = bind(
+        used = Likelihood(
             model, trial | ({"X": formula.design(right, table).X} if with_design else {})
         ).used
         sources = {name: columns for name, columns in sources.items() if name in used}

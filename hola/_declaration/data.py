@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hola._declaration.likelihood import MASK
 from hola._declaration.parameters import Range
-from hola._declaration.tracing import FLOAT32_ADVICE
+from hola._declaration.tracing import FLOAT32_ADVICE, MASK
 from hola._errors import HolaError, quoted, warn
 from hola._types import Array, Arrays
 
@@ -67,6 +66,7 @@ def check_rows(batch: Arrays, rows: Mapping[str, Range]) -> None:
     for name, value in batch.items():
         if value.ndim < 2:
             raise HolaError(f"The entry {name!r} needs one row per unit, but is a single number.")
+        _check_filled(name, value)
         wanted, given = rows[name].row_shape, value.shape[2:]
         if len(given) != len(wanted) or any(
             w not in (-1, g) for w, g in zip(wanted, given, strict=True)
@@ -109,8 +109,7 @@ def invalid_members(
     """Which data sets hold a missing or out-of-range value. In a shared entry it is an error."""
     invalid = np.zeros(count, bool)
     for name, value in batch.items():
-        if value.size == 0:
-            raise HolaError(f"The entry {name!r} is empty.")
+        _check_filled(name, value)
         good = rows[name].contains(value) if name in rows else np.isfinite(value)
         if good.all():
             continue
@@ -124,6 +123,11 @@ def invalid_members(
             cause = f"is {bad:g}, but must be {rows.get(name, 'finite')}"
         raise HolaError(f"The entry {name!r} {cause}{position(~good[0])}.")
     return invalid
+
+
+def _check_filled(name: str, value: Array) -> None:
+    if value.size == 0:
+        raise HolaError(f"The entry {name!r} is empty.")
 
 
 def position(at: Array) -> str:

@@ -277,3 +277,13 @@ class Beta(Family):
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.beta(key, self.a, self.b, shape)
+
+
+_AS_WRITTEN = {kind: dict(vars(kind)) for kind in (Family, *Family.__subclasses__())}
+
+
+def as_written(family: Family) -> bool:
+    """Whether its arguments alone define it: no subclass or patch has changed what it does."""
+    return all(
+        _AS_WRITTEN.get(kind) == dict(vars(kind)) for kind in (type(family), Family)
+    ) and all(value is None or isinstance(value, jax.Array) for value in vars(family).values())

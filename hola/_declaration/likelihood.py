@@ -1,132 +1,172 @@
-"""A model bound to data of given shapes: functions of one flat parameter vector."""
+"""A model as it is now, traced for data of given shapes: functions of one flat parameter vector."""
 
+import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._declaration.families import Family
-from hola._declaration.parameters import Entries, Layout, Scan
+from hola._declaration.information import Information
+from hola._declaration.law import Distribution, trace_law
+from hola._declaration.parameters import Entries, Layout
 from hola._declaration.specification import Specification
+from hola._declaration.starts import default_starts, given_starts, scanned_coordinate
+from hola._declaration.tracing import MASK, Static, Traced
 from hola._errors import HolaError, quoted
-from hola._types import Array, Arrays
-
-MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
+from hola._random import STREAM, as_key
+from hola._types import Array, Arrays, Simulator
 
 
 class Likelihood:
-    """Everything that the kernels know of a model."""
+    """Everything that the kernels know of a model. It keeps its traces, and so never changes.
+
+    Two with the same `identity` share their kernels. Penalties are traced only if asked for, and
+    are no part of that identity: a kernel that needs them is given them.
+    """
+
+    def __init__(self, model: Specification, example: Arrays, penalised: bool = True) -> None:
+        self.model = model
+        self._source = source = _Source(model, example)
+        self.layout, self.used = source.layout, source.used
+        theta, size = np.zeros(self.layout.size), self.layout.size
+        self._simulate = self._loglik = self._start = self.law = None
+        if model.simulate is not None:
+            self._simulate = self.generator(model.simulate, example, "simulate")
+            # Times that happen to be whole numbers must not truncate their simulated fellows.
+            example = {**example, **_widened(example, self._simulate.shapes)}
+        if model.distribution is not None:
+            self.law = trace_law(source.distribution, self.layout, example)
+        if model.loglik is not None:
+            self._loglik = Traced("loglik", source.loglik, example, theta)
+            _check_terms(self._loglik.shapes.shape, example, self.used)
+        if model.start is not None:
+            self._start = Traced("start", source.start, example)
+        self.penalties = tuple(
+            Traced(f"the {name} penalty", penalty, example, theta, np.zeros((size, size)))
+            for name in (model.penalties or () if penalised else ())
+            for penalty in [functools.partial(source.penalty, name)]
+        )
+        if model.penalties and not model.rows:
+            self.used.update(example)
+        own = (self._loglik, self._simulate, self._start)
+        self.traces = (*(self.law.traces if self.law else ()), *filter(None, own))
+        self.identity = (self.layout.identity, *(x is None for x in own), *self.traces)
+        self.closed_form = self.law is not None and self.law.expected is not None
+        self.can_simulate = self.law is not None or self._simulate is not None
+        self.scanned: int | None = self._start.shapes[0].value if self._start else None
+
+    def terms(self, theta: Array, data: Arrays) -> Array:
+        """The log-likelihood, one term per independent unit, with masked units at zero."""
+        if self._loglik is None:
+            return self.distribution_terms(theta, data)
+        return masked(self._loglik(data, theta), data)
+
+    def distribution_terms(self, theta: Array, data: Arrays) -> Array:
+        assert self.law is not None
+        return masked(self.law.terms(data, theta), data)
+
+    def loglik(self, theta: Array, data: Arrays) -> Array:
+        return jnp.sum(self.terms(theta, data))
+
+    def expected_loglik(self, a: Array, b: Array, data: Arrays) -> Array:
+        """K(a, b), where the family has it in closed form."""
+        assert self.law is not None and self.law.expected is not None
+        return jnp.sum(masked(self.law.expected(data, a, b), data))
+
+    def simulate(self, key: Array, theta: Array, data: Arrays) -> Arrays:
+        """The entries of `data` that are random, drawn afresh."""
+        if self._simulate is not None:
+            return self._simulate(data, theta, jax.random.key_data(key))
+        assert self.law is not None
+        return {"y": self.law.draw(data, theta, jax.random.key_data(key))}
+
+    def starts(self, data: Arrays) -> Array:
+        """Candidate starting values, one a row. Rows with NaN are to be skipped."""
+        return self._start(data)[1] if self._start else default_starts(self.layout, data)
+
+    def faults(self, theta: Array, data: Arrays) -> dict[str, Array]:
+        """Where the data are invalid for the distribution, by cause and unit."""
+        return self.law.faults(data, theta) if self.law else {}
+
+    def generator(self, function: Simulator, example: Arrays, what: str) -> Traced[Arrays]:
+        """A function like `simulate`, to be called with the data, theta and a stream."""
+        draw = functools.partial(self._source.draw, function, what)
+        return Traced(what, draw, example, np.zeros(self.layout.size), STREAM)
+
+    def interest(self, function: Callable[[Arrays], Array]) -> Traced[Array]:
+        """A scalar function of the parameters, to be called with no data and theta."""
+        scalar = functools.partial(self._source.interest, function)
+        return Traced("interest", scalar, {}, np.zeros(self.layout.size))
+
+
+class _Source:
+    """The user's functions with arguments as `Traced` gives them, and their results checked."""
 
     def __init__(self, model: Specification, example: Arrays) -> None:
         self.model = model
         self.used: set[str] = set()
         self.layout = Layout(model.params, self.entries(example))
-        self.closed_form = False  # set once the distribution has been traced
-        self.can_simulate = model.distribution is not None or model.simulate is not None
 
     def entries(self, data: Arrays) -> Entries:
         return Entries("data", {k: v for k, v in data.items() if k != MASK}, self.used)
 
-    def distribution(self, theta: Array, data: Arrays) -> Any:
+    def distribution(self, data: Arrays, theta: Array) -> Distribution:
         assert self.model.distribution is not None
         entries = self.entries(data)
         made = self.model.distribution(self.layout.unpack(theta), entries)
-        if not (hasattr(made, "log_prob") and hasattr(made, "sample")):
-            raise HolaError(
-                "distribution must return one of hola's families or an object with log_prob and "
-                f"sample, not {type(made).__name__}."
-            )
-        shape = entries["y"].shape
-        if isinstance(made, Family) and not _broadcasts_to(made.shape, shape):
-            raise HolaError(f"The distribution has shape {made.shape}, but 'y' has shape {shape}.")
+        entries["y"]  # the response is read, so it must be there
         return made
 
-    def distribution_terms(self, theta: Array, data: Arrays) -> Array:
-        made, y = self.distribution(theta, data), data["y"]
-        if not isinstance(made, Family):
-            y = y.astype(_own_draw(made, y.shape).dtype)
-        return made.log_prob(y)
-
-    def terms(self, theta: Array, data: Arrays) -> Array:
-        """The log-likelihood, one term per independent unit, with masked units at zero."""
-        if self.model.loglik is None:
-            return masked(self.distribution_terms(theta, data), data)
+    def loglik(self, data: Arrays, theta: Array) -> Array:
+        assert self.model.loglik is not None
         terms = self.model.loglik(self.layout.unpack(theta), self.entries(data))
         if terms is None:
             raise HolaError("loglik returned None: is its return statement missing?")
-        return masked(jnp.asarray(terms, dtype=float), data)
+        return jnp.asarray(terms, dtype=float)
 
-    def loglik(self, theta: Array, data: Arrays) -> Array:
-        return jnp.sum(self.terms(theta, data))
+    def draw(
+        self, function: Simulator, what: str, data: Arrays, theta: Array, stream: Array
+    ) -> Arrays:
+        drawn = function(as_key(stream), self.layout.unpack(theta), self.entries(data))
+        if not isinstance(drawn, Mapping) or not drawn:
+            raise HolaError(f'{what} must return a dict of the entries it redraws: {{"y": ...}}.')
+        for name, value in drawn.items():
+            if name not in data:
+                raise HolaError(f"{what} returns {name!r}, which is not among {quoted(data)}.")
+            if jnp.shape(value) != data[name].shape:
+                raise HolaError(
+                    f"{what} gives {name!r} the shape {jnp.shape(value)}, "
+                    f"but in the data it has shape {data[name].shape}."
+                )
+        self.used.update(drawn)
+        return {name: jnp.asarray(value) for name, value in drawn.items()}
 
-    def simulate(self, key: Array, theta: Array, data: Arrays) -> dict[str, Array]:
-        """The entries of `data` that are random, drawn afresh."""
-        if self.model.simulate is not None:
-            drawn = self.model.simulate(key, self.layout.unpack(theta), self.entries(data))
-            return checked_draw(drawn, data, "simulate")
-        made, shape = self.distribution(theta, data), data["y"].shape
-        if isinstance(made, Family):
-            return {"y": made.sample(key, shape)}
-        own = _own_draw(made, shape).shape
-        if own != shape[len(shape) - len(own) :] and hasattr(made, "expand"):
-            made, own = made.expand(shape[: len(shape) - len(made.event_shape)]), shape
-        lead = shape[: len(shape) - len(own)]
-        if not lead:
-            drawn = made.sample(key)
-        else:
-            drawn = jax.vmap(made.sample)(jax.random.split(key, int(np.prod(lead))))
-        return {"y": drawn.reshape(shape).astype(float)}
+    def start(self, data: Arrays) -> tuple[Static[int | None], Array]:
+        assert self.model.start is not None
+        given = self.model.start(self.entries(data))
+        rows = given_starts(self.layout, given, data if "y" in self.used else {})
+        return Static(scanned_coordinate(self.layout, given)), rows
 
-    def penalty(self, estimator: str, theta: Array, data: Arrays, information: Any) -> Array:
-        function = (self.model.penalties or {})[estimator]
+    def penalty(
+        self, name: str, data: Arrays, theta: Array, matrix: Array
+    ) -> tuple[Static[bool], Array]:
+        """Whether the penalty reads the information, and its value."""
+        function, information = (self.model.penalties or {})[name], Information(self.layout, matrix)
         arguments = self.layout.unpack(theta), self.entries(data), information
         wants_information = len(inspect.signature(function).parameters) > 2
-        return jnp.sum(function(*arguments[: 2 + wants_information]))
+        value = jnp.sum(function(*arguments[: 2 + wants_information]))
+        return Static(information._read), value
 
-    def starts(self, data: Arrays) -> Array:
-        """Candidate starting values, one a row. Rows with NaN are to be skipped."""
-        if self.model.start is None:
-            return _default_starts(self.layout, data)
-        given = self.model.start(self.entries(data))
-        candidates = given if isinstance(given, list | tuple) and given else [given]
-        blocks = []
-        for candidate in candidates:
-            rows, named = self.layout.pack_candidates(candidate)
-            if not named.all():
-                rows = jnp.where(named, rows, _default_starts(self.layout, data)[0])
-            blocks.append(rows)
-        return jnp.concatenate(blocks)
-
-    def scanned(self, data: Arrays) -> int | None:
-        """The coordinate that `start` scans, if it is the only one that is bounded or varied."""
-        given = self.model.start(self.entries(data)) if self.model.start else None
-        if not isinstance(given, Mapping):
-            return None
-        shapes = self.layout.shapes
-        varied = [
-            n for n, x in given.items() if isinstance(x, Scan) or jnp.ndim(x) > len(shapes[n])
-        ]
-        if len(varied) != 1 or not isinstance(given[varied[0]], Scan) or shapes[varied[0]]:
-            return None
-        k = self.layout.slices[varied[0]].start
-        return k if np.isinf(np.delete(self.layout.lower, k)).all() else None
-
-    def faults(self, theta: Array, data: Arrays) -> dict[str, Array]:
-        """Where the data are invalid for the family, by cause and unit.
-
-        A variance component at zero lays bare a bad known variance, which a larger one would
-        hide. A fault in every unit at once is the bound's doing, and not the data's.
-        """
-        if not self.closed_form:
-            return {}
-        layout = self.layout
-        corner = jnp.where(layout.closed & np.isinf(layout.upper), layout.lower, theta)
-        made = self.distribution(corner, data)
-        found = {cause: at & ~jnp.all(at) for cause, at in made.faults().items()}
-        return found | made.outside_support(data["y"])
+    def interest(self, function: Callable[[Arrays], Array], _: Arrays, theta: Array) -> Array:
+        result = function(self.layout.unpack(theta))
+        array = isinstance(result, jax.Array | np.ndarray | np.generic | float)
+        if not array or math.prod(np.shape(result)) != 1:
+            what = f"shape {np.shape(result)}" if array else repr(result)
+            raise HolaError(f"interest must return one number, not {what}.")
+        return jnp.sum(result).astype(float)
 
 
 def masked(terms: Array, data: Arrays) -> Array:
@@ -141,54 +181,19 @@ def masked(terms: Array, data: Arrays) -> Array:
     return terms * mask.reshape(mask.shape + (1,) * (terms.ndim - 1))
 
 
-def checked_draw(drawn: Any, data: Arrays, source: str) -> dict[str, Array]:
-    if not isinstance(drawn, Mapping) or not drawn:
-        raise HolaError(f'{source} must return a dict of the entries it redraws: {{"y": ...}}.')
-    for name, value in drawn.items():
-        if name not in data:
-            raise HolaError(f"{source} returns {name!r}, which is not among {quoted(data)}.")
-        if jnp.shape(value) != data[name].shape:
-            raise HolaError(
-                f"{source} gives {name!r} the shape {jnp.shape(value)}, "
-                f"but in the data it has shape {data[name].shape}."
-            )
-    return {name: jnp.asarray(value) for name, value in drawn.items()}
+def _widened(data: Arrays, drawn: Arrays) -> dict[str, jax.ShapeDtypeStruct]:
+    return {
+        name: jax.ShapeDtypeStruct(value.shape, np.result_type(value.dtype, data[name].dtype))
+        for name, value in drawn.items()
+    }
 
 
-def _own_draw(made: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    draw = jax.eval_shape(lambda: made.sample(jax.random.key(0)))
-    if not _broadcasts_to(draw.shape, shape):
-        raise HolaError(f"The distribution has shape {draw.shape}, but 'y' has shape {shape}.")
-    return draw
-
-
-def _broadcasts_to(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    pairs = zip(own[::-1], shape[::-1], strict=False)
-    return len(own) <= len(shape) and all(a in (1, b) for a, b in pairs)
-
-
-def _default_starts(layout: Layout, data: Arrays) -> Array:
-    """Plain values first; then the response's own location and spread, and the bounds."""
-    y = data["y"] if "y" in data else np.ones(1)
-    centre, spread = jnp.mean(y), jnp.var(y)
-    spread = jnp.where(spread > 0, spread, 1.0)
-    wiggle = np.cos(1 + np.arange(layout.size))  # breaks symmetries, such as a mixture's
-    free: list[Array] = [0.0, 0.0, 0.0, 0.0, wiggle, 1.0, centre]
-    above: list[Array] = [
-        1.0,
-        spread,
-        spread / 16,
-        np.where(layout.closed, 0, 1e-3) * spread,
-        0.1,
-        1.0,
-        spread,
-    ]
-    share: list[Array] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
-    boxed, bounded = np.isfinite(layout.upper), np.isfinite(layout.lower)
-    lower, upper = np.where(bounded, layout.lower, 0), np.where(boxed, layout.upper, 0)
-    return jnp.stack(
-        [
-            jnp.where(boxed, lower + s * (upper - lower), jnp.where(bounded, lower + a, f))
-            for f, a, s in zip(free, above, share, strict=True)
-        ]
-    )
+def _check_terms(shape: tuple[int, ...], data: Arrays, used: set[str]) -> None:
+    """A column against a vector broadcasts to a square, and silently counts each row n times."""
+    square = len(shape) == 2 and shape[0] == shape[1] > 1
+    shapes = {data[name].shape for name in used}
+    if square and shape not in shapes and (shape[0], 1) in shapes:
+        raise HolaError(
+            f"loglik returns terms of shape {shape}: an entry of shape ({shape[0]}, 1) has been "
+            "broadcast against a vector. Flatten it with .ravel()."
+        )

@@ -151,6 +151,7 @@ class Layout:
             for name, shape in self.shapes.items()
             for index in np.ndindex(shape)
         ]
+        self.identity = repr((self.shapes, [(p.lower, p.upper, p.closed) for p in params.values()]))
 
     def unpack(self, theta: Array) -> Entries:
         """The parameter dict that a user's function sees."""

@@ -1,20 +1,27 @@
-"""A first, abstract run of a user's functions, so that mistakes get plain messages."""
+"""A user's function as the trace of what it computes, constants included.
+
+A function may read anything: globals, closures, properties. Its trace holds all that mattered, so
+compiled kernels are named by traces and built from them, and none can be stale.
+"""
 
 import contextlib
+import dataclasses
 import traceback
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from hola._declaration.families import Family
-from hola._declaration.likelihood import MASK, Likelihood
-from hola._declaration.specification import Specification
 from hola._errors import HolaError, warn
-from hola._types import Arrays
+from hola._internals import indices, programs
+from hola._portable import Portable
+from hola._settings import own_settings
+from hola._types import Array, Arrays
+
+MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
+Result = TypeVar("Result")
 
 FLOAT32_ADVICE = (
     "has already lost digits. Make it with NumPy, or inside `with jax.enable_x64(True):`."
@@ -67,52 +74,93 @@ def _users_line(error: Exception) -> str:
     return ""
 
 
-def trace(what: str, function: Callable[..., Any], theta: Any, data: Arrays) -> Any:
-    """The shapes that `function(theta, data)` returns. Warns of float32 on the way."""
-    with explained(what, data):
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(theta, dict(data))
-    literals = [v for eqn in program.jaxpr.eqns for v in eqn.invars if isinstance(v, Literal)]
-    captured: list[Any] = [*program.jaxpr.constvars, *literals]
-    if any(v.aval.dtype == np.float32 for v in captured):
-        warn(f"{what} uses a float32 array, which {FLOAT32_ADVICE}")
-    return shapes
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static(Generic[Result]):
+    """A result of a traced function that is no array. It counts towards the trace's identity."""
+
+    value: Result
 
 
-def bind(model: Specification, example: Arrays) -> Likelihood:
-    """Check that the model's functions run on data like `example`, and note what they read."""
-    likelihood = Likelihood(model, example)
-    theta = np.zeros(likelihood.layout.size)
+class Traced(Portable, Generic[Result]):
+    """`function(data, *arrays)` as it is now, for arguments of these shapes.
 
-    def distribution_terms(theta: Any, data: Arrays) -> Any:
-        likelihood.closed_form = isinstance(likelihood.distribution(theta, data), Family)
-        return likelihood.distribution_terms(theta, data)
+    Equal traces compute the same. A pickle holds the function and the trace's digest: where the
+    function now computes something else, as it may in a worker, a call is refused.
+    """
 
-    def simulate(theta: Any, data: Arrays) -> Any:
-        drawn = likelihood.simulate(jax.random.key(0), theta, data)
-        likelihood.used.update(drawn)
-        return drawn
+    def __init__(
+        self, what: str, function: Callable[..., Result], data: Arrays, *arrays: Array
+    ) -> None:
+        self.what, self._function = what, function
+        self._data = {name: _blank(data[name]) for name in sorted(data) if name != MASK}
+        self._arrays = [_blank(array) for array in arrays]
+        self._program, self.shapes = self._trace()
+        self.fingerprint = self._read()
+        if np.dtype(np.float32) in programs.captured_dtypes(self._program):
+            warn(f"{what} uses a float32 array, which {FLOAT32_ADVICE}")
 
-    with jax.enable_x64(True):
-        if model.distribution is not None:
-            trace("distribution", distribution_terms, theta, example)
-        if model.loglik is not None or MASK in example:
-            terms = trace("loglik", likelihood.terms, theta, example)
-            _check_terms(terms.shape, example, likelihood.used)
-        if model.simulate is not None:
-            trace("simulate", simulate, theta, example)
-        if model.start is not None and not model.rows:
-            trace("start", lambda _, data: likelihood.starts(data), theta, example)
-        if model.penalties and not model.rows:
-            likelihood.used.update(example)
-    return likelihood
+    def __call__(self, data: Arrays, *arrays: Array) -> Result:
+        results = programs.evaluate(self._checked(), *self._arguments(data, arrays))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint.digest)
+
+    @property
+    def identity(self) -> tuple[str, tuple[Hashable, ...]]:
+        return self.fingerprint.digest, self.fingerprint.opaque
+
+    @property
+    def looks_up(self) -> bool:
+        return any(map(indices.looks_up, self.fingerprint.operations))
+
+    def stray_indices(self, data: Arrays) -> dict[indices.Lookup, Array]:
+        values = self._arguments(data, self._arrays)
+        known = [indices.Known(x, frozenset([n])) for n, x in zip(self._data, values, strict=False)]
+        return indices.stray_indices(self._checked(), [*known, *[None] * len(self._arrays)])
+
+    def _arguments(self, data: Arrays, arrays: tuple[Array, ...] | list[Array]) -> list[Array]:
+        """An entry that the model never reads has been dropped from the data."""
+        given = [*(data.get(name, blank) for name, blank in self._data.items()), *arrays]
+        return [
+            jnp.zeros(x.shape, x.dtype)
+            if isinstance(x, jax.ShapeDtypeStruct)
+            else jnp.asarray(x, blank.dtype)
+            for x, blank in zip(given, [*self._data.values(), *self._arrays], strict=True)
+        ]
+
+    def _trace(self) -> tuple[programs.Program, Result]:
+        afresh = lambda *arguments: self._function(*arguments)  # JAX remembers one it has seen
+        with own_settings(), explained(self.what, self._data):
+            program, shapes = jax.make_jaxpr(afresh, return_shape=True)(self._data, *self._arrays)
+        return programs.detached(program), shapes
+
+    def _read(self) -> programs.Fingerprint:
+        names = [*self._data, *(f"#{k}" for k in range(len(self._arrays)))]
+        with own_settings():
+            return programs.fingerprint(self._program, names, str(jax.tree.structure(self.shapes)))
+
+    def _checked(self) -> programs.Program:
+        if "_program" not in vars(self):
+            self._program = self._trace()[0]
+        if self._read().digest != self.fingerprint.digest:
+            del self._program
+            raise HolaError(
+                f"{self.what} computes something else here than when it was fitted: its code, or "
+                "a variable that it reads, has changed since. A worker imports its module afresh. "
+                "Pass such values in the data, or fit again."
+            )
+        return self._program
+
+    def _stored(self) -> dict[str, object]:
+        stored = {name: value for name, value in vars(self).items() if name != "_program"}
+        opaque = tuple(object() for _ in self.fingerprint.opaque)
+        return stored | {"fingerprint": self.fingerprint._replace(opaque=opaque)}
 
 
-def _check_terms(shape: tuple[int, ...], data: Arrays, used: set[str]) -> None:
-    """A column against a vector broadcasts to a square, and silently counts each row n times."""
-    square = len(shape) == 2 and shape[0] == shape[1] > 1
-    shapes = {jnp.shape(data[name]) for name in used}
-    if square and shape not in shapes and (shape[0], 1) in shapes:
-        raise HolaError(
-            f"loglik returns terms of shape {shape}: an entry of shape ({shape[0]}, 1) has been "
-            "broadcast against a vector. Flatten it with .ravel()."
-        )
+def _blank(array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)

@@ -7,14 +7,14 @@ import os
 import pickle
 import platform
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental import serialize_executable
 
 from hola._execution.options import current
+from hola._execution.packing import Packing
 from hola._files import write_whole
+from hola._internals import runtime
 
 _MAX_BYTES = 500 * 2**20
 _SUFFIX = ".kernel"
@@ -44,13 +44,28 @@ def _machine() -> str:
     return repr((versions, platform.machine(), features, os.environ.get("XLA_FLAGS")))
 
 
-def name(description: str, devices: tuple[Any, ...]) -> str:
+def _read_sources() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].glob("**/*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+_AT_IMPORT = _read_sources()
+
+
+def source_stamp() -> str | None:
+    """A hash of all of hola's source; None once the files differ from what was imported."""
+    return _AT_IMPORT if _read_sources() == _AT_IMPORT else None
+
+
+def name(description: str, devices: tuple[jax.Device, ...]) -> str:
     where = [(d.device_kind, d.id, d.client.platform_version) for d in devices]
     return hashlib.sha256(f"{_machine()}{where}{description}".encode()).hexdigest()
 
 
-def load(name: str, devices: tuple[Any, ...]) -> tuple[Any, Any] | None:
-    """The executable stored under `name`, with its note."""
+def load(name: str, devices: tuple[jax.Device, ...]) -> tuple[jax.stages.Compiled, Packing] | None:
+    """The executable stored under `name`, with the packing of its results."""
     if (root := folder()) is None:
         return None
     try:
@@ -58,10 +73,8 @@ def load(name: str, devices: tuple[Any, ...]) -> tuple[Any, Any] | None:
         content = path.read_bytes()
         if _checksum(name, content[32:]) != content[:32]:
             return None
-        (code, inputs, outputs), note = pickle.loads(content[32:])
-        executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, backend=devices[0].client, execution_devices=devices
-        )
+        code, note = pickle.loads(content[32:])
+        executable = runtime.from_bytes(code, devices)
     except Exception:
         return None
     with contextlib.suppress(OSError):
@@ -69,11 +82,11 @@ def load(name: str, devices: tuple[Any, ...]) -> tuple[Any, Any] | None:
     return executable, note
 
 
-def store(name: str, executable: Any, note: Any) -> None:
+def store(name: str, executable: jax.stages.Compiled, note: Packing) -> None:
     if (root := folder()) is None:
         return
     with contextlib.suppress(Exception):
-        content = pickle.dumps((serialize_executable.serialize(executable), note))
+        content = pickle.dumps((runtime.as_bytes(executable), note))
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_whole(root / (name + _SUFFIX), _checksum(name, content) + content)
         _prune(root)

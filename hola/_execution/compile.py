@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._execution import fusion
+from hola._execution import memory
 from hola._execution.options import current
 from hola._execution.packing import Packing, pack_row
+from hola._internals import fusion, lapack, runtime
 from hola._types import Array
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
@@ -26,27 +27,12 @@ class Plan(NamedTuple):
     devices: tuple[Any, ...]
     rows: int  # on each device
     vectorise: bool
+    memory: int | None = None  # bytes for a chunk on each device, under vmap
 
 
 @functools.cache
 def _local_devices() -> tuple[Any, ...]:
     return tuple(jax.local_devices())
-
-
-@functools.cache
-def _inline_cpu() -> tuple[Any, ...]:
-    """A CPU that computes in the calling thread.
-
-    JAX's own hands each call to another thread, which takes longer than a small fit. Its setting
-    for that is process-wide, so hola keeps a client of its own.
-    """
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
-        return tuple(client.local_devices())
-    except (ImportError, TypeError):  # not a public interface, and only speed depends on it
-        return _local_devices()[:1]
 
 
 def plan(width: int, count: int) -> Plan:
@@ -59,12 +45,13 @@ def plan(width: int, count: int) -> Plan:
     if count < 16 * len(devices) or len(devices) == 1:
         inline = not options.devices and devices[0].platform == "cpu"
         with _one_client:
-            devices = _inline_cpu() if inline else devices[:1]
+            devices = runtime.inline_cpu() if inline else devices[:1]
     vectorise = devices[0].platform != "cpu" if options.vectorise is None else options.vectorise
     if not vectorise:
         return Plan(devices, min(max(_CHUNK_VALUES // width, 1), 512), False)
     wanted = next((n for n in (1, 64, 1024) if n * len(devices) >= count), 16384)
-    return Plan(devices, min(wanted, options.chunk or max(_WIDE_VALUES // width, 1)), True)
+    rows = min(wanted, options.chunk or max(_WIDE_VALUES // width, 1))
+    return Plan(devices, rows, True, options.memory or memory.budget(devices[0]))
 
 
 class Program:
@@ -75,7 +62,11 @@ class Program:
             packed, self.outputs = pack_row(kernel(*inputs.unpack_row(row)))
             return packed
 
-        self.plan, self.width, self._one = plan, inputs.edges()[-1], jax.jit(one)
+        self.plan, self.width, self._one = (
+            plan,
+            inputs.edges()[-1],
+            jax.jit(lapack.one_at_a_time(one)),
+        )
         self._results = self._one.eval_shape(jax.ShapeDtypeStruct((self.width,), float)).size
 
     def _loop(self, rows: Array) -> Array:

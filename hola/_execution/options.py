@@ -19,6 +19,7 @@ class Options:
     devices: tuple[Any, ...] | None = None
     vectorise: bool | None = None
     cache: str | os.PathLike[str] | bool | None = None
+    memory: int | None = None
 
 
 _current: contextvars.ContextVar[Options | None] = contextvars.ContextVar("options", default=None)
@@ -43,6 +44,7 @@ def options(
     devices: str | Sequence[Any] | None = None,
     vectorise: bool | None = None,
     cache: str | os.PathLike[str] | bool | None = None,
+    memory: int | None = None,
 ) -> Iterator[None]:
     """Set, inside a `with` block and for this thread, how hola runs.
 
@@ -53,6 +55,8 @@ def options(
             default is every device of JAX's default platform.
         vectorise: run a chunk under `vmap` (the default on accelerators) and not in a loop.
         cache: the folder for compiled kernels, or False for none.
+        memory: the most bytes that a chunk may take on a device under `vmap`. The default is half
+            of an accelerator's memory, or a quarter of the computer's.
     """
     if isinstance(devices, str):
         try:
@@ -67,6 +71,7 @@ def options(
         "devices": None if devices is None else tuple(devices),
         "vectorise": vectorise,
         "cache": cache,
+        "memory": None if memory is None else check_count("memory", memory, 1, 2**53),
     }
     changes = {name: value for name, value in given.items() if value is not None}
     token = _current.set(dataclasses.replace(current(), **changes))

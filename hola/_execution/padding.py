@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hola._declaration.likelihood import MASK
 from hola._declaration.specification import Specification
+from hola._declaration.tracing import MASK
 from hola._execution.bundled import bundled_name
 from hola._types import Array, Arrays
 

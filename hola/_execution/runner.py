@@ -15,6 +15,7 @@ from hola._execution.compile import Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
 from hola._execution.tasks import stop_if_abandoned
+from hola._settings import own_settings
 from hola._types import Array
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
@@ -22,8 +23,10 @@ _WORTH_THREADS = 5e-3  # seconds
 
 
 class Runner:
-    def __init__(self, executable: Any, inputs: Packing, outputs: Packing, plan: Plan) -> None:
-        self._executable, self._unpack, self._plan = executable, outputs.unpacker(), plan
+    def __init__(
+        self, executable: jax.stages.Compiled, inputs: Packing, outputs: Packing, plan: Plan
+    ) -> None:
+        self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]
         self._capacity = plan.rows * len(plan.devices)
         self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call
@@ -47,22 +50,22 @@ class Runner:
                 part = leaf if len(leaf) == 1 else leaf[start:stop]
                 rows[:size, a:b] = part.reshape(len(part), b - a)
         rows[:size, 0] = 1
-        if self._plan.vectorise:
+        if self.plan.vectorise:
             rows[size:] = rows[0]
         else:  # each device stops at its first idle row
-            rows[size : size + 1 if len(self._plan.devices) == 1 else None, 0] = 0
+            rows[size : size + 1 if len(self.plan.devices) == 1 else None, 0] = 0
         began = time.perf_counter()
-        with jax.enable_x64(True):
+        with own_settings():
             results = np.asarray(self._executable(rows))[:size]
         self._pace = (time.perf_counter() - began) / size
         return results
 
     def _share(self, leaves: list[Array], results: Array) -> None:
         count, lock, taken = len(results), threading.Lock(), 0
-        one_core = self._plan.devices[0].platform == "cpu" and len(self._plan.devices) == 1
-        threads = thread_count() if one_core and count * self._pace > _WORTH_THREADS else 1
+        one_core = self.plan.devices[0].platform == "cpu" and len(self.plan.devices) == 1
+        paced = one_core and not self.plan.vectorise  # under vmap, one chunk may fill the memory
+        threads = thread_count() if paced and count * self._pace > _WORTH_THREADS else 1
         most = min(self._capacity, current().chunk or count, math.ceil(count / threads))
-        paced = one_core and not self._plan.vectorise
 
         def work() -> None:
             nonlocal taken

@@ -3,16 +3,15 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from hola._declaration.data import position, with_mask
-from hola._declaration.likelihood import MASK
+from hola._declaration.tracing import MASK
 from hola._errors import HolaError
 from hola._execution.bundled import bundled_name
 from hola._inference.estimate import Estimate
 from hola._inference.problem import Problem
-from hola._kernels import simulation
+from hola._kernels import simulation, validity
 from hola._random import Purpose
 from hola._status import Status
 from hola._types import Array
@@ -20,20 +19,14 @@ from hola._types import Array
 
 def explain_failure(problem: Problem) -> None:
     """Raise what is wrong with a single data set, if the data are the cause of a failed fit."""
-    likelihood, data = problem.likelihood, {k: v[0] for k, v in problem.data.items()}
-    with jax.enable_x64(True):
-        starts = np.asarray(likelihood.starts(data))
-        start = np.nan_to_num(starts[np.isfinite(starts).all(axis=1).argmax()], nan=1.0)
-        for cause, at in likelihood.faults(start, data).items():
-            if np.any(at):
-                raise HolaError(
-                    f"The data do not suit the model: {cause}{position(np.asarray(at))}."
-                )
-        terms = np.array([likelihood.terms(theta, data) for theta in (start, *starts)])
-    if (broken := ~np.isfinite(terms).any(axis=0)).any():
+    faults, broken = problem.run(validity.at_the_starts)
+    for cause, at in faults.items():
+        if at.any():
+            raise HolaError(f"The data do not suit the model: {cause}{position(at[0])}.")
+    if broken.any():
         raise HolaError(
-            f"The log-likelihood is not finite at any starting value{position(broken)}. Check the "
-            "data (is every variance positive?), or give the model a `start`."
+            f"The log-likelihood is not finite at any starting value{position(broken[0])}. Check "
+            "the data (is every variance positive?), or give the model a `start`."
         )
 
 

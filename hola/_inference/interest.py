@@ -1,28 +1,25 @@
 """What is being tested: a coordinate, or any scalar function of the parameters."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from hola._declaration.parameters import Layout, Range, real
-from hola._declaration.tracing import trace
+from hola._declaration.tracing import Traced
 from hola._errors import HolaError, quoted, unknown
 from hola._inference.problem import Problem
 from hola._kernels.maximise import evaluate_interest
-from hola._portable import Portable
-from hola._types import Array, Arrays
+from hola._types import Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Interest(Portable):
+class Interest:
     label: str
     range: Range
     index: int | None = None
-    function: Callable[[Arrays], Array] | None = None
+    function: Traced[Array] | None = None
 
     def at(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
         """Its value and its gradient."""
@@ -46,9 +43,12 @@ class Interest(Portable):
 def resolve(interest: Any, problem: Problem, labels: Sequence[str]) -> Interest:
     layout = problem.layout
     if callable(interest):
-        problem.engine.check_once(lambda function: _check_scalar(function, layout), interest)
         name = getattr(interest, "__name__", "<lambda>")
-        return Interest("ψ" if name == "<lambda>" else name, real(), function=interest)
+        return Interest(
+            "ψ" if name == "<lambda>" else name,
+            real(),
+            function=problem.likelihood.interest(interest),
+        )
     indices = coordinates(interest, layout, labels)
     if len(indices) > 1:
         raise HolaError(
@@ -77,16 +77,6 @@ def coordinates(interest: Any, layout: Layout, labels: Sequence[str]) -> list[in
         if name in names:
             return [names.index(name)]
     raise unknown("parameter", interest, dict.fromkeys([*labels, *layout.names]))
-
-
-def _check_scalar(function: Callable[[Arrays], Array], layout: Layout) -> None:
-    with jax.enable_x64(True):
-        result = trace(
-            "interest", lambda x, _: function(layout.unpack(x)), np.zeros(layout.size), {}
-        )
-    if not hasattr(result, "shape") or math.prod(result.shape) != 1:
-        what = f"shape {result.shape}" if hasattr(result, "shape") else repr(result)
-        raise HolaError(f"interest must return one number, not {what}.")
 
 
 def label_coordinates(layout: Layout, data: Any, given: Any) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ import numpy as np
 from hola._expectation import jackknife_error
 from hola._inference import bootstrap
 from hola._inference.bartlett import bartlett_factor
+from hola._inference.constrain import hold
 from hola._inference.estimate import Estimate
 from hola._inference.ratio import deviance
 from hola._inference.records import invert, put, quadratic
@@ -33,11 +34,9 @@ def _joint(estimate: Estimate, indices: list[int], values: Array, method: Method
         w = quadratic(precision, optimum.theta[:, indices] - values)
         w[optimum.diverging[:, indices].any(axis=1)] = np.nan
         return _explained(optimum.status, w[:, None])
-    guess = optimum.theta.copy()
-    guess[:, indices] = values
-    tilde = estimate.solver.solve(guess, tested)
+    tilde = hold(estimate, indices, values)
     if method.name == "score":
-        theta = np.where(np.isfinite(tilde.theta), tilde.theta, guess)
+        theta = np.where(np.isfinite(tilde.theta), tilde.theta, optimum.theta)
         inverse = invert(estimate.expected_information(theta))
         w = quadratic(inverse, (tilde.gradient * tested)[:, None])
         return _explained(optimum.status | tilde.status, w)

@@ -8,14 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from hola._declaration import data as checks
-from hola._declaration.likelihood import MASK, Likelihood
+from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Layout
 from hola._declaration.specification import Specification
+from hola._declaration.tracing import MASK
 from hola._errors import HolaError, check_count, check_seed, quoted
-from hola._execution.engine import Engine, engine_for
+from hola._execution import engine
 from hola._execution.padding import padded
 from hola._expectation import BINS
 from hola._inference.records import shared_or
+from hola._kernels.validity import stray_indices
 from hola._portable import Portable
 from hola._random import Purpose, streams
 from hola._types import Array, Arrays
@@ -26,7 +28,7 @@ ROUND = 1000  # draws in one round of a simulated K
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem(Portable):
     model: Specification
-    engine: Engine
+    likelihood: Likelihood
     data: Arrays  # each entry has `count` rows, or one that all members share
     count: int
     invalid: Array
@@ -37,12 +39,8 @@ class Problem(Portable):
     replicate: Array  # names each member's random numbers
 
     @property
-    def likelihood(self) -> Likelihood:
-        return self.engine.likelihood
-
-    @property
     def layout(self) -> Layout:
-        return self.engine.likelihood.layout
+        return self.likelihood.layout
 
     @property
     def simulated(self) -> bool:
@@ -59,7 +57,7 @@ class Problem(Portable):
         return max(math.ceil(draws), 2) if self.simulated else 0
 
     def run(self, kernel: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        return self.engine.run(kernel, self.data, *arguments, **static)
+        return engine.run(kernel, self.likelihood, self.data, *arguments, **static)
 
     def stream(self, purpose: Purpose, *more: Array) -> Array:
         if purpose == Purpose.EXPECTATION and not self.simulated:
@@ -77,7 +75,8 @@ class Problem(Portable):
 
     def redrawn(self, drawn: Arrays, replicate: Array) -> Self:
         """One member's problem, with some entries replaced by a batch of draws."""
-        data = {**self.data, **{k: v.astype(self.data[k].dtype) for k, v in drawn.items()}}
+        data = {**self.data}
+        data |= {k: v.astype(np.result_type(v, self.data[k])) for k, v in drawn.items()}
         count = len(replicate)
         invalid = checks.invalid_members(drawn, self.model.rows or {}, count, shared_is_error=False)
         return dataclasses.replace(
@@ -95,12 +94,6 @@ class Problem(Portable):
                 'distribution= or simulate= to it, or use method="r" or "wald".'
             )
 
-    def _stored(self) -> dict[str, Any]:
-        return {**vars(self), "engine": None}
-
-    def _restored(self) -> None:
-        vars(self)["engine"] = engine_for(self.model, self.data)
-
 
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
 _FIRST = np.zeros(1, np.int64)
@@ -116,6 +109,7 @@ def pose(
     draws: Any = None,
     optimizer: Any = None,
     pad: bool = True,
+    penalised: bool = True,
 ) -> Problem:
     """Check a user's data against the model, and bind the two."""
     rows = model.rows or {}
@@ -126,20 +120,49 @@ def pose(
     if mask is not None:
         batch = checks.with_mask(batch, mask, count)
     whole = padded(model, batch, count) if pad else batch
-    engine = engine_for(model, whole)
-    used = {*engine.likelihood.used, *rows, MASK}
+    likelihood = _traced(model, whole, penalised)
+    used = {*likelihood.used, *rows, MASK}
     if over and used.isdisjoint(over):
         raise HolaError(f"over names {quoted(over)}, which the model does not read.")
     invalid = checks.invalid_members({k: v for k, v in batch.items() if k in used}, rows, count)
     if "y" in batch and (rows or model.distribution):
-        invalid |= _too_few(batch, engine.likelihood.layout)
+        invalid |= _too_few(batch, likelihood.layout)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise HolaError(f"optimizer must be an optax optimiser, not {optimizer!r}.")
     draws = None if draws is None else check_count("draws", draws, 2, 10**8)
     data = {name: value for name, value in whole.items() if name in used}
+    if any(trace.looks_up for trace in likelihood.traces):
+        invalid |= _out_of_range(likelihood, data)
     return Problem(
-        model, engine, data, count, invalid, units, check_seed(seed), draws, optimizer, _FIRST
+        model, likelihood, data, count, invalid, units, check_seed(seed), draws, optimizer, _FIRST
     )
+
+
+def _traced(model: Specification, batch: Arrays, penalised: bool) -> Likelihood:
+    """The model as it is now; or if it is frozen, as it was when it first met such data."""
+    example = lambda: {name: value[0] for name, value in batch.items()}
+    if (kept := vars(model).get("_kept")) is None:
+        return Likelihood(model, example(), penalised)
+    key = tuple([(name, value.shape[1:], value.dtype) for name, value in batch.items()])
+    return kept.get(key) or kept.setdefault(key, Likelihood(model, example()))
+
+
+def _out_of_range(likelihood: Likelihood, data: Arrays) -> Array:
+    """Which data sets index past the end of an array. Where they all do, it is an error."""
+    invalid = np.zeros(1, bool)
+    found = engine.run(stray_indices, likelihood, data or {"": _FIRST})
+    for trace, lookups in zip(likelihood.traces, found, strict=True):
+        for (_, entries, length), index in lookups.items():
+            invalid = invalid | ~np.isnan(index)
+            if np.isnan(index).any():
+                continue
+            source = f", which comes from {quoted(entries)}," if entries else ""
+            raise HolaError(
+                f"In {trace.what}, the index {index[0]:g}{source} is out of range for an axis of "
+                f"length {length}. Codes must run from 0 to {length - 1}: do yours start at 1? "
+                'If it is meant, write array.at[index].get(mode="clip").'
+            )
+    return invalid
 
 
 def _too_few(batch: Arrays, layout: Layout) -> Array:

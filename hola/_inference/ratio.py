@@ -1,15 +1,16 @@
-"""The constrained fit, and the signed likelihood ratio r that every likelihood test builds on."""
+"""The signed likelihood ratio r that every likelihood test builds on."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from hola._inference.constrain import constrain
 from hola._inference.estimate import Estimate, fitted
 from hola._inference.interest import Interest
-from hola._inference.records import put, quadratic
+from hola._inference.records import put
 from hola._kernels.maximise import Constrained
 from hola._kernels.newton import Optimum
-from hola._status import FAILED, Status, flag, has
+from hola._status import FAILED, Status, has
 from hola._types import Array
 
 
@@ -20,55 +21,6 @@ class Ratio(NamedTuple):
     centre: Array  # the interest at hat
     normal: Array  # its gradient there
     tilde: Constrained
-
-
-def standard_error(estimate: Estimate, normal: Array) -> Array:
-    return np.sqrt(quadratic(estimate.covariance, normal))
-
-
-def step_size(estimate: Estimate, interest: Interest) -> Array:
-    """The interest's standard error, or a stand-in of its size where there is none."""
-    optimum = estimate.optimum
-    centre, normal = interest.at(estimate.problem, optimum.theta)
-    error = standard_error(estimate, normal)
-    running = np.any(optimum.diverging * normal != 0, axis=1)
-    error = np.where(estimate.degenerate, 1e-3, error)  # it is 0, and the scan will widen this
-    size = np.where(centre != 0, np.abs(centre) / 4, 1.0)
-    return np.where((error > 0) & np.isfinite(error) & ~(running & (error > size)), error, size)
-
-
-def constrain(estimate: Estimate, interest: Interest, values: Array) -> Constrained:
-    guess, k = estimate.optimum.theta.copy(), interest.index
-    if k is None:
-        return _constrain_function(estimate, interest, values)
-    guess[:, k] = values
-    found = estimate.solver.solve(guess, (np.arange(guess.shape[1]) == k)[None])
-    if interest.range.closed:
-        found.on_bound[:, k] = (values == interest.range.lower) | (values == interest.range.upper)
-        found.status[:] |= flag(found.on_bound[:, k], Status.BOUNDARY)
-    return Constrained(found, interest.at(estimate.problem, guess)[1], found.gradient[:, k], values)
-
-
-def _constrain_function(estimate: Estimate, interest: Interest, values: Array) -> Constrained:
-    """From the estimate; and where that fails, from a point that already meets the constraint."""
-    solve = lambda part, *start: part.solver.solve_subject_to(interest.function, *start)
-    found = solve(estimate, estimate.optimum.theta, values, step_size(estimate, interest))
-    stalled = np.flatnonzero(has(found.optimum.status, Status.NOT_CONVERGED))
-    if not stalled.size:
-        return found
-    part, layout = estimate.take(stalled), estimate.problem.layout
-    theta, variances = part.optimum.theta, np.diagonal(part.covariance, axis1=1, axis2=2)
-    with np.errstate(all="ignore"):
-        for _ in range(40):  # Newton's method on the constraint alone
-            level, normal = interest.at(part.problem, theta)
-            variance = np.sum(variances * normal**2, axis=1)
-            move = variances * normal * ((values[stalled] - level) / variance)[:, None]
-            theta = np.clip(theta + move, (theta + layout.lower) / 2, (theta + layout.upper) / 2)
-        met = np.flatnonzero(np.abs(values[stalled] - level) < 1e-3 * np.sqrt(variance))
-    if not met.size:
-        return found
-    again = solve(part.take(met), theta[met], values[stalled[met]], np.sqrt(variance[met]) / 30)
-    return put(found, stalled[met], again)
 
 
 def deviance(estimate: Estimate, tilde: Optimum) -> tuple[Array, Array, Optimum]:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from hola._inference.constrain import step_size
 from hola._inference.estimate import Estimate
 from hola._inference.interest import Interest
-from hola._inference.ratio import Ratio, ratio, step_size
+from hola._inference.ratio import Ratio, ratio
 from hola._inference.records import take
 from hola._kernels.newton import Optimum
 from hola._kernels.rstar import Adjustment, Maximum, adjust

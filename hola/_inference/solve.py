@@ -1,6 +1,7 @@
 """Free and constrained fits, by whichever kernel suits the estimator and the model."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from hola._status import Status, has
 from hola._types import Array
 
 ESTIMATORS = ("ml", "mean", "median")
+_SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
 
 
@@ -32,6 +34,7 @@ class Solver:
     draws: int = 0  # for a simulated K in an adjustment or a penalty
     anchor: Array = None  # where a penalty's draws are made
     repeat: int = 0  # other draws, to measure the Monte Carlo error
+    starts: Array = None  # members × `spare_starts` × parameters
 
     @property
     def penalised(self) -> bool:
@@ -41,9 +44,16 @@ class Solver:
     def maximises(self) -> bool:
         return self.estimator == "ml" or self.penalised
 
+    @property
+    def spare_starts(self) -> int:
+        """How many more starts a search can be given. A scan of the profile needs none."""
+        return _SPARE_STARTS if self.penalised and self.problem.likelihood.scanned is None else 0
+
     def take(self, members: Array) -> "Solver":
         anchor = None if self.anchor is None else shared_or(self.anchor, members)
-        return Solver(self.problem.take(members), self.estimator, self.draws, anchor, self.repeat)
+        starts = None if self.starts is None else self.starts[members]
+        problem = self.problem.take(members)
+        return dataclasses.replace(self, problem=problem, anchor=anchor, starts=starts)
 
     def solve(self, guess: Array, fixed: Array) -> Optimum:
         """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
@@ -69,7 +79,7 @@ class Solver:
         if self.maximises:
             arguments = guess, value, scale, self._penalty(guess)
             return self.problem.run(
-                maximise_subject_to, *arguments, function=function, draws=self.draws
+                maximise_subject_to, *arguments, function=function, **self._static
             )
         found = self._adjusted_score(guess, np.zeros((1, guess.shape[1]), bool), value, function)
         reached, normal = self.problem.run(evaluate_interest, found.theta, function=function)
@@ -78,8 +88,13 @@ class Solver:
     def _maximise(self, guess: Array, fixed: Array, optimizer: Any) -> Optimum:
         penalty = self._penalty(guess)
         return self.problem.run(
-            maximise, guess, fixed, penalty, draws=self.draws, optimizer=optimizer
+            maximise, guess, fixed, penalty, optimizer=optimizer, **self._static
         )
+
+    @property
+    def _static(self) -> dict[str, Hashable]:
+        penalties = self.problem.likelihood.penalties if self.penalised else ()
+        return {"penalties": penalties, "draws": self.draws}
 
     def _penalty(self, guess: Array) -> Penalty | None:
         if self.estimator == "ml":
@@ -87,7 +102,11 @@ class Solver:
         weights = np.array(
             [[name == self.estimator for name in self.problem.model.penalties or ()]]
         )
-        return Penalty(weights, guess if self.anchor is None else self.anchor, self._stream())
+        anchor = guess if self.anchor is None else self.anchor
+        none = np.full((1, self.spare_starts, guess.shape[1]), np.nan)
+        return Penalty(
+            weights, anchor, self._stream(), none if self.starts is None else self.starts
+        )
 
     def _adjusted_score(self, guess: Array, fixed: Array, value: Array, function: Any) -> Optimum:
         static = {"median": self.estimator == "median", "draws": self.draws, "function": function}

@@ -10,9 +10,10 @@ from hola._errors import HolaError, check_choice, check_count
 from hola._expectation import jackknife_error
 from hola._inference import bootstrap
 from hola._inference.bartlett import bartlett_factor
+from hola._inference.constrain import constrain, standard_error, step_size
 from hola._inference.estimate import Estimate
 from hola._inference.interest import Interest
-from hola._inference.ratio import constrain, ratio, standard_error, step_size
+from hola._inference.ratio import ratio
 from hola._inference.records import invert, put, quadratic
 from hola._inference.rstar import adjustment
 from hola._status import FAILED, Status, flag, has

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
 from hola._expectation import expectation, expected_information
 from hola._types import Array, Arrays
 
@@ -23,7 +24,7 @@ def lawley(
     stream: Array,
     *,
     draws: int,
-    function: Callable[[Arrays], Array] | None = None,
+    function: Traced[Array] | None = None,
 ) -> Array:
     """ε_full − ε_nuisance at `theta`.
 
@@ -34,7 +35,7 @@ def lawley(
     size = len(theta)
     expected = expectation(likelihood, data, theta, stream, draws, moves=False)
     basis = _orthonormal(directions, expected_information(expected, theta))
-    chart = _chart(likelihood, theta, basis, function)
+    chart = _chart(theta, basis, function)
 
     def h(z: Array) -> Array:  # a derivative in z[0] is a total one, along a = b
         return expected(chart(z[0]), chart(z[0] + z[1]))
@@ -87,9 +88,7 @@ def _orthonormal(rows: Array, metric: Array) -> Array:
     return lax.fori_loop(0, len(rows), sweep, rows)
 
 
-def _chart(
-    likelihood: Likelihood, theta: Array, basis: Array, function: Callable[[Arrays], Array] | None
-) -> Callable[[Array], Array]:
+def _chart(theta: Array, basis: Array, function: Traced[Array] | None) -> Callable[[Array], Array]:
     """Coordinates about `theta` in which only the last moves `function`, to third order."""
 
     def flat(x: Array) -> Array:
@@ -99,7 +98,7 @@ def _chart(
         return flat
 
     def interest(point: Array) -> Array:
-        return jnp.sum(function(likelihood.layout.unpack(point)))
+        return function({}, point)
 
     level, slope = jax.jvp(interest, (theta,), (basis[-1],))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
 from hola._expectation import Expectation, expectation, expected_information
 from hola._kernels.newton import Optimum, against_bound, choose, no_optimum, within_bounds
 from hola._linalg import SINGULAR, restricted, solve_definite
@@ -71,7 +72,7 @@ def solve_adjusted_score(
     *,
     median: bool,
     draws: int,
-    function: Callable[[Arrays], Array] | None = None,
+    function: Traced[Array] | None = None,
 ) -> Optimum:
     """Solve score + A = 0 by scoring, with `fixed` coordinates held and `function` at `value`.
 
@@ -94,7 +95,7 @@ def solve_adjusted_score(
         metric = restricted(information, free)
         step, pivot = solve_definite(metric, score * free)
         if function is not None:
-            level, normal = jax.value_and_grad(lambda x: jnp.sum(function(layout.unpack(x))))(theta)
+            level, normal = jax.value_and_grad(lambda x: function({}, x))(theta)
             towards, _ = solve_definite(metric, normal * free)
             step += towards * (value - level - jnp.sum(normal * step)) / jnp.sum(normal * towards)
 

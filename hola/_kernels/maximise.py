@@ -1,7 +1,7 @@
 """Free and constrained maxima of the log-likelihood, penalised or not."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from hola._declaration.likelihood import Likelihood
-from hola._expectation import Information, expectation, expected_information
+from hola._declaration.tracing import Traced
+from hola._expectation import expectation, expected_information
 from hola._kernels.first_order import approach
 from hola._kernels.newton import (
     CONVERGED,
@@ -25,8 +26,11 @@ from hola._linalg import restricted, solve_definite
 from hola._status import Status, flag, has
 from hola._types import Array, Arrays
 
+Penalties: TypeAlias = tuple[Traced, ...]
+
 _MAX_MULTIPLIER_STEPS = 40
 _COSTLY = 8  # parameters, above which a penalty's Hessian is used only in trouble
+_PLAIN_STEPS = 30  # without that Hessian; needing more is trouble
 
 
 class Penalty(NamedTuple):
@@ -35,6 +39,7 @@ class Penalty(NamedTuple):
     weights: Array  # one for each declared penalty: one kernel serves them all
     anchor: Array
     stream: Array
+    starts: Array  # more of them, one a row: a penalty can give a concave likelihood several peaks
 
 
 class Constrained(NamedTuple):
@@ -47,7 +52,7 @@ class Constrained(NamedTuple):
 
 
 def criterion(
-    likelihood: Likelihood, data: Arrays, penalty: Penalty | None, draws: int
+    likelihood: Likelihood, data: Arrays, penalty: Penalty | None, terms: Penalties, draws: int
 ) -> Callable[[Array], Array]:
     if penalty is None:
         return lambda theta: likelihood.loglik(theta, data)
@@ -55,25 +60,32 @@ def criterion(
     expected = expectation(likelihood, data, anchor, penalty.stream, draws)
 
     def penalised(theta: Array) -> Array:
-        information = Information(likelihood, lambda: expected_information(expected, theta))
+        read = any(term.shapes[0].value for term in terms)
+        information = expected_information(expected, theta) if read else np.eye(len(theta))
         total = likelihood.loglik(theta, data)
-        for k, name in enumerate(likelihood.model.penalties or {}):
-            term = likelihood.penalty(name, theta, data, information)
-            total += jnp.where(penalty.weights[k] != 0, term, 0.0)
+        for k, term in enumerate(terms):
+            total += jnp.where(penalty.weights[k] != 0, term(data, theta, information)[1], 0.0)
         return total
 
     return penalised
 
 
 def candidates(
-    likelihood: Likelihood, data: Arrays, guess: Array, fixed: Array, objective: Objective | None
+    likelihood: Likelihood,
+    data: Arrays,
+    guess: Array,
+    fixed: Array,
+    penalty: Penalty | None,
+    objective: Objective | None,
 ) -> Array:
     """The guess (unless it holds NaN), then the model's starts with the fixed values put in."""
     layout = likelihood.layout
     starts = likelihood.starts(data)
+    if penalty is not None:
+        starts = jnp.concatenate([starts, penalty.starts])
     starts = jnp.where(jnp.isnan(starts), np.nan, jnp.where(fixed, guess, starts))
     starts = jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
-    if objective is not None and (k := likelihood.scanned(data)) is not None:
+    if objective is not None and (k := likelihood.scanned) is not None:
         starts = survey(objective, starts, fixed, k)
         guess = jnp.where(jnp.any(fixed) & ~jnp.all(fixed), np.nan, guess)  # the survey does better
     return jnp.concatenate([guess[None], starts])
@@ -86,6 +98,7 @@ def maximise(
     fixed: Array,
     penalty: Penalty | None,
     *,
+    penalties: Penalties = (),
     draws: int = 0,
     optimizer: Any = None,
 ) -> Optimum:
@@ -93,7 +106,7 @@ def maximise(
 
     With an `optimizer`, Newton's method only polishes what that finds, and gives the status.
     """
-    layout, target = likelihood.layout, criterion(likelihood, data, penalty, draws)
+    layout, target = likelihood.layout, criterion(likelihood, data, penalty, penalties, draws)
     objective = jax.jit(derivatives(target))  # traced once, for the survey and the climb
 
     def with_plain_curvature(theta: Array) -> tuple[Array, Array, Array]:
@@ -104,7 +117,7 @@ def maximise(
         if optimizer is not None:
             start = approach(optimizer, target, layout, fixed, start)
         elif penalty is not None and layout.size > _COSTLY and likelihood.can_simulate:
-            near = climb(with_plain_curvature, layout, fixed, start, best)
+            near = climb(with_plain_curvature, layout, fixed, start, best, _PLAIN_STEPS)
             free = ~(fixed | near.on_bound)
             step, _ = solve_definite(restricted(near.information, free), near.gradient * free)
             done = (near.status <= int(Status.BOUNDARY)) & (step @ near.gradient < CONVERGED)
@@ -112,17 +125,17 @@ def maximise(
             return lax.cond(done, lambda: near, polish)
         return climb(objective, layout, fixed, start, best)
 
-    best = best_of(search, candidates(likelihood, data, guess, fixed, objective))
+    best = best_of(search, candidates(likelihood, data, guess, fixed, penalty, objective))
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0
     return best._replace(status=best.status + flag(invalid, Status.INVALID_DATA))
 
 
 def evaluate_interest(
-    likelihood: Likelihood, data: Arrays, theta: Array, *, function: Callable[[Arrays], Array]
+    likelihood: Likelihood, data: Arrays, theta: Array, *, function: Traced[Array]
 ) -> tuple[Array, Array]:
     """A function of the parameters, and its gradient."""
-    return jax.value_and_grad(lambda x: jnp.sum(function(likelihood.layout.unpack(x))))(theta)
+    return jax.value_and_grad(lambda x: function({}, x))(theta)
 
 
 class _Multiplier(NamedTuple):
@@ -142,7 +155,8 @@ def maximise_subject_to(
     scale: Array,
     penalty: Penalty | None,
     *,
-    function: Callable[[Arrays], Array],
+    function: Traced[Array],
+    penalties: Penalties = (),
     draws: int = 0,
 ) -> Constrained:
     """The maximum where `function` equals `value`, by an augmented Lagrangian.
@@ -151,11 +165,11 @@ def maximise_subject_to(
     `scale` is the function's standard error.
     """
     layout = likelihood.layout
-    target = criterion(likelihood, data, penalty, draws)
+    target = criterion(likelihood, data, penalty, penalties, draws)
     nothing_fixed = np.zeros(layout.size, bool)
 
     def excess(theta: Array) -> Array:
-        return (jnp.sum(function(layout.unpack(theta))) - value) / scale
+        return (function({}, theta) - value) / scale
 
     def improve(old: _Multiplier) -> _Multiplier:
         def augmented(theta: Array) -> Array:
@@ -191,7 +205,7 @@ def maximise_subject_to(
         status = jnp.where(end.met, end.found.status, end.found.status | int(Status.NOT_CONVERGED))
         return end.found._replace(value=jnp.where(end.met, end.found.value, missed), status=status)
 
-    best = best_of(search, candidates(likelihood, data, guess, nothing_fixed, None))
+    best = best_of(search, candidates(likelihood, data, guess, nothing_fixed, penalty, None))
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)
     # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.

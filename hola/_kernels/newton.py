@@ -131,7 +131,12 @@ def within_bounds(layout: Layout, theta: Array, step: Array) -> Array:
 
 
 def climb(
-    objective: Objective, layout: Layout, fixed: Array, start: Array, best: Optimum
+    objective: Objective,
+    layout: Layout,
+    fixed: Array,
+    start: Array,
+    best: Optimum,
+    patience: int | None = None,
 ) -> Optimum:
     """Maximise over the coordinates that are not `fixed`, from one start.
 
@@ -173,7 +178,7 @@ def climb(
         merged &= (point.value < best.value) & (best.status <= int(Status.BOUNDARY))
 
         evaluations = old.evaluations + 1
-        spent = evaluations >= MAX_EVALUATIONS
+        spent = evaluations >= (patience or MAX_EVALUATIONS)
         taken = _Search(
             point, step, decrement, np.float64(1.0), on_bound, diverging, least_pivot,
             evaluations, converged, converged | merged | spent,

@@ -1,6 +1,5 @@
 """Draws of new data, and the identities that they must satisfy."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.likelihood import Likelihood, checked_draw, masked
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
 from hola._random import as_key
 from hola._types import Array, Arrays
 
@@ -19,18 +19,17 @@ def simulate(
     theta: Array,
     stream: Array,
     *,
-    function: Callable[[Array, Arrays, Arrays], Arrays] | None = None,
-) -> dict[str, Array]:
+    function: Traced[Arrays] | None = None,
+) -> Arrays:
     """The random entries of one data set, from the model or from another generator."""
     if function is None:
         return likelihood.simulate(as_key(stream), theta, data)
-    drawn = function(as_key(stream), likelihood.layout.unpack(theta), likelihood.entries(data))
-    return checked_draw(drawn, data, "generator")
+    return function(data, theta, stream)
 
 
 def both_logliks(likelihood: Likelihood, data: Arrays, theta: Array) -> tuple[Array, Array]:
     """The user's log-likelihood and the distribution's."""
-    own = masked(likelihood.distribution_terms(theta, data), data)
+    own = likelihood.distribution_terms(theta, data)
     return likelihood.loglik(theta, data), jnp.sum(own)
 
 

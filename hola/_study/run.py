@@ -92,11 +92,12 @@ def study(
         in_source = what if maker is model else resolve(asked, source, source.layout.names)
         true = float(in_source.at(source, theta[None])[0][0])
         tested = true if value is None else float(what.checked(value))
+        example = {name: value[0] for name, value in source.data.items()}
         scenarios.append(
             Scenario(
                 problem,
                 source,
-                function,
+                function and source.likelihood.generator(function, example, "generator"),
                 theta,
                 labels,
                 what,

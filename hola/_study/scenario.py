@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hola._declaration.tracing import Traced
 from hola._errors import HolaError, collect_warnings
 from hola._inference.estimate import estimate
 from hola._inference.interest import Interest
@@ -56,7 +57,7 @@ class Outcome(NamedTuple):
 class Scenario(Portable):
     problem: Problem  # of the model that is fitted
     source: Problem  # of the model that makes the data
-    generator: Any
+    generator: Traced | None
     theta: Array  # in the source's parameters
     labels: tuple[str, ...]
     interest: Interest

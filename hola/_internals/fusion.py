@@ -19,6 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
+from hola._internals.programs import Equation, replacing
 from hola._types import Array
 
 _FOREIGN = re.compile(
@@ -46,8 +47,7 @@ def compiler_options(device: Any) -> dict[str, Any]:
 
 def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     def marked(rows: Array) -> Array:
-        program = _without_dots(jax.make_jaxpr(function)(rows), {})
-        (results,) = jax.jit(core.jaxpr_as_fun(program))(rows)
+        results = jax.jit(replacing(_without_dot, function))(rows)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return marked
@@ -79,36 +79,13 @@ _dot.def_abstract_eval(
 mlir.register_lowering(_dot, mlir.lower_fun(_sum_of_products, multiple_results=False))
 
 
-def _without_dots(value: Any, done: dict[int, Any]) -> Any:
-    """`value` with the dots in its programs replaced. What has none stays the same object."""
-    if id(value) not in done:
-        done[id(value)] = _rewritten(value, done)
-    return done[id(value)]
-
-
-def _rewritten(value: Any, done: dict[int, Any]) -> Any:
-    if isinstance(value, core.Jaxpr):
-        equations = [_equation(equation, done) for equation in value.eqns]
-        same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
-        return value if same else value.replace(eqns=equations)
-    if isinstance(value, core.ClosedJaxpr):  # newer JAX has one class for both
-        inner = _without_dots(value.jaxpr, done)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr):
-        parts = [_without_dots(part, done) for part in value]
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-    return value
-
-
-def _equation(equation: Any, done: dict[int, Any]) -> Any:
-    if equation.primitive is lax.dot_general_p:
-        result = equation.outvars[0].aval
-        params = {
-            "dimensions": equation.params["dimension_numbers"],
-            "shape": result.shape,
-            "dtype": result.dtype,
-        }
-        return equation.replace(primitive=_dot, params=params)
-    params = {name: _without_dots(value, done) for name, value in equation.params.items()}
-    same = all(params[name] is value for name, value in equation.params.items())
-    return equation if same else equation.replace(params=params)
+def _without_dot(equation: Equation) -> Equation:
+    if equation.primitive is not lax.dot_general_p:
+        return equation
+    result = equation.outvars[0].aval
+    params = {
+        "dimensions": equation.params["dimension_numbers"],
+        "shape": result.shape,  # type: ignore[attr-defined]
+        "dtype": result.dtype,  # type: ignore[attr-defined]
+    }
+    return equation.replace(primitive=_dot, params=params)

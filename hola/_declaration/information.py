@@ -1,0 +1,34 @@
+"""The expected information, as a penalty sees it."""
+
+import jax.numpy as jnp
+
+from hola._declaration.parameters import Layout
+from hola._errors import unknown
+from hola._linalg import logdet_definite
+from hola._types import Array
+
+
+class Information:
+    """The expected information as a penalty sees it: blocks by parameter name.
+
+    `information["beta"]` is the block of `beta`; `information.logdet("beta")` its log-determinant.
+    With no names, both `block()` and `logdet()` are of the whole matrix.
+    """
+
+    def __init__(self, layout: Layout, matrix: Array) -> None:
+        self._slices, self._matrix = layout.slices, matrix
+        self._read = False  # a penalty that never looks needs no K
+
+    def block(self, *names: str) -> Array:
+        for name in names:
+            if name not in self._slices:
+                raise unknown("parameter", name, self._slices)
+        self._read = True
+        parts = [self._slices[name] for name in names] or [slice(None)]
+        return jnp.block([[self._matrix[rows, columns] for columns in parts] for rows in parts])
+
+    def __getitem__(self, name: str) -> Array:
+        return self.block(name)
+
+    def logdet(self, *names: str) -> Array:
+        return logdet_definite(self.block(*names))

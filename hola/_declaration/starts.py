@@ -1,0 +1,59 @@
+"""Where searches begin: a model's own starting values, completed by plain defaults."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+
+from hola._declaration.parameters import Layout, Scan
+from hola._types import Array, Arrays
+
+
+def given_starts(layout: Layout, given: object, data: Arrays) -> Array:
+    """What `start` returned, one candidate a row. Rows with NaN are to be skipped."""
+    blocks = []
+    for candidate in given if isinstance(given, list | tuple) and given else [given]:
+        rows, named = layout.pack_candidates(candidate)
+        blocks.append(
+            rows if named.all() else jnp.where(named, rows, default_starts(layout, data)[0])
+        )
+    return jnp.concatenate(blocks)
+
+
+def scanned_coordinate(layout: Layout, given: object) -> int | None:
+    """The coordinate that `start` scans, if it is the only one that is bounded or varied."""
+    if not isinstance(given, Mapping):
+        return None
+    shapes = layout.shapes
+    varied = [n for n, x in given.items() if isinstance(x, Scan) or jnp.ndim(x) > len(shapes[n])]
+    if len(varied) != 1 or not isinstance(given[varied[0]], Scan) or shapes[varied[0]]:
+        return None
+    k = layout.slices[varied[0]].start
+    return k if np.isinf(np.delete(layout.lower, k)).all() else None
+
+
+def default_starts(layout: Layout, data: Arrays) -> Array:
+    """Plain values first; then the response's own location and spread, and the bounds."""
+    y = data["y"] if "y" in data else np.ones(1)
+    centre, spread = jnp.mean(y), jnp.var(y)
+    spread = jnp.where(spread > 0, spread, 1.0)
+    wiggle = np.cos(1 + np.arange(layout.size))  # breaks symmetries, such as a mixture's
+    free: list[Array] = [0.0, 0.0, 0.0, 0.0, wiggle, 1.0, centre]
+    above: list[Array] = [
+        1.0,
+        spread,
+        spread / 16,
+        np.where(layout.closed, 0, 1e-3) * spread,
+        0.1,
+        1.0,
+        spread,
+    ]
+    share: list[Array] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
+    boxed, bounded = np.isfinite(layout.upper), np.isfinite(layout.lower)
+    lower, upper = np.where(bounded, layout.lower, 0), np.where(boxed, layout.upper, 0)
+    return jnp.stack(
+        [
+            jnp.where(boxed, lower + s * (upper - lower), jnp.where(bounded, lower + a, f))
+            for f, a, s in zip(free, above, share, strict=True)
+        ]
+    )

@@ -1,0 +1,1 @@
+"""All that leans on JAX's internals. Try this package first when a new JAX comes out."""

@@ -1,0 +1,174 @@
+"""Traced programs (jaxprs): run one, name one by its content, and replace operations in one."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from hola._types import Array
+
+Program: TypeAlias = core.ClosedJaxpr
+Equation: TypeAlias = core.JaxprEqn
+_PROGRAMS = (core.Jaxpr, core.ClosedJaxpr)  # newer JAX has one class for both
+_PLAIN = (type, jax.sharding.Mesh)  # they can be called, but their repr says it all
+
+
+def evaluate(program: Program, *arguments: Array) -> list[Array]:
+    return core.jaxpr_as_fun(program)(*arguments)
+
+
+def detached(program: Program) -> Program:
+    """With constants of its own: JAX's share memory with the arrays that a function captured."""
+    if not program.consts:
+        return program
+    return program.replace(
+        consts=[np.array(x) if isinstance(x, np.ndarray) else x for x in program.consts]
+    )
+
+
+def captured_dtypes(program: Program) -> Iterator[np.dtype]:
+    literals = [v for e in program.jaxpr.eqns for v in e.invars if isinstance(v, core.Literal)]
+    return (v.aval.dtype for v in (*program.jaxpr.constvars, *literals))  # type: ignore[union-attr]
+
+
+class Fingerprint(NamedTuple):
+    """Programs with equal fingerprints compute the same, and have the same derivatives."""
+
+    digest: str  # the same in every process
+    opaque: tuple[Hashable, ...]  # Python that the program calls, known only by its identity
+    operations: frozenset[str]
+
+
+def fingerprint(program: Program, inputs: Sequence[str], outputs: str) -> Fingerprint:
+    """`inputs` names the arguments, so that one which is never read makes no difference."""
+    reader = _Reader()
+    reader.parts.append(outputs)
+    reader.program(program, inputs)
+    digest = hashlib.sha256("\n".join(reader.parts).encode()).hexdigest()
+    return Fingerprint(digest, tuple(reader.opaque), frozenset(reader.operations))
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.parts: list[str] = []
+        self.opaque: list[Hashable] = []
+        self.operations: set[str] = set()
+        self.open_rules: set[str] = set()
+
+    def program(self, program: Program | core.Jaxpr, inputs: Sequence[str] = ()) -> None:
+        jaxpr = getattr(program, "jaxpr", program)
+        assert isinstance(jaxpr, core.Jaxpr)
+        given = [*map(str, range(len(jaxpr.constvars))), *inputs]
+        given += map(str, range(len(given), len(jaxpr.constvars) + len(jaxpr.invars)))
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        names = {v: f"{name!r}:{v.aval}" for v, name in zip(variables, given, strict=True)}
+        self.parts += ["{", *map(_content, getattr(program, "consts", ()))]
+
+        def read(atoms: Sequence[core.Var | core.Literal]) -> Iterator[str]:
+            return (_content(v.val) if isinstance(v, core.Literal) else names[v] for v in atoms)
+
+        for k, equation in enumerate(jaxpr.eqns):
+            self.operations.add(equation.primitive.name)
+            self.parts += [equation.primitive.name, *read(equation.invars)]
+            for name, value in sorted(equation.params.items()):
+                self.parts.append(name)
+                if name == "jvp_jaxpr_fun":
+                    self.rule(equation)
+                else:
+                    self.parameter(value)
+            names.update((v, f"{k}.{j}") for j, v in enumerate(equation.outvars))
+        self.parts += ["}", *read(jaxpr.outvars)]
+
+    def parameter(self, value: object) -> None:
+        if isinstance(value, _PROGRAMS):
+            self.program(value)
+        elif hasattr(value, "key_shape"):  # a random number generator, which holds functions
+            self.parts.append(str(value))
+        elif isinstance(value, tuple | list):
+            self.parts.append(f"({len(value)}")
+            for part in value:
+                self.parameter(part)
+        elif isinstance(value, np.ndarray):
+            self.parts.append(_content(value))
+        elif callable(value) and not isinstance(value, _PLAIN) or hasattr(value, "call_wrapped"):
+            self.opaque.append(value if isinstance(value, Hashable) else object())
+        else:
+            self.parts.append(repr(value))
+
+    def rule(self, equation: Equation) -> None:
+        """A `custom_jvp` rule is part of the function. It may call the function in its turn."""
+        rule = equation.params["jvp_jaxpr_fun"]
+        if (name := str(rule.debug_info.func_src_info)) in self.open_rules:
+            return
+        try:
+            tangents = len(equation.invars) - equation.params["num_consts"]
+            jaxpr, constants, _ = rule.call_wrapped(*[False] * tangents)
+            contents = [_content(constant) for constant in constants]
+        except Exception:  # it may never be needed; if it is, it fails again, and is explained
+            self.opaque.append(rule)
+            return
+        self.open_rules.add(name)
+        self.parts += contents
+        self.program(jaxpr)
+        self.open_rules.remove(name)
+
+
+def _content(value: Array) -> str:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    content = array.tobytes() if array.size < 4 else hashlib.sha256(array.tobytes()).digest()
+    return f"{array.dtype.str}{array.shape}{content.hex()}"
+
+
+def replacing(
+    change: Callable[[Equation], Equation], function: Callable[..., Array]
+) -> Callable[..., Array]:
+    """`function`, with `change` applied to each operation in it, however deeply nested."""
+
+    def changed(*arguments: Array) -> Array:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = evaluate(
+            cast(Program, _Rewriter(change).value(program)), *jax.tree.leaves(arguments)
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return changed
+
+
+class _Rewriter:
+    """What needs no change stays the same object, so that JAX still lowers it only once."""
+
+    def __init__(self, change: Callable[[Equation], Equation]) -> None:
+        self.change = change
+        self.done: dict[int, object] = {}
+
+    def value(self, value: object) -> object:
+        if id(value) not in self.done:
+            self.done[id(value)] = self._rewritten(value)
+        return self.done[id(value)]
+
+    def _rewritten(self, value: object) -> object:
+        if isinstance(value, core.Jaxpr):
+            equations = [self._equation(equation) for equation in value.eqns]
+            return value if _same(equations, value.eqns) else value.replace(eqns=equations)
+        if isinstance(value, core.ClosedJaxpr):
+            inner = self.value(value.jaxpr)
+            return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        if isinstance(value, tuple) and any(isinstance(part, _PROGRAMS) for part in value):
+            parts = [self.value(part) for part in value]
+            if not _same(parts, value):
+                return getattr(value, "_make", tuple)(parts)
+        return value
+
+    def _equation(self, equation: Equation) -> Equation:
+        params = {name: self.value(value) for name, value in equation.params.items()}
+        same = _same(list(params.values()), list(equation.params.values()))
+        return self.change(equation if same else equation.replace(params=params))
+
+
+def _same(new: Sequence[object], old: Sequence[object]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
