@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel notebooks benchmarks stress studies
+.PHONY: demo test gallery lint wheel notebooks benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -12,6 +12,9 @@ demo: .venv/.hola
 
 test: .venv/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+gallery: .venv/.test
+	$(BIN)/pytest -q -m "" --durations 5 tests/test_gallery.py
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -28,8 +31,12 @@ notebooks: .venv/.notebooks
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.run $(FLAGS)
 
+gallery-times: .venv/.hola
+	$(BIN)/python -m benchmarks.gallery $(FLAGS)
+
 stress: .venv/.hola
 	$(BIN)/python -m benchmarks.stress
+	$(BIN)/python -m benchmarks.separation
 
 studies: .venv/.hola
 	for name in size guolo_varin_2017 kyriakou_2019 control_rate; do \

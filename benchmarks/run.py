@@ -78,11 +78,14 @@ def batches(r: Peers) -> Rows:
     )
     yield faster("the same", ours, "metafor, in a loop", metafor, "1,000×")
     singles = [{name: x[k] for name, x in data.items()} for k in range(200)]
-    ours, theirs = in_turns(
+    frozen = META.frozen()
+    ours, traced, theirs = in_turns(
+        timed(lambda: [frozen.fit(one).test("beta", 0.5) for one in singles], 200),
         timed(lambda: [META.fit(one).test("beta", 0.5) for one in singles], 200),
         timed(lambda: [pymare(slice(k, k + 1)) for k in range(200)], 200),
     )
-    yield faster("one fit + r*, compiled", ours, "PyMARE, one ML fit", theirs, "3×")
+    yield faster("one fit + r*, compiled and frozen", ours, "PyMARE, one ML fit", theirs, "3×")
+    yield times("the same, traced at each fit", traced, "frozen", ours, "")
     fit, grid = META.fit(singles[0]), np.linspace(0, 1, 1000)
     ours, theirs = in_turns(
         timed(lambda: fit.profile("beta", grid)), timed(lambda: [fit.test("beta", x) for x in grid])
