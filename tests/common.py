@@ -1,6 +1,9 @@
 """Data and comparisons that several test files use."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,17 @@ PINNED = json.loads((Path(__file__).parent / "peers" / "pinned.json").read_text(
 # Fits stop within 1e-9 standard errors, and r* divides by r; so two routes to one number agree
 # to about this, and anything worse is a fault.
 SAME = {"rel": 1e-7, "abs": 1e-8}
+
+
+def python(code, *arguments, timeout=300, cwd=None, **environment):
+    """What `code` prints in a new process. A hang fails, and does not stall the run."""
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)} | environment
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    done = subprocess.run(
+        command, env=environment, cwd=cwd, capture_output=True, text=True, timeout=timeout
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def printed(text):

@@ -1,3 +1,4 @@
+import collections
 import os
 
 import pytest
@@ -24,3 +25,16 @@ def command(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def afresh(monkeypatch):
+    """Call it to forget every compiled kernel, for a test that patches what kernels are made of."""
+    import hola
+
+    def forget():
+        monkeypatch.setattr("hola._execution.engine._runners", collections.OrderedDict())
+
+    forget()
+    with hola.options(cache=False):
+        yield forget

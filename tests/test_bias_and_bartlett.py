@@ -82,7 +82,9 @@ def test_declared_penalties_have_the_generic_adjustments_as_gradients(model, dat
     def gradients(likelihood, data, theta):
         expected, pairs = expectation(likelihood, data, theta, None, 0), []
         for k, name in enumerate(model.penalties):
-            total = criterion(likelihood, data, Penalty(np.eye(2)[k], theta, None), 0)
+            total = criterion(
+                likelihood, data, Penalty(np.eye(2)[k], theta, None, None), likelihood.penalties, 0
+            )
             declared = jax.grad(total)(theta) - jax.grad(likelihood.loglik)(theta, data)
             pairs.append(jnp.stack([declared, adjustment(expected, theta, name == "median")[0]]))
         return jnp.stack(pairs, axis=1)

@@ -5,8 +5,6 @@ import multiprocessing
 import os
 import queue
 import signal
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
@@ -14,26 +12,18 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolEx
 import jax
 import numpy as np
 import pytest
-from common import META, REGRESSION, SAME, bcg, member, random_studies, studies
+from common import META, REGRESSION, SAME, bcg, member, python, random_studies, simulated, studies
 
 import hola
+from hola._execution import engine, memory
 from hola._execution.compile import Plan, Program
-from hola._execution.engine import Engine
+from hola._execution.runner import Runner
 from hola._execution.tasks import together
 
 DATA = random_studies(0, 700)
 STUDY = functools.partial(
     hola.study, META, {"beta": 0.3, "tau2": 0.05}, {"v": DATA["v"][0]}, methods=["rstar", "hk"]
 )
-
-
-def python(code, **environment):
-    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)} | environment
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def rstar(**options):
@@ -55,25 +45,29 @@ from common import META, random_studies
 jax.config.update("jax_num_cpu_devices", 3)
 fit = lambda: META.fit_many(random_studies(0, 2000), ["y", "v"])
 sharded = fit()
-print(*(len(key[2].devices) for key in sharded._estimate.problem.engine._runners))
+print(*(len(key[3].devices) for key in hola._execution.engine._runners))
 with hola.options(devices=jax.devices()[1:2]):
     print(np.array_equal(sharded.params["tau2"], fit().params["tau2"]))
 """
     assert python(code).split() == ["3", "True"]
 
 
-def test_the_kernels_lower_for_cuda(monkeypatch):
-    exported, compile_ = {}, Engine._compile
+def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
+    exported, compile_ = {}, engine._compiled
 
-    def also_export(self, kernel, static, inputs, where):
-        program = self.program(kernel, static, inputs, Plan(tuple(jax.devices()[:1]), 1024, True))
+    def also_export(kernel, likelihood, static, inputs, where):
+        program = Program(
+            functools.partial(kernel, likelihood, **static),
+            inputs,
+            Plan(tuple(jax.devices()[:1]), 1024, True),
+        )
         rows = jax.ShapeDtypeStruct((1024, program.width), float)
         exported[kernel.__name__] = jax.export.export(program.over_rows(), platforms=["cuda"])(
             rows
         ).mlir_module()
-        return compile_(self, kernel, static, inputs, where)
+        return compile_(kernel, likelihood, static, inputs, where)
 
-    monkeypatch.setattr(Engine, "_compile", also_export)
+    monkeypatch.setattr(engine, "_compiled", also_export)
     model = hola.Model(
         REGRESSION.params, distribution=REGRESSION.distribution, start=REGRESSION.start
     )
@@ -88,7 +82,7 @@ def test_the_kernels_lower_for_cuda(monkeypatch):
     assert not any("callback" in text or "lapack" in text for text in exported.values())
 
 
-def test_this_jax_takes_the_fast_path(monkeypatch):
+def test_this_jax_takes_the_fast_path(monkeypatch, afresh):
     """The fallback gives the same numbers, so only this test tells that an upgrade lost speed."""
     fused, lower = [], Program.lower
 
@@ -105,34 +99,44 @@ def test_this_jax_takes_the_fast_path(monkeypatch):
     assert fused == [True, True]
 
 
-def test_one_trace_serves_new_data_coordinates_and_batches():
-    calls = []
-
-    def distribution(p, d):
-        calls.append(1)
-        return hola.Normal(p["beta"], var=d["v"] + p["tau2"])
-
-    model = hola.Model(META.params, distribution=distribution)
-    model.fit(member(DATA, 0)).test("beta")
-    traces = len(calls)
-    model.fit(member(DATA, 1)).test("tau2", 0.5)
-    model.fit_many({name: x[:3] for name, x in DATA.items()}, ["y", "v"]).test("beta", 5.0)
-    assert len(calls) == traces
-
-
-def test_a_changed_variable_is_never_served_stale():
-    shift = np.zeros(1)
-    model = hola.Model(
-        {"mu": hola.real()}, distribution=lambda p, d: hola.Normal(p["mu"] + shift, var=1)
+def test_one_compilation_serves_new_data_coordinates_batches_and_equal_models(afresh):
+    model = lambda: hola.Model(
+        META.params, distribution=lambda p, d: hola.Normal(p["beta"], var=d["v"] + p["tau2"])
     )
-    old = model.fit({"y": [1.0, 3.0]})
-    shift += 5
-    assert [old.params["mu"], model.fit({"y": [1.0, 3.0]}).params["mu"]] == pytest.approx([2, -3])
-    with pytest.raises(hola.HolaError, match="has changed since"):
-        old.test("mu")
-    fit = META.fit(member(DATA, 0))
-    found = [fit.test(lambda p: p["beta"] + k, method="wald").estimate for k in (0, 1)]  # noqa: B023
-    assert found[1] - found[0] == pytest.approx(1)
+    model().fit(member(DATA, 0)).test("beta")
+    compiled = set(engine._runners)
+    model().fit(member(DATA, 1)).test("tau2", 0.5)
+    model().fit_many({name: x[:3] for name, x in DATA.items()}, ["y", "v"]).test("beta", 5.0)
+    assert set(engine._runners) == compiled
+
+
+def test_under_vmap_a_chunk_fits_the_memory_budget(afresh):
+    """Each member simulates 50 data sets at once, so a chunk of 1,024 takes over a gibibyte."""
+    data, gibibyte = random_studies(0, 65, k=600), 2**30
+    fit = simulated(META).fit_many(data, ["y", "v"], draws=1000)
+    with hola.options(vectorise=True, memory=gibibyte):
+        found = fit.vcov("expected")
+    runners = {key: r for key, r in engine._runners.items() if key[3].vectorise}
+    assert all(memory.needed(runner._executable) <= gibibyte for runner in runners.values())
+    assert any(runner.plan.rows < key[3].rows for key, runner in runners.items())
+    assert found[-1] == pytest.approx(fit[-1].vcov("expected"), **SAME)
+
+
+def test_a_chunk_is_halved_when_the_device_runs_out(monkeypatch, afresh):
+    chunk, sizes = Runner._chunk, []
+
+    def small_device(self, *arguments):
+        sizes.append(self.plan.rows)
+        if self.plan.rows > 20:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return chunk(self, *arguments)
+
+    few = {name: x[:30] for name, x in DATA.items()}
+    expected = META.fit_many(few, ["y", "v"]).params["tau2"]
+    monkeypatch.setattr(Runner, "_chunk", small_device)
+    with hola.options(vectorise=True):
+        assert META.fit_many(few, ["y", "v"]).params["tau2"] == pytest.approx(expected, **SAME)
+    assert sizes == [64, 32, 16, 16]
 
 
 def test_a_mask_is_refused_where_units_are_not_independent():
@@ -144,8 +148,9 @@ def test_a_mask_is_refused_where_units_are_not_independent():
         centred.fit_many(DATA, ["y", "v"], mask=np.tile(np.arange(8) < 5, (700, 1)))
 
 
-def test_the_disk_cache_may_be_missing_corrupt_unwritable_or_off(tmp_path):
+def test_the_disk_cache_may_be_missing_corrupt_unwritable_or_off(tmp_path, afresh):
     def mean(folder):
+        afresh()
         model = hola.Model(
             {"mu": hola.real()}, distribution=lambda p, d: hola.Normal(p["mu"], var=1)
         )

@@ -168,9 +168,10 @@ def test_simulate():
     assert np.array_equal(drawn["v"], V)
 
 
-def test_a_users_optimizer_and_the_rescue(monkeypatch):
+def test_a_users_optimizer_and_the_rescue(monkeypatch, afresh):
     expected = pytest.approx(dict(META.fit(DATA).params), **SAME)
     assert OWN.fit(DATA, optimizer=optax.adam(0.05)).params == expected
+    afresh()
     monkeypatch.setattr("hola._kernels.newton.MAX_EVALUATIONS", 3)  # Newton now stalls from afar
     far = dataclasses.replace(OWN, start=lambda d: {"beta": 30.0, "tau2": 0.01})
     assert far.fit(DATA).params == expected

@@ -5,7 +5,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "_types _version _errors _status _random _linalg _files _portable",
+    "_types _version _errors _status _random _linalg _files _portable _settings",
+    "_internals",
     "_declaration _quadrature",
     "_expectation",
     "_kernels",

@@ -1,0 +1,100 @@
+"""What the importable hola offers. At a release: `python record.py > VERSION.json`."""
+
+import argparse
+import contextlib
+import csv
+import inspect
+import io
+import json
+import tempfile
+from pathlib import Path
+
+import hola
+from hola._cli.arguments import parser
+from hola._cli.main import main
+
+COMMANDS = [
+    "meta example:diuretics --methods dl,rstar,mean,median",
+    "meta example:bcg --formula y~latitude --methods dl",
+    "meta {groups} --by group --methods dl",
+    "crr example:hypertension --methods wls,wald",
+    "fit meta_analysis example:anaesthesia --method r",
+]
+
+
+def arguments(function):
+    """Each one's name, kind and default."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+
+
+def names():
+    modules = [hola, hola.meta, hola.meta.effects, hola.datasets, hola.models]
+    modules += [getattr(hola.models, name) for name in hola.models.__all__]
+    found = {}
+    for module in modules:
+        own = [
+            n for n, x in vars(module).items() if getattr(x, "__module__", "") == module.__name__
+        ]
+        for name in getattr(module, "__all__", [*own, *{"model"} & set(vars(module))]):
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            if name.startswith("_") and name != "__version__":
+                continue
+            is_class = inspect.isclass(thing) and thing.__module__.startswith("hola")
+            # Users make families and models. The other classes come to them as results.
+            made = is_class and (thing is hola.Model or hasattr(thing, "log_prob"))
+            found[path] = arguments(thing) if made or inspect.isfunction(thing) else None
+            if is_class and not issubclass(thing, Exception | int):
+                for member in {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}:
+                    value = getattr(thing, member, None)
+                    if not member.startswith("_"):
+                        found[f"{path}.{member}"] = arguments(value) if callable(value) else None
+    return found
+
+
+def flags():
+    (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        f"{command} {flag}": list(action.choices or ())
+        for command, own in commands.choices.items()
+        for action in own._actions
+        for flag in action.option_strings
+    }
+
+
+def paths(value, prefix=""):
+    if isinstance(value, list):
+        return {path for part in value for path in paths(part, prefix + "[]")}
+    if isinstance(value, dict):
+        return {path for name, part in value.items() for path in paths(part, f"{prefix}/{name}")}
+    return {prefix}
+
+
+def outputs(command):
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as text:
+        table = Path(folder, "out.csv")
+        groups = Path(folder, "groups.csv")
+        groups.write_text("group,y,v\na,1,1\na,2,1\na,4,1\n")
+        assert main([*command.format(groups=groups).split(), "--json", "--output", str(table)]) == 0
+        columns = next(csv.reader(table.read_text("utf-8-sig").splitlines()))
+    keys = {path for path in paths(json.loads(text.getvalue())) if "notes" not in path}
+    return {"json": sorted(keys), "csv": columns}
+
+
+def constants():
+    statuses = [f"{flag.name}={flag.value}" for flag in hola.Status]
+    return [*statuses, *hola.meta.METHODS, *hola.datasets.NAMES]
+
+
+if __name__ == "__main__":
+    record = {"names": names(), "flags": flags(), "outputs": {c: outputs(c) for c in COMMANDS}}
+    lines = [
+        f'"{part}": {{\n'
+        + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(x.items()))
+        + "\n}"
+        for part, x in record.items()
+    ]
+    print("{" + ",\n".join([*lines, f'"constants": {json.dumps(constants())}']) + "}")
