@@ -1,11 +1,10 @@
 """The command line's flags."""
 
 import argparse
-from typing import Any
 
 from hola._version import __version__
 
-_FILE = "a CSV, TSV or xlsx file; - for standard input; or example:NAME, such as example:bcg"
+_FILE = "a CSV, TSV, xlsx or Stata file; - for standard input; or example:NAME, such as example:bcg"
 COLUMN_FLAGS = {
     "effect": "the effect",
     "variance": "its variance",
@@ -36,7 +35,6 @@ def parser() -> argparse.ArgumentParser:
     _common(meta)
     meta.add_argument("--formula", help='such as "y ~ latitude"; it is run as Python code')
     meta.add_argument("--term", help="the coefficient to test (default: the last)")
-    meta.add_argument("--measure", help="or, rr or rd from counts; md or smd from means")
     meta.add_argument("--offset", metavar="COLUMN", help="a covariate whose coefficient is 1")
     meta.add_argument("--by", metavar="COLUMN", help="one meta-analysis for each of its values")
     meta.add_argument(
@@ -44,10 +42,18 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="move to fixed effects unless the score test rejects tau2 = 0, as metaLik does",
     )
-    _comparison(meta, "0", ("forest", "bubble", "profile"))
-    named = meta.add_argument_group("the column that holds")
-    for role, meaning in COLUMN_FLAGS.items():
-        named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
+    meta.add_argument("--subgroup", metavar="COLUMN", help="each subgroup, and their difference")
+    meta.add_argument("--leave-one-out", action="store_true", help="without each study in turn")
+    meta.add_argument(
+        "--cumulative",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="adding the studies in turn, in this order",
+    )
+    meta.add_argument("--egger", action="store_true", help="test the funnel plot's asymmetry")
+    _comparison(meta, "0", ("forest", "funnel", "bubble", "profile"))
+    _reading(meta)
 
     crr = commands.add_parser("crr", help="control rate regression")
     _common(crr)
@@ -82,10 +88,22 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--null", type=float, help="the value under test (default: 0)")
     fit.add_argument("--draws", type=int, help="fixes the Monte Carlo draws")
+    _reading(fit)
     return top
 
 
-def _common(command: Any) -> None:
+def _reading(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--measure", help="or, rr or rd from counts; md, smd or rom from means; see the manual"
+    )
+    command.add_argument("--se-scale", choices=("log", "ratio"), help="of a ratio's standard error")
+    command.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
+    named = command.add_argument_group("the column that holds")
+    for role, meaning in COLUMN_FLAGS.items():
+        named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
+
+
+def _common(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help=_FILE)
     command.add_argument("--sheet", help="of a workbook (default: the first with data)")
     command.add_argument(
@@ -100,14 +118,6 @@ def _common(command: Any) -> None:
     command.add_argument("--seed", type=int, default=0, help="for simulation (default: 0)")
     command.add_argument("--json", action="store_true", help="print JSON")
     command.add_argument("--output", metavar="CSV", help="also write the table to this file")
-
-
-def _comparison(command: Any, null: str, plots: tuple[str, ...]) -> None:
-    command.add_argument("--null", type=float, help=f"the value under test (default: {null})")
-    command.add_argument("--methods", nargs="+", metavar="KEY", help="such as dl,hk,rstar; or all")
-    command.add_argument("--replicates", type=int, help="for resampling (default: 1999)")
-    command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")
-    command.add_argument("--plot-kind", choices=plots, help="(default: what suits the model)")
     command.add_argument(
         "--column",
         type=pair,
@@ -116,3 +126,12 @@ def _comparison(command: Any, null: str, plots: tuple[str, ...]) -> None:
         metavar="ROLE=COLUMN",
         help="name any other column, as in events_treated=deaths",
     )
+
+
+def _comparison(command: argparse.ArgumentParser, null: str, plots: tuple[str, ...]) -> None:
+    command.add_argument("--null", type=float, help=f"the value under test (default: {null})")
+    command.add_argument("--methods", nargs="+", metavar="KEY", help="such as dl,hk,rstar; or all")
+    command.add_argument("--replicates", type=int, help="for resampling (default: 1999)")
+    command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")
+    command.add_argument("--plot-kind", choices=plots, help="(default: what suits the model)")
+    command.add_argument("--report", metavar="HTML", help="write a report, as one file")

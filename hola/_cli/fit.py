@@ -5,14 +5,15 @@ import contextlib
 import runpy
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from hola import models
+from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
+from hola._declaration import parameters
 from hola._declaration.likelihood import Likelihood
-from hola._declaration.parameters import Entries, Layout
 from hola._declaration.tracing import explained
 from hola._errors import HolaError, check_choice
 from hola._files import write_whole
@@ -20,6 +21,7 @@ from hola._model import Model
 from hola._results.display import Summary
 from hola._results.summary import summary_records, summary_table
 from hola._tables import formula
+from hola._tables.factors import as_binary, with_one_spelling
 from hola._tables.reader import as_table
 from hola._tables.table import Table, is_absent
 from hola._tables.writer import as_csv, as_json
@@ -27,20 +29,45 @@ from hola._types import Array
 from hola.meta._columns import describe
 from hola.meta._control_rate import read_arms
 from hola.meta._inputs import prepare
-from hola.meta._studies import CELLS, COUNTS, RATES, read_roles, recognise
+from hola.meta._measures import CELLS, COUNTS, PROPORTION, RATES, Layout
+from hola.meta._rows import read_roles, recognise, study_table
+from hola.meta._studies import Choices
 
-Read = tuple[dict[str, Array], list[str] | None, list[str]]  # the data, X's labels and notes
+_COUNTED: dict[str, tuple[list[Layout], str]] = {  # the roles that each reads, and its sizes' entry
+    "binomial_normal": ([COUNTS, CELLS], "n"),
+    "control_rate_poisson": ([RATES], "time"),
+    "proportions": ([PROPORTION, ("events", "nonevents")], "n"),
+}
+_SCALES = {
+    "binomial_normal": "log risk ratio",
+    "control_rate_poisson": "log rate",
+    "proportions": "logit proportion",
+    "logistic_regression": "log odds",
+    "poisson_regression": "log rate",
+    "weibull_regression": "log hazard",
+}
+
+
+class Read(NamedTuple):
+    data: dict[str, Array]
+    terms: list[str] | None  # the labels of X
+    notes: list[str]
+    scale: str | None = None
 
 
 def run(options: argparse.Namespace) -> str:
     check_outputs(options)
     model = _load(options.model)
-    table = formula.subset(as_table(options.file, options.sheet), options.subset)
-    known = None if options.entry else _by_convention(options.model, table, options.formula)
-    data, terms, notes = known or _by_name(model, table, options.formula, dict(options.entry))
+    table = study_table(as_table(options.file, options.sheet), options.subset)
+    known = None if options.entry else _by_convention(options, table)
+    data, terms, notes, scale = known or _by_name(
+        model, table, options.formula, dict(options.entry)
+    )
+    if scale := scale or _SCALES.get(options.model):
+        notes = [f"The coefficients are on the scale of the {scale}.", *notes]
     if terms is not None:
         formula.check_rank(data["X"], terms)
-    shapes = Layout(model.params, Entries("data", data)).shapes
+    shapes = parameters.Layout(model.params, parameters.Entries("data", data)).shapes
     fitting = [name for name, shape in shapes.items() if terms and shape == (len(terms),)]
     labels = {fitting[0]: terms} if len(fitting) == 1 and terms else None
     fit = model.fit(data, options.estimator, options.seed, options.draws, labels=labels)
@@ -56,6 +83,7 @@ def run(options: argparse.Namespace) -> str:
             "estimator": fit.estimator,
             "loglik": fit.loglik,
             "status": str(fit.status),
+            "scale": scale,
         }
         return as_json(top | {"notes": notes, "parameters": {r.pop("parameter"): r for r in plain}})
     return Summary.joined(summary_table(fit, records), Summary.of("", notes=notes))
@@ -72,41 +100,41 @@ def _load(name: str) -> Model:
     return model
 
 
-def _by_convention(name: str, table: Table, text: str | None) -> Read | None:
+def _by_convention(options: argparse.Namespace, table: Table) -> Read | None:
     """The meta-analytic models read the same files as `hola meta` and `hola crr`."""
-    if text and name in (
-        "meta_analysis",
-        "control_rate",
-        "binomial_normal",
-        "control_rate_poisson",
-    ):
+    name, text = options.model, options.formula
+    given = {role: column for role in COLUMN_FLAGS if (column := vars(options)[role])}
+    given |= dict(options.column)
+    if name not in ("meta_analysis", "meta_regression", "control_rate", *_COUNTED):
+        if given or options.measure:
+            raise HolaError(f"The model {name} has entries and no roles: name columns by --entry.")
+        return None
+    if text and name != "meta_regression" and not (name == "proportions" and text.endswith("1")):
         raise HolaError(f"The model {name} takes no covariates, so no --formula.")
-    if name in ("meta_analysis", "meta_regression"):
-        studies, design = prepare(table, text, {}, None, None, None)
+    if name.startswith("meta"):
+        choices = Choices(options.measure, options.se_scale, options.all_rows)
+        studies, design = prepare(table, text, given, choices)
+        studies = studies.warned_of_repeats()
         data = {"y": studies.y - design.offset, "v": studies.v}
         notes = [f"Columns: {describe(studies.columns)}.", *studies.notes]
-        return (
-            (data, None, notes)
-            if name == "meta_analysis"
-            else (data | {"X": design.X}, design.labels, notes)
-        )
+        if name == "meta_analysis":
+            return Read(data, None, notes, studies.measure)
+        return Read(data | {"X": design.X}, design.labels, notes, studies.measure)
+    columns = recognise(table, given, options.all_rows)
     if name == "control_rate":
-        arms = read_arms(recognise(table, {}), "rate")
-        return (
-            {"y": arms.y, "gamma": arms.gamma},
-            None,
-            [f"Columns: {describe(arms.columns)}.", *arms.notes],
-        )
-    if name not in ("binomial_normal", "control_rate_poisson"):
-        return None
-    columns, counts = recognise(table, {}), name == "binomial_normal"
-    roles = columns.first_layout([COUNTS, CELLS] if counts else [RATES])
+        arms = read_arms(columns, "rate")
+        notes = [f"Columns: {describe(arms.columns)}.", *arms.notes]
+        return Read({"y": arms.y, "gamma": arms.gamma}, None, notes, arms.scale)
+    layouts, size = _COUNTED[name]
+    roles = columns.first_layout(layouts)
+    if name == "proportions" and (text or table.find("y") and table.find("n")):
+        return None  # its own entries' names
     if roles is None:
-        raise columns.unknown_layout(f"The model needs {', '.join(COUNTS if counts else RATES)}.")
-    table, values, names, _ = read_roles(columns, roles)
-    pairs = np.transpose([values[role] for role in (COUNTS if counts else RATES)])
-    data = {"y": pairs[:, ::2], "n" if counts else "time": pairs[:, 1::2]}
-    return data, None, [f"Columns: {describe(names)}.", *table.notes]
+        raise columns.unknown_layout(f"The model needs {', '.join(layouts[0])}.")
+    table, values, names, _ = read_roles(columns, roles, (), options.all_rows)
+    pairs = np.transpose([values[role] for role in layouts[0]])
+    events, sizes = (pairs[:, k::2] if len(roles) == 4 else pairs[:, k] for k in (0, 1))
+    return Read({"y": events, size: sizes}, None, [f"Columns: {describe(names)}.", *table.notes])
 
 
 def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, str]) -> Read:
@@ -131,6 +159,9 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
         return data if rows else {name: _whole_if_so(name, value) for name, value in data.items()}
 
     covariates = formula.variables(right, table).values()
+    table = with_one_spelling(table, covariates)
+    for name in (c for entry, cs in sources.items() if entry in ("y", "event") for c in cs):
+        table = as_binary(table, name)
     table, _ = table.without_missing(
         {c: [is_absent(x) for x in table.columns[c]] for c in covariates}
     )
@@ -155,10 +186,12 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
         for name, columns in sources.items()
     )
     notes = [f"Columns: {taken}.", *table.notes]
-    return (data, None, notes) if design is None else (data | {"X": design.X}, design.labels, notes)
+    if design is None:
+        return Read(data, None, notes)
+    return Read(data | {"X": design.X}, design.labels, notes)
 
 
-def _entry(table: Table, columns: list[str], declared: Any) -> Array:
+def _entry(table: Table, columns: list[str], declared: parameters.Range | None) -> Array:
     values = np.transpose(
         [table.numbers(name, bool(declared and declared.whole)) for name in columns]
     )

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import io
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 
@@ -23,6 +24,7 @@ def command() -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
+    options.call = shlex.join(["hola", *(sys.argv[1:] if arguments is None else arguments)])
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks τ must not lose the result
             stream.reconfigure(errors="backslashreplace")
@@ -36,7 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for warning in dict.fromkeys(warnings):
             print(f"hola: warning: {printable(warning)}", file=sys.stderr)
     except HolaError as error:
-        print(f"hola: error: {printable(error)}", file=sys.stderr)
+        first, *commands = str(error).split("\n  hola ")
+        lines = [f"hola: error: {printable(first)}", *(f"  hola {printable(c)}" for c in commands)]
+        print(*lines, sep="\n", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("hola: interrupted", file=sys.stderr)

@@ -2,10 +2,11 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -43,10 +44,17 @@ def printable(text: Any) -> str:
     return "".join("?" if unicodedata.category(c) == "Cc" else c for c in words)
 
 
+class Block(NamedTuple):
+    title: list[str]
+    table: list[list[str]]  # with its header
+    notes: list[str]
+    left: int  # columns of text
+
+
 class Summary(str):
     """Text that shows as a table in Jupyter."""
 
-    html: str = ""
+    blocks: tuple[Block, ...] = ()
 
     @classmethod
     def of(
@@ -69,22 +77,32 @@ class Summary(str):
             ).rstrip()
             for row in table
         ]
-        wrapped = [[textwrap.fill(line, WIDTH) for line in part] for part in (lines, notes)]
+        wrapped = [[_wrapped(line) for line in part] for part in (lines, notes)]
         made = cls("\n\n".join("\n".join(part) for part in (wrapped[0], body, wrapped[1]) if part))
-        made.html = _html(lines, table, notes, left)
+        made.blocks = (Block(lines, table, notes, left),)
         return made
 
     @classmethod
     def joined(cls, *parts: "Summary") -> Self:
         made = cls("\n\n".join(part for part in parts if part))
-        made.html = "".join(part.html for part in parts)
+        made.blocks = tuple(block for part in parts for block in part.blocks)
         return made
+
+    @property
+    def html(self) -> str:
+        return "".join(_html(*block) for block in self.blocks)
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
         return self.html
+
+
+def _wrapped(line: str) -> str:
+    """Never inside "p = 0.05", or a flag."""
+    tied = re.sub(r" ([=<]) ", "\0\\1\0", line)
+    return textwrap.fill(tied, WIDTH, break_on_hyphens=False).replace("\0", " ")
 
 
 def _html(title: list[str], table: list[list[str]], notes: list[str], left: int) -> str:

@@ -1,14 +1,15 @@
 """Plots of profiles, and what all of hola's plots share."""
 
+import contextlib
 import io
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hola._errors import HolaError, check_level
-from hola._files import write_whole
+from hola._errors import HolaError, check_level, warn
 from hola._results.display import number, percent, printable
 from hola._results.inference import method_name
 
@@ -50,10 +51,35 @@ def plot_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def save(ax: Any, path: str | os.PathLike[str]) -> None:
+def picture(ax: Any, path: str | os.PathLike[str]) -> bytes:
+    """The figure in the format that `path` names."""
     content = io.BytesIO()
-    ax.figure.savefig(content, format=plot_format(path), dpi=200, bbox_inches="tight")
-    write_whole(path, content.getvalue())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so, once
+        ax.figure.savefig(content, format=plot_format(path), dpi=200, bbox_inches="tight")
+    return content.getvalue()
+
+
+def fonts_for(text: str) -> list[str]:
+    """The usual font, then any installed ones that it takes to draw `text`."""
+    from matplotlib import font_manager, ft2font
+
+    def lacking(path: str, wanted: set[str]) -> set[str]:
+        font = ft2font.FT2Font(path)
+        return {c for c in wanted if not font.get_char_index(ord(c))}
+
+    usual = font_manager.findfont(font_manager.FontProperties())
+    fonts, wanted = [font_manager.get_font(usual).family_name], lacking(usual, set(printable(text)))
+    installed = font_manager.fontManager.ttflist if wanted else []
+    for entry in sorted(installed, key=lambda f: ("Sans" not in f.name, f.weight != 400, f.name)):
+        if wanted and "Last Resort" not in entry.name:
+            with contextlib.suppress(OSError, RuntimeError):
+                if (left := lacking(entry.fname, wanted)) != wanted:
+                    fonts, wanted = [*fonts, entry.name], left
+    if wanted:
+        some = "".join(sorted(wanted))[:8]
+        warn(f"No installed font can draw {some!r} in a plot. Install one, such as Noto.")
+    return [*dict.fromkeys(fonts), "sans-serif"]
 
 
 def _cut(level: float) -> float:

@@ -2,21 +2,29 @@
 
 import contextlib
 import dataclasses
+import math
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hola._errors import HolaError, quoted, unknown
 from hola._portable import Portable
-from hola._tables.table import Table
+from hola._tables.factors import level_key, with_one_spelling
+from hola._tables.numbers import Cell, is_missing, is_number
+from hola._tables.table import Table, is_absent
 from hola._types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FUNCTIONS = {"abs": np.abs, "sqrt": np.sqrt, "offset": lambda x: x}
 # Names that are not called or assigned to, outside quoted text.
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])")
 _TEXT = re.compile(r"'[^']*'|\"[^\"]*\"")
+_FACTOR = re.compile(r"\bC\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
+_MOST_COLUMNS = 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +34,8 @@ class Design(Portable):
     offset: Array
     terms: dict[str, list[str]]  # each term's columns
     specification: Any = None  # formulaic's, to build the same columns for new data
+    text: str = ""
+    levels: dict[str, list[Cell]] = dataclasses.field(default_factory=dict)  # of each factor
 
     @classmethod
     def intercept(cls, rows: int) -> "Design":
@@ -36,8 +46,8 @@ class Design(Portable):
         if term is None:
             return len(self.labels) - 1
         known = self.terms | {label: [label] for label in self.labels}
-        known = {name.casefold(): columns for name, columns in known.items()} | known
-        columns = known.get(term) or known.get(term.casefold())
+        plain = lambda name: _with_powers(name).casefold().replace(" ", "")
+        columns = known.get(term) or {plain(name): x for name, x in known.items()}.get(plain(term))
         if columns is None:
             raise unknown("term", term, self.labels)
         if len(columns) > 1:
@@ -50,7 +60,7 @@ class Design(Portable):
         """The same columns for new data."""
         if self.specification is None:
             return Design.intercept(len(table))
-        return _built(self.specification, table)
+        return _built(self.text, table, self)
 
 
 def sides(formula: str | None) -> tuple[str | None, str | None]:
@@ -64,18 +74,75 @@ def sides(formula: str | None) -> tuple[str | None, str | None]:
     )
     if left and not re.fullmatch(r"[\w. ]+|`[^`]+`", left):
         raise HolaError(f"The left of a formula must be one column's name, not {left!r}.")
-    return left.strip("`") or None, None if right == "1" else right
+    if re.search(r"(?<![\w.)\]])\.(?![\w.])", re.sub(r"`[^`]*`", "", _TEXT.sub("", right))):
+        raise HolaError("A formula cannot use '.' for the other columns: name each covariate.")
+    return left.strip("`") or None, None if right == "1" else _with_powers(right)
 
 
 def variables(code: str | None, table: Table) -> dict[str, str]:
     """The names that a formula or a condition reads, each with the table's column of that name."""
-    names = ["".join(pair) for pair in _NAME.findall(_TEXT.sub("", code or ""))]
-    return {name: table.named(name) for name in names if name in table.columns or table.find(name)}
+    return {n: table.named(n) for n in _names(code or "") if n in table.columns or table.find(n)}
 
 
-def _frame(table: Table, used: dict[str, str]) -> Any:
-    columns = list(used.values())
-    return table.to_frame(columns)[columns].set_axis(list(used), axis=1)
+def _names(code: str) -> list[str]:
+    return ["".join(pair) for pair in _NAME.findall(_TEXT.sub("", code))]
+
+
+def _with_powers(code: str) -> str:
+    """As in R, ^ is a power. To Python it is an exclusive or."""
+    return re.sub(rf"{_TEXT.pattern}|`[^`]*`|\^", lambda m: "**" if m[0] == "^" else m[0], code)
+
+
+def _column(table: Table, name: str, factor: bool) -> "pd.Series":
+    """Numbers as floats, so that powers cannot overflow. A factor may mix numbers and text."""
+    import pandas as pd
+
+    cells = table.columns[name]
+    if name in table.levels:
+        return pd.Series(pd.Categorical(cells, table.levels[name]).remove_unused_categories())
+    if table.is_numeric(name) and not (factor and _mixed(table, name)):
+        return pd.Series(table.numbers(name))
+    texts = zip(cells, table.texts(name), strict=True)
+    return pd.Series([None if is_absent(cell) else text for cell, text in texts], dtype=object)
+
+
+def _mixed(table: Table, name: str) -> bool:
+    return not all(is_number(cell) or is_missing(cell) for cell in table.columns[name])
+
+
+def _factor(values: "pd.Series", *arguments: object, **options: object) -> object:
+    """formulaic's C, with whole numbers named as such: C(dose)[T.2], and not C(dose)[T.2.0]."""
+    from formulaic.transforms import C
+
+    whole = values.dtype == float and np.all((values % 1 == 0) & (np.abs(values) < 2**15))
+    return C(values.astype(int) if whole else values, *arguments, **options)  # type: ignore[arg-type]
+
+
+def _check_size(text: str, frame: "pd.DataFrame", factors: set[str]) -> None:
+    """Before a factor with a level for each row has made a matrix of rows²."""
+    from formulaic import Formula
+
+    for term in Formula(text):  # type: ignore[abstract]
+        names = [
+            name
+            for name in factors
+            if name in _names(str(term).replace(":", " : ")) or name in map(str, term.factors)
+        ]
+        size = math.prod(frame[name].nunique() for name in names)
+        if size > _MOST_COLUMNS:
+            raise HolaError(
+                f"The term {str(term)!r} has {size:,} levels, and the limit is {_MOST_COLUMNS:,}. "
+                "Is it a label, and no covariate?"
+            )
+
+
+def _known_levels(values: "pd.Series", levels: list[Cell], table: Table, name: str) -> "pd.Series":
+    """formulaic would take a level that it has not seen for the baseline."""
+    known = {level_key(level): level for level in levels} | {level: level for level in levels}
+    found = [known.get(cell, known.get(level_key(cell))) for cell in values]
+    rule = f"the level must be one that was fitted ({quoted(levels)})"
+    table.require(np.array([level is not None for level in found]), name, rule)
+    return type(values)(found, dtype=values.dtype if values.dtype == float else object)
 
 
 def design(right: str | None, table: Table) -> Design:
@@ -88,14 +155,26 @@ def design(right: str | None, table: Table) -> Design:
     return built
 
 
-def _built(formula: Any, table: Table) -> Design:
+def _built(text: str, table: Table, fitted: Design | None = None) -> Design:
+    import pandas as pd
     from formulaic import model_matrix
 
-    text = formula if isinstance(formula, str) else str(formula.formula)
-    frame = _frame(table, variables(text, table))
+    used, declared = variables(text, table), set(_names(" ".join(_FACTOR.findall(text))))
+    levels = fitted.levels if fitted else {}
+    columns = {name: _column(table, column, name in declared) for name, column in used.items()}
+    for name in levels.keys() & used.keys():
+        textual = isinstance(levels[name][0], str)
+        values = pd.Series(table.texts(used[name])) if textual else columns[name]
+        columns[name] = _known_levels(values, levels[name], table, used[name])
+    frame = pd.DataFrame(columns, index=range(len(table)))
+    factors = {name for name in used if name in declared or frame[name].dtype != float}
     with _explained(text, table), np.errstate(all="ignore"):
-        more = {"na_action": "ignore"} if isinstance(formula, str) else {}
-        matrix = model_matrix(formula, frame, context=_FUNCTIONS, **more)
+        _check_size(text, frame, factors)
+        context = _FUNCTIONS | {"C": _factor}
+        if fitted:
+            matrix = model_matrix(fitted.specification, frame, context=context)
+        else:
+            matrix = model_matrix(text, frame, context=context, na_action="ignore")
         values, names = np.asarray(matrix, float), [str(name) for name in matrix.columns]
     for name, column in zip(names, values.T, strict=True):
         if not np.isfinite(column).all():
@@ -115,6 +194,8 @@ def _built(formula: Any, table: Table) -> Design:
         values[:, shift].sum(axis=1),
         {t: c for t, c in terms.items() if c},
         spec,
+        text,
+        {name: list(frame[name].dropna().unique().tolist()) for name in factors},
     )
 
 
@@ -145,14 +226,45 @@ def check_rank(X: Array, labels: list[str]) -> None:
         )
 
 
-def subset(table: Table, condition: Any) -> Table:
+def _evaluated(condition: str, table: Table) -> Array:
+    """Text matches a level in any case. In a column of 1, 2 and 12a, numbers stay numbers."""
+    import pandas as pd
+
+    used = variables(condition, table)
+    mixed = [name for name in used.values() if table.is_numeric(name) and _mixed(table, name)]
+    frame = pd.DataFrame({n: _column(table, c, True) for n, c in used.items()}, range(len(table)))
+    texts = {x for name in frame if frame[name].dtype != float for x in frame[name].dropna()}
+    spelt = {level_key(text): text for text in texts} | {text: text for text in texts}
+    for name in (name for name, column in used.items() if column in mixed):
+        numbers = pd.to_numeric(frame[name], errors="coerce")
+        spelt |= dict(zip(frame[name][numbers.notna()], numbers.dropna().tolist(), strict=True))
+        frame[name] = frame[name].where(numbers.isna(), numbers)
+
+    def literal(found: re.Match[str]) -> str:
+        text = found[0][1:-1]
+        return (
+            repr(spelt.get(text, spelt.get(level_key(text))))
+            if level_key(text) in spelt
+            else found[0]
+        )
+
+    try:
+        with _explained(condition, table):
+            code = _TEXT.sub(literal, condition)
+            return frame.eval(code, engine="python", local_dict={}, global_dict={})
+    except HolaError:
+        for name in mixed:
+            table.numbers(name)  # if the condition wanted numbers, this names the cell at fault
+        raise
+
+
+def subset(table: Table, condition: str | Sequence[bool] | np.ndarray | None) -> Table:
     """The rows where `condition` holds: a pandas expression, or one truth value for each row."""
     if condition is None:
         return table
     if isinstance(condition, str):
-        frame = _frame(table, variables(condition, table))
-        with _explained(condition, table):
-            condition = frame.eval(condition, engine="python", local_dict={}, global_dict={})
+        table = with_one_spelling(table, variables(condition, table).values())
+        condition = _evaluated(_with_powers(condition), table)
     keep = np.asarray(condition)
     if keep.dtype != bool or keep.shape != (len(table),):
         raise HolaError(f"subset must be true or false for each of the {len(table)} rows.")

@@ -4,9 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeAlias
+
+Cell: TypeAlias = str | float | None  # a frame may hold other things, which then count as text
 
 MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "nr", ".", "-", "--", "<na>", "n.a."}
+MISSING |= {"not estimable", "not reported"}
 _TO_ASCII = dict.fromkeys(map(ord, "−‐‑‒–—"), "-") | {ord("·"): ".", ord("’"): "'"}
 _TO_ASCII |= {code + 0xFEE0: chr(code) for code in range(0x2B, 0x3A)}  # full-width digits and signs
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\xad"))
@@ -23,7 +26,11 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
-def is_missing(cell: Any) -> bool:
+def ascii_signs(text: str) -> str:
+    return text.translate(_TO_ASCII)
+
+
+def is_missing(cell: Cell) -> bool:
     if isinstance(cell, str):
         return cell.translate(_TO_ASCII).lower() in MISSING
     return cell is None or cell != cell
@@ -46,13 +53,13 @@ def readings(text: str) -> dict[str, float]:
     return found
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
     if isinstance(cell, str):
         return bool(readings(cell))
     return isinstance(cell, int | float) and not math.isnan(cell)
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def decimal_mark(cells: Iterable[Cell]) -> str | None:
     """The mark that the unambiguous cells use: "", if there are none, and None if they differ."""
     marks: set[str] = set()
     for cell in cells:

@@ -1,36 +1,49 @@
-"""CSV, TSV, spreadsheets and standard input, with the header found wherever it is."""
+"""CSV, TSV, spreadsheets, Stata files and standard input, with the header found wherever it is."""
 
 import csv
+import dataclasses
 import io
 import itertools
 import os
 import re
 import sys
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 
 from hola import datasets
 from hola._errors import HolaError
+from hola._tables.cells import holds_numbers
 from hola._tables.decoding import decode
-from hola._tables.numbers import is_missing, is_number, tidy
+from hola._tables.header import SAMPLE, Rows, column_names, find_header
+from hola._tables.numbers import Cell, is_number, tidy
 from hola._tables.spreadsheet import is_spreadsheet, sheet_rows
-from hola._tables.table import Table
+from hola._tables.stata import is_stata, stata_table
+from hola._tables.table import Frame, Table
 
 MAX_BYTES = 50 * 2**20
 _DELIMITERS = ("\t", ";", ",", "|")
-_SAMPLE = 200  # rows that decide the delimiter and the header
-
-Rows = list[tuple[int, list[Any]]]  # each with its line
 
 
-def as_table(data: Any, sheet: str | None = None) -> Table:
+Source: TypeAlias = Frame | Table | str | os.PathLike[str]
+
+
+def as_table(data: Source, sheet: str | None = None) -> Table:
     """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME"."""
     if isinstance(data, Table):
         return data
     if not isinstance(data, str | os.PathLike):
         return Table.of_frame(data)
-    content = _content(os.fspath(data))
+    table = _read(_content(os.fspath(data)), sheet)
+    return dataclasses.replace(
+        table, source=(os.fspath(data), *(["--sheet", sheet] if sheet else []))
+    )
+
+
+def _read(content: bytes, sheet: str | None) -> Table:
+    if is_stata(content):
+        return stata_table(content)
     if is_spreadsheet(content):
         rows, notes = sheet_rows(content, sheet)
         return _table(_filled(enumerate(rows, 1)), ".").noting(*notes)
@@ -56,7 +69,7 @@ def _content(source: str) -> bytes:
     return content
 
 
-def _filled(rows: Any) -> Rows:
+def _filled(rows: Iterable[tuple[int, list[Cell]]]) -> Rows:
     """Tidy cells, without the blanks that end a row, and without blank rows and comments."""
     kept = []
     for line, cells in rows:
@@ -81,7 +94,7 @@ def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
                 raise HolaError(
                     f"Line {start} opens a quotation mark that swallows the rows below it."
                 )
-            rows.append((reader.line_num, cells))
+            rows.append((reader.line_num, [*cells]))
     except csv.Error as error:
         raise HolaError(f"Line {reader.line_num} cannot be read as a table: {error}.") from None
     return _filled(rows)
@@ -91,12 +104,12 @@ def _split(text: str) -> tuple[str, Rows]:
     """By the delimiter that yields the most numbers under a header."""
 
     def merit(delimiter: str) -> int:
-        rows = _parse(text[: 2**20], delimiter, _SAMPLE)
-        header = _header(rows)
+        rows = _parse(text[: 2**20], delimiter, SAMPLE)
+        header = find_header(rows)
         if header is None:
             return 0
         width = len(rows[header][1])
-        return sum(sum(map(is_number, cells[:width])) for _, cells in rows[header + 1 :])
+        return sum(sum(map(holds_numbers, cells[:width])) for _, cells in rows[header + 1 :])
 
     if declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
         return declared[1], _parse(text, declared[1])[1:]
@@ -107,25 +120,10 @@ def _split(text: str) -> tuple[str, Rows]:
     return delimiter, _parse(text, delimiter)
 
 
-def _header(rows: Rows) -> int | None:
-    """The last row of names above the first row of data. Titles and headings are narrower."""
-    names = None
-    for k, (_, cells) in enumerate(rows[:_SAMPLE]):
-        filled = [cell for cell in cells if cell != ""]
-        if any(map(is_number, filled)):
-            if names is not None and 2 * len(rows[names][1]) >= len(cells):
-                return names
-        elif not any(map(is_missing, filled)) and len(filled) >= 2:
-            neighbours = [rows[n][1] for n in (names, k + 1) if n is not None and n < len(rows)]
-            if names is None or any(len(cells) >= len(other) for other in neighbours):
-                names = k
-    return None
-
-
 def _table(rows: Rows, decimal: str | None) -> Table:
     if not rows:
         raise HolaError("The file is empty.")
-    header = _header(rows)
+    header = find_header(rows)
     if (
         header is None
         and all(len(cells) == 1 for _, cells in rows)
@@ -134,7 +132,7 @@ def _table(rows: Rows, decimal: str | None) -> Table:
         header = 0 if any(is_number(cells[0]) for _, cells in rows) else None
     if header is None:
         raise HolaError("The file has no row of column names with rows of numbers below it.")
-    names, body = rows[header][1], rows[header + 1 :]
+    names, body = column_names(rows, header), rows[header + 1 :]
     for line, cells in body:
         if len(cells) > len(names):
             raise HolaError(

@@ -1,20 +1,28 @@
 """A table of cells, whose errors name the row and the column. It needs no pandas."""
 
 import dataclasses
+import decimal
 import functools
 import itertools
 import re
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from hola._errors import HolaError, quoted, unknown
-from hola._tables.numbers import decimal_mark, is_missing, is_number, readings, tidy
+from hola._tables.numbers import Cell, decimal_mark, is_missing, is_number, readings, tidy
 from hola._types import Array
 
-if TYPE_CHECKING:
-    import pandas as pd
+
+class DataFrame(Protocol):
+    """As in pandas and Polars."""
+
+    @property
+    def columns(self) -> Iterable[Hashable]: ...
+
+
+Frame: TypeAlias = DataFrame | Mapping[str, Iterable[Cell]]
 
 
 def key(name: str) -> str:
@@ -24,22 +32,23 @@ def key(name: str) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    columns: dict[str, list[Any]]
+    columns: dict[str, list[Cell]]
     rows: Array  # each row's number among the data, from 1
     lines: Array = None  # and its line in the file
     decimal: str | None = "."  # None if the table does not say
     notes: tuple[str, ...] = ()
-    levels: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict)  # of factors
+    levels: Mapping[str, list[Cell]] = dataclasses.field(default_factory=dict)  # of factors
+    source: tuple[str, ...] = ()  # how a command names it
 
     @classmethod
     def build(
         cls,
         names: Sequence[str],
-        columns: Sequence[list[Any]],
+        columns: Sequence[list[Cell]],
         default: str | None = ".",
         **more: Any,
     ) -> Self:
-        named: dict[str, list[Any]] = {}
+        named: dict[str, list[Cell]] = {}
         for name, cells in zip(names, columns, strict=True):
             tries = (name if k == 0 else f"{name} ({k + 1})" for k in itertools.count())
             named[next(free for free in tries if free not in named)] = cells
@@ -65,6 +74,8 @@ class Table:
             )
         if not pairs:
             raise HolaError("The data have no columns.")
+        # A heading in two rows comes as a tuple.
+        pairs = [(" ".join(map(str, n)) if isinstance(n, tuple) else n, c) for n, c in pairs]
         kinds: Any = {str(name): getattr(column, "dtype", None) for name, column in pairs}
         levels = {
             name: list(kind.categories)
@@ -101,6 +112,20 @@ class Table:
         if len(cells) != len(self):
             raise HolaError(f"{name} has {len(cells)} values, but the data have {len(self)} rows.")
         return dataclasses.replace(self, columns={**self.columns, name: cells})
+
+    def with_decimal_of(self, names: Sequence[str]) -> Self:
+        """Newly split columns may be the first to show which decimal mark the table uses."""
+        mark = decimal_mark(itertools.chain(*(self.columns[name] for name in names)))
+        return dataclasses.replace(self, decimal=mark) if mark else self
+
+    def resolution(self, name: str) -> float:
+        """A unit in the last digit to which the column is printed. Trailing zeros may be lost."""
+        values = np.nan_to_num(self.numbers(name)[:2000])
+        exact = (d for d in range(12) if np.allclose(values, np.round(values, d), 1e-13, 0))
+        printed = (
+            re.search(r"\.(\d+)$", str(x)) for x in self.columns[name][:20] if isinstance(x, str)
+        )
+        return 10.0 ** -max([next(exact, 12), *(len(found[1]) for found in printed if found)])
 
     def matching(self, name: str) -> list[str]:
         return self._by_key.get(key(name), [])
@@ -156,11 +181,13 @@ class Table:
         if not found:
             raise self.error(k, name, f"{str(cell)[:40]!r} is not a number")
         values = set(found.values())
-        if whole and len(values) > 1 and not cell.endswith("000"):
+        if whole and len(values) > 1 and not str(cell).endswith("000"):
             values = {value for value in values if value % 1 == 0}
         if len(values) == 1:
             return values.pop()
-        if self.decimal is None or (self.decimal == "." and "," in cell and not self._has_point):
+        if self.decimal is None or (
+            self.decimal == "." and "," in str(cell) and not self._has_point
+        ):
             raise self.error(
                 k, name, f"{cell!r} could be {found['.']:g} or {found[',']:g}. Save the file "
                 "without thousands separators, and with a point for decimals",
@@ -189,40 +216,24 @@ class Table:
             raise HolaError(f"No row is complete: {causes[0]}.")
         return self.take(kept).noting(f"Left out: {'; '.join(causes)}{more}."), kept
 
-    def to_frame(self, names: Sequence[str] | None = None) -> "pd.DataFrame":
-        import pandas as pd
 
-        def column(name: str) -> Any:
-            cells = self.columns[name]
-            if name in self.levels:
-                return pd.Categorical(cells, self.levels[name]).remove_unused_categories()
-            if self.is_numeric(name):
-                values = self.numbers(name)
-                whole = np.all((values % 1 == 0) & (np.abs(values) < 2**15))  # so powers stay small
-                return values.astype(int) if whole else values
-            texts = [None if is_absent(cell) else _text(cell) for cell in cells]
-            return pd.Series(texts, dtype=object)
-
-        names = list(self.columns) if names is None else names
-        return pd.DataFrame({name: column(name) for name in names}, index=range(len(self)))
-
-
-def is_absent(cell: Any) -> bool:
+def is_absent(cell: Cell) -> bool:
     """Missing, in a column of text, where "none" can be a level."""
     return is_missing(cell) and str(cell).lower() not in ("none", "null") or cell is None
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Cell) -> str:
     if cell is None or cell != cell:
         return ""
     return str(int(cell)) if isinstance(cell, float) and cell % 1 == 0 else str(cell)
 
 
-def _cells(name: Any, column: Any) -> list[Any]:
+def _cells(name: Any, column: Any) -> list[Cell]:
     if np.ndim(column) != 1:
         raise HolaError(f"The column {name!r} must have one value for each row.")
     if hasattr(column, "isna"):
-        column = column.astype(object).where(~column.isna(), None)
+        column = [None if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
     cells = column.tolist() if hasattr(column, "tolist") else list(column)
     cells = [cell.item() if isinstance(cell, np.generic) else cell for cell in cells]
+    cells = [float(cell) if isinstance(cell, decimal.Decimal) else cell for cell in cells]
     return [tidy(cell) if isinstance(cell, str) else cell for cell in cells]

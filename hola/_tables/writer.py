@@ -5,9 +5,11 @@ import io
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+
+Record: TypeAlias = dict[str, Any]  # as JSON has them
 
 
 def as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
@@ -19,7 +21,11 @@ def as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
         return "" if value is None or value != value else value
 
     text = io.StringIO()
-    rows = [list(records[0]), *(record.values() for record in records)]
+    names = list(dict.fromkeys(name for record in records for name in record))
+    rows: list[list[object]] = [
+        [*names],
+        *([record.get(name) for name in names] for record in records),
+    ]
     csv.writer(text, lineterminator="\n").writerows([map(cell, row) for row in rows])
     # Excel reads accents rightly only after a byte-order mark.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")

@@ -1,23 +1,28 @@
 """What meta-analysts need around the models: effect sizes, formulas and the classical methods."""
 
 from hola.meta import effects
-from hola.meta._analysis import MetaAnalysis, analyse
+from hola.meta._analyse import analyse
+from hola.meta._analysis import MetaAnalysis
 from hola.meta._comparison import Comparison, Row
 from hola.meta._control_rate import ControlRate, control_rate, log_risks
+from hola.meta._funnel import Egger
 from hola.meta._groups import Groups, analyse_groups
 from hola.meta._heterogeneity import Heterogeneity
 from hola.meta._methods import METHODS
 from hola.meta._studies import Studies, studies
+from hola.meta._subgroups import Subgroups
 
 __all__ = [
     "METHODS",
     "Comparison",
     "ControlRate",
+    "Egger",
     "Groups",
     "Heterogeneity",
     "MetaAnalysis",
     "Row",
     "Studies",
+    "Subgroups",
     "analyse",
     "analyse_groups",
     "control_rate",

@@ -2,38 +2,40 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hola._errors import HolaError, check_level
-from hola._execution.tasks import together
-from hola._inference.bootstrap import REPLICATES
-from hola._kernels.bartlett import MAX_PARAMETERS
-from hola._results.display import Summary, number, percent
+from hola._results.display import Summary, number
 from hola._results.fit import Fit
-from hola._tables.formula import Design
-from hola._tables.reader import as_table
+from hola._tables.formula import Design, variables
+from hola._tables.reader import Source, as_table
+from hola._tables.writer import Record
 from hola._types import Array
 from hola.meta import _classical as classical
+from hola.meta import _forest_lines, _funnel, _scatter
 from hola.meta._columns import describe
-from hola.meta._comparison import (
-    Comparison,
-    Question,
-    chosen,
-    recommend,
-    row_notes,
-    warn_of_unsound,
-)
-from hola.meta._heterogeneity import Heterogeneity, heterogeneity
-from hola.meta._inputs import check_estimable, prepare
-from hola.meta._methods import METHODS, RESAMPLING, Batch
+from hola.meta._comparison import Comparison, Methods, Row, chosen
+from hola.meta._counts import COUNT_METHODS
+from hola.meta._forest import forest
+from hola.meta._funnel import Egger
+from hola.meta._groups import Groups, accumulating, leaving_one_out
+from hola.meta._headline import Headline
+from hola.meta._heterogeneity import Heterogeneity
+from hola.meta._methods import METHODS, Batch
+from hola.meta._references import methods_paragraph
+from hola.meta._report import Report, data_as_read
 from hola.meta._studies import Studies
+from hola.meta._subgroups import Subgroups
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
-_RESAMPLED_STUDIES = 200  # beyond this, resampling is slow and adds nothing
+_FOR_SENSITIVITY = ("dl", "reml", "rstar")
+_MOST_IN_A_FOREST = 500
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -49,6 +51,23 @@ class MetaAnalysis(Comparison):
     heterogeneity: Heterogeneity
     fit: Fit
     tau2: float
+    subgroups: Subgroups | None = None
+    sensitivity: Mapping[str, Groups] = dataclasses.field(default_factory=dict)  # as asked for
+    asymmetry: Egger | None = None  # likewise
+
+    @property
+    def headline(self) -> list[str]:
+        """The answer, in a few sentences."""
+        key = self._leading
+        usual = None if key in ("dl", None) else self.methods.get("dl") or self._row("dl")
+        said = (
+            Headline(self.studies, self.question, self._plain).sentences(
+                (self.names[key], self.methods[key]), usual, self.heterogeneity, self._prediction()
+            )
+            if key
+            else []
+        )
+        return said + ([self.subgroups.sentence] if self.subgroups else [])
 
     @functools.cached_property
     def _data(self) -> classical.Data:
@@ -88,7 +107,7 @@ class MetaAnalysis(Comparison):
         """1 / (v + τ²), as shares that add up to 1."""
         return self._weighted.weights / self._weighted.weights.sum()
 
-    def predict(self, data: Any = None, level: float | None = None) -> "pd.DataFrame":
+    def predict(self, data: Source | None = None, level: float | None = None) -> "pd.DataFrame":
         """The mean effect, and the prediction interval of a new study's true effect.
 
         At the covariates in `data`, or at the studies' own. It follows Higgins, Thompson and
@@ -119,26 +138,94 @@ class MetaAnalysis(Comparison):
 
     @functools.cached_property
     def _reml(self) -> float:
+        known = self.heterogeneity.tau2_intervals.get("mean")
+        return known[0] if known else self._batch().fit("mean").params["tau2"]
+
+    def _batch(self) -> Batch:
         data = self._data
-        batch = Batch(data.y, data.v, self.design.X[None], self.design.labels, self.question)
-        return batch.fit("mean").params["tau2"]
+        return Batch(data.y, data.v, self.design.X[None], self.design.labels, self.question)
 
-    def forest_plot(self, ax: Any = None) -> Any:
-        """The studies, with each method's interval below them. Returns the matplotlib axes."""
-        from hola.meta._forest import forest
+    def _row(self, method: str) -> Row | None:
+        found = self._batch().row(method)
+        return found and found.member(0)
 
-        return forest(self, ax)
+    def leave_one_out(self, methods: Methods = None) -> Groups:
+        """The analysis without each study in turn, as one batch. By default: dl, reml and rstar."""
+        keys = chosen(methods, list(METHODS), _FOR_SENSITIVITY, list(COUNT_METHODS))
+        return leaving_one_out(self.studies, self.design, self.question, keys)
 
-    def profile_plot(self, term: str | None = None, ax: Any = None) -> Any:
+    def cumulative(self, order: str | None = None, methods: Methods = None) -> Groups:
+        """The analysis as each study is added, in the order of a column or else of the file."""
+        keys = chosen(methods, list(METHODS), _FOR_SENSITIVITY, list(COUNT_METHODS))
+        return accumulating(self.studies, self.design, self.question, keys, order)
+
+    def egger(self) -> Egger:
+        """Egger's test of funnel plot asymmetry."""
+        self._require_plain("Egger's test")
+        return _funnel.egger(self.studies)
+
+    def funnel_plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The effects against their standard errors, with Egger's test."""
+        self._require_plain("A funnel plot")
+        centre = self.methods[self._leading].estimate if self._leading else self.fitted[0]
+        return _funnel.funnel(self.studies, centre, self.question.level, ax)
+
+    def forest_plot(self, ax: "Axes | None" = None, methods: Methods = None) -> "Axes":
+        """The studies and the pooled results. Returns the matplotlib axes.
+
+        `methods` are the pools to show. By default: all, if there are at most four; else the
+        recommended and the usual one. In a meta-regression, diamonds mark the fitted values.
+        """
+        if self.k > _MOST_IN_A_FOREST:
+            raise HolaError(f"A forest plot shows at most {_MOST_IN_A_FOREST} studies.")
+        keys = [k for k in self.methods if len(self.methods) <= 4 or k in ("dl", self._leading)]
+        keys = chosen(methods, list(self.methods), keys) if self._plain else []
+        level, fitted = self.question.level, None if self._plain else self.fitted
+        lines = _forest_lines.forest_lines(
+            _forest_lines.study_lines(self.studies, self.weights, fitted, level),
+            self.subgroups,
+            {self.names[key]: (self.methods[key], key == self.recommended) for key in keys},
+            self._prediction() if self.k > 2 else None,
+            _forest_lines.heterogeneity_line(vars(self.heterogeneity), self.tau2),
+        )
+        one_arm = self.studies.shown_as in ("proportion", "rate") or self.studies.measure == "mean"
+        null = self.question.null * self._plain
+        return forest(lines, self.studies, np.nan if one_arm and not null else null, level, ax)
+
+    def profile_plot(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """r and r* along a term or "tau2", with their intervals."""
         column = self.design.column(term or self.term) if term != "tau2" else -1
         return self.fit.profile(self.fit.labels[column]).plot(ax, self.question.level)
 
-    def bubble_plot(self, term: str | None = None, ax: Any = None) -> Any:
+    def bubble_plot(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """The studies against a covariate, sized by weight, with the fitted line."""
-        from hola.meta._scatter import bubble
+        column = self.design.column(term or self.term)
+        return _scatter.bubble(
+            self.design, column, self._weighted, self.studies.measure, self.question.level, ax
+        )
 
-        return bubble(self, self.design.column(term or self.term), ax)
+    def records(self) -> list[Record]:
+        """The methods' rows, then those of any subgroups and sensitivity analyses."""
+        found, parts = super().records(), dict(self.sensitivity)
+        if self.subgroups:
+            parts = {"subgroup": self.subgroups.within} | parts
+        for part, groups in parts.items():
+            found += [{"part": part, "recommended": False} | record for record in groups.records()]
+        for key, test in (self.subgroups.tests if self.subgroups else {}).items():
+            figures = test._asdict() | {"status": str(test.status)}
+            found.append({"part": "subgroup difference", "method": key} | figures)
+        return found
+
+    @property
+    def _leading(self) -> str | None:
+        """The recommended method; without one, the best of those that were run."""
+        sound = [key for key, row in self.methods.items() if row.status.sound]
+        order = [self.recommended, "median", "bartlett", "hk", "reml", "dl"]
+        return next((key for key in order if key in sound), next(iter(sound or self.methods), None))
+
+    def _require_plain(self, what: str) -> None:
+        if not self._plain:
+            raise HolaError(f"{what} is for a meta-analysis without covariates.")
 
     @property
     def _plain(self) -> bool:
@@ -150,9 +237,10 @@ class MetaAnalysis(Comparison):
         found = self._predicted(np.ones((1, 1)), 0.0, self.question.level)
         return {name: found[name][0] for name in ("lower", "upper")}
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Record:
         studies = self.studies
         return {
+            "headline": self.headline,
             "measure": studies.measure,
             "columns": studies.columns,
             "coefficients": self.coefficients,
@@ -162,17 +250,52 @@ class MetaAnalysis(Comparison):
                 {"label": a, "y": b, "v": c}
                 for a, b, c in zip(studies.labels, studies.y, studies.v, strict=True)
             ],
+            **({"subgroups": self.subgroups.to_dict()} if self.subgroups else {}),
+            **{name: groups.to_dict()["groups"] for name, groups in self.sensitivity.items()},
+            **({"egger": vars(self.asymmetry)} if self.asymmetry else {}),
         }
 
-    def _table(self) -> Summary:
-        studies = self.studies
+    def _report(self) -> Report:
+        studies, figures = self.studies, dict[str, Callable[[], "Axes"]]()
+        if self.k <= _MOST_IN_A_FOREST:
+            model = "random" if self.tau2 else "fixed"
+            figures[f"Forest plot. Weights are those of {model} effects."] = self.forest_plot
+        if np.ptp(self.design.X[:, self.design.column(self.term)]):
+            figures[f"The effects against {self.term}."] = self.bubble_plot
+        funnel = self._plain and _funnel.can_test(studies)
+        if funnel:
+            figures["Funnel plot."] = self.funnel_plot
+        extra = [self.egger()._table()] if funnel and not self.asymmetry else []
+        used = [*studies.columns.values(), *variables(self.design.text, studies.table).values()]
+        used += [self.subgroups.within.by] if self.subgroups else []
+        computed = {studies.measure: studies.y, "its variance": studies.v}
+        methods = methods_paragraph(
+            studies.measure,
+            self.design.labels,
+            {key: self.names[key] for key in self.methods},
+            self._leading,
+            prediction=bool(self._prediction()),
+            subgroups=bool(self.subgroups),
+            funnel=funnel,
+        )
+        read = data_as_read(studies.table, studies.labels, list(dict.fromkeys(used)), computed)
+        tables = Summary.joined(*self._tables(), *extra)
+        return Report(
+            self._title, self.headline, self.notes, figures, tables, read, methods, self.call
+        )
+
+    @property
+    def _title(self) -> str:
         kind = "Meta-analysis" if self._plain else "Meta-regression"
-        parts = [
-            Summary.of(
-                f"{kind} of {self.k:,} studies: {studies.measure}\n"
-                f"Columns: {describe(studies.columns)}"
-            )
-        ]
+        return f"{kind} of {self.k:,} studies: {self.studies.measure}"
+
+    def _table(self) -> Summary:
+        top = Summary.of(self._title, notes=self.headline)
+        return Summary.joined(top, *self._tables(), Summary.of("", notes=self.notes))
+
+    def _tables(self) -> list[Summary]:
+        studies = self.studies
+        parts = [Summary.of("", notes=[f"Columns: {describe(studies.columns)}"])]
         if not self._plain:
             errors = np.sqrt(np.diag(self._weighted.covariance))
             rows = [
@@ -184,138 +307,9 @@ class MetaAnalysis(Comparison):
                     "", [f"Coefficients at tau2 = {number(self.tau2)}", "estimate", "se"], rows
                 )
             )
-        # A slope in Fisher's z is no correlation, but a slope in a logarithm is a ratio.
-        shown_as = (
-            studies.shown_as
-            if self._plain
-            else "exp(estimate)"
-            if studies.shown_as not in (None, "correlation")
-            else None
-        )
-        parts += [self._methods_table(shown_as, studies.back), self.heterogeneity._table()]
-        notes = list(self.notes)
-        if ends := self._prediction():
-            limits = ", ".join(map(number, ends.values()))
-            notes.insert(
-                0,
-                f"{percent(self.question.level)} prediction interval for a new study: ({limits}).",
-            )
-        return Summary.joined(*parts, Summary.of("", notes=notes))
-
-
-def analyse(
-    data: Any,
-    formula: str | None = None,
-    *,
-    term: str | None = None,
-    null: float = 0.0,
-    alternative: str = "two-sided",
-    level: float = 0.95,
-    methods: Any = None,
-    measure: str | None = None,
-    subset: Any = None,
-    offset: Any = None,
-    seed: int = 0,
-    replicates: int = REPLICATES,
-    fixed_if_homogeneous: bool = False,
-    **columns: Any,
-) -> MetaAnalysis:
-    """A meta-analysis or meta-regression by every method, side by side.
-
-    Args:
-        data: a pandas or Polars frame, a dict of columns, a file's path or "example:NAME".
-        formula: such as "y ~ dose + C(design)", where `y` is the effect. It is run as code.
-        term: the coefficient to test. The default is the last.
-        null: its value under test, on the scale of the effect (so 0 for a log ratio).
-        methods: keys of `METHODS`. The default is all; beyond 200 studies, all but resampling.
-        measure: "or", "rr" or "rd" from counts; "md" or "smd" from means; "irr", "rate" or "z".
-        subset: a condition such as "year > 1960", or a truth value for each row.
-        offset: a column that enters with the coefficient 1.
-        replicates: for the resampling methods.
-        fixed_if_homogeneous: as metaLik does, move to fixed effects unless the squared score test
-            rejects τ² = 0 at 5%. Choosing a model by a test makes intervals too short.
-        columns: the column for a role, such as `effect="d"`, `se="s"`, `variance=` or `weight=`.
-
-    >>> import hola
-    >>> result = hola.meta.analyse("example:anaesthesia", methods=["dl", "rstar"])
-    >>> [round(row.pvalue, 3) for row in result.methods.values()]
-    [0.007, 0.158]
-    """
-    studies, design = prepare(data, formula, columns, measure, subset, offset)
-    check_estimable(design.X, design.labels)
-    count = len(studies.y)
-    question = Question(
-        design.labels[design.column(term)], null, alternative, level, seed, replicates
-    )
-    batch = Batch(
-        (studies.y - design.offset)[None], studies.v[None], design.X[None], design.labels, question
-    )
-    keys = chosen(
-        methods,
-        list(METHODS),
-        [m for m in METHODS if count <= _RESAMPLED_STUDIES or m not in RESAMPLING],
-    )
-    if count * replicates > 10**7 and set(keys) & set(RESAMPLING[1:]):
-        raise HolaError(f"{replicates:,} replicates of {count:,} studies are too many to resample.")
-    if methods is None and len(design.labels) >= MAX_PARAMETERS:
-        keys.remove("bartlett")
-    estimators = [
-        "ml",
-        *(["mean"] if {"mean", "reml"} & set(keys) else []),
-        *(["median"] if "median" in keys else []),
-    ]
-    found = together(
-        [
-            *(functools.partial(batch.row, key) for key in keys),
-            lambda: heterogeneity(batch, estimators),
-        ]
-    )
-    spread, fit = found.pop(), batch.fit()
-    rows = {key: row.member(0) for key, row in zip(keys, found, strict=True) if row is not None}
-    notes = [*studies.notes, *_cautions(count, design, fit, set(keys) - set(rows), methods is None)]
-    recommended, tau2 = recommend(rows), float(fit.params["tau2"])
-    if (
-        fixed_if_homogeneous
-        and np.nan_to_num(spread.score_pvalue_squared, nan=spread.pvalue) > 0.05
-    ):
-        recommended, tau2 = "fe", 0.0
-        rows.setdefault("fe", batch.row("fe").member(0))  # type: ignore[union-attr]
-        notes.append(
-            "The score test does not reject tau2 = 0, so the model is fixed effects, as asked."
-        )
-    notes += studies.null_note(null) + row_notes(rows, METHODS)
-    result = MetaAnalysis(
-        question,
-        rows,
-        METHODS,
-        recommended,
-        tuple(notes),
-        count,
-        studies,
-        design,
-        spread,
-        fit,
-        tau2,
-    )
-    warn_of_unsound(result)
-    return result
-
-
-def _cautions(count: int, design: Design, fit: Fit, absent: set[str], default: bool) -> list[str]:
-    notes = []
-    if count - len(design.labels) == 1:
-        which = "Two studies say" if count == 2 else "One study more than coefficients says"
-        notes.append(f"{which} very little about tau2, so no interval here can be relied on.")
-    if fit.params["tau2"] == 0:
-        notes.append(
-            "The ML estimate of tau2 is 0, on the boundary, so r* uses expected information."
-        )
-    if absent:
-        notes.append(
-            "Rearranging studies can test only a lone intercept, or a slope beside an intercept."
-        )
-    if default and count > _RESAMPLED_STUDIES:
-        notes.append(
-            f"Beyond {_RESAMPLED_STUDIES} studies the resampling methods run only when named."
-        )
-    return notes
+        # A slope in Fisher's z is no correlation, but a slope in a logarithm or logit is a ratio.
+        ratio = "exp(estimate)" if studies.shown_as not in (None, "correlation") else None
+        parts += [self._methods_table(studies.shown_as if self._plain else ratio)]
+        others = [self.heterogeneity, self.subgroups, self.asymmetry]
+        parts += [part._table() for part in others if part is not None]
+        return parts + [groups._table(None) for groups in self.sensitivity.values()]

@@ -1,13 +1,17 @@
 """Which column is what: the names that other software and people use, and each role's rule."""
 
 import dataclasses
+import shlex
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
 from hola._errors import HolaError, check_choice, quoted
 from hola._tables.table import Table
 from hola._types import Array
+from hola.meta._inferred import Inferred, infer
+from hola.meta._measures import Layout
 
 _LOGGED = " ".join(f"{log}{r}" for log in ("log", "ln") for r in ("or", "rr", "hr", "irr"))
 ALIASES = {
@@ -38,6 +42,12 @@ ALIASES = {
         "sd_control": "sd_control sd2i sd.c sd_2 control_sd",
         "events": "events event xi",
         "time": "time ti person_time person_years",
+        "nonevents": "nonevents",
+        "mean": "mean mi",
+        "sd": "sd sdi",
+        "se_treated": "se_treated",
+        "se_control": "se_control",
+        "o_minus_e": "O-E o_minus_e observed_minus_expected",
         "correlation": "correlation ri cor r",
         "n": "n ni",
         "eta": "eta.obs eta",
@@ -48,50 +58,87 @@ ALIASES = {
         "label": "study studlab slab label name study_name author trial study_id id",
     }.items()
 }
+FLAGGED = ("effect", "variance", "se", "weight", "ratio", "lower", "upper", "label")
 _POSITIVE = ("variance", "var_eta", "var_xi", "se", "weight", "ratio", "time", "sd", "n")
 _NOUNS = {"se": "standard error", "sd": "standard deviation", "n": "sample size", "var": "variance"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """A table, and the columns that its user named for some roles."""
+    """A table, and three sources for each role's column: its user, convention, and inference."""
 
     table: Table
     given: Mapping[str, str]
+    inferred: Inferred
     ignored: frozenset[str] = frozenset()
 
-    def __post_init__(self) -> None:
-        for role, name in self.given.items():
+    @classmethod
+    def of(cls, table: Table, given: Mapping[str, str]) -> Self:
+        inferred, named = infer(table), dict[str, str]()
+        for role, name in given.items():
             check_choice("column role", role, ALIASES)
-            self.table.named(name)
+            name = inferred.table.named(name)
+            # To name a column of cells such as 12/50 is to name each of its parts.
+            quantity, _, arm = role.partition("_")
+            parts = {f"{q}_{arm}".rstrip("_"): c for q, c in inferred.parts.get(name, {}).items()}
+            if quantity in ("effect", "ratio") and parts:
+                parts[role] = parts.pop(next(iter(parts)))
+            named |= parts | {role: parts.get(role, name)}
+        return cls(inferred.table, named, inferred)
+
+    def candidates(self, role: str, conventional: bool = False) -> list[str]:
+        if role in self.given:
+            return [self.given[role]]
+        if role in self.ignored:
+            return []
+        taken = {*self.given.values(), *self.inferred.parts}
+        found = [c for alias in ALIASES[role] for c in self.table.matching(alias) if c not in taken]
+        guessed = [name for name in self.inferred.roles.get(role, ()) if name not in taken]
+        rests = self.inferred.rests  # having named one outcome's column, one has named its others
+        chosen = {rests.get(name) for name in self.given.values()}
+        guessed = [name for name in guessed if rests.get(name) in chosen] or guessed
+        if len(found) > 1 and len(guessed) == 1 and role == "n":
+            return guessed  # of n and N
+        found = found if found or conventional else guessed
+        if role == "label":
+            return found[:1]
+        same = lambda name: self.table.columns[name] == self.table.columns[found[0]]
+        return [name for k, name in enumerate(found) if k == 0 or not same(name)]
 
     def has(self, role: str) -> bool:
-        if role in self.given:
-            return True
-        return role not in self.ignored and any(map(self._free, ALIASES[role]))
+        return bool(self.candidates(role))
 
-    def _free(self, alias: str) -> bool:
-        found = self.table.matching(alias)
-        return bool(found) and found[0] not in map(self.table.named, self.given.values())
+    def has_one(self, role: str) -> bool:
+        return len(self.candidates(role)) == 1
 
     def name(self, role: str) -> str:
-        if role in self.given:
-            return self.table.named(self.given[role])
-        free = [alias for alias in ALIASES[role] if self._free(alias)]
-        return str(self.table.find(*(free[:1] if role == "label" else free)))
+        first, *others = found = self.candidates(role)
+        if others:
+            raise self.two_readings(
+                f"The columns {quoted(found)} could each be {role!r}, and they differ.",
+                {repr(name): flags({role: name}) for name in found[:6]},
+            )
+        return first
 
-    def first_layout(self, layouts: Iterable[Sequence[str]]) -> Sequence[str] | None:
+    def first_layout(self, layouts: Iterable[Layout], conventional: bool = False) -> Layout | None:
         """The first set of roles that the table has, among those that hold every role named."""
         named = self.given.keys() - {"label"}
-        return next(
-            (roles for roles in layouts if named <= set(roles) and all(map(self.has, roles))), None
-        )
+        possible = [roles for roles in layouts if named <= set(roles)]
+        for strict in (True,) if conventional else (True, False):
+            for roles in possible:
+                found = [self.candidates(role, strict) for role in roles]
+                if all(found) and len({names[0] for names in found}) == len(roles):
+                    return roles
+        return None
 
     def values(self, role: str) -> Array:
-        """The role's numbers, checked; NaN where missing."""
+        """The role's numbers, checked; NaN where missing, as in an arm with nobody in it."""
         name, kind = self.name(role), role.removesuffix("_treated").removesuffix("_control")
         whole = kind in ("events", "nonevents", "n")
         values = self.table.numbers(name, whole)
+        size = "n" + role.removeprefix(kind)
+        if kind in ("n", "sd", "se", "time") and self.has_one(size):
+            values[self.table.numbers(self.name(size), True) == 0] = np.nan
         if kind in _POSITIVE:
             noun = _NOUNS.get(kind.partition("_")[0], kind)
             self.table.require(~(values <= 0), name, f"a {noun} must be positive")
@@ -100,11 +147,37 @@ class Columns:
         return values
 
     def unknown_layout(self, wanted: str) -> HolaError:
-        found = {role: self.name(role) for role in ALIASES if role != "label" and self.has(role)}
+        if arms := self.inferred.unnamed_arms:
+            roles = lambda a, b: flags(
+                {f"{q}_treated": c for q, c in a.items()}
+                | {f"{q}_control": c for q, c in b.items()}
+            )
+            return self.two_readings(
+                "There are two arms, and their headings do not say which was treated.",
+                {f"treated: {next(iter(a.values()))}": roles(a, b) for a, b in (arms, arms[::-1])},
+            )
+        found = {r: self.name(r) for r in ALIASES if r != "label" and self.has_one(r)}
         seen = f" Recognised: {describe(found)}." if found else ""
         return HolaError(
             f"Cannot tell what the columns {quoted(self.table.columns, 30)} are.{seen} {wanted}"
         )
+
+    def two_readings(self, doubt: str, readings: Mapping[str, Sequence[str]]) -> HolaError:
+        """A refusal, with the command for each reading. It keeps the columns already named."""
+        lines = []
+        for meaning, own in readings.items():
+            kept = {role: name for role, name in self.given.items() if name not in own}
+            lines.append(f"  {command(self.table, [*flags(kept), *own])}  # {meaning}")
+        return HolaError("\n".join([f"{doubt} Run one of:", *lines]))
+
+
+def flags(roles: Mapping[str, str]) -> list[str]:
+    named = ([f"--{r}", c] if r in FLAGGED else ["--column", f"{r}={c}"] for r, c in roles.items())
+    return [word for pair in named for word in pair]
+
+
+def command(table: Table, arguments: Sequence[str]) -> str:
+    return shlex.join(["hola", "meta", *(table.source or ["FILE"]), *arguments])
 
 
 def describe(roles: Mapping[str, str]) -> str:
@@ -112,20 +185,3 @@ def describe(roles: Mapping[str, str]) -> str:
         name if name == role else f"{name} as {_NOUNS.get(role, role)}"
         for role, name in roles.items()
     )
-
-
-def arm_sizes(columns: Columns, values: dict[str, Array]) -> None:
-    """Put each arm's total in `values`, and check its events against it."""
-    for arm in ("treated", "control"):
-        events = values.get(f"events_{arm}")
-        if f"nonevents_{arm}" in values:
-            values[f"n_{arm}"] = events + values.pop(f"nonevents_{arm}")
-            rule = "an arm needs at least one person"
-            columns.table.require(
-                ~(values[f"n_{arm}"] <= 0), columns.name(f"nonevents_{arm}"), rule
-            )
-        elif events is not None and f"n_{arm}" in values:
-            rule = f"the events cannot exceed {columns.name(f'n_{arm}')!r}"
-            columns.table.require(
-                ~np.greater(events, values[f"n_{arm}"]), columns.name(f"events_{arm}"), rule
-            )

@@ -2,8 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -17,9 +17,13 @@ from hola._results.fit import Fit
 from hola._status import Status, flag, warn_if_unsound
 from hola._tables.writer import as_csv, strict
 from hola._types import Array
+from hola.meta._measures import back
+from hola.meta._report import Report
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Methods: TypeAlias = str | Sequence[str] | None
 
 NUMBERS = ("estimate", "se", "tau2", "statistic", "pvalue", "lower", "upper")
 RECOMMENDED = "rstar"  # for its size in docs/simulations.md
@@ -146,7 +150,10 @@ def likelihood_row(
     )
 
 
-def chosen(methods: Any, known: Sequence[str], default: Sequence[str]) -> list[str]:
+def chosen(
+    methods: Methods, known: Sequence[str], default: Sequence[str], special: Sequence[str] = ()
+) -> list[str]:
+    """`special` methods suit only some data: "all" has those that `default` has."""
     if methods is None:
         return list(default)
     names = [
@@ -154,9 +161,9 @@ def chosen(methods: Any, known: Sequence[str], default: Sequence[str]) -> list[s
         for name in (methods.split(",") if isinstance(methods, str) else methods)
     ]
     if names == ["all"]:
-        return list(known)
+        return [*known, *(name for name in special if name in default)]
     for name in names or [""]:
-        check_choice("method", name, known)
+        check_choice("method", name, [*known, *special])
     return list(dict.fromkeys(names))
 
 
@@ -170,6 +177,7 @@ class Comparison(Shown):
     recommended: str | None
     notes: tuple[str, ...]
     k: int
+    call: str = dataclasses.field(default="", kw_only=True)  # that made it, for a report
 
     @property
     def term(self) -> str:
@@ -236,12 +244,17 @@ class Comparison(Shown):
     def summary(self) -> Summary:
         return self._table()
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write everything, with plots, methods and references, as one HTML file."""
+        write_whole(path, self._report().html())
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
     def _details(self) -> dict[str, Any]:
         return {}
 
-    def _methods_table(
-        self, shown_as: str | None = None, back: Callable[[Array], Array] = np.exp
-    ) -> Summary:
+    def _methods_table(self, shown_as: str | None = None) -> Summary:
         header = ["", "estimate", "se", "lower", "upper", "statistic", "p-value", "tau2"]
         rows = []
         for key, row in self.methods.items():
@@ -263,14 +276,15 @@ class Comparison(Shown):
                 ]
             )
             if shown_as:
-                rows[-1].append(
-                    "{} ({}, {})".format(
-                        *(number(back(x), 3) for x in (row.estimate, row.lower, row.upper))
-                    )
-                )
+                rows[-1].append(natural_text(row, shown_as))
         title = f"Test of {self.question}, with {percent(self.question.level)} intervals"
         mark = "> marks the recommended method." if self.recommended else ""
         return Summary.of(title, header + [shown_as] * bool(shown_as), rows, [mark, self.verdict])  # type: ignore[list-item]
+
+
+def natural_text(row: Row, shown_as: str) -> str:
+    figures = (number(back(shown_as, x), 3) for x in (row.estimate, row.lower, row.upper))
+    return "{} ({}, {})".format(*figures)
 
 
 def recommend(rows: Mapping[str, Row]) -> str | None:

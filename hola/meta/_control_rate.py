@@ -27,7 +27,11 @@ from hola.meta._comparison import (
     symmetric_row,
     warn_of_unsound,
 )
-from hola.meta._studies import CELLS, COUNTS, RATES, read_roles, recognise
+from hola.meta._measures import CELLS, COUNTS, RATES
+from hola.meta._references import cited
+from hola.meta._report import Report, data_as_read, python_call
+from hola.meta._rows import read_roles, recognise, study_table
+from hola.meta._scatter import control_rate_plot
 from hola.models.control_rate import model
 
 METHODS = {
@@ -59,6 +63,7 @@ class Arms(NamedTuple):
     scale: str
     columns: dict[str, str]
     notes: tuple[str, ...]
+    read: Summary
 
 
 def log_risks(
@@ -84,8 +89,9 @@ def read_arms(columns: Columns, form: str) -> Arms:
     roles = columns.first_layout([_GIVEN, RATES, COUNTS, CELLS])
     if roles is None:
         raise columns.unknown_layout(_WANTED)
-    table, values, names, labels = read_roles(columns, roles)
-    notes = list(table.notes)
+    reading = read_roles(columns, roles)
+    (table, values, names, _), labels = reading, reading.labels
+    notes, read = list(table.notes), data_as_read(table, labels, list(names.values()), {})
     if roles == _GIVEN:
         eta, xi, var_eta, cov, var_xi = values.values()
         table.require(
@@ -104,6 +110,7 @@ def read_arms(columns: Columns, form: str) -> Arms:
             "risk",
             names,
             tuple(notes),
+            read,
         )
     odds = roles != RATES
     pairs = np.transpose([values[role] for role in (COUNTS if odds else RATES)])
@@ -119,6 +126,7 @@ def read_arms(columns: Columns, form: str) -> Arms:
         "log odds" if odds else "log rate",
         names,
         tuple(notes),
+        read,
     )
 
 
@@ -145,9 +153,8 @@ class ControlRate(Comparison):
 
     def plot(self, ax: Any = None) -> Any:
         """The studies, the fitted line and the line of no effect. Returns the matplotlib axes."""
-        from hola.meta._scatter import control_rate_plot
-
-        return control_rate_plot(self, ax)
+        y, variance, null = self.arms.y, self.arms.gamma[:, 0, 0], float(self.form == "rate")
+        return control_rate_plot(y, variance, self.fit.params, null, self.axis_names, ax)
 
     def profile_plot(self, ax: Any = None) -> Any:
         return self.fit.profile("beta1").plot(ax, self.question.level)
@@ -174,7 +181,25 @@ class ControlRate(Comparison):
             "heterogeneity": spread,
         }
 
+    def _report(self) -> Report:
+        eta, xi = self.axis_names
+        methods = (
+            f"The {eta} was regressed on the true {xi}, allowing for the sampling error in both "
+            f"(McIntosh, 1996). The slope was tested by "
+            f"{cited((k, METHODS[k]) for k in self.methods)}."
+        )
+        figures = {"The studies and the fitted lines.": self.plot}
+        tables = Summary.joined(self._heading(), self._methods_table())
+        title = f"Control rate regression of {self.k:,} studies"
+        return Report(
+            title, [self.verdict], self.notes, figures, tables, self.arms.read, methods, self.call
+        )
+
     def _table(self) -> Summary:
+        notes = Summary.of("", notes=self.notes)
+        return Summary.joined(self._heading(), self._methods_table(), notes)
+
+    def _heading(self) -> Summary:
         eta, xi = self.axis_names
         estimates = ", ".join(
             f"{name} = {number(value)}" for name, value in self.fit.params.items()
@@ -183,9 +208,7 @@ class ControlRate(Comparison):
             f"Control rate regression of {self.k:,} studies: {eta} on {xi}\n"
             f"Columns: {describe(self.arms.columns)}\nML estimates: {estimates}"
         )
-        return Summary.joined(
-            Summary.of(title), self._methods_table(), Summary.of("", notes=self.notes)
-        )
+        return Summary.of(title)
 
 
 def control_rate(
@@ -210,7 +233,9 @@ def control_rate(
 
     The other arguments are as for `analyse`.
     """
-    arms = read_arms(recognise(data, columns, subset), form)
+    given = dict(locals())
+    call = python_call(control_rate, {k: v for k, v in given.items() if k != "columns"} | columns)
+    arms = read_arms(recognise(study_table(data, subset), columns), form)
     if len(arms.y) < 3:
         raise HolaError(
             f"tau2 (τ²) cannot be estimated: it needs 3 studies or more, not {len(arms.y)}."
@@ -260,6 +285,7 @@ def control_rate(
         arms,
         form,
         fit,
+        call=call,
     )
     warn_of_unsound(result)
     return result

@@ -1,9 +1,8 @@
-"""Files whose rows are not all studies of one outcome: RevMan's, Cochrane's, any with totals."""
+"""RevMan's and Cochrane's exports: several outcomes in one file, and zeros in unused cells."""
 
 import collections
 import dataclasses
-import re
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,52 +10,121 @@ from hola._errors import HolaError, quoted
 from hola._tables.numbers import is_missing, readings
 from hola._tables.table import Table
 from hola._types import Array
-from hola.meta._columns import Columns
+from hola.meta._columns import Columns, command
 
 _REVMAN = ("Events 1", "Total 1", "Mean 1", "CI Start")
-_COCHRANE = ("Analysis group", "Analysis number", "Experimental N", "GIV Mean", "O-E")
-_POOLED = re.compile(
-    r"((sub|grand )?total|overall|pooled|combined|summary"
-    r"|(fixed|random|common)[- ]effects?|[rf]e model)"
-    r"( (effect|estimate|model|result)s?)?\W*(\(.*\))?",
-    re.IGNORECASE,
-)
-# Such files fill the cells that an outcome does not use with 0.
+_COCHRANE = ("Analysis group", "Analysis number", "Experimental N", "GIV Mean")
 _FAMILIES = [
     ("events_treated", "events_control"),
     ("sd_treated", "sd_control"),
+    ("o_minus_e",),
     ("se",),
 ]
+OUTCOME = "Outcome"
 _ADVICE = "Keep the study rows of one outcome, by --subset or in a copy of the file."
 
 
 def source(table: Table) -> str | None:
-    if any(map(table.matching, _COCHRANE)):
+    """A file that hola has merged or split headings of is someone's own, and no export."""
+    if any(map(table.matching, (*_COCHRANE[:2], *_COCHRANE[3:]))) or all(
+        map(table.matching, ("Experimental cases", "Experimental N"))
+    ):
         return "Cochrane"
     revman = table.matching("Name") or table.matching("Effect Estimate")
     return "RevMan" if revman and any(map(table.matching, _REVMAN)) else None
 
 
-def without_traps(columns: Columns) -> Columns:
-    """Leave out rows labelled as totals, and hide the columns of an export that mislead."""
+def study_rows(table: Table) -> Table:
+    """An export's studies alone, each with its outcome in a column of that name."""
+    kind = source(table)
+    if kind is None or table.matching(OUTCOME):
+        return table
+    if kind == "RevMan":
+        return _without_headings(table)
+    number, title = (
+        [table.texts(found[0]) for name in names if (found := table.matching(name))]
+        for names in (_COCHRANE[:2], ["Analysis name"])
+    )
+    names = [
+        " ".join([".".join(x[k] for x in number), *(x[k] for x in title)]).strip()
+        for k in range(len(table))
+    ]
+    return table.with_column(OUTCOME, names) if any(names) else table
+
+
+class _Heading(NamedTuple):
+    studies: list[int]
+    sums: Array
+
+
+def _without_headings(table: Table) -> Table:
+    """RevMan puts each outcome's and subgroup's pooled row above its studies. Read from below."""
+
+    def numbers(*names: str) -> Array:
+        found = [table.numbers(x[0], "SD" not in n) for n in names if (x := table.matching(n))]
+        return np.nan_to_num(np.reshape(found, (len(found), len(table))).T)
+
+    counts, spreads = numbers("Events 1", "Total 1", "Events 2", "Total 2"), numbers("SD 1", "SD 2")
+    if not (counts.any() and table.matching("Name")):
+        return table
+    names = table.texts(table.named("Name"))
+    outcome, subgroup = dict[int, int](), dict[int, str]()  # by study
+    loose: list[int] = []
+    blocks: list[_Heading] = []
+    for k in reversed(range(len(table))):
+        row, sums = counts[k], np.cumsum([block.sums for block in blocks[::-1]], axis=0)
+        spanned = [n + 1 for n, total in enumerate(sums) if (total == row).all()]
+        pooled = not spreads[k].any()
+        if pooled and loose and (counts[loose].sum(axis=0) == row).all():
+            blocks.append(_Heading(loose, row))
+            outcome |= dict.fromkeys(loose, k)
+            loose = []
+        elif pooled and not loose and spanned:
+            for study in (s for block in blocks[-spanned[0] :] for s in block.studies):
+                subgroup[study], outcome[study] = names[outcome[study]], k
+            blocks = []
+        elif row.any():
+            loose.append(k)
+    if not outcome:
+        return table
+    if loose:
+        raise HolaError(
+            f"This RevMan export mixes pooled rows among its studies, and {table.place(loose[-1])} "
+            f"is under no heading that adds up. {_ADVICE}"
+        )
+    kept, heads = sorted(outcome), sorted(set(outcome.values()))
+    uses = collections.Counter(names[k] for k in heads)
+    titles = {k: names[k] + f" (row {table.rows[k]})" * (uses[names[k]] > 1) for k in heads}
+    note = f"Left out as RevMan's headings and pooled rows: {len(table) - len(kept)} rows."
+    table = table.take(np.array(kept)).with_column(OUTCOME, [titles[outcome[k]] for k in kept])
+    if subgroup and not table.matching("Subgroup"):
+        table = table.with_column("Subgroup", [subgroup.get(k, "") for k in kept])
+    return table.noting(note)
+
+
+def one_outcome(columns: Columns) -> Columns:
+    """Refuse an export that stacks outcomes or lists a study twice. Hide its unused columns."""
     table = columns.table
-    if columns.has("label"):
-        labels = table.texts(columns.name("label"))
-        pooled = [k for k, label in enumerate(labels) if _POOLED.fullmatch(label)]
-        if pooled:
-            named = "; ".join(f"{table.place(k)}, {labels[k]!r}" for k in pooled[:10])
-            table = table.take(np.setdiff1d(np.arange(len(table)), pooled))
-            table = table.noting(f"Left out as a pooled result and not a study: {named}.")
-    columns = dataclasses.replace(columns, table=table)
     if (name := source(table)) is None:
         return columns
-    filled = [
-        f
-        for f in _FAMILIES
-        if any(columns.has(role) and _any(table, columns.name(role)) for role in f)
-    ]
+    marks = [table.texts(c) for alias in (OUTCOME, *_COCHRANE[:2]) for c in table.matching(alias)]
+    if len(set(zip(*marks, strict=True))) > 1:
+        raise HolaError(
+            f"This {name} export stacks several analyses. For each of them, run:\n"
+            f"  {command(table, ['--by', OUTCOME])}"
+        )
+    if columns.has("label"):
+        labels = collections.Counter(table.texts(columns.name("label")))
+        if twice := [label for label, count in labels.items() if count > 1]:
+            raise HolaError(
+                f"This {name} export lists {quoted(twice, 3)} more than once. {_ADVICE}"
+            )
+    used = lambda role: columns.has_one(role) and _any(table, columns.name(role))
+    filled = [family for family in _FAMILIES if any(map(used, family))]
+    if filled[:2] == _FAMILIES[:2]:
+        raise HolaError(f"This {name} export mixes outcomes with events and with means. {_ADVICE}")
     ignored = {role for family in _FAMILIES if family not in filled for role in family}
-    ignored |= {"variance", "lower", "upper"}  # Cochrane's Variance is that of O − E
+    ignored |= {"lower", "upper", "mean"}
     if filled and filled[0] != ("se",):
         ignored.add("effect")  # RevMan's is an unlogged ratio
     elif name == "RevMan" and not columns.given.keys() - {"label"}:
@@ -66,58 +134,11 @@ def without_traps(columns: Columns) -> Columns:
             'columns: --ratio "Effect Estimate" --lower "CI Start" --upper "CI End", '
             "or --effect and --se."
         )
-    if filled[:2] == _FAMILIES[:2]:
-        raise HolaError(f"This {name} export mixes outcomes with events and with means. {_ADVICE}")
+    if filled[:1] != [("o_minus_e",)]:
+        ignored.add("variance")  # it is that of O − E
     return dataclasses.replace(columns, ignored=frozenset(ignored))
 
 
 def _any(table: Table, name: str) -> bool:
     cells = (str(cell) for cell in table.columns[name] if not is_missing(cell))
     return any(any(readings(cell).values()) for cell in cells)
-
-
-def check_one_outcome(columns: Columns, by: str | None) -> None:
-    """Refuse an export that stacks outcomes, lists a study twice, or holds heading rows."""
-    table = columns.table
-    if (name := source(table)) is None:
-        return
-    groups = table.texts(table.named(by)) if by else [""] * len(table)
-    analyses = [table.texts(column) for alias in _COCHRANE[:2] for column in table.matching(alias)]
-    if len(set(zip(groups, *analyses, strict=True))) > len(set(groups)):
-        raise HolaError(f"This {name} export stacks several analyses. {_ADVICE}")
-    if columns.has("label"):
-        pairs = list(zip(groups, table.texts(columns.name("label")), strict=True))
-        if twice := [label for (_, label), n in collections.Counter(pairs).items() if n > 1]:
-            raise HolaError(
-                f"This {name} export lists {quoted(twice, 3)} more than once. {_ADVICE}"
-            )
-    for role in ("n_treated", "se"):
-        if columns.has(role) and _any(table, columns.name(role)):
-            if (empty := table.numbers(columns.name(role), role != "se") == 0).any():
-                place = table.place(int(empty.argmax()))
-                raise HolaError(
-                    f"In this {name} export, {place} is a heading or has no data. {_ADVICE}"
-                )
-            return
-
-
-def check_no_sums(table: Table, counts: Sequence[Array]) -> None:
-    """Refuse a row whose counts are the sums of the rows just below or just above it."""
-    name, rows = source(table), np.nan_to_num(np.transpose(counts))
-    if name != "RevMan" and len(counts) < 4:
-        return  # two sample sizes alone can add up by chance
-    fewest = 1 if name == "RevMan" and len(counts) == 4 else 2 if name == "RevMan" else 3
-    sums = np.vstack([0 * rows[0], np.cumsum(rows, axis=0)])
-    places = {tuple(total): k for k, total in enumerate(sums)}
-    for k, row in enumerate(rows):
-        below = places.get(tuple(sums[k + 1] + row), 0) - (k + 1)
-        above = k - places.get(tuple(sums[k] - row), k)
-        if (below >= fewest or above >= max(fewest, 2)) and (
-            name or len(rows) - 1 in (below, above)
-        ):
-            kind = (
-                f"This {name} export mixes pooled rows among its studies: "
-                if name
-                else "A total is not a study: "
-            )
-            raise HolaError(f"{kind}{table.place(k)} is the sum of the rows beside it. {_ADVICE}")

@@ -1,40 +1,39 @@
-"""Many small meta-analyses in one long table, run as one batch."""
+"""Many small meta-analyses side by side: of one long table, or of one review's parts."""
 
+import collections
 import dataclasses
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._errors import HolaError, collect_warnings, quoted
+from hola._errors import HolaError, quoted
 from hola._files import write_whole
 from hola._inference.bootstrap import REPLICATES
 from hola._results.display import Shown, Summary, number, percent, probability
-from hola._status import warn_if_unsound
-from hola._tables.writer import as_csv, strict
+from hola._tables.formula import Design
+from hola._tables.reader import Source
+from hola._tables.table import Table
+from hola._tables.writer import Record, as_csv, strict
+from hola.meta import _exports
 from hola.meta._columns import describe
-from hola.meta._comparison import NUMBERS, RECOMMENDED, Question, Row, chosen
-from hola.meta._heterogeneity import cochran
-from hola.meta._inputs import check_estimable, prepare
-from hola.meta._methods import METHODS, Batch
-from hola.meta._studies import Studies
+from hola.meta._comparison import NUMBERS, RECOMMENDED, Methods, Question, chosen, natural_text
+from hola.meta._counts import COUNT_METHODS
+from hola.meta._inputs import Column, named_table, prepare
+from hola.meta._methods import METHODS, NAMES
+from hola.meta._references import cited
+from hola.meta._report import Report, data_as_read, python_call
+from hola.meta._rows import Subset
+from hola.meta._sets import Group, Members, analyse_sets, by_value
+from hola.meta._studies import Choices, Studies
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DEFAULT = ("dl", "hk", "wald", "r", "rstar")
 _SHOWN = 200
-
-
-@dataclasses.dataclass(frozen=True)
-class Group:
-    """One group's rows by method; with none, `cause` says why."""
-
-    k: int
-    methods: Mapping[str, Row]
-    heterogeneity: Mapping[str, float]
-    cause: str = ""
+_MOST_FOR_SENSITIVITY = 2000  # studies; the work grows with their square
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,11 +45,14 @@ class Groups(Shown):
     studies: Studies
     groups: Mapping[str, Group]
     notes: tuple[str, ...]
+    title: str = ""  # where the groups are parts of one analysis
+    call: str = ""  # that made it, for a report
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self) -> list[Record]:
         absent = {"": dict.fromkeys(NUMBERS, np.nan) | {"status": "invalid data"}}
         return [
             {"group": name, "k": group.k, "method": key, "term": self.question.term, **row}
+            | {"measure": group.measure}
             for name, group in self.groups.items()
             for key, row in ({k: r.to_dict() for k, r in group.methods.items()} or absent).items()
         ]
@@ -63,10 +65,11 @@ class Groups(Shown):
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         write_whole(path, as_csv(self.records()))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         groups = {
             name: {
                 "k": group.k,
+                "measure": group.measure,
                 "notes": [group.cause] if group.cause else [],
                 "heterogeneity": group.heterogeneity,
                 "methods": {key: row.to_dict() for key, row in group.methods.items()},
@@ -79,36 +82,50 @@ class Groups(Shown):
     def summary(self) -> Summary:
         return self._table()
 
-    def _table(self) -> Summary:
-        records = self.records()
-        names = ("estimate", "lower", "upper", "tau2")
-        rows = [
-            [
-                r["group"],
-                r["method"],
-                str(r["k"]),
-                *(number(r[n]) for n in names),
-                probability(r["pvalue"]),
-                r["status"],
-            ]
-            for r in records[:_SHOWN]
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, the data, the methods and their references as one HTML file."""
+        write_whole(path, self._report().html())
+
+    def _report(self) -> Report:
+        studies, keys = self.studies, [key for g in self.groups.values() for key in g.methods]
+        named = cited((key, NAMES[key]) for key in dict.fromkeys(keys))
+        methods = f"Each group was analysed on its own, by {named}."
+        used = [
+            name for name in (self.by, *studies.columns.values()) if name in studies.table.columns
         ]
-        title = (
-            f"{len(self.groups):,} meta-analyses by {self.by}: {self.studies.measure}\n"
-            f"Columns: {describe(self.studies.columns)}\n"
-            f"Tests of {self.question}, with {percent(self.question.level)} intervals"
+        read = data_as_read(
+            studies.table, studies.labels, used, {"effect": studies.y, "its variance": studies.v}
         )
-        more = (
-            f"The first {_SHOWN} of {len(records):,} rows. --output and --json give them all."
-            * (len(records) > _SHOWN)
-        )
+        title = self.title or f"{len(self.groups):,} meta-analyses by {self.by}"
+        tables = dataclasses.replace(self, notes=())._table(None)
+        return Report(title, [], self.notes, {}, tables, read, methods, self.call)
+
+    def _table(self, most: int | None = _SHOWN) -> Summary:
+        records, names = self.records(), ("estimate", "lower", "upper", "tau2")
+        scales = {group.shown_as for group in self.groups.values() if group.methods}
+        natural = self.question.term == "Intercept" and scales != {None}
         header = [self.by, "method", "k", *names, "p-value", "status"]
-        advice = f"The recommended method is {RECOMMENDED}."
-        return Summary.of(title, header, rows, [more, advice, *self.notes], left=2)
+        header += [str(*scales) if len(scales) == 1 else "natural scale"] * natural
+        rows = []
+        for r in records[:most]:
+            group = self.groups[str(r["group"])]
+            row = group.methods.get(str(r["method"]))
+            cells = [str(r[n]) for n in ("group", "method", "k")] + [number(r[n]) for n in names]
+            shown = natural_text(row, group.shown_as) if row and group.shown_as else ""
+            rows.append([*cells, probability(r["pvalue"]), str(r["status"]), *[shown] * natural])
+        title = self.title or (
+            f"{len(self.groups):,} meta-analyses by {self.by}: {self.studies.measure}\n"
+            f"Columns: {describe(self.studies.columns)}"
+        )
+        title += f"\nTests of {self.question}, with {percent(self.question.level)} intervals"
+        more = f"The first {most} of {len(records):,} rows. --output and --json give them all."
+        advice = f"The recommended method is {RECOMMENDED}." * (not self.title)
+        notes = [more * (len(rows) < len(records)), advice, *self.notes]
+        return Summary.of(title, header, rows, notes, left=2)
 
 
 def analyse_groups(
-    data: Any,
+    data: Source,
     by: str,
     formula: str | None = None,
     *,
@@ -116,70 +133,152 @@ def analyse_groups(
     null: float = 0.0,
     alternative: str = "two-sided",
     level: float = 0.95,
-    methods: Any = None,
+    methods: Methods = None,
     measure: str | None = None,
-    subset: Any = None,
-    offset: Any = None,
+    subset: Subset = None,
+    offset: Column = None,
     seed: int = 0,
     replicates: int = REPLICATES,
-    **columns: Any,
+    se_scale: str | None = None,
+    all_rows: bool = False,
+    **columns: Column,
 ) -> Groups:
     """`analyse` for each value of the column `by`. By default: dl, hk, wald, r and rstar.
 
     A group that cannot be analysed gets a note, and the others go on.
+
+    >>> import hola
+    >>> table = {"arm": list("aaabbb"), "y": [0.1, 0.5, 0.3, 1.2, 0.9, 1.5], "v": [0.1] * 6}
+    >>> found = hola.meta.analyse_groups(table, "arm", methods="dl")
+    >>> [round(group.methods["dl"].estimate, 3) for group in found.groups.values()]
+    [0.3, 1.2]
     """
-    studies, design = prepare(data, formula, columns, measure, subset, offset, by)
+    call = python_call(
+        analyse_groups, {k: v for k, v in locals().items() if k != "columns"} | columns
+    )
+    table, given = named_table(data, columns | {"offset": offset}, subset)
+    by, choices = table.named(by), Choices(measure, se_scale, all_rows)
+    if _exports.source(table):
+        studies, sets, unread = _outcome_by_outcome(table, by, formula, given, choices)
+    else:
+        studies, design = prepare(table, formula, given, choices, [by])
+        studies, unread = studies.warned_of_repeats(by), {}
+        found = by_value(studies.table.texts(by))
+        sets = {name: Members(studies, design, rows) for name, rows in found.items()}
+    design = next(iter(sets.values())).design
     question = Question(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
-    keys, by = chosen(methods, list(METHODS), _DEFAULT), studies.table.named(by)
-    members: dict[str, list[int]] = {}
-    for k, name in enumerate(studies.table.texts(by)):
-        members.setdefault(name, []).append(k)
-    groups, sizes = {}, {}  # type: dict[str, Group], dict[int, list[str]]
-    for name, rows in members.items():
-        try:
-            check_estimable(design.X[rows], design.labels)
-            _check_events(studies, rows)
-        except HolaError as error:
-            groups[name] = Group(len(rows), {}, {}, str(error))
-        else:  # sizes of the same order share a batch, so that one large group pads no other
-            sizes.setdefault(max(len(rows) - 1, 15).bit_length(), []).append(name)
-    for names in sizes.values():
-        counts = np.array([len(members[name]) for name in names])
-        index = np.array([np.resize(members[name], counts.max()) for name in names])
-        mask = np.arange(counts.max()) < counts[:, None]
-        y = studies.y - design.offset
-        batch = Batch(y[index], studies.v[index], design.X[index], design.labels, question, mask)
-        with collect_warnings():
-            found = {key: row for key in keys if (row := batch.row(key)) is not None}
-        spread = cochran(batch.data)
-        for k, name in enumerate(names):
-            own = {key: row.member(k) for key, row in found.items()}
-            groups[name] = Group(
-                int(counts[k]), own, {key: x[k].item() for key, x in spread.items()}
-            )
-    skipped = [name for name in members if groups[name].cause]
-    if len(skipped) == len(members):
-        raise HolaError(
-            f"No group of {by!r} can be analysed. For {skipped[0]!r}: {groups[skipped[0]].cause}"
-        )
-    notes = studies.null_note(null)
-    if skipped:
+    keys = chosen(methods, list(METHODS), _DEFAULT, list(COUNT_METHODS))
+    groups = analyse_sets(sets, question, keys) | unread
+    if all(group.cause for group in groups.values()):
+        name, group = next(iter(groups.items()))
+        raise HolaError(f"No group of {by!r} can be analysed. For {name!r}: {group.cause}")
+    notes = (*studies.notes, *studies.null_note(null), *cautions(groups, len(design.labels)))
+    return Groups(by, question, studies, groups, notes, call=call)
+
+
+def cautions(groups: Mapping[str, Group], coefficients: int) -> list[str]:
+    notes = []
+    if skipped := [name for name, group in groups.items() if group.cause]:
         notes.append(f"Not analysed: {quoted(skipped)}. For the first: {groups[skipped[0]].cause}")
-    if few := [name for name, g in groups.items() if g.methods and g.k == len(design.labels) + 1]:
+    if few := [name for name, g in groups.items() if g.methods and g.k == coefficients + 1]:
         notes.append(
             f"One study more than coefficients says very little about tau2: {quoted(few)}."
         )
-    warn_if_unsound(
-        "The analyses",
-        np.array([r.status for g in groups.values() for r in g.methods.values()], int),
+    return notes
+
+
+def _outcome_by_outcome(
+    table: Table, by: str, formula: str | None, given: Mapping[str, str], choices: Choices
+) -> tuple[Studies, dict[str, Members], dict[str, Group]]:
+    """Each outcome of an export fills other columns, so each is read on its own."""
+    sets, unread, notes = {}, {}, list(table.notes)
+    for name, rows in by_value(table.texts(by)).items():
+        part = dataclasses.replace(table.take(rows), notes=())
+        # A measure for counts leaves the outcomes with means to their default, and the reverse.
+        for attempt in dict.fromkeys([choices, choices._replace(measure=None)]):
+            try:
+                studies, design = prepare(part, formula, given, attempt)
+            except HolaError as error:
+                unread[name] = Group(len(rows), {}, {}, str(error))
+            else:
+                sets[name] = Members(studies, design, np.arange(len(studies.y)))
+                notes += [f"{name}: {note}" for note in studies.notes]
+                unread.pop(name, None)
+                break
+    if not sets:
+        name, group = next(iter(unread.items()))
+        raise HolaError(f"No group of {by!r} can be analysed. For {name!r}: {group.cause}")
+    parts = [members.studies for members in sets.values()]
+    if len({tuple(members.design.labels) for members in sets.values()}) > 1:
+        raise HolaError(f"The formula has other terms in some groups of {by!r} than in others.")
+    measures = dict.fromkeys(part.measure for part in parts)
+    if len(measures) > 1:
+        notes += [
+            f"The {m}: {quoted(n for n, s in sets.items() if s.studies.measure == m)}."
+            for m in measures
+        ]
+    whole = Studies(
+        np.concatenate([part.y for part in parts]),
+        np.concatenate([part.v for part in parts]),
+        [label for part in parts for label in part.labels],
+        " or ".join(measures),
+        parts[0].shown_as if len(measures) == 1 else None,
+        {role: name for part in parts for role, name in part.columns.items()},
+        dataclasses.replace(
+            table.take(np.searchsorted(table.rows, np.concatenate([p.table.rows for p in parts]))),
+            notes=tuple(notes),
+        ),
     )
-    return Groups(
-        by, question, studies, {name: groups[name] for name in members}, (*studies.notes, *notes)
+    return whole, sets, unread
+
+
+def leaving_one_out(
+    studies: Studies, design: Design, question: Question, keys: Sequence[str]
+) -> Groups:
+    everyone = _few_enough(studies)
+    sets = {name: np.delete(everyone, k) for k, name in enumerate(_distinct(studies))}
+    return _related(
+        "left out", "Leaving out each study in turn", sets, studies, design, question, keys
     )
 
 
-def _check_events(studies: Studies, rows: list[int]) -> None:
-    if studies.events is not None and not studies.events[rows].any():
-        raise HolaError("There are no events in any study, so no effect can be estimated.")
+def accumulating(
+    studies: Studies, design: Design, question: Question, keys: Sequence[str], column: str | None
+) -> Groups:
+    order, names = _few_enough(studies), _distinct(studies)
+    if column is not None:
+        column = studies.table.named(column)
+        values = studies.table.numbers(column)
+        studies.table.require(~np.isnan(values), column, "the order needs a number")
+        order = np.argsort(values, kind="stable")
+    sets = {names[k]: order[: n + 1] for n, k in enumerate(order)}
+    title = f"Adding the studies in turn, in the order of {column or 'the file'}"
+    return _related("up to", title, sets, studies, design, question, keys)
+
+
+def _related(
+    by: str,
+    title: str,
+    sets: Mapping[str, np.ndarray],
+    studies: Studies,
+    design: Design,
+    question: Question,
+    keys: Sequence[str],
+) -> Groups:
+    members = {name: Members(studies, design, rows) for name, rows in sets.items()}
+    groups = analyse_sets(members, question, keys, related=True)
+    return Groups(by, question, studies, groups, tuple(cautions(groups, len(design.labels))), title)
+
+
+def _few_enough(studies: Studies) -> np.ndarray:
+    if len(studies.y) > _MOST_FOR_SENSITIVITY:
+        raise HolaError(f"This analysis takes at most {_MOST_FOR_SENSITIVITY:,} studies.")
+    return np.arange(len(studies.y))
+
+
+def _distinct(studies: Studies) -> list[str]:
+    uses = collections.Counter(studies.labels)
+    rows = zip(studies.labels, studies.table.rows, strict=True)
+    return [label + f" (row {row})" * (uses[label] > 1) for label, row in rows]

@@ -1,57 +1,71 @@
 """From a user's table, formula and options to studies and a design."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from hola._errors import HolaError
 from hola._tables import formula as formulas
+from hola._tables.factors import with_one_spelling
 from hola._tables.formula import Design
-from hola._tables.reader import as_table
+from hola._tables.reader import Source, as_table
+from hola._tables.table import Table
 from hola._types import Array
 from hola.meta._columns import ALIASES
-from hola.meta._studies import Studies, recognise, to_studies
+from hola.meta._rows import Subset, recognise, study_table
+from hola.meta._studies import Choices, Studies, to_studies
+
+Column = str | Sequence[float] | np.ndarray | None  # a name, or the values themselves
+
+
+def named_table(
+    data: Source, given: Mapping[str, Column], subset: Subset
+) -> tuple[Table, dict[str, str]]:
+    """The rows asked for, with a column for each role that was given as values."""
+    table, names = as_table(data), {}
+    for role, values in given.items():
+        if isinstance(values, str):
+            names[role] = values
+        elif values is not None:
+            table, names[role] = table.with_column(f"given {role}", values), f"given {role}"
+    return study_table(table, subset), names
 
 
 def prepare(
-    data: Any,
+    table: Table,
     formula: str | None,
-    given: Mapping[str, Any],
-    measure: str | None,
-    subset: Any,
-    offset: Any,
-    by: str | None = None,
+    given: Mapping[str, str],
+    choices: Choices,
+    groupings: Iterable[str | None] = (),
 ) -> tuple[Studies, Design]:
-    table, given = as_table(data), dict(given)
-    # A role or the offset may be given as values, and not as a column's name.
-    for role, values in (given | {"offset": offset}).items():
-        if values is not None and not isinstance(values, str):
-            table = table.with_column(f"given {role}", values)
-            given[role] = f"given {role}"
-    offset = given.pop("offset", offset)
+    """`given` may name an offset. A row needs a value in each column of `groupings`."""
+    given = dict(given)
+    offset = given.pop("offset", None)
     response, right = formulas.sides(formula)
-    if response and not given.get("effect") and not given.get("ratio"):
-        column = (
-            table.named(response)
-            if response not in ("y", "yi") or table.matching(response)
-            else None
-        )
-        ratios = [name for alias in ALIASES["ratio"] for name in table.matching(alias)]
-        if column and column not in ratios and not measure:
-            given["effect"] = column
-    columns = recognise(table, given, subset, by)
-    also = [
+    if response and not given.keys() & {"effect", "ratio"} and not choices.measure:
+        column = table.named(response) if response not in ("y", "yi") else None
+        usual = [
+            name
+            for role in ("effect", "ratio")
+            for a in ALIASES[role]
+            for name in table.matching(a)
+        ]
+        if table.matching(response) and usual != [table.named(response)]:
+            column = table.named(response)
+        if column and usual != [column]:
+            ratios = [name for alias in ALIASES["ratio"] for name in table.matching(alias)]
+            given["ratio" if column in ratios else "effect"] = column
+    factors = [
         *formulas.variables(right, table).values(),
-        *(table.named(x) for x in (offset, by) if x),
+        *(table.named(x) for x in groupings if x),
     ]
-    studies = to_studies(columns, measure, also)
+    columns = recognise(with_one_spelling(table, factors), given, choices.all_rows)
+    studies = to_studies(columns, choices, [*factors, *([table.named(offset)] if offset else [])])
     design = formulas.design(right, studies.table)
     if offset:
-        design = dataclasses.replace(
-            design, offset=design.offset + studies.table.numbers(table.named(offset))
-        )
+        shift = design.offset + studies.table.numbers(table.named(offset))
+        design = dataclasses.replace(design, offset=shift)
     return studies, design
 
 

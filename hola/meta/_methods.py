@@ -17,6 +17,7 @@ from hola._types import Array
 from hola.meta import _classical as classical
 from hola.meta import _resampling as resampling
 from hola.meta._comparison import NUMBERS, Question, Row, likelihood_row, one_sided, symmetric_row
+from hola.meta._counts import COUNT_METHODS
 from hola.models import meta_analysis, meta_regression
 
 METHODS = {
@@ -37,6 +38,7 @@ METHODS = {
     "resampling": "Residual resampling",
     "double_resampling": "Double resampling",
 }
+NAMES = METHODS | COUNT_METHODS
 RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
 
 

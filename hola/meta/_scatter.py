@@ -1,21 +1,22 @@
 """The bubble plot and the control rate plot."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hola._errors import HolaError
 from hola._results.display import percent
 from hola._results.plots import COLOURS, GREY, axes, literal
-from hola._types import Array
+from hola._tables.formula import Design
+from hola._types import Array, Arrays
 from hola.meta import _classical as classical
 
 if TYPE_CHECKING:
-    from hola.meta._analysis import MetaAnalysis
-    from hola.meta._control_rate import ControlRate
+    from matplotlib.axes import Axes
 
 
-def _bubbles(ax: Any, x: Array, y: Array, weights: Array) -> Array:
+def _bubbles(ax: "Axes", x: Array, y: Array, weights: Array) -> Array:
     """Draw the studies, and return a grid that spans them."""
     sizes = 12 + 300 * weights / weights.max() * min(1, 15 / len(x)) ** 0.5
     ax.scatter(x, y, sizes, color="#00000022", edgecolors="#333333", linewidths=0.7, zorder=3)
@@ -25,17 +26,24 @@ def _bubbles(ax: Any, x: Array, y: Array, weights: Array) -> Array:
     return grid
 
 
-def bubble(result: "MetaAnalysis", column: int, ax: Any) -> Any:
+def bubble(
+    design: Design,
+    column: int,
+    fit: classical.Weighted,
+    measure: str,
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
     """Other covariates are held at their means, and the studies are adjusted to match."""
     from scipy.special import ndtri
 
-    X, level, fit = result.design.X, result.question.level, result._weighted
+    X = design.X
     if np.ptp(X[:, column]) == 0:
         raise HolaError("A bubble plot needs a covariate: give a formula, and a term that varies.")
     ax = axes(ax)
     held = np.tile(X.mean(axis=0), (len(X), 1))
     held[:, column] = X[:, column]
-    grid = _bubbles(ax, X[:, column], held @ fit.coefficients + fit.residuals, result.weights)
+    grid = _bubbles(ax, X[:, column], held @ fit.coefficients + fit.residuals, fit.weights)
     line = np.tile(held[0], (len(grid), 1))
     line[:, column] = grid
     centre = line @ fit.coefficients
@@ -51,19 +59,20 @@ def bubble(result: "MetaAnalysis", column: int, ax: Any) -> Any:
         label=f"{percent(level)} Wald band",
     )
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
-    adjusted = not np.allclose(held, X) or result.design.offset.any()
-    measure = result.studies.measure
+    adjusted = not np.allclose(held, X) or design.offset.any()
     ax.set(
-        xlabel=literal(result.design.labels[column]),
+        xlabel=literal(design.labels[column]),
         ylabel=measure[0].upper() + measure[1:] + ", adjusted" * int(adjusted),
     )
     ax.legend(frameon=False)
     return ax
 
 
-def control_rate_plot(result: "ControlRate", ax: Any) -> Any:
-    (eta, xi), params = result.arms.y.T, result.fit.params
-    variance = result.arms.gamma[:, 0, 0]
+def control_rate_plot(
+    y: Array, variance: Array, params: Arrays, null: float, names: Sequence[str], ax: "Axes | None"
+) -> "Axes":
+    """`null` is the slope of the line of no effect."""
+    eta, xi = y.T
     ax = axes(ax, (5.5, 4.5))
     grid = _bubbles(ax, xi, eta, 1 / variance)
     data = classical.Data.of(eta[None], variance[None], np.c_[np.ones(len(xi)), xi][None])
@@ -75,8 +84,8 @@ def control_rate_plot(result: "ControlRate", ax: Any) -> Any:
         label=f"ML, slope {params['beta1']:.2f}",
     )
     ax.plot(grid, level + slope * grid, "--", color=COLOURS[1], label=f"WLS, slope {slope:.2f}")
-    ax.plot(grid, grid * (result.form == "rate"), ":", color=GREY, label="No effect")
-    treated, control = (name.capitalize() for name in result.axis_names)
+    ax.plot(grid, grid * null, ":", color=GREY, label="No effect")
+    treated, control = (name.capitalize() for name in names)
     ax.set(xlabel=control, ylabel=treated)
     ax.legend(frameon=False)
     return ax

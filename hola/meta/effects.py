@@ -70,6 +70,30 @@ def log_rate_ratio(events1: Array, time1: Array, events2: Array, time2: Array) -
     return np.log(a / c * np.divide(time2, time1)), 1 / a + 1 / c
 
 
+def logit_proportion(events: Array, n: Array) -> Effects:
+    a, b = _corrected(events, np.subtract(n, events))
+    return np.log(a / b), 1 / a + 1 / b
+
+
+def single_mean(mean: Array, sd: Array, n: Array) -> Effects:
+    mean, sd, n = _floats(mean, sd, n)
+    return mean, sd**2 / n
+
+
+def log_ratio_of_means(
+    mean1: Array, sd1: Array, n1: Array, mean2: Array, sd2: Array, n2: Array
+) -> Effects:
+    """With the delta method's variance (Hedges, Gurevitch and Curtis, 1999)."""
+    mean1, sd1, n1, mean2, sd2, n2 = _floats(mean1, sd1, n1, mean2, sd2, n2)
+    return np.log(mean1 / mean2), (sd1 / mean1) ** 2 / n1 + (sd2 / mean2) ** 2 / n2
+
+
+def from_observed_minus_expected(difference: Array, variance: Array) -> Effects:
+    """Peto's log odds ratio or log hazard ratio, (O − E) / V."""
+    difference, variance = _floats(difference, variance)
+    return difference / variance, 1 / variance
+
+
 def fisher_z(correlation: Array, n: Array) -> Effects:
     correlation, n = _floats(correlation, n)
     return np.arctanh(correlation), 1 / (n - 3)
