@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test gallery lint wheel notebooks benchmarks gallery-times stress studies
+.PHONY: demo test gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -15,6 +15,12 @@ test: .venv/.test
 
 gallery: .venv/.test
 	$(BIN)/pytest -q -m "" --durations 5 tests/test_gallery.py
+
+browser: .venv/.browser
+	$(BIN)/pytest -q -m "" tests/test_report_in_a_browser.py
+
+metadat: .venv/.hola
+	$(BIN)/python -m benchmarks.metadat
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -39,7 +45,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.separation
 
 studies: .venv/.hola
-	for name in size guolo_varin_2017 kyriakou_2019 control_rate; do \
+	for name in size subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
 		$(BIN)/python -m studies.$$name || exit; done
 
 $(BIN)/python:

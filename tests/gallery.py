@@ -98,7 +98,7 @@ def extreme_values(e):
 
 
 def logistic(e):
-    assert e.ends("r") == near((-0.066771, -0.002459), 2e-6)
+    assert e.ends("r") == near((-0.066771, -0.002459), 1e-5)  # R reads these off a spline
     found = [e.model.fit(e.data, name).params["beta"][4] for name in ("ml", "mean", "median")]
     assert found == [printed(x) for x in ("-0.0320132", "-0.0257672", "-0.0268758")]
     close_to_r(e)
