@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
+.PHONY: demo test test-pure docs gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -12,6 +12,12 @@ demo: .venv/.hola
 
 test: .venv/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-pure: .venv/.test
+	$(BIN)/pytest -q -m "" -n auto --maxprocesses 4 tests/test_pure.py
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 gallery: .venv/.test
 	$(BIN)/pytest -q -m "" --durations 5 tests/test_gallery.py

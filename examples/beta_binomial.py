@@ -25,7 +25,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return after - (log_gamma(a) + log_gamma(b) - log_gamma(a + b))
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     chances = hola.Beta(*shapes(p, d)).sample(first)
     return {"y": hola.Binomial(d["n"], probs=chances).sample(second)}

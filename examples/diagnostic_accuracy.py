@@ -15,7 +15,7 @@ from hola import Array, Arrays
 
 
 def covariance(p: Arrays) -> Array:
-    return jnp.outer(p["sd"], p["sd"]) * jnp.where(np.eye(2), 1.0, p["rho"])
+    return p["sd"][:, None] * p["sd"] * jnp.where(np.eye(2), 1.0, p["rho"])
 
 
 def loglik(p: Arrays, d: Arrays) -> Array:
@@ -26,7 +26,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jax.vmap(study)(d["y"], d["n"])
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     z = jax.random.normal(first, d["y"].shape)
     z = z.at[:, 1].set(p["rho"] * z[:, 0] + jnp.sqrt(1 - p["rho"] ** 2) * z[:, 1])

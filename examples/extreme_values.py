@@ -14,7 +14,7 @@ import hola
 from hola import Array, Arrays
 
 
-def quantile(p: Arrays, chance: Array) -> Array:
+def quantile(p: Arrays, chance: Array | float) -> Array:
     return p["location"] + p["scale"] * ((-jnp.log(chance)) ** -p["shape"] - 1) / p["shape"]
 
 

@@ -13,7 +13,7 @@ from hola import Array, Arrays
 
 
 def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:
-    cov = jnp.outer(p["loading"], p["loading"]) + jnp.diag(p["specific"])
+    cov = p["loading"][:, None] * p["loading"] + jnp.diag(p["specific"])
     return hola.MultivariateNormal(p["mean"], cov)
 
 

@@ -28,7 +28,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jax.vmap(study)(d["y"], d["log_ways"])
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     effects = hola.Normal(p["beta"], var=p["tau2"]).sample(first, d["y"].shape)
     return {"y": jax.random.categorical(second, log_chances(effects, d["log_ways"]))}

@@ -20,10 +20,10 @@ def covariance(p: Arrays, d: Arrays) -> Array:
 
 
 def loglik(p: Arrays, d: Arrays) -> Array:
-    return stats.multivariate_normal.logpdf(d["y"], d["X"] @ p["beta"], covariance(p, d))
+    return jnp.sum(stats.multivariate_normal.logpdf(d["y"], d["X"] @ p["beta"], covariance(p, d)))
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     return {"y": jax.random.multivariate_normal(key, d["X"] @ p["beta"], covariance(p, d))}
 
 

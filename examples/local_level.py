@@ -24,7 +24,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return terms.sum()  # one unit: the years are not independent
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     steps, errors = jax.random.normal(key, (2, len(d["y"]) + 1))
     moves = jnp.sqrt(p["walk"]) * jnp.cumsum(steps[1:])
     return {"y": d["first"] + moves + jnp.sqrt(p["noise"]) * (errors[1:] - errors[0])}

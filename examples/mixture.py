@@ -24,10 +24,10 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return special.logsumexp(components(p).log_prob(d["y"][:, None]), axis=1, b=shares)
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
-    both = components(p).sample(first, (len(d["y"]), 2))
-    return {"y": jnp.where(jax.random.bernoulli(second, p["share"], d["y"].shape), *both.T)}
+    low, high = components(p).sample(first, (len(d["y"]), 2)).T
+    return {"y": jnp.where(jax.random.bernoulli(second, p["share"], d["y"].shape), low, high)}
 
 
 model = hola.Model(

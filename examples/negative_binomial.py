@@ -20,7 +20,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return stats.nbinom.logpmf(d["y"], p["size"], p["size"] / (p["size"] + mean))
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     means = hola.Gamma(p["size"], p["size"] / jnp.exp(d["X"] @ p["beta"])).sample(first)
     return {"y": hola.Poisson(means).sample(second)}

@@ -24,7 +24,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jnp.log(jnp.sum(chances * jax.nn.one_hot(d["y"], 3), axis=1))
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     latent = d["X"] @ p["beta"] + jax.random.logistic(key, d["y"].shape)
     return {"y": jnp.sum(latent[:, None] > cuts(p), axis=1)}
 

@@ -25,7 +25,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jax.vmap(herd)(d["y"], d["n"])
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     effects = hola.Normal(0.0, var=p["var"]).sample(first, (len(d["y"]), 1))
     return {"y": cases(p, d, d["n"], effects).sample(second)}

@@ -17,7 +17,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return stats.t.logpdf(d["y"], 4, d["X"] @ p["beta"], p["scale"])
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     return {"y": d["X"] @ p["beta"] + p["scale"] * jax.random.t(key, 4, d["y"].shape)}
 
 

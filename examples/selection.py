@@ -30,7 +30,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return effects.log_prob(d["y"]) + jnp.log(weight / published)
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     below = chance_below(p, d)
     u = jax.random.uniform(key, below.shape) * (1 - (1 - p["weight"]) * below)
     u = jnp.where(u < p["weight"] * below, u / p["weight"], u + (1 - p["weight"]) * below)

@@ -16,7 +16,7 @@ from hola import Array, Arrays
 
 
 def covariance(p: Arrays) -> Array:
-    return jnp.outer(p["sd"], p["sd"]) * jnp.where(np.eye(2), 1.0, p["rho"])
+    return p["sd"][:, None] * p["sd"] * jnp.where(np.eye(2), 1.0, p["rho"])
 
 
 def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:

@@ -14,7 +14,7 @@ import hola
 from hola import Array, Arrays
 
 
-def log_hazard_ratio(p: Arrays, x: Array) -> Array:
+def log_hazard_ratio(p: Arrays, x: Array | float) -> Array:
     return p["intercept"] + p["slope"] * x
 
 
@@ -23,7 +23,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jnp.log(p["shape"] / d["y"]) + log_cumulative - jnp.exp(log_cumulative)
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     cumulative = jax.random.exponential(key, d["y"].shape)
     return {"y": (cumulative * jnp.exp(-log_hazard_ratio(p, d["x"]))) ** (1 / p["shape"])}
 

@@ -1,41 +1,41 @@
-"""Higher-order likelihood asymptotics: r*, bias reduction and Bartlett's test for any model."""
+"""Higher-order likelihood asymptotics: r*, bias reduction and Bartlett's test for any model.
+
+Each name is imported when it is first used, so that `hola --help` need not wait for JAX.
+"""
 
 import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from hola._declaration.families import (
-    Beta,
-    Binomial,
-    Exponential,
-    Gamma,
-    MultivariateNormal,
-    Normal,
-    Poisson,
-)
-from hola._declaration.information import Information
-from hola._declaration.parameters import between, count, nonnegative, positive, real, scan
-from hola._errors import HolaError, HolaWarning
-from hola._execution.options import options
-from hola._model import Model
-from hola._quadrature import integrate
-from hola._results.check import Check
-from hola._results.fit import Fit
-from hola._results.inference import Interval, Test
-from hola._results.profile import Profile
-from hola._status import Status
-from hola._study.result import Study
-from hola._study.run import study
-from hola._types import Array, Arrays
 from hola._version import __version__
 
-# In a checkout, the model files sit beside this package; an installation moves them into it.
-_ROOT = Path(__file__).parents[1]
-if (_ROOT / "models" / "meta_analysis.py").is_file() and not (_ROOT / "hola" / "models").exists():
-    __path__.append(str(_ROOT))
-
 if TYPE_CHECKING:
-    from hola import datasets, meta, models
+    from hola import datasets, meta, models, pure, toolkit
+    from hola._declaration.families import (
+        Beta,
+        Binomial,
+        Exponential,
+        Gamma,
+        MultivariateNormal,
+        Normal,
+        Poisson,
+    )
+    from hola._declaration.information import Information
+    from hola._declaration.parameters import between, count, nonnegative, positive, real, scan
+    from hola._errors import HolaError, HolaWarning
+    from hola._execution.options import options
+    from hola._model import Model
+    from hola._named_study import study
+    from hola._quadrature import integrate
+    from hola._results.check import Check
+    from hola._results.fit import Fit
+    from hola._results.inference import Interval, Test
+    from hola._results.profile import Profile
+    from hola._status import Status
+    from hola._study.result import Study
+    from hola._study.scenario import Replicates
+    from hola._types import Array, Arrays
+
 
 __all__ = [
     "Array",
@@ -55,6 +55,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Profile",
+    "Replicates",
     "Status",
     "Study",
     "Test",
@@ -68,13 +69,48 @@ __all__ = [
     "nonnegative",
     "options",
     "positive",
+    "pure",
     "real",
     "scan",
     "study",
+    "toolkit",
 ]
+_HOMES = {
+    name: module
+    for module, names in {
+        "_declaration.families": "Beta Binomial Exponential Gamma "
+        "MultivariateNormal Normal Poisson",
+        "_declaration.information": "Information",
+        "_declaration.parameters": "between count nonnegative positive real scan",
+        "_errors": "HolaError HolaWarning",
+        "_execution.options": "options",
+        "_model": "Model",
+        "_named_study": "study",
+        "_quadrature": "integrate",
+        "_results.check": "Check",
+        "_results.fit": "Fit",
+        "_results.inference": "Interval Test",
+        "_results.profile": "Profile",
+        "_status": "Status",
+        "_study.result": "Study",
+        "_study.scenario": "Replicates",
+        "_types": "Array Arrays",
+    }.items()
+    for name in names.split()
+}
+
+# In a checkout, the model files sit beside this package; an installation moves them into it.
+_ROOT = Path(__file__).parents[1]
+if (_ROOT / "models" / "meta_analysis.py").is_file() and not (_ROOT / "hola" / "models").exists():
+    __path__.append(str(_ROOT))
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("datasets", "meta", "models"):
-        return importlib.import_module(f"hola.{name}")
-    raise AttributeError(f"module 'hola' has no attribute {name!r}")
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'hola' has no attribute {name!r}")
+    home = importlib.import_module(f"hola.{_HOMES.get(name, name)}")
+    return globals().setdefault(name, getattr(home, name) if name in _HOMES else home)
+
+
+def __dir__() -> list[str]:
+    return __all__

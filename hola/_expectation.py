@@ -7,7 +7,7 @@ form or from simulation.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from jax import lax
 
 from hola._declaration.likelihood import Likelihood
 from hola._random import as_key
-from hola._types import Array, Arrays
+from hola._types import Array, Arrays, Batch, Matrix, Scalar, Stream, Vector
 
-Expectation: TypeAlias = Callable[[Array, Array], Array]
+Expectation: TypeAlias = Callable[[Vector, Vector], Scalar]
 
 BINS = 20  # independent groups of draws, for the jackknife
 _BLOCK = 400_000  # simulated values held at once, times the number of parameters
@@ -27,65 +27,85 @@ _BLOCK = 400_000  # simulated values held at once, times the number of parameter
 def expectation(
     likelihood: Likelihood,
     data: Arrays,
-    anchor: Array,
-    stream: Array,
+    anchor: Vector,
+    stream: Stream,
     draws: int,
     moves: bool = True,
 ) -> Expectation:
     """K in closed form if the family has one; otherwise from `draws` data sets made at `anchor`.
 
-    If `a` only ever has the value of `anchor`, `moves=False` saves a third of the work.
+    If `a` only ever has the value of `anchor`, `moves=False` saves a third of the work. That
+    spoils derivatives in the anchor, so it is not done for a differentiable likelihood.
     """
     if likelihood.closed_form:
         return _closed_form(likelihood, data)
-    return _simulated(likelihood, data, anchor, as_key(stream), draws, moves)
+    return _simulated(
+        likelihood, data, anchor, as_key(stream), draws, moves or likelihood.differentiable
+    )
 
 
-def resamples(
-    likelihood: Likelihood,
-    data: Arrays,
-    anchor: Array,
-    stream: Array,
-    draws: int,
-    rounds: Array,
-    derivatives: Callable[[Expectation], Any],
-) -> Any:
-    """Derivatives of K at a = `anchor`, stacked: the estimate, then any jackknife replicates.
+class Cross(NamedTuple):
+    """K's first derivatives in a, which are covariances with the score at a, under a."""
 
-    Each of `BINS` groups takes `rounds` blocks of `draws` draws. `rounds` is an array, so more
-    draws need neither more memory nor a new compilation.
+    S: Matrix  # ∂a∂b K(a, b), rows from a: with the score at b
+    q: Vector  # ∂a K(a, a) − ∂a K(a, b): with l(a) − l(b)
+    i: Matrix  # ∂a∂b K(a, a): with itself
+
+
+def closed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
+    slope = jax.grad(_closed_form(likelihood, data))
+
+    def at(b: Vector) -> tuple[Vector, Matrix]:
+        along = lambda direction: jax.jvp(lambda b: slope(a, b), (b,), (direction,))
+        return jax.vmap(along, out_axes=(None, 0))(np.eye(len(b)))
+
+    slopes, crosses = jax.vmap(at)(jnp.stack([b, a]))
+    return Cross(crosses[0].T, slopes[1] - slopes[0], crosses[1])
+
+
+def sampled_cross(
+    likelihood: Likelihood, data: Arrays, drawn: Arrays, a: Vector, b: Vector
+) -> Cross:
+    """The same for the K of `_simulated`, from data sets `drawn` at a.
+
+    There its derivatives are sample covariances, unit by unit, and need only the first derivatives
+    of the terms. That compiles in a fraction of the time.
     """
-    if likelihood.closed_form:
-        return jax.tree.map(lambda x: x[None], derivatives(_closed_form(likelihood, data)))
-    key = as_key(stream)
+    count, size = len(next(iter(drawn.values()))), len(a)
 
-    @jax.jit  # traced once, for its shapes and for the loop
-    def of_block(index: Array) -> Any:
-        return derivatives(
-            _simulated(likelihood, data, anchor, jax.random.fold_in(key, index), draws, False)
-        )
+    def one(entries: Arrays) -> tuple[Array, Array]:
+        """For each unit: the score at a, and what it is to covary with."""
+        terms = lambda theta: (likelihood.terms(theta, {**data, **entries}).ravel(),) * 2
+        jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+        scores, values = jax.vmap(jacobian(terms, has_aux=True))(jnp.stack([a, b]))
+        return scores[0], jnp.concatenate([*scores, (values[0] - values[1])[:, None]], axis=1)
 
-    def add(index: Array, sums: Any) -> Any:
-        here = jnp.arange(BINS) == index % BINS
-        return jax.tree.map(
-            lambda total, x: total + jnp.where(here.reshape((BINS,) + (1,) * x.ndim), x, 0.0),
-            sums,
-            of_block(index),
-        )
+    def sums(part: Arrays) -> tuple[Array, Array]:
+        score, others = jax.vmap(one)(part)
+        return jnp.einsum("dur,duc->rc", score, others), others.sum(axis=0)
 
-    def jackknife(bins: Array) -> Array:
-        total = bins.sum(axis=0)
-        means = jnp.concatenate([total[None] / BINS, (total - bins) / (BINS - 1)]) / rounds
-        return means * draws / (draws - 1)  # a block's covariances are about its own means
+    most = max(_BLOCK // (math.prod(likelihood.units) * size), 1)
+    at_once = max(n for n in range(1, min(most, count) + 1) if count % n == 0)
+    if at_once == count:
+        products, totals = sums(drawn)
+    else:
+        parts = {name: x.reshape(-1, at_once, *x.shape[1:]) for name, x in drawn.items()}
+        products, totals = (x.sum(axis=0) for x in lax.map(sums, parts))
+    covariances = (products - totals[:, :size].T @ totals / count) / (count - 1)
+    return Cross(covariances[:, size:-1], covariances[:, -1], covariances[:, :size])
 
-    zeros = jax.tree.map(lambda x: jnp.zeros((BINS, *x.shape)), of_block.eval_shape(rounds))
-    return jax.tree.map(jackknife, lax.fori_loop(0, BINS * rounds, add, zeros))
+
+def jackknife(bins: Batch) -> Batch:
+    """From members × `BINS` means: their mean, then the means without each. NumPy or JAX."""
+    total = bins.sum(axis=1, keepdims=True)
+    xp = jnp if isinstance(bins, jax.Array) else np
+    return xp.concatenate([total / BINS, (total - bins) / (BINS - 1)], axis=1)
 
 
 def jackknife_error(values: Array) -> Array:
     """The Monte Carlo error of `values[..., 0]`, from the replicates after it. NumPy or JAX."""
     if values.shape[-1] == 1:
-        return np.zeros(values.shape[:-1])
+        return (jnp if isinstance(values, jax.Array) else np).zeros(values.shape[:-1])
     return ((BINS - 1) * values[..., 1:].var(axis=-1)) ** 0.5
 
 
@@ -95,20 +115,19 @@ def _closed_form(likelihood: Likelihood, data: Arrays) -> Expectation:
 
 
 def _simulated(
-    likelihood: Likelihood, data: Arrays, anchor: Array, key: Array, draws: int, moves: bool
+    likelihood: Likelihood, data: Arrays, anchor: Vector, key: jax.Array, draws: int, moves: bool
 ) -> Expectation:
     """Importance sampling, weighted unit by unit.
 
     At a = anchor the derivatives in a are exactly sample covariances with the score.
     """
-    anchor = lax.stop_gradient(anchor)
     per_draw = sum(value.size for value in data.values()) * likelihood.layout.size
     blocks = math.ceil(draws / max(1, _BLOCK // per_draw))
     keys = jax.random.split(key, (blocks, math.ceil(draws / blocks)))
     counted = np.arange(keys.size).reshape(keys.shape) < draws  # so that blocks change no result
 
-    def sums(a: Array, b: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        def one(key: Array, counted: Array) -> tuple[Array, Array]:
+    def sums(a: Vector, b: Vector, block: tuple[jax.Array, Array]) -> tuple[Array, Array]:
+        def one(key: jax.Array, counted: Array) -> tuple[Array, Array]:
             drawn = {**data, **likelihood.simulate(key, anchor, data)}
             at_a = likelihood.terms(a, drawn)
             at_anchor = likelihood.terms(anchor, drawn) if moves else lax.stop_gradient(at_a)
@@ -118,7 +137,7 @@ def _simulated(
         weighted, weights = jax.vmap(one)(*block)
         return weighted.sum(axis=0), weights.sum(axis=0)
 
-    def expected(a: Array, b: Array) -> Array:
+    def expected(a: Vector, b: Vector) -> Array:
         if blocks == 1:
             weighted, weights = sums(a, b, (keys[0], counted[0]))
         else:
@@ -141,10 +160,6 @@ def _exp_at_zero(x: Array) -> Array:
 _exp_at_zero.defjvps(lambda tangent, _, x: tangent * _exp_at_zero(x))
 
 
-def cross_derivative(expected: Expectation, a: Array, b: Array) -> Array:
-    """∂a∂b K, rows from a: the covariance under a of the scores at a and at b."""
-    return jax.jacfwd(jax.grad(expected, 0), 1)(a, b)
-
-
-def expected_information(expected: Expectation, theta: Array) -> Array:
-    return cross_derivative(expected, theta, theta)
+def expected_information(expected: Expectation, theta: Vector) -> Matrix:
+    """∂a∂b K(θ, θ)."""
+    return jax.jacfwd(jax.grad(expected, 0), 1)(theta, theta)

@@ -5,7 +5,7 @@ compiling the loop around it as one function. Larger matrices go to `jnp.linalg`
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,15 @@ from jax import lax
 
 from hola._types import Array
 
+State = TypeVar("State")
+
 SMALL = 32
 _UNROLLED = 3
 _PIVOT_FLOOR = 1e-14
 SINGULAR = 1e-12  # a pivot of the matrix scaled to unit diagonal
 
 
-def _sweep(step: Callable[[Any, Any], Any], state: Any, size: int) -> Any:
+def _sweep(step: Callable[[int | Array, State], State], state: State, size: int) -> State:
     if size > _UNROLLED:
         return lax.fori_loop(0, size, step, state)
     for k in range(size):
@@ -28,9 +30,10 @@ def _sweep(step: Callable[[Any, Any], Any], state: Any, size: int) -> Any:
     return state
 
 
-def _take(array: Array, k: Any, axis: int = 0) -> Array:
-    take = lax.index_in_dim if isinstance(k, int) else lax.dynamic_index_in_dim
-    return take(array, k, axis, keepdims=False)
+def _take(array: Array, k: int | Array, axis: int = 0) -> Array:
+    if isinstance(k, int):
+        return lax.index_in_dim(array, k, axis, keepdims=False)
+    return lax.dynamic_index_in_dim(array, k, axis, keepdims=False)
 
 
 def restricted(matrix: Array, free: Array) -> Array:
@@ -50,7 +53,7 @@ def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))[:, None]
     scaled, columns = matrix * scale * scale.T, right.reshape(size, -1) * scale
 
-    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, least = state
         column = _take(table, k, 1)
         pivot = _take(column, k)
@@ -61,7 +64,7 @@ def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
         return table, jnp.minimum(least, pivot)
 
     def by_elimination() -> tuple[Array, Array]:
-        start = jnp.concatenate([scaled, columns], axis=1), np.float64(1.0)
+        start: tuple[Array, Array] = jnp.concatenate([scaled, columns], axis=1), np.array(1.0)
         table, least = _sweep(eliminate, start, size)
         return table[:, size:], least
 
@@ -139,7 +142,7 @@ def slogdet(matrices: Array) -> tuple[Array, Array]:
         return tuple(jnp.linalg.slogdet(matrices))
     index = np.arange(size)[:, None]
 
-    def eliminate(k: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def eliminate(k: int | Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, sign, logdet = state
         magnitude = jnp.where(index >= k, jnp.abs(_take(table, k, 1)), -1.0)
         best = jnp.min(jnp.where(magnitude == magnitude.max(axis=0), index, size), axis=0)

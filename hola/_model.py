@@ -3,25 +3,35 @@
 import dataclasses
 import functools
 import importlib
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hola._core.batch import concatenate
+from hola._core.estimate import Estimate
+from hola._core.interest import Asked
+from hola._core.problem import Problem
+from hola._core.solve import Solver
+from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._errors import HolaError, check_count
 from hola._execution.bundled import bundled_name
-from hola._execution.workers import map_blocks
+from hola._execution.workers import Executor, map_blocks
 from hola._inference import diagnosis
-from hola._inference.estimate import Estimate, estimate
-from hola._inference.interest import label_coordinates
-from hola._inference.problem import Problem, pose
-from hola._inference.records import concatenate
-from hola._inference.solve import Solver
+from hola._inference.draws import estimate_with_enough_draws as estimate
+from hola._inference.labels import Labels, label_coordinates
+from hola._inference.posing import pose
 from hola._results.check import Check
 from hola._results.display import Shown, Summary
 from hola._results.fit import Fit
-from hola._status import FAILED, has, warn_if_unsound
+from hola._results.plots import plot_deviances
+from hola._search.newton import Optimum
+from hola._status import FAILED, UNSOUND, has, warn_if_unsound
+from hola._types import Array, Numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _REMOTE_BLOCKS = 32
 
@@ -52,13 +62,13 @@ class Model(Specification, Shown):
 
     def fit(
         self,
-        data: Any,
+        data: Data,
         estimator: str = "ml",
         seed: int = 0,
         draws: int | None = None,
         *,
-        optimizer: Any = None,
-        labels: Mapping[str, Iterable[str]] | None = None,
+        optimizer: Hashable = None,
+        labels: Labels = None,
     ) -> Fit:
         """Fit one data set, given as a mapping or a data frame.
 
@@ -68,6 +78,11 @@ class Model(Specification, Shown):
             draws: fixes the draws of a simulated K. By default they grow as needed.
             optimizer: an optax optimiser to run before Newton's method.
             labels: names for the coordinates of vector parameters.
+
+        >>> model = hola.models.meta_analysis.model
+        >>> data = {"y": [0.9, 0.1, 0.6, 1.9], "v": [0.1, 0.2, 0.1, 0.3]}
+        >>> print(round(model.fit(data).params["beta"], 3))
+        0.781
         """
         problem = pose(
             self, data, seed=seed, draws=draws, optimizer=optimizer, penalised=estimator != "ml"
@@ -79,16 +94,16 @@ class Model(Specification, Shown):
 
     def fit_many(
         self,
-        data: Any,
+        data: Data,
         over: str | Iterable[str] = "y",
         estimator: str = "ml",
         seed: int = 0,
         draws: int | None = None,
         *,
-        mask: Any = None,
-        optimizer: Any = None,
-        labels: Mapping[str, Iterable[str]] | None = None,
-        executor: Any = None,
+        mask: Array | None = None,
+        optimizer: Hashable = None,
+        labels: Labels = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Fit a batch of data sets. One that fails gets a status, and the others go on.
 
@@ -96,6 +111,10 @@ class Model(Specification, Shown):
             over: the entries with a leading batch axis. The others are shared.
             mask: data sets × units, false where a data set has no such unit.
             executor: a `concurrent.futures` executor or a Dask client, to share out the fits.
+
+        >>> data = {"y": [[1, 0, 2], [4, 1, 7]], "v": [1, 1, 1]}
+        >>> print(hola.models.meta_analysis.model.fit_many(data).params["tau2"].round(3))
+        [0. 5.]
         """
         names = [over] if isinstance(over, str) else list(over)
         if not names:
@@ -134,13 +153,26 @@ class Model(Specification, Shown):
         vars(copy).update(_original=vars(self).get("_original", self), _kept={})
         return copy
 
-    def check(self, data: Any, params: Any = None, *, draws: int = 10_000, seed: int = 0) -> Check:
-        """Do the simulator and the log-likelihood agree, at `params` or at the ML estimate?"""
+    def check(
+        self,
+        data: Data,
+        params: Mapping[str, Numbers] | None = None,
+        *,
+        draws: int = 10_000,
+        seed: int = 0,
+    ) -> Check:
+        """Do the simulator and the log-likelihood agree, at `params` or at the ML estimate?
+
+        >>> model = hola.models.meta_analysis.model
+        >>> data = {"y": [0.9, 0.1, 0.6, 1.9], "v": [0.1, 0.2, 0.1, 0.3]}
+        >>> model.check(data, draws=1000).ok
+        True
+        """
         problem = pose(self, data, seed=seed)
         problem.require_expectation("check()")
         if params is None:
             fit = self.fit(data)
-            if not fit.status.sound:
+            if has(fit.status, UNSOUND):
                 raise HolaError(f"The fit is not sound ({fit.status}): pass params= to check at.")
             params = fit.params
         theta, draws = problem.layout.pack(params, "params")[None], check_count("draws", draws, 400)
@@ -148,11 +180,20 @@ class Model(Specification, Shown):
         return Check(labels, draws, diagnosis.discrepancies(problem, theta, draws))
 
     def plot_profiles(
-        self, data: Any, interest: Any, *, level: float = 0.95, ax: Any = None, labels: Any = None
-    ) -> Any:
-        """Overlay the ML profile of `interest` and those under each penalty, with the cut-off."""
-        from hola._results.plots import plot_deviances
+        self,
+        data: Data,
+        interest: Asked,
+        *,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+        labels: Labels = None,
+    ) -> "Axes":
+        """Overlay the ML profile of `interest` and those under each penalty, with the cut-off.
 
+        >>> model = hola.models.meta_analysis.model
+        >>> data = {"y": [0.9, 0.1, 0.6, 1.9], "v": [0.1, 0.2, 0.1, 0.3]}
+        >>> ax = model.plot_profiles(data, "tau2")
+        """
         fits = [self.fit(data, name, labels=labels) for name in ("ml", *(self.penalties or ()))]
         ends = np.array([tuple(fit.confint(interest, 1 - (1 - level) / 3, "r")) for fit in fits])
         own = fits[0].profile(interest).values
@@ -165,7 +206,7 @@ class Model(Specification, Shown):
         title = f"{bundled_name(self) or 'Model'}, given by {', '.join(self._functions())}"
         return Summary.of(title, ["parameter", "range"], rows, left=2)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         if original := vars(self).get("_original"):
             return Model.frozen, (original,)
         if name := bundled_name(self):
@@ -187,18 +228,18 @@ def _unpickled(content: bytes) -> Model:
     return Model(**cloudpickle.loads(content))
 
 
-def _checked_fit(found: Estimate, single: bool, data: Any, labels: Any) -> Fit:
+def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> Fit:
     diagnosis.check_agreement(found)
     fit = Fit(found, single, label_coordinates(found.problem.layout, data, labels))
     warn_if_unsound("The fit", np.atleast_1d(fit.status))
     return fit
 
 
-def _optimum(estimator: str, problem: Problem) -> Any:
+def _optimum(estimator: str, problem: Problem) -> Optimum:
     return estimate(problem, estimator).optimum
 
 
-def _remotely(problem: Problem, estimator: str, executor: Any) -> Estimate:
+def _remotely(problem: Problem, estimator: str, executor: Executor) -> Estimate:
     if problem.simulated and estimator != "ml":
         raise HolaError(
             "A mean or median fit by simulation runs in one process: leave out executor=."
@@ -206,5 +247,7 @@ def _remotely(problem: Problem, estimator: str, executor: Any) -> Estimate:
     blocks = np.array_split(np.arange(problem.count), min(problem.count, _REMOTE_BLOCKS))
     optima = map_blocks(functools.partial(_optimum, estimator), map(problem.take, blocks), executor)
     return Estimate(
-        Solver(problem, estimator), concatenate(list(optima)), np.array([problem.first_rounds])
+        Solver(problem, estimator),
+        concatenate(list(optima)),
+        np.full(problem.count, problem.first_rounds),
     )

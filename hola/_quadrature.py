@@ -12,7 +12,7 @@ from jax import lax
 
 from hola._errors import HolaError, check_count
 from hola._linalg import cholesky
-from hola._types import Array
+from hola._types import Array, Numbers
 
 _MODE_STEPS = 60
 _FLOOR = 0.02  # the narrowest rule, as a share of the squared width over which log f bends
@@ -21,8 +21,8 @@ _FLOOR = 0.02  # the narrowest rule, as a share of the squared width over which 
 def integrate(
     log_f: Callable[[Array], Array],
     *,
-    var: Array = None,
-    cov: Array = None,
+    var: Numbers | None = None,
+    cov: Array | None = None,
     nodes: int | None = None,
 ) -> Array:
     """log E[exp(log_f(u))] for one unit, over a normal random effect u with mean zero.
@@ -44,7 +44,9 @@ def integrate(
     """
     if (var is None) == (cov is None):
         raise HolaError("integrate takes exactly one of var= and cov=.")
-    if np.shape(var if cov is None else cov) not in ([()] if cov is None else [(1, 1), (2, 2)]):
+    if jnp.asarray(var if cov is None else cov).shape not in (
+        [()] if cov is None else [(1, 1), (2, 2)]
+    ):
         raise HolaError("integrate takes a scalar var= or a 2×2 cov=. Use jax.vmap for many units.")
     sigma = jnp.asarray(cov, float) if var is None else jnp.full((1, 1), var, float)
     size = len(sigma)
@@ -125,7 +127,13 @@ def _locate(f: Callable[[Array], Array], sigma: Array) -> tuple[Array, ...]:
         return tuple(jnp.where(uphill, a, b) for a, b in zip(taken, refused, strict=True))
 
     zero = jnp.zeros(len(sigma))
-    begin = zero, jnp.float64(-np.inf), zero, jnp.float64(np.inf), jnp.zeros((), int)
+    begin: tuple[Array, ...] = (
+        zero,
+        jnp.float64(-np.inf),
+        zero,
+        jnp.float64(np.inf),
+        jnp.zeros((), int),
+    )
     end = lax.while_loop(lambda s: (s[3] > 1e-14) & (s[4] < _MODE_STEPS), step, begin)
     mode = _times(sigma, end[0])
     slope, curvature = local(mode)

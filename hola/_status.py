@@ -74,13 +74,13 @@ _ADVICE = {
 }
 
 
-def flag(condition: Array, status: Status) -> Array:
+def flag(condition: Array | np.bool_ | bool, status: Status) -> Array:
     """`status` where `condition` holds and 0 elsewhere, for NumPy and JAX arrays alike."""
-    return condition * status._value_
+    return condition * status._value_  # type: ignore[return-value]
 
 
-def has(status: Array, flags: int) -> Array:
-    return (status & int(flags)) != 0
+def has(status: Array | int, flags: int) -> Array:
+    return (status & int(flags)) != 0  # type: ignore[return-value]
 
 
 def count_flags(status: Array) -> dict[str, int]:
@@ -90,6 +90,10 @@ def count_flags(status: Array) -> dict[str, int]:
 
 
 def warn_if_unsound(what: str, status: Array) -> None:
+    """Warn once, with advice, if any of an array of statuses is not sound.
+
+    >>> hola.toolkit.warn_if_unsound("The fit", np.array([hola.Status.BOUNDARY]))
+    """
     unsound = status & UNSOUND
     if unsound.any():
         flags = Status(int(np.bitwise_or.reduce(unsound, axis=None)))

@@ -1,10 +1,22 @@
-"""Type aliases shared by all layers."""
+"""Types shared by all layers. An annotation gives an array's shape, with p parameters."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, TypeAlias
 
-# The same records are JAX tracers inside a kernel and NumPy batches outside it.
-Array: TypeAlias = Any
+import jax
+import numpy as np
+
+Array: TypeAlias = jax.Array | np.ndarray
 Arrays: TypeAlias = Mapping[str, Array]
-ModelFunction: TypeAlias = Callable[[Arrays, Arrays], Any]
-Simulator: TypeAlias = Callable[[Array, Arrays, Arrays], Arrays]  # key, parameters, data
+Numbers: TypeAlias = Array | float  # where a plain number will do
+
+# In a kernel, of one data set. In a record outside a kernel, each gains a leading axis of members.
+Scalar: TypeAlias = Annotated[Array, ""]
+Vector: TypeAlias = Annotated[Array, "p"]
+Matrix: TypeAlias = Annotated[Array, "p p"]
+Stream: TypeAlias = Annotated[Array, "2"]  # names a sequence of random numbers
+Batch: TypeAlias = Annotated[Array, "members ..."]
+
+ModelFunction: TypeAlias = Callable[[Arrays, Arrays], object]
+Simulator: TypeAlias = Callable[[jax.Array, Arrays, Arrays], Arrays]  # key, parameters, data
+Values: TypeAlias = Numbers | Sequence[float]

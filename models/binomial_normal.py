@@ -24,7 +24,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jax.vmap(study)(d["y"], d["n"])
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     effects = hola.Normal(p["beta"], var=p["tau2"]).sample(first, d["y"].shape[:1])
     events = treated(effects, d["y"], d["n"]).sample(second)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import hola
-from hola import Arrays
+from hola import Array, Arrays
 
 
 def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:
     correlation = jnp.where(np.eye(2), 1.0, p["rho"])
     return hola.MultivariateNormal(
-        p["beta"], cov=d["v"] + jnp.outer(p["tau"], p["tau"]) * correlation
+        p["beta"], cov=d["v"] + p["tau"][:, None] * p["tau"] * correlation
     )
 
 
-def start(d: Arrays) -> list[Arrays]:
+def start(d: Arrays) -> list[dict[str, Array | float]]:
     centre, spread = d["y"].mean(axis=0), d["y"].std(axis=0)
     shapes = [(1.0, 0.0), (1.0, 0.9), (1.0, -0.9), (0.2, 0.9), (0.2, -0.9)]
     return [{"beta": centre, "tau": share * spread, "rho": rho} for share, rho in shapes]

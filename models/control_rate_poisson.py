@@ -22,7 +22,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return jax.vmap(study)(d["y"], d["time"])
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     scatter, risk = jax.random.normal(first, (2, len(d["y"])))
     xi = p["mu"] + jnp.sqrt(p["sigma2"]) * risk

@@ -11,7 +11,7 @@ def distribution(p: Arrays, d: Arrays) -> hola.Normal:
     return hola.Normal(p["beta"], var=d["v"] + p["tau2"])
 
 
-def tau2_grid(d: Arrays) -> Array:
+def tau2_grid(d: Arrays) -> object:
     """0, then each scale of the variances and of y: the likelihood can peak at any of them."""
     grid = d["v"].min() * (3.0 ** np.arange(24) - 1)
     return hola.scan(jnp.where(grid < 3 * jnp.maximum(d["v"].max(), d["y"].var()), grid, np.nan))

@@ -19,7 +19,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     return d["event"] * log_hazard - jnp.exp(log_cumulative)
 
 
-def simulate(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     cumulative = jax.random.exponential(key, d["y"].shape)
     time = jnp.exp((jnp.log(cumulative) - d["X"] @ p["beta"]) / p["gamma"])
     limit = d.get("limit", jnp.where(d["event"] == 1, jnp.inf, d["y"]))

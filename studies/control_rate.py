@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import hola
-from hola import Array, Arrays
+from hola import Arrays
 from hola.models.control_rate import model
 from studies.report import markdown, panels, percentages, publish, tidy
 
@@ -17,7 +17,7 @@ SIZES, TAUS = (5, 10, 20), (0.1, 0.3, 0.5, 0.7, 0.9, 1.2, 1.5, 2)
 CONTROL_RISK = {"mu": -2.5, "sigma2": 1.0}  # the paper does not give this distribution
 
 
-def generator(key: Array, p: Arrays, d: Arrays, ratio: bool) -> Arrays:
+def generator(key: jax.Array, p: Arrays, d: Arrays, ratio: bool) -> Arrays:
     """eta is the treated arm's log rate, or with `ratio` the log rate ratio."""
     keys, count = jax.random.split(key, 4), len(d["y"])
     xi = hola.Normal(p["mu"], var=p["sigma2"]).sample(keys[0], (count,))

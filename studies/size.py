@@ -23,12 +23,12 @@ NAMES = {
 SIZES = (3, 5, 10, 20)
 
 
-def brockwell_gordon(key: Array, shape: tuple[int, ...]) -> Array:
+def brockwell_gordon(key: jax.Array, shape: tuple[int, ...]) -> Array:
     """Variances 0.25 χ²₁, restricted to (0.009, 0.6)."""
     return 0.25 * jax.random.truncated_normal(key, 0.036**0.5, 2.4**0.5, shape) ** 2
 
 
-def generator(key: Array, p: Arrays, d: Arrays) -> Arrays:
+def generator(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     first, second = jax.random.split(key)
     v = brockwell_gordon(first, d["v"].shape)
     return {"v": v, "y": hola.Normal(p["beta"], var=v + p["tau2"]).sample(second)}

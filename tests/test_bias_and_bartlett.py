@@ -22,10 +22,10 @@ from common import (
 )
 
 import hola
+from hola._core.bias import adjustment
 from hola._expectation import expectation
-from hola._inference.problem import pose
-from hola._kernels.bias import adjustment
-from hola._kernels.maximise import Penalty, criterion
+from hola._inference.posing import pose
+from hola._search.maximise import Penalty, criterion
 from hola.models import logistic_regression, poisson_regression
 
 TABLE = PINNED["endometrial"]["data"]
@@ -79,7 +79,7 @@ def test_endometrial_figures():
     ],
 )
 def test_declared_penalties_have_the_generic_adjustments_as_gradients(model, data, theta):
-    def gradients(likelihood, data, theta):
+    def gradients(data, theta, *, likelihood):
         expected, pairs = expectation(likelihood, data, theta, None, 0), []
         for k, name in enumerate(model.penalties):
             total = criterion(

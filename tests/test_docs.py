@@ -1,10 +1,13 @@
 """The examples in the README, the docs and the docstrings run, and print what they show."""
 
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import hola
@@ -21,7 +24,7 @@ def having(text):
 
 
 def check_examples(text, name):
-    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    examples = doctest.DocTestParser().get_doctest(text, {"hola": hola, "np": np}, name, None, 0)
     found = doctest.DocTestRunner(optionflags=FLAGS).run(examples)
     assert found.attempted and not found.failed
 
@@ -42,9 +45,22 @@ def test_commands(page, command):
         assert doctest.OutputChecker().check_output(shown, output, FLAGS), output
 
 
-@pytest.mark.parametrize("thing", [hola.Model, hola.integrate, hola.meta.analyse])
-def test_docstrings(thing):
-    check_examples(thing.__doc__, thing.__name__)
+def public_functions():
+    modules = hola, hola.pure, hola.meta, hola.toolkit, hola.datasets, hola.meta.effects
+    for owner in *modules, hola.Model, hola.Fit:
+        for name in getattr(owner, "__all__", vars(owner)):
+            thing = getattr(owner, name)
+            listed = hasattr(owner, "__all__") or getattr(thing, "__module__", "").startswith(
+                getattr(owner, "__module__", owner.__name__)
+            )
+            if name[0] != "_" and listed and inspect.isfunction(thing):
+                yield thing
+
+
+@pytest.mark.parametrize("thing", [hola.Model, *public_functions()], ids=lambda x: x.__qualname__)
+def test_each_public_function_has_an_example_that_runs(thing):
+    check_examples(inspect.getdoc(thing), thing.__name__)
+    plt.close("all")
 
 
 def test_links_lead_somewhere():

@@ -12,7 +12,7 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolEx
 import jax
 import numpy as np
 import pytest
-from common import META, REGRESSION, SAME, bcg, member, python, random_studies, simulated, studies
+from common import META, REGRESSION, SAME, bcg, member, python, random_studies, studies
 
 import hola
 from hola._execution import engine, memory
@@ -45,7 +45,7 @@ from common import META, random_studies
 jax.config.update("jax_num_cpu_devices", 3)
 fit = lambda: META.fit_many(random_studies(0, 2000), ["y", "v"])
 sharded = fit()
-print(*(len(key[3].devices) for key in hola._execution.engine._runners))
+print(*(len(key[2].devices) for key in hola._execution.engine._runners))
 with hola.options(devices=jax.devices()[1:2]):
     print(np.array_equal(sharded.params["tau2"], fit().params["tau2"]))
 """
@@ -55,9 +55,9 @@ with hola.options(devices=jax.devices()[1:2]):
 def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
     exported, compile_ = {}, engine._compiled
 
-    def also_export(kernel, likelihood, static, inputs, where):
+    def also_export(kernel, static, inputs, where):
         program = Program(
-            functools.partial(kernel, likelihood, **static),
+            functools.partial(kernel, **static),
             inputs,
             Plan(tuple(jax.devices()[:1]), 1024, True),
         )
@@ -65,7 +65,7 @@ def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
         exported[kernel.__name__] = jax.export.export(program.over_rows(), platforms=["cuda"])(
             rows
         ).mlir_module()
-        return compile_(kernel, likelihood, static, inputs, where)
+        return compile_(kernel, static, inputs, where)
 
     monkeypatch.setattr(engine, "_compiled", also_export)
     model = hola.Model(
@@ -78,7 +78,13 @@ def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
         fit.simulate(),
         model.fit(bcg(), "median"),
     )
-    assert exported.keys() >= {"maximise", "adjust", "lawley", "simulate", "solve_adjusted_score"}
+    assert exported.keys() >= {
+        "maximise",
+        "_in_closed_form",
+        "lawley",
+        "simulate",
+        "solve_adjusted_score",
+    }
     assert not any("callback" in text or "lapack" in text for text in exported.values())
 
 
@@ -111,15 +117,22 @@ def test_one_compilation_serves_new_data_coordinates_batches_and_equal_models(af
 
 
 def test_under_vmap_a_chunk_fits_the_memory_budget(afresh):
-    """Each member simulates 50 data sets at once, so a chunk of 1,024 takes over a gibibyte."""
-    data, gibibyte = random_studies(0, 65, k=600), 2**30
-    fit = simulated(META).fit_many(data, ["y", "v"], draws=1000)
+    """Each fit holds several matrices of 200 × 200, so a chunk of 1,024 takes over a gibibyte."""
+    model, gibibyte = (
+        hola.Model(
+            {"s": hola.positive()},
+            distribution=lambda p, d: hola.MultivariateNormal(0.0, p["s"] * np.eye(200)),
+            start=lambda d: {"s": (d["y"] ** 2).mean()},
+        ),
+        2**30,
+    )
+    y = np.random.default_rng(0).normal(size=(65, 200))
     with hola.options(vectorise=True, memory=gibibyte):
-        found = fit.vcov("expected")
-    runners = {key: r for key, r in engine._runners.items() if key[3].vectorise}
+        found = model.fit_many({"y": y}).params["s"]
+    runners = {key: r for key, r in engine._runners.items() if key[2].vectorise}
     assert all(memory.needed(runner._executable) <= gibibyte for runner in runners.values())
-    assert any(runner.plan.rows < key[3].rows for key, runner in runners.items())
-    assert found[-1] == pytest.approx(fit[-1].vcov("expected"), **SAME)
+    assert any(runner.plan.rows < key[2].rows for key, runner in runners.items())
+    assert found == pytest.approx((y**2).mean(axis=1), **SAME)
 
 
 def test_a_chunk_is_halved_when_the_device_runs_out(monkeypatch, afresh):

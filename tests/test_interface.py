@@ -172,6 +172,6 @@ def test_a_users_optimizer_and_the_rescue(monkeypatch, afresh):
     expected = pytest.approx(dict(META.fit(DATA).params), **SAME)
     assert OWN.fit(DATA, optimizer=optax.adam(0.05)).params == expected
     afresh()
-    monkeypatch.setattr("hola._kernels.newton.MAX_EVALUATIONS", 3)  # Newton now stalls from afar
+    monkeypatch.setattr("hola._search.newton.MAX_EVALUATIONS", 3)  # Newton now stalls from afar
     far = dataclasses.replace(OWN, start=lambda d: {"beta": 30.0, "tau2": 0.01})
     assert far.fit(DATA).params == expected

@@ -188,17 +188,14 @@ def test_plots_show_the_results_and_keep_labels_as_text():
     )
     ax = result.forest_plot()
     ax.figure.canvas.draw()
-    assert [label.get_text() for label in ax.get_yticklabels()][::6] == [
-        r"\$a_1\$",
-        "Skovgaard's r*",
-    ]
+    assert {r"\$a_1\$", "Skovgaard's r*"} <= {text.get_text() for text in ax.texts}
     assert "(−3.49, 0.803)" in result.profile_plot().get_legend().get_texts()[0].get_text()
     regression, own = analyse(BCG, "y ~ latitude", methods="r"), plt.subplots()[1]
     assert regression.bubble_plot(ax=own) is own
     assert np.polyfit(*own.lines[0].get_data(), 1)[::-1] == pytest.approx(
         list(regression.coefficients.values())
     )
-    assert len(regression.forest_plot().get_yticks()) == 13
+    assert "4/123" in [text.get_text() for text in regression.forest_plot().texts]
     overlay = META.plot_profiles({"y": y, "v": v}, "tau2")
     assert [
         line.get_xdata()[np.argmin(line.get_ydata())] for line in overlay.lines[:3]

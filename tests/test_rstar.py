@@ -20,14 +20,13 @@ from common import (
 from scipy import optimize, stats
 
 import hola
-from hola._inference.problem import pose
-from hola._kernels.rstar import covariances
+from hola._core.moments import Points, from_covariances
+from hola._inference.posing import pose
 
 
 def engine_covariances(model, data, hat, tilde):
-    extra = np.array([True]), np.zeros((1, 2), np.uint32), np.array([1])
-    found = pose(model, data).run(covariances, hat[None], tilde[None], *extra, draws=0)
-    return [part[0, 0] for part in found]
+    at = Points(hat[None], tilde[None], np.array([True]))
+    return [x[0, 0] for x in from_covariances(lambda k: k, pose(model, data), at, np.ones(1))]
 
 
 def test_s_and_q_equal_the_hand_formulas_of_meta_regression():
@@ -224,11 +223,10 @@ def test_joint_tests_in_the_linear_model():
 
 
 def test_skovgaards_joint_statistic_is_rstar_squared_for_one_parameter():
-    from hola._inference.joint import joint
-    from hola._inference.statistic import Method
+    from hola._core.joint import skovgaard
 
     fit = REGRESSION.fit(bcg())
-    found = joint(fit._estimate, [1], np.zeros((1, 1)), Method("rstar", "expected", 0))
+    found = skovgaard(np.zeros((1, 1)), fit._estimate, [1], None)
     assert found.statistic[0] == pytest.approx(fit.test("beta[1]").statistic ** 2, **SAME)
 
 

@@ -21,6 +21,15 @@ def by_draws():
     return simulated(META).fit(ONE, draws=1000).test("beta").statistic
 
 
+def more_draws():
+    return simulated(META).fit(ONE, draws=3000).profile("beta", [0.0, 0.1]).rstar
+
+
+def bartlett_by_draws():
+    model = hola.Model({"m": hola.real()}, distribution=lambda p, d: hola.Normal(p["m"], var=1))
+    return simulated(model).fit({"y": ONE["y"]}, draws=301).test("m", 0, "bartlett").statistic
+
+
 def vectorised():
     with hola.options(vectorise=True):
         return META.fit_many(BATCH, ["y", "v"]).params["tau2"]
@@ -38,17 +47,20 @@ def study():
 
 # Each threshold, a value that puts a small problem on its other side, and that problem.
 THRESHOLDS = [
-    ("_expectation._BLOCK", 500, by_draws),  # 4 blocks of 13 for 50 draws, so the last is short
+    ("_expectation._BLOCK", 200, by_draws),
+    ("_expectation._BLOCK", 2000, bartlett_by_draws),  # the last block is short
+    ("_core.moments._HELD", 1, more_draws),
+    ("_core.moments._KEPT", 0, more_draws),
     ("_execution.compile._CHUNK_VALUES", 1, rstar),
     ("_execution.compile._FUSED_VALUES", 1, rstar),
     ("_execution.compile._WIDE_VALUES", 200, vectorised),
     ("_execution.padding._LARGE_BATCH", 1, rstar),
     ("_execution.runner._WORTH_THREADS", 0, rstar),
     ("_internals.fusion._MAX_LINES", 1, rstar),
-    ("_kernels.maximise._COSTLY", 1, firth),
-    ("_inference.solve._LARGE", 1, lambda: LINEAR.fit(linear_data()).params["beta"]),
+    ("_search.maximise._COSTLY", 1, firth),
+    ("_core.solve._LARGE", 1, lambda: LINEAR.fit(linear_data()).params["beta"]),
     (
-        "_inference.interval._BLOCK",
+        "_inference.testing._BLOCK",
         5,
         lambda: META.fit_many(BATCH, ["y", "v"]).confint("beta").lower,
     ),
@@ -61,7 +73,7 @@ THRESHOLDS = [
 @pytest.mark.parametrize(("name", "other", "work"), THRESHOLDS, ids=[t[0] for t in THRESHOLDS])
 def test_both_sides_agree(name, other, work, monkeypatch, request):
     expected = work()
-    if name.startswith(("_expectation", "_kernels", "_internals")) or "FUSED" in name:
+    if name.startswith(("_expectation", "_search", "_internals")) or "FUSED" in name:
         request.getfixturevalue("afresh")  # these are compiled in
     monkeypatch.setattr(f"hola.{name}", other)
     assert work() == pytest.approx(expected, **SAME)

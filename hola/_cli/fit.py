@@ -20,18 +20,17 @@ from hola._files import write_whole
 from hola._model import Model
 from hola._results.display import Summary
 from hola._results.summary import summary_records, summary_table
-from hola._tables import formula
-from hola._tables.factors import as_binary, with_one_spelling
-from hola._tables.reader import as_table
-from hola._tables.table import Table, is_absent
-from hola._tables.writer import as_csv, as_json
-from hola._types import Array
 from hola.meta._columns import describe
 from hola.meta._control_rate import read_arms
 from hola.meta._inputs import prepare
 from hola.meta._measures import CELLS, COUNTS, PROPORTION, RATES, Layout
 from hola.meta._rows import read_roles, recognise, study_table
 from hola.meta._studies import Choices
+from hola.meta._tables import formula
+from hola.meta._tables.factors import as_binary, with_one_spelling
+from hola.meta._tables.reader import as_table
+from hola.meta._tables.table import Table, is_absent
+from hola.meta._tables.writer import as_csv, as_json
 
 _COUNTED: dict[str, tuple[list[Layout], str]] = {  # the roles that each reads, and its sizes' entry
     "binomial_normal": ([COUNTS, CELLS], "n"),
@@ -49,7 +48,7 @@ _SCALES = {
 
 
 class Read(NamedTuple):
-    data: dict[str, Array]
+    data: dict[str, np.ndarray]
     terms: list[str] | None  # the labels of X
     notes: list[str]
     scale: str | None = None
@@ -154,7 +153,7 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
         check_choice("entry", name, rows or [name])
         sources[name] = [table.named(part.strip()) for part in columns.split(",")]
 
-    def entries(table: Table) -> dict[str, Array]:
+    def entries(table: Table) -> dict[str, np.ndarray]:
         data = {name: _entry(table, columns, rows.get(name)) for name, columns in sources.items()}
         return data if rows else {name: _whole_if_so(name, value) for name, value in data.items()}
 
@@ -163,7 +162,7 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
     for name in (c for entry, cs in sources.items() if entry in ("y", "event") for c in cs):
         table = as_binary(table, name)
     table, _ = table.without_missing(
-        {c: [is_absent(x) for x in table.columns[c]] for c in covariates}
+        {c: np.array([is_absent(x) for x in table.columns[c]]) for c in covariates}
     )
     if not rows:  # only a trial run tells which columns the model reads
         trial = {
@@ -191,27 +190,27 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
     return Read(data | {"X": design.X}, design.labels, notes)
 
 
-def _entry(table: Table, columns: list[str], declared: parameters.Range | None) -> Array:
+def _entry(table: Table, columns: list[str], declared: parameters.Range | None) -> np.ndarray:
     values = np.transpose(
         [table.numbers(name, bool(declared and declared.whole)) for name in columns]
     )
     if declared is None:
         return values[:, 0] if len(columns) == 1 else values
     for name, column in zip(columns, values.T, strict=True):
-        table.require(declared.contains(column), name, f"the value must be {declared}")
+        table.require(np.asarray(declared.contains(column)), name, f"the value must be {declared}")
     with contextlib.suppress(ValueError):  # else the model names the shape it needs
         return values.reshape(len(values), *declared.row_shape)
     return values
 
 
-def _lenient(table: Table, columns: list[str]) -> Array:
+def _lenient(table: Table, columns: list[str]) -> np.ndarray:
     try:
         return np.nan_to_num(_entry(table, columns, None))
     except HolaError:
         return np.zeros(len(table))
 
 
-def _whole_if_so(name: str, values: Array) -> Array:
+def _whole_if_so(name: str, values: np.ndarray) -> np.ndarray:
     """Whole numbers as integers, so that a model can index with them."""
     return (
         values.astype(int)

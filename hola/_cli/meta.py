@@ -3,17 +3,20 @@
 import argparse
 import dataclasses
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hola import datasets, meta
 from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
 from hola._errors import HolaError, check_choice
 from hola._files import write_whole
-from hola._results import plots
-from hola._tables.reader import as_table
-from hola._tables.writer import as_csv, as_json
+from hola._results import figures
 from hola.meta._columns import ALIASES
+from hola.meta._tables.reader import as_table
+from hola.meta._tables.writer import as_csv, as_json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PASSED_ON = (
     "formula", "term", "null", "alternative", "level", "measure", "subset", "offset", "seed",
@@ -25,7 +28,7 @@ _FOR_ONE = ("fixed_if_homogeneous", "subgroup", "leave_one_out", "cumulative", "
 def run(options: argparse.Namespace) -> str:
     check_outputs(options)
     if options.plot:
-        plots.plot_format(options.plot)
+        figures.plot_format(options.plot)
     for role, _ in options.column:
         check_choice("column role", role, ALIASES)
     given = {name: value for name in _PASSED_ON if (value := vars(options).get(name)) is not None}
@@ -49,7 +52,7 @@ def run(options: argparse.Namespace) -> str:
     result = dataclasses.replace(result, call=options.call)
     files = {}  # all are made before any is written, so that a refusal leaves none
     if options.plot:
-        files[options.plot] = plots.picture(_plot(result, options.plot_kind), options.plot)
+        files[options.plot] = figures.picture(_plot(result, options.plot_kind), options.plot)
     if options.output:
         files[options.output] = as_csv(result.records())
     if options.report:
@@ -59,7 +62,7 @@ def run(options: argparse.Namespace) -> str:
     return as_json(result.to_dict()) if options.json else result.summary()
 
 
-def _plot(result: meta.MetaAnalysis | meta.ControlRate, kind: str | None) -> object:
+def _plot(result: meta.MetaAnalysis | meta.ControlRate, kind: str | None) -> "Axes":
     if kind == "profile":
         return result.profile_plot()
     if isinstance(result, meta.ControlRate):

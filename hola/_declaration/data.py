@@ -1,30 +1,52 @@
 """A user's data as NumPy arrays with a leading batch axis, and the checks on their values."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from hola._declaration.parameters import Range
+from hola._declaration.parameters import Layout, Range
 from hola._declaration.tracing import FLOAT32_ADVICE, MASK
 from hola._errors import HolaError, quoted, warn
+from hola._special import magnitude
 from hola._types import Array, Arrays
 
 
-def as_arrays(data: Any, rows: Mapping[str, Range]) -> dict[str, Array]:
-    """Copies of the numeric entries. Integers stay integers, since a model may index with them."""
+class DataFrame(Protocol):
+    """As in pandas and Polars."""
+
+    @property
+    def columns(self) -> Iterable[Hashable]: ...
+
+    def __getitem__(self, name: str, /) -> object: ...
+
+
+Data: TypeAlias = Mapping[str, object] | DataFrame
+
+
+def as_arrays(data: Data, rows: Mapping[str, Range], traced: bool = False) -> dict[str, Array]:
+    """Copies of the numeric entries. Integers stay integers, since a model may index with them.
+
+    If the data are to be `traced`, JAX's arrays stay on their devices.
+    """
     if not isinstance(data, Mapping) and not hasattr(data, "columns"):
         raise HolaError(f"data must be a dict or a data frame, not {type(data).__name__}.")
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name in data if isinstance(data, Mapping) else data.columns:
         if not isinstance(name, str) or (rows and name not in rows):
             continue
         value = data[name]
         if isinstance(value, jax.Array) and value.dtype == np.float32:
             warn(f"The entry {name!r} is a float32 JAX array, which {FLOAT32_ADVICE}")
+        whole = name != "y" and not rows
+        if traced and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+            value = jnp.asarray(value)
+            arrays[name] = value if whole and value.dtype.kind in "biu" else value.astype(float)
+            continue
         try:
-            arrays[name] = _numbers(value, keep_integers=name != "y" and not rows)
+            arrays[name] = _numbers(value, whole)
         except (TypeError, ValueError) as error:
             if name == "y" or rows:
                 raise HolaError(
@@ -33,7 +55,7 @@ def as_arrays(data: Any, rows: Mapping[str, Range]) -> dict[str, Array]:
     return arrays
 
 
-def _numbers(value: Any, keep_integers: bool) -> Array:
+def _numbers(value: object, keep_integers: bool) -> Array:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
@@ -80,7 +102,7 @@ def check_rows(batch: Arrays, rows: Mapping[str, Range]) -> None:
         raise HolaError(f"The entries differ in length: their shapes are {shapes}.")
 
 
-def with_mask(batch: Arrays, mask: Any, count: int, last: bool = False) -> dict[str, Array]:
+def with_mask(batch: Arrays, mask: Array, count: int, last: bool = False) -> dict[str, Array]:
     """Add the mask, and fill masked units with a real unit so that no NaN reaches a derivative.
 
     The filler is the first real unit, or the `last`. It goes only into entries that vary by data
@@ -110,19 +132,31 @@ def invalid_members(
     invalid = np.zeros(count, bool)
     for name, value in batch.items():
         _check_filled(name, value)
-        good = rows[name].contains(value) if name in rows else np.isfinite(value)
+        good = is_valid(name, value, rows)
         if good.all():
             continue
         if len(value) > 1 or not shared_is_error:
             invalid |= ~good.reshape(count, -1).all(axis=1)
             continue
-        bad = value[0][~good[0]].flat[0]
+        bad = value[0][~good[0]].ravel()[0]
         if np.isnan(bad):
             cause = "is NaN (a missing value)"
         else:
             cause = f"is {bad:g}, but must be {rows.get(name, 'finite')}"
         raise HolaError(f"The entry {name!r} {cause}{position(~good[0])}.")
     return invalid
+
+
+def is_valid(name: str, value: Array, rows: Mapping[str, Range]) -> Array:
+    return rows[name].contains(value) if name in rows else magnitude(value) < np.inf
+
+
+def check_enough(observations: int, layout: Layout) -> None:
+    if observations < layout.size:
+        raise HolaError(
+            f"Too few observations: 'y' has {observations}, so the {layout.size} parameters "
+            f"({quoted(layout.names)}) cannot be estimated."
+        )
 
 
 def _check_filled(name: str, value: Array) -> None:

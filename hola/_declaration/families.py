@@ -11,7 +11,7 @@ from jax import lax
 
 from hola._errors import HolaError
 from hola._linalg import cholesky, invert_definite
-from hola._types import Array
+from hola._types import Array, Numbers, Values
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -39,12 +39,12 @@ class Family(abc.ABC):
         """Where `y` cannot have come from this family, by cause."""
         return {}
 
-    def sample(self, key: Array, shape: tuple[int, ...] | None = None) -> Array:
+    def sample(self, key: jax.Array, shape: tuple[int, ...] | None = None) -> Array:
         """One draw, of the distribution's own shape or of a `shape` that it broadcasts to."""
         return self._draw(key, self.shape if shape is None else shape).astype(float)
 
     @abc.abstractmethod
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array: ...
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array: ...
 
 
 def _times_log(weight: Array, x: Array) -> Array:
@@ -53,7 +53,7 @@ def _times_log(weight: Array, x: Array) -> Array:
     return weight * jnp.log(jnp.where((x == 0) & (weight == 0), nudged, x))
 
 
-def _floats(*values: Array) -> list[Array]:
+def _floats(*values: Values) -> list[Array]:
     return [jnp.asarray(value, dtype=float) for value in values]
 
 
@@ -64,7 +64,7 @@ def _not_count(y: Array) -> Array:
 class Normal(Family):
     """Normal observations. The variance is named, so that it is never taken for a scale."""
 
-    def __init__(self, mean: Array, *, var: Array) -> None:
+    def __init__(self, mean: Values, *, var: Values) -> None:
         self.mean, self.var = _floats(mean, var)
 
     def log_prob(self, y: Array) -> Array:
@@ -79,7 +79,7 @@ class Normal(Family):
     def faults(self) -> dict[str, Array]:
         return {"the variance is not positive": ~(self.var > 0)}
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return self.mean + jnp.sqrt(self.var) * jax.random.normal(key, shape)
 
 
@@ -98,7 +98,7 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 class MultivariateNormal(Family):
     """One normal block (`cov` m×m), or a stack of independent blocks (`cov` K×m×m)."""
 
-    def __init__(self, mean: Array, cov: Array) -> None:
+    def __init__(self, mean: Values, cov: Values) -> None:
         self.mean, self.cov = _floats(mean, cov)
         if self.cov.ndim < 2 or self.cov.shape[-1] != self.cov.shape[-2]:
             raise HolaError(f"cov must be square in its last two axes, not {self.cov.shape}.")
@@ -113,7 +113,7 @@ class MultivariateNormal(Family):
     def expected_log_prob(self, truth: Self) -> Array:
         return self._of_moments(truth.mean + jnp.zeros(self.shape), truth.cov)
 
-    def _of_moments(self, mean: Array, cov: Array) -> Array:
+    def _of_moments(self, mean: Array, cov: Numbers) -> Array:
         precision, logdet = invert_definite(self.cov)
         residual = mean - self.mean
         products = cov + residual[..., :, None] * residual[..., None, :]
@@ -130,7 +130,7 @@ class MultivariateNormal(Family):
             ),
         }
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         noise = jax.random.normal(key, shape)
         return self.mean + jnp.sum(cholesky(self.cov) * noise[..., None, :], axis=-1)
 
@@ -138,12 +138,16 @@ class MultivariateNormal(Family):
 class Binomial(Family):
     """Successes in `n` trials. Give `logits` or `probs`; logits keep more digits in the tails."""
 
-    def __init__(self, n: Array, *, logits: Array = None, probs: Array = None) -> None:
+    def __init__(
+        self, n: Values, *, logits: Values | None = None, probs: Values | None = None
+    ) -> None:
         if (logits is None) == (probs is None):
             raise HolaError("Binomial takes exactly one of logits= and probs=.")
         (self.n,) = _floats(n)
         self.logits = None if logits is None else _floats(logits)[0]
-        self.probs = _floats(probs)[0] if self.logits is None else jax.nn.sigmoid(self.logits)
+        self.probs = (
+            jnp.asarray(probs, float) if self.logits is None else jax.nn.sigmoid(self.logits)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -176,14 +180,14 @@ class Binomial(Family):
             "y is not a whole number from 0 to n": _not_count(y) | (y > self.n),
         }
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return jax.random.binomial(key, self.n, self.probs, shape)
 
 
 class Poisson(Family):
     """Counts with mean `rate`."""
 
-    def __init__(self, rate: Array) -> None:
+    def __init__(self, rate: Values) -> None:
         (self.rate,) = _floats(rate)
 
     def log_prob(self, y: Array) -> Array:
@@ -198,14 +202,14 @@ class Poisson(Family):
     def outside_support(self, y: Array) -> dict[str, Array]:
         return {"y is not a whole number, zero or more": _not_count(y)}
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return jax.random.poisson(key, self.rate, shape)
 
 
 class Exponential(Family):
     """Waiting times with mean 1 / `rate`."""
 
-    def __init__(self, rate: Array) -> None:
+    def __init__(self, rate: Values) -> None:
         (self.rate,) = _floats(rate)
 
     def log_prob(self, y: Array) -> Array:
@@ -220,14 +224,14 @@ class Exponential(Family):
     def outside_support(self, y: Array) -> dict[str, Array]:
         return {"y is negative": y < 0}
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return jax.random.exponential(key, shape) / self.rate
 
 
 class Gamma(Family):
     """Positive values with mean `shape` / `rate`."""
 
-    def __init__(self, shape: Array, rate: Array) -> None:
+    def __init__(self, shape: Values, rate: Values) -> None:
         self.concentration, self.rate = _floats(shape, rate)
 
     def log_prob(self, y: Array) -> Array:
@@ -247,14 +251,14 @@ class Gamma(Family):
     def outside_support(self, y: Array) -> dict[str, Array]:
         return {"y is not positive": y <= 0}
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return jax.random.gamma(key, self.concentration, shape) / self.rate
 
 
 class Beta(Family):
     """Proportions with mean `a` / (`a` + `b`)."""
 
-    def __init__(self, a: Array, b: Array) -> None:
+    def __init__(self, a: Values, b: Values) -> None:
         self.a, self.b = _floats(a, b)
 
     def log_prob(self, y: Array) -> Array:
@@ -275,7 +279,7 @@ class Beta(Family):
     def outside_support(self, y: Array) -> dict[str, Array]:
         return {"y is not strictly between 0 and 1": (y <= 0) | (y >= 1)}
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return jax.random.beta(key, self.a, self.b, shape)
 
 

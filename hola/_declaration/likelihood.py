@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,11 @@ from hola._declaration.information import Information
 from hola._declaration.law import Distribution, trace_law
 from hola._declaration.parameters import Entries, Layout
 from hola._declaration.specification import Specification
-from hola._declaration.starts import default_starts, given_starts, scanned_coordinate
+from hola._declaration.starts import Start, default_starts, given_starts, scanned_coordinate
 from hola._declaration.tracing import MASK, Static, Traced
 from hola._errors import HolaError, quoted
 from hola._random import STREAM, as_key
-from hola._types import Array, Arrays, Simulator
+from hola._types import Array, Arrays, Numbers, Simulator
 
 
 class Likelihood:
@@ -27,8 +28,14 @@ class Likelihood:
     are no part of that identity: a kernel that needs them is given them.
     """
 
-    def __init__(self, model: Specification, example: Arrays, penalised: bool = True) -> None:
-        self.model = model
+    def __init__(
+        self,
+        model: Specification,
+        example: Arrays,
+        penalised: bool = True,
+        differentiable: bool = False,
+    ) -> None:
+        self.model, self.differentiable = model, differentiable
         self._source = source = _Source(model, example)
         self.layout, self.used = source.layout, source.used
         theta, size = np.zeros(self.layout.size), self.layout.size
@@ -52,11 +59,34 @@ class Likelihood:
         if model.penalties and not model.rows:
             self.used.update(example)
         own = (self._loglik, self._simulate, self._start)
-        self.traces = (*(self.law.traces if self.law else ()), *filter(None, own))
-        self.identity = (self.layout.identity, *(x is None for x in own), *self.traces)
+        self.traces: list[Traced] = [*(self.law.traces if self.law else ()), *(x for x in own if x)]
+        self.identity = (
+            self.layout.identity,
+            differentiable,
+            *(x is None for x in own),
+            *self.traces,
+        )
         self.closed_form = self.law is not None and self.law.expected is not None
         self.can_simulate = self.law is not None or self._simulate is not None
         self.scanned: int | None = self._start.shapes[0].value if self._start else None
+        self.random = tuple(self._simulate.shapes) if self._simulate else ("y",)
+        self._hash = hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Likelihood) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._hash = hash(self.identity)  # text hashes differ between processes
+
+    @functools.cached_property
+    def units(self) -> tuple[int, ...]:
+        """The shape of `terms`."""
+        terms = self._loglik or self.law and self.law.terms
+        return terms.shapes.shape if isinstance(terms, Traced) else ()
 
     def terms(self, theta: Array, data: Arrays) -> Array:
         """The log-likelihood, one term per independent unit, with masked units at zero."""
@@ -76,7 +106,7 @@ class Likelihood:
         assert self.law is not None and self.law.expected is not None
         return jnp.sum(masked(self.law.expected(data, a, b), data))
 
-    def simulate(self, key: Array, theta: Array, data: Arrays) -> Arrays:
+    def simulate(self, key: jax.Array, theta: Array, data: Arrays) -> Arrays:
         """The entries of `data` that are random, drawn afresh."""
         if self._simulate is not None:
             return self._simulate(data, theta, jax.random.key_data(key))
@@ -96,8 +126,8 @@ class Likelihood:
         draw = functools.partial(self._source.draw, function, what)
         return Traced(what, draw, example, np.zeros(self.layout.size), STREAM)
 
-    def interest(self, function: Callable[[Arrays], Array]) -> Traced[Array]:
-        """A scalar function of the parameters, to be called with no data and theta."""
+    def interest(self, function: Callable[[Arrays], Numbers]) -> Traced[Array]:
+        """A function of the parameters, to be called with the data and theta. It gives a vector."""
         scalar = functools.partial(self._source.interest, function)
         return Traced("interest", scalar, {}, np.zeros(self.layout.size))
 
@@ -118,7 +148,7 @@ class _Source:
         entries = self.entries(data)
         made = self.model.distribution(self.layout.unpack(theta), entries)
         entries["y"]  # the response is read, so it must be there
-        return made
+        return cast(Distribution, made)
 
     def loglik(self, data: Arrays, theta: Array) -> Array:
         assert self.model.loglik is not None
@@ -146,7 +176,7 @@ class _Source:
 
     def start(self, data: Arrays) -> tuple[Static[int | None], Array]:
         assert self.model.start is not None
-        given = self.model.start(self.entries(data))
+        given = cast(Start, self.model.start(self.entries(data)))
         rows = given_starts(self.layout, given, data if "y" in self.used else {})
         return Static(scanned_coordinate(self.layout, given)), rows
 
@@ -160,13 +190,13 @@ class _Source:
         value = jnp.sum(function(*arguments[: 2 + wants_information]))
         return Static(information._read), value
 
-    def interest(self, function: Callable[[Arrays], Array], _: Arrays, theta: Array) -> Array:
+    def interest(self, function: Callable[[Arrays], Numbers], _: Arrays, theta: Array) -> Array:
         result = function(self.layout.unpack(theta))
         array = isinstance(result, jax.Array | np.ndarray | np.generic | float)
         if not array or math.prod(np.shape(result)) != 1:
             what = f"shape {np.shape(result)}" if array else repr(result)
             raise HolaError(f"interest must return one number, not {what}.")
-        return jnp.sum(result).astype(float)
+        return jnp.ravel(result).astype(float)
 
 
 def masked(terms: Array, data: Arrays) -> Array:
@@ -181,9 +211,9 @@ def masked(terms: Array, data: Arrays) -> Array:
     return terms * mask.reshape(mask.shape + (1,) * (terms.ndim - 1))
 
 
-def _widened(data: Arrays, drawn: Arrays) -> dict[str, jax.ShapeDtypeStruct]:
+def _widened(data: Arrays, drawn: Arrays) -> Arrays:
     return {
-        name: jax.ShapeDtypeStruct(value.shape, np.result_type(value.dtype, data[name].dtype))
+        name: np.zeros(value.shape, np.result_type(value.dtype, data[name].dtype))
         for name, value in drawn.items()
     }
 

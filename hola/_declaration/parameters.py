@@ -6,12 +6,14 @@ import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from hola._errors import HolaError, quoted, unknown
-from hola._types import Array, Arrays
+from hola._special import magnitude
+from hola._types import Array, Arrays, Numbers, Values
 
 Shape: TypeAlias = int | tuple[int, ...] | Callable[[Arrays], int | tuple[int, ...]]
 
@@ -32,16 +34,17 @@ class Range:
         assert not callable(self.shape)
         return (self.shape,) if isinstance(self.shape, int) else tuple(self.shape)
 
-    def contains(self, values: Array) -> Array:
+    def contains(self, values: Numbers) -> Array:
+        values = values if isinstance(values, jax.Array) else np.asarray(values)
         if self.whole:
             return dataclasses.replace(self, whole=False).contains(values) & (
-                values == np.round(values)
+                values == values.round()
             )
         if self.closed:
-            return np.isfinite(values) & (values >= self.lower) & (values <= self.upper)
+            return (magnitude(values) < np.inf) & (values >= self.lower) & (values <= self.upper)
         return (values > self.lower) & (values < self.upper)
 
-    def check(self, name: str, values: Array) -> None:
+    def check(self, name: str, values: Numbers) -> None:
         inside = self.contains(values)
         if not inside.all():
             raise HolaError(
@@ -60,29 +63,49 @@ class Range:
 
 
 def real(shape: Shape = ()) -> Range:
-    """Any real number. `shape` is an int, a tuple or a function of the data."""
+    """Any real number. `shape` is an int, a tuple or a function of the data.
+
+    >>> print(hola.real(3))
+    finite
+    """
     return Range(-math.inf, math.inf, False, shape)
 
 
 def positive(shape: Shape = ()) -> Range:
-    """Above zero, as a rate or an error variance."""
+    """Above zero, as a rate or an error variance.
+
+    >>> print(hola.positive())
+    positive
+    """
     return Range(0.0, math.inf, False, shape)
 
 
 def nonnegative(shape: Shape = ()) -> Range:
-    """Zero or above, as a variance component: the estimate can be exactly zero."""
+    """Zero or above, as a variance component: the estimate can be exactly zero.
+
+    >>> print(hola.nonnegative())
+    zero or positive
+    """
     return Range(0.0, math.inf, True, shape)
 
 
 def between(lo: float, hi: float, shape: Shape = ()) -> Range:
-    """From `lo` to `hi`. An end is reached if the likelihood is finite there."""
+    """From `lo` to `hi`. An end is reached if the likelihood is finite there.
+
+    >>> print(hola.between(-1, 1))
+    between -1 and 1
+    """
     if not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in (lo, hi)) or lo >= hi:
         raise HolaError(f"between(lo, hi) needs finite numbers with lo < hi, not {lo!r}, {hi!r}.")
     return Range(float(lo), float(hi), True, shape)
 
 
 def count(shape: Shape = (), most: float = math.inf) -> Range:
-    """For the data entries in `rows`: a whole number from 0 to `most`."""
+    """For the data entries in `rows`: a whole number from 0 to `most`.
+
+    >>> print(hola.count(most=5))
+    a whole number, between 0 and 5
+    """
     return Range(0.0, float(most), True, shape, whole=True)
 
 
@@ -96,6 +119,8 @@ def scan(values: Array) -> Scan:
 
     The search follows the profile along the grid and climbs every peak that it passes. The grid
     ends at its first NaN, so its length may depend on the data.
+
+    >>> start = lambda d: {"beta": 0.0, "tau2": hola.scan(d["v"].min() * np.arange(20))}
     """
     return Scan(values)
 
@@ -165,7 +190,7 @@ class Layout:
         lead = thetas.shape[:-1]
         return {n: thetas[..., s].reshape(lead + self.shapes[n]) for n, s in self.slices.items()}
 
-    def pack(self, values: Any, what: str) -> Array:
+    def pack(self, values: Mapping[str, Values], what: str) -> Array:
         """A user's full set of parameter values, checked, as one vector."""
         self._check_names(values, what)
         if missing := [name for name in self.shapes if name not in values]:
@@ -180,7 +205,7 @@ class Layout:
             self.ranges[k].check(self.names[k], value)
         return theta
 
-    def pack_candidates(self, values: Any) -> tuple[Array, Array]:
+    def pack_candidates(self, values: Mapping[str, Values]) -> tuple[Array, Array]:
         """Starting values as rows, and which coordinates they give.
 
         A value with one axis more than its parameter holds several candidates.
@@ -202,7 +227,7 @@ class Layout:
         given = [np.full(s.stop - s.start, name in values) for name, s in self.slices.items()]
         return jnp.concatenate(rows, axis=1), np.concatenate(given)
 
-    def _check_names(self, values: Any, what: str) -> None:
+    def _check_names(self, values: Mapping[str, Values], what: str) -> None:
         if not isinstance(values, Mapping):
             raise HolaError(
                 f"{what} must be a dict by parameter name, not {type(values).__name__}."

@@ -3,11 +3,10 @@
 import dataclasses
 import types
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from hola._declaration.parameters import Range
 from hola._errors import HolaError, check_choice
-from hola._types import Array, Arrays, ModelFunction
+from hola._types import Array, Arrays, ModelFunction, Simulator
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -16,8 +15,8 @@ class Specification:
     _: dataclasses.KW_ONLY
     distribution: ModelFunction | None = None
     loglik: ModelFunction | None = None
-    simulate: Callable[[Array, Arrays, Arrays], Arrays] | None = None
-    start: Callable[[Arrays], Any] | None = None
+    simulate: Simulator | None = None
+    start: Callable[[Arrays], object] | None = None
     penalties: Mapping[str, Callable[..., Array]] | None = None
     rows: Mapping[str, Range] | None = None
 
@@ -44,13 +43,13 @@ class Specification:
             frozen = types.MappingProxyType(dict(getattr(self, name) or {}))
             object.__setattr__(self, name, frozen)
 
-    def _functions(self) -> dict[str, Callable[..., Any]]:
+    def _functions(self) -> dict[str, Callable[..., object]]:
         named = {n: getattr(self, n) for n in ("distribution", "loglik", "simulate", "start")}
         named |= {f"the {name} penalty": f for name, f in (self.penalties or {}).items()}
         return {name: function for name, function in named.items() if function is not None}
 
 
-def _check_ranges(argument: str, ranges: Any) -> None:
+def _check_ranges(argument: str, ranges: object) -> None:
     if not isinstance(ranges, Mapping) or not ranges:
         raise HolaError(f'{argument} must be a dict such as {{"beta": hola.real()}}.')
     for name, declared in ranges.items():

@@ -1,19 +1,22 @@
 """Where searches begin: a model's own starting values, completed by plain defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from hola._declaration.parameters import Layout, Scan
-from hola._types import Array, Arrays
+from hola._types import Array, Arrays, Numbers, Values
+
+Start: TypeAlias = Mapping[str, Values]
 
 
-def given_starts(layout: Layout, given: object, data: Arrays) -> Array:
+def given_starts(layout: Layout, given: Start | Sequence[Start], data: Arrays) -> Array:
     """What `start` returned, one candidate a row. Rows with NaN are to be skipped."""
     blocks = []
-    for candidate in given if isinstance(given, list | tuple) and given else [given]:
-        rows, named = layout.pack_candidates(candidate)
+    for candidate in given if isinstance(given, Sequence) and given else [given]:
+        rows, named = layout.pack_candidates(cast(Start, candidate))
         blocks.append(
             rows if named.all() else jnp.where(named, rows, default_starts(layout, data)[0])
         )
@@ -38,8 +41,8 @@ def default_starts(layout: Layout, data: Arrays) -> Array:
     centre, spread = jnp.mean(y), jnp.var(y)
     spread = jnp.where(spread > 0, spread, 1.0)
     wiggle = np.cos(1 + np.arange(layout.size))  # breaks symmetries, such as a mixture's
-    free: list[Array] = [0.0, 0.0, 0.0, 0.0, wiggle, 1.0, centre]
-    above: list[Array] = [
+    free: list[Numbers] = [0.0, 0.0, 0.0, 0.0, wiggle, 1.0, centre]
+    above: list[Numbers] = [
         1.0,
         spread,
         spread / 16,
@@ -48,7 +51,7 @@ def default_starts(layout: Layout, data: Arrays) -> Array:
         1.0,
         spread,
     ]
-    share: list[Array] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
+    share: list[Numbers] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
     boxed, bounded = np.isfinite(layout.upper), np.isfinite(layout.lower)
     lower, upper = np.where(bounded, layout.lower, 0), np.where(boxed, layout.upper, 0)
     return jnp.stack(

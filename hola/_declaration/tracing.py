@@ -7,8 +7,8 @@ compiled kernels are named by traces and built from them, and none can be stale.
 import contextlib
 import dataclasses
 import traceback
-from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from hola._settings import own_settings
 from hola._types import Array, Arrays
 
 MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
+Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Result = TypeVar("Result")
 
 FLOAT32_ADVICE = (
@@ -50,7 +51,7 @@ _ADVICE: list[tuple[type[Exception], str]] = [
 
 
 @contextlib.contextmanager
-def explained(what: str, data: Arrays) -> Iterator[None]:
+def explained(what: str, data: Mapping[str, Shaped]) -> Iterator[None]:
     """Turn what goes wrong in a user's function into a `HolaError` that names the line."""
     try:
         yield
@@ -59,7 +60,7 @@ def explained(what: str, data: Arrays) -> Iterator[None]:
     except Exception as error:
         advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
         if advice is None:
-            shapes = ", ".join(f"{k} {np.shape(v)}" for k, v in data.items() if k != MASK)
+            shapes = ", ".join(f"{k} {v.shape}" for k, v in data.items() if k != MASK)
             first_line = str(error).partition("\n")[0].rstrip(".")
             advice = f"failed with {type(error).__name__}: {first_line}"
             advice += f". The data have shapes {shapes}" if shapes else ""
@@ -123,7 +124,7 @@ class Traced(Portable, Generic[Result]):
         known = [indices.Known(x, frozenset([n])) for n, x in zip(self._data, values, strict=False)]
         return indices.stray_indices(self._checked(), [*known, *[None] * len(self._arrays)])
 
-    def _arguments(self, data: Arrays, arrays: tuple[Array, ...] | list[Array]) -> list[Array]:
+    def _arguments(self, data: Arrays, arrays: Sequence[Shaped]) -> list[Array]:
         """An entry that the model never reads has been dropped from the data."""
         given = [*(data.get(name, blank) for name, blank in self._data.items()), *arrays]
         return [

@@ -9,7 +9,6 @@ import platform
 from pathlib import Path
 
 import jax
-import jaxlib
 
 from hola._execution.options import current
 from hola._execution.packing import Packing
@@ -40,7 +39,7 @@ def _machine() -> str:
     features = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         features = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    versions = *runtime.versions(), platform.python_version()
     return repr((versions, platform.machine(), features, os.environ.get("XLA_FLAGS")))
 
 

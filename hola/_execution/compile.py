@@ -24,14 +24,14 @@ _one_client = threading.Lock()  # two threads with a client each would each comp
 
 
 class Plan(NamedTuple):
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     rows: int  # on each device
     vectorise: bool
     memory: int | None = None  # bytes for a chunk on each device, under vmap
 
 
 @functools.cache
-def _local_devices() -> tuple[Any, ...]:
+def _local_devices() -> tuple[jax.Device, ...]:
     return tuple(jax.local_devices())
 
 
@@ -80,7 +80,8 @@ class Program:
         def in_use(state: tuple[Array, Array]) -> Array:
             return (state[0] < len(rows)) & (row(state[0])[0] > 0)
 
-        return lax.while_loop(in_use, step, (np.int64(0), jnp.zeros((len(rows), self._results))))[1]
+        begin: tuple[Array, Array] = np.array(0), jnp.zeros((len(rows), self._results))
+        return lax.while_loop(in_use, step, begin)[1]
 
     def over_rows(self, fused: bool = False) -> Any:
         devices = self.plan.devices
@@ -94,7 +95,7 @@ class Program:
         sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
         return jax.jit(sharded, in_shardings=jax.NamedSharding(mesh, rows))
 
-    def lower(self, fused: bool = True) -> tuple[Any, str]:
+    def lower(self, fused: bool = True) -> tuple[jax.stages.Lowered, str]:
         """The lowered program and its text; fused if asked and if XLA can."""
         devices = self.plan.devices
         fused &= devices[0].platform == "cpu" and self.width < _FUSED_VALUES
@@ -107,7 +108,7 @@ class Program:
         lowered = self.over_rows().lower(rows)
         return lowered, lowered.as_text()
 
-    def compile(self, lowered: Any) -> Any:
+    def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         if self.plan.devices[0].platform == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
                 return lowered.compile(fusion.compiler_options(self.plan.devices[0]))

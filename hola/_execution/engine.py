@@ -3,6 +3,7 @@
 import collections
 import functools
 import threading
+import types
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -26,10 +27,8 @@ _table = threading.Lock()
 _tracing = threading.RLock()  # it holds the interpreter anyway, and in turn one compiles sooner
 
 
-def run(
-    kernel: Callable[..., Result], likelihood: Likelihood, *arguments: object, **static: Hashable
-) -> Result:
-    """`kernel(likelihood, *arguments, **static)` for each member of a batch.
+def run(kernel: Callable[..., Result], *arguments: object, **static: Hashable) -> Result:
+    """`kernel(*arguments, **static)` for each member of a batch.
 
     Every array has a leading axis, of the batch's length or, if it is shared, of 1.
     """
@@ -37,8 +36,8 @@ def run(
     count = max(map(len, leaves))
     inputs = Packing(tree, tuple([x.shape[1:] for x in leaves]), tuple([x.dtype for x in leaves]))
     where = plan(1 + sum([x.size // len(x) for x in leaves]), count)
-    key = kernel, likelihood.identity, inputs, where, tuple(static.items())
-    build = functools.partial(_within_memory, kernel, likelihood, static, inputs)
+    key = kernel, inputs, where, tuple(static.items())
+    build = functools.partial(_within_memory, kernel, static, inputs)
     runner = _recall(key) or _remember(key, lambda: build(where))
     while True:
         try:
@@ -74,14 +73,13 @@ def _remember(key: Hashable, build: Callable[[], Runner]) -> Runner:
 
 def _within_memory(
     kernel: Callable[..., object],
-    likelihood: Likelihood,
     static: dict[str, Hashable],
     inputs: Packing,
     where: Plan,
 ) -> Runner:
     """Under `vmap`, a chunk's working memory is known only once it is compiled."""
     while True:
-        executable, outputs = _compiled(kernel, likelihood, static, inputs, where)
+        executable, outputs = _compiled(kernel, static, inputs, where)
         rows = memory.rows_that_fit(executable, where.rows, where.memory)
         if rows == where.rows:
             return Runner(executable, inputs, outputs, where)
@@ -90,16 +88,15 @@ def _within_memory(
 
 def _compiled(
     kernel: Callable[..., object],
-    likelihood: Likelihood,
     static: dict[str, Hashable],
     inputs: Packing,
     where: Plan,
 ) -> tuple[jax.stages.Compiled, Packing]:
-    shortcut = _shortcut(kernel, likelihood, static, inputs, where)
+    shortcut = _shortcut(kernel, static, inputs, where)
     if shortcut and (found := cache.load(shortcut, where.devices)):
         return found
     with _tracing, explained("The function" if static.get("function") else "The model", {}):
-        program = Program(functools.partial(kernel, likelihood, **static), inputs, where)
+        program = Program(functools.partial(kernel, **static), inputs, where)
         lowered, text = program.lower()
     # Lowering is what readies LAPACK, so a program that calls it has no shortcut.
     name = shortcut if shortcut and "custom_call" not in text else cache.name(text, where.devices)
@@ -114,13 +111,12 @@ def _compiled(
 
 def _shortcut(
     kernel: Callable[..., object],
-    likelihood: Likelihood,
     static: dict[str, Hashable],
     inputs: Packing,
     where: Plan,
 ) -> str | None:
     """A name on disk without tracing the kernel: hola's source, and the traces that it is given."""
-    parts = [_lasting(x) for x in jax.tree.leaves((likelihood.identity, static))]
+    parts = [_lasting(x) for x in jax.tree.leaves(static)]
     if None in parts or not kernel.__module__.startswith("hola."):
         return None
     if not (stamp := cache.source_stamp()):
@@ -132,6 +128,11 @@ def _shortcut(
 
 def _lasting(value: object) -> str | None:
     """A description that means the same in every process, if there is one."""
+    if isinstance(value, Likelihood):
+        parts = [_lasting(part) for part in value.identity]
+        return None if None in parts else repr(parts)
+    if isinstance(value, types.FunctionType) and value.__module__.startswith("hola."):
+        return None if value.__closure__ else f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, Traced):
         return None if value.fingerprint.opaque else value.fingerprint.digest
     return repr(value) if isinstance(value, int | str) else None

@@ -16,7 +16,7 @@ from hola._errors import HolaError, check_count
 class Options:
     threads: int | None = None
     chunk: int | None = None
-    devices: tuple[Any, ...] | None = None
+    devices: tuple[jax.Device, ...] | None = None
     vectorise: bool | None = None
     cache: str | os.PathLike[str] | bool | None = None
     memory: int | None = None
@@ -41,7 +41,7 @@ def options(
     *,
     threads: int | None = None,
     chunk: int | None = None,
-    devices: str | Sequence[Any] | None = None,
+    devices: str | Sequence[jax.Device] | None = None,
     vectorise: bool | None = None,
     cache: str | os.PathLike[str] | bool | None = None,
     memory: int | None = None,
@@ -57,6 +57,9 @@ def options(
         cache: the folder for compiled kernels, or False for none.
         memory: the most bytes that a chunk may take on a device under `vmap`. The default is half
             of an accelerator's memory, or a quarter of the computer's.
+
+    >>> with hola.options(threads=1, cache=False):
+    ...     fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3], "v": [1, 1, 1]})
     """
     if isinstance(devices, str):
         try:

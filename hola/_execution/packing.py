@@ -48,7 +48,7 @@ class Packing(NamedTuple):
         )
 
 
-def pack_row(tree: Any) -> tuple[Array, Packing]:
+def pack_row(tree: object) -> tuple[Array, Packing]:
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
     row = jnp.concatenate([np.ones(1), *(leaf.astype(float).ravel() for leaf in leaves)])
     return row, Packing(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))

@@ -14,7 +14,11 @@ _NEVER = threading.Event()
 
 
 def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Run `tasks` in threads, so that their kernels compile side by side, without warnings."""
+    """Run `tasks` in threads, so that their kernels compile side by side, without warnings.
+
+    >>> hola.toolkit.together([lambda: 1, lambda: 2])
+    [1, 2]
+    """
     abandoned = threading.Event()
 
     def quietly(task: Callable[[], Any]) -> Any:
@@ -32,6 +36,9 @@ def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
 
 
 def stop_if_abandoned() -> None:
-    """Ctrl-C reaches the main thread alone, so long work in a task has to ask."""
+    """Ctrl-C reaches the main thread alone, so long work in a task has to ask.
+
+    >>> hola.toolkit.stop_if_abandoned()
+    """
     if _abandoned.get(_NEVER).is_set():
         raise CancelledError

@@ -2,16 +2,29 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from concurrent.futures import Future
+from typing import Protocol, TypeVar
 
 from hola._errors import HolaError
 
 _IN_FLIGHT = 256
 
 
+Block = TypeVar("Block")
+Result = TypeVar("Result")
+
+
+class Executor(Protocol):
+    """As in `concurrent.futures` and Dask."""
+
+    def submit(
+        self, function: Callable[..., Result], /, *arguments: object, **options: object
+    ) -> Future[Result]: ...
+
+
 def map_blocks(
-    function: Callable[[Any], Any], blocks: Iterable[Any], executor: Any
-) -> Iterator[Any]:
+    function: Callable[[Block], Result], blocks: Iterable[Block], executor: Executor | None
+) -> Iterator[Result]:
     """`function(block)` in order. `executor` is None, or has a `submit` that returns futures."""
     if executor is None:
         yield from map(function, blocks)
@@ -28,7 +41,7 @@ def map_blocks(
             'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
         )
     dask = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-    pending: collections.deque[Any] = collections.deque()
+    pending: collections.deque[Future[Result]] = collections.deque()
     try:
         for block in blocks:
             pending.append(executor.submit(function, block, **dask))

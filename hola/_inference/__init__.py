@@ -1,1 +1,1 @@
-"""NumPy drivers that turn kernel calls into estimates, statistics and interval ends."""
+"""What the friendly interface adds to the core: checks, adaptive draws and the bootstrap."""

@@ -1,39 +1,38 @@
-"""The parametric bootstrap under the constrained estimate."""
+"""The parametric bootstrap of r, or of W, under the constrained estimate."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from hola._inference.estimate import Estimate, estimate
-from hola._kernels.simulation import simulate
+from hola._core.estimate import Estimate
+from hola._core.evaluation import Evaluation, Method, Statistic
+from hola._core.methods import joint_test
+from hola._core.ratio import RATIO, joint_ratio, ratio
+from hola._inference.draws import estimate_with_enough_draws
+from hola._inference.identities import simulate
+from hola._inference.posing import redrawn
 from hola._random import Purpose
 from hola._status import Status, flag
-from hola._types import Array
+from hola._types import Batch
 
 REPLICATES = 1999
 _TIE = 1e-7  # r is known to about this; a tie counts in both tails
 _HELD = 2**21  # simulated values at once
+_FEW = 0.01  # the share of replicates that may fail without a flag
 
 
-class Tails(NamedTuple):
-    less: Array
-    greater: Array
-    failed: Array
-    status: Array
-
-
-def tails(
+def _with_tails(
+    found: Evaluation,
     fit: Estimate,
-    null: Array,
-    observed: Array,
-    statistic: Callable[[Estimate, Array], Array],
+    null: Batch,
+    statistic: Callable[[Estimate, np.ndarray], Batch],
     replicates: int,
-) -> Tails:
+) -> Evaluation:
     """(1 + count) / (1 + B) in each tail, where `statistic(refit, members)` is NaN on failure.
 
     The draws do not depend on the value tested, so p-values vary smoothly along an interval.
     """
+    observed = found.statistic
     counts = np.zeros((3, len(observed)))
     live = np.flatnonzero(np.isfinite(observed))
     total = len(live) * replicates
@@ -43,7 +42,7 @@ def tails(
         members = live[place]
         problem = fit.problem.take(members)
         drawn = problem.run(simulate, null[members], problem.stream(Purpose.BOOTSTRAP, index))
-        refit = estimate(problem.redrawn(drawn, index), fit.solver.estimator)
+        refit = estimate_with_enough_draws(redrawn(problem, drawn, index), fit.solver.estimator)
         gap = statistic(refit, members) - observed[members]
         counts += [
             np.bincount(members, hit, len(observed))
@@ -52,4 +51,23 @@ def tails(
     failed = counts[2]
     usable = np.where(np.isfinite(observed) & (failed < replicates), replicates - failed, np.nan)
     less, greater = (1 + counts[:2]) / (1 + usable)
-    return Tails(less, greater, failed, flag(failed > 0.01 * replicates, Status.REPLICATES_FAILED))
+    status = found.status | flag(failed > _FEW * replicates, Status.REPLICATES_FAILED)
+    return found._replace(less=less, greater=greater, failed=failed, status=status)
+
+
+def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
+    fit, interest = statistic.estimate, statistic.interest
+    at = ratio(fit, interest, values)
+    again = lambda refit, k: Statistic(refit, interest.take(k), RATIO)(values[k]).r
+    return _with_tails(
+        at.evaluation(), fit, at.tilde.optimum.theta, again, statistic.method.replicates
+    )
+
+
+def _jointly(values: Batch, fit: Estimate, indices: list[int], method: Method) -> Evaluation:
+    plain, _, tilde = joint_ratio(values, fit, indices)
+    again = lambda refit, k: joint_test(refit, indices, RATIO, values[k]).statistic
+    return _with_tails(plain, fit, tilde.theta, again, method.replicates)
+
+
+BOOTSTRAP = Method("bootstrap", _evaluate, _jointly)

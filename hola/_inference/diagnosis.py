@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hola._core.batch import concatenate
+from hola._core.estimate import Estimate
+from hola._core.moments import draw_block
+from hola._core.problem import ROUND, Problem
 from hola._declaration.data import position, with_mask
 from hola._declaration.tracing import MASK
 from hola._errors import HolaError
 from hola._execution.bundled import bundled_name
-from hola._inference.estimate import Estimate
-from hola._inference.problem import Problem
-from hola._kernels import simulation, validity
+from hola._inference import identities, validity
 from hola._random import Purpose
 from hola._status import Status
 from hola._types import Array
@@ -36,7 +38,7 @@ def check_agreement(estimate: Estimate) -> None:
     if not (
         problem.model.loglik
         and problem.model.distribution
-        and (usable := estimate.usable()[:1]).size
+        and (usable := np.flatnonzero(estimate.usable)[:1]).size
     ):
         return
     layout, theta = problem.layout, estimate.optimum.theta[usable[0]]
@@ -44,7 +46,7 @@ def check_agreement(estimate: Estimate) -> None:
     step = np.minimum(np.where(curvature > 0, curvature, 1.0) ** -0.5, 1 + np.abs(theta))
     moves = np.vstack([0 * theta, np.diag(step), -np.diag(step), step, 3 * step])
     points = np.clip(theta + moves, (theta + layout.lower) / 2, (theta + layout.upper) / 2)
-    own, implied = problem.take(usable).run(simulation.both_logliks, points)
+    own, implied = problem.take(usable).run(identities.both_logliks, points)
     with np.errstate(invalid="ignore"):
         gap = np.abs((own - implied) - (own - implied)[0])
     wrong = (gap > 1e-7 + 1e-11 * (np.abs(own) + np.abs(implied))) | (
@@ -64,7 +66,7 @@ def check_mask(estimate: Estimate) -> None:
     problem = estimate.problem
     if MASK not in problem.data or bundled_name(problem.model):
         return
-    usable = estimate.usable()
+    usable = np.flatnonzero(estimate.usable)
     members = usable[(problem.data[MASK][usable] == 0).any(axis=1)][:8]
     if not members.size:
         return
@@ -91,10 +93,13 @@ class Discrepancies(NamedTuple):
 
 def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
     """Bartlett's identities under the simulator, at one point of one member."""
-    block = 400
-    streams = problem.stream(Purpose.CHECK, np.arange(-(-draws // block)))
-    drawn = problem.run(simulation.identities, theta, streams, draws=block)
-    score, information, dependence = (x.reshape(-1, theta.shape[1]) for x in drawn)
+    stream, blocks = problem.stream(Purpose.CHECK), np.arange(-(-draws // problem.block))
+    found = [
+        problem.run(identities.identities, drawn, theta)
+        for part in np.array_split(blocks, -(-draws // ROUND))
+        for drawn in [problem.run(draw_block, theta, stream, part, size=problem.block)]
+    ]
+    score, information, dependence = (x.reshape(-1, theta.shape[1]) for x in concatenate(found))
     size = np.abs(information.mean(axis=0))
 
     def z(values: Array, unit: Array) -> Array:

@@ -2,29 +2,59 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from hola._inference.estimate import Estimate
-from hola._inference.records import put
+from hola._core.batch import put
+from hola._core.estimate import Estimate, estimate, fitted
+from hola._core.evaluation import Evaluation
+from hola._core.interval import Ends
+from hola._core.problem import Problem
 from hola._status import FAILED, Status, flag, has
 
 TARGET_ERROR = 0.01
 MAX_ROUNDS = 200
+_BIAS_ERROR = 0.025  # standard errors; third cumulants need far more draws than covariances
+_BIAS_DRAWS = (4000, 32_000, 256_000)
+_REPEATS = 6
+
+Result = TypeVar("Result", Evaluation, Ends)
 
 
-def with_enough_draws(estimate: Estimate, compute: Callable[[Estimate, Any], Any]) -> Any:
+@np.errstate(all="ignore")
+def estimate_with_enough_draws(problem: Problem, estimator: str) -> Estimate:
+    """A bias adjustment by simulation is repeated with other draws, to measure its error."""
+    if estimator == "ml" or not problem.simulated:
+        return estimate(problem, estimator)
+    guess = None
+    for draws in [problem.draws] if problem.draws else _BIAS_DRAWS:
+        found = estimate(problem, estimator, draws, guess)
+        guess = found.optimum.theta
+        others = (dataclasses.replace(found.solver, repeat=1 + k) for k in range(_REPEATS))
+        repeats = tuple(Estimate(other, fitted(other, guess), found.rounds) for other in others)
+        found = dataclasses.replace(found, repeats=repeats)
+        noisy = found.mc_error > _BIAS_ERROR
+        if problem.draws or not noisy.any():
+            return found
+    status = found.optimum.status | flag(noisy, Status.MONTE_CARLO_CAP)
+    return dataclasses.replace(found, optimum=found.optimum._replace(status=status))
+
+
+@np.errstate(all="ignore")
+def with_enough_draws(
+    estimate: Estimate, compute: Callable[[Estimate, np.ndarray], Result]
+) -> Result:
     """`compute(estimate, members)`, a record with `mc_error` and `status` for each member.
 
     A noisy member is computed afresh with more draws, so a profile or an interval never mixes two
     sets of them.
     """
-    found = compute(estimate, slice(None))
+    found = compute(estimate, np.arange(estimate.count))
     problem = estimate.problem
     if not problem.simulated or problem.draws is not None:
         return found
-    rounds = np.broadcast_to(estimate.rounds, estimate.count).copy()
+    rounds = np.array(estimate.rounds)
     while True:
         # An error that cannot be told (a jackknife replicate is NaN) calls for more draws too.
         error = np.where(

@@ -34,7 +34,7 @@ _COMPILER_OPTIONS: dict[str, str | bool] = {
 
 
 @functools.cache
-def compiler_options(device: Any) -> dict[str, Any]:
+def compiler_options(device: jax.Device) -> dict[str, Any]:
     """Those of `_COMPILER_OPTIONS` that this XLA knows: they come and go between releases."""
     place = jax.sharding.make_single_device_sharding(device)
     probe, known = jax.jit(lambda x: x, in_shardings=place).lower(0), {}
@@ -58,7 +58,14 @@ def can_fuse(lowered_text: str) -> bool:
     return lowered_text.count("\n") < _MAX_LINES and not _FOREIGN.search(lowered_text)
 
 
-def _sum_of_products(a: Array, b: Array, *, dimensions: Any, shape: Any, dtype: Any) -> Array:
+def _sum_of_products(
+    a: Array,
+    b: Array,
+    *,
+    dimensions: lax.DotDimensionNumbers,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+) -> Array:
     """`dot_general` spelt out: XLA joins a real one to a sum in a way that it cannot then fuse."""
     summed, batch = dimensions
     parts = []

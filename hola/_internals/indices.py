@@ -89,7 +89,10 @@ def _follow_scan(equation: Equation, given: list[Known | None], found: dict[Look
     sliced = given[unsliced:]
 
     def step(items: list[Array | None]) -> dict[Lookup, Array]:
-        inputs = [old and old._replace(value=x) for old, x in zip(sliced, items, strict=True)]
+        inputs = [
+            None if old is None or x is None else Known(x, old.entries)
+            for old, x in zip(sliced, items, strict=True)
+        ]
         inside: dict[Lookup, Array] = {}
         _follow(body, [*given[: unsliced - carried], *[None] * carried, *inputs], inside)
         return inside

@@ -12,9 +12,9 @@ from collections.abc import Callable, Hashable, Sequence
 import jax
 from jax import lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
-from hola._internals.programs import Equation, replacing
+from hola._internals.programs import Equation, Result, replacing
 from hola._types import Array
 
 _NOT_LAPACK = ("lu_pivots_to_permutation", "symmetric_product")
@@ -27,8 +27,8 @@ _ROUTINES = {
 _Settings = tuple[tuple[str, Hashable], ...]
 
 
-def one_at_a_time(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`function`, safe from the deadlock. It can be mapped further, but not differentiated."""
+def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, safe from the deadlock. It can be mapped, and differentiated forwards."""
     return replacing(guarded, function)
 
 
@@ -49,7 +49,7 @@ def _looped(*arrays: Array, routine: core.Primitive, settings: _Settings) -> lis
     stack = arrays[0].shape[: -_ROUTINES[routine]]
     if not stack or 0 in stack:
         return call(*arrays)
-    items = [lax.collapse(array, 0, len(stack)) for array in arrays]
+    items = [array.reshape(-1, *array.shape[len(stack) :]) for array in arrays]
     return [x.reshape(stack + x.shape[1:]) for x in lax.map(lambda item: call(*item), items)]
 
 
@@ -68,10 +68,19 @@ def _mapped(
     return results, [0] * len(results)
 
 
+def _forwards(
+    arrays: Sequence[Array], tangents: Sequence[Array], **params: object
+) -> tuple[list[Array], list[Array]]:
+    call = functools.partial(_whole, **params)  # type: ignore[arg-type]
+    changes = [ad.instantiate_zeros(tangent) for tangent in tangents]
+    return one_at_a_time(lambda x, dx: jax.jvp(call, x, dx))(list(arrays), changes)
+
+
 _guard = core.Primitive("one_matrix_at_a_time")
 _guard.multiple_results = True
 _guard.def_impl(_looped)
 _guard.def_abstract_eval(_abstract)
+ad.primitive_jvps[_guard] = _forwards
 batching.primitive_batchers[_guard] = _mapped
 mlir.register_lowering(_guard, mlir.lower_fun(_whole))
 mlir.register_lowering(_guard, mlir.lower_fun(_looped), platform="cpu")

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jax.extend import core
 
 from hola._types import Array
 
+Result = TypeVar("Result")
 Program: TypeAlias = core.ClosedJaxpr
 Equation: TypeAlias = core.JaxprEqn
 _PROGRAMS = (core.Jaxpr, core.ClosedJaxpr)  # newer JAX has one class for both
@@ -65,7 +66,12 @@ class _Reader:
         given += map(str, range(len(given), len(jaxpr.constvars) + len(jaxpr.invars)))
         variables = [*jaxpr.constvars, *jaxpr.invars]
         names = {v: f"{name!r}:{v.aval}" for v, name in zip(variables, given, strict=True)}
-        self.parts += ["{", *map(_content, getattr(program, "consts", ()))]
+        self.parts.append("{")
+        for constant in getattr(program, "consts", ()):
+            if isinstance(constant, jax.core.Tracer):  # a value from the caller's own trace
+                self.opaque.append(object())
+            else:
+                self.parts.append(_content(constant))
 
         def read(atoms: Sequence[core.Var | core.Literal]) -> Iterator[str]:
             return (_content(v.val) if isinstance(v, core.Literal) else names[v] for v in atoms)
@@ -125,11 +131,11 @@ def _content(value: Array) -> str:
 
 
 def replacing(
-    change: Callable[[Equation], Equation], function: Callable[..., Array]
-) -> Callable[..., Array]:
+    change: Callable[[Equation], Equation], function: Callable[..., Result]
+) -> Callable[..., Result]:
     """`function`, with `change` applied to each operation in it, however deeply nested."""
 
-    def changed(*arguments: Array) -> Array:
+    def changed(*arguments: object) -> Result:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = evaluate(
             cast(Program, _Rewriter(change).value(program)), *jax.tree.leaves(arguments)

@@ -4,6 +4,7 @@ import functools
 import pickle
 
 import jax
+import jaxlib
 from jax.experimental import serialize_executable
 
 
@@ -21,6 +22,10 @@ def inline_cpu() -> tuple[jax.Device, ...]:
         return tuple(client.local_devices())  # type: ignore[attr-defined]
     except (ImportError, TypeError):  # only speed depends on it
         return tuple(jax.local_devices()[:1])
+
+
+def versions() -> tuple[str, str]:
+    return jax.__version__, jaxlib.__version__
 
 
 def as_bytes(executable: jax.stages.Compiled) -> bytes:

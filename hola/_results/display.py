@@ -11,35 +11,53 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hola._status import Status, count_flags
-from hola._types import Array
+from hola._types import Array, Numbers
 
 WIDTH = 100
 
 
-def number(value: Any, digits: int = 4) -> str:
-    """`digits` significant digits at least, and an exponent only for extreme sizes."""
+def number(value: Numbers | None, digits: int = 4) -> str:
+    """`digits` significant digits at least, and an exponent only for extreme sizes.
+
+    >>> hola.toolkit.number(0.0123456)
+    '0.01235'
+    """
     if value is None or math.isnan(value):
         return "" if value is None else "nan"
     if value == 0 or math.isinf(value):
         return f"{value + 0.0:g}"
-    size = math.floor(math.log10(abs(value)))
+    size = math.floor(math.log10(math.fabs(value)))
     if not -5 <= size < 7:
         return f"{value:.{digits - 1}e}"
     return f"{value:.{max(digits - 1 - size, 0)}f}"
 
 
-def probability(p: Any) -> str:
+def probability(p: Numbers | None) -> str:
+    """A p-value as text.
+
+    >>> hola.toolkit.probability(0.04321)
+    '0.0432'
+    """
     if p is None:
         return ""
     return "<1e-300" if p < 1e-300 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
 def percent(level: float) -> str:
+    """A share as text.
+
+    >>> hola.toolkit.percent(0.95)
+    '95%'
+    """
     return f"{100 * level:.6g}%"
 
 
-def printable(text: Any) -> str:
-    """One line, with no control character for a terminal to act on."""
+def printable(text: object) -> str:
+    """One line, with no control character for a terminal to act on.
+
+    >>> hola.toolkit.printable(" two  words ")
+    'two words'
+    """
     words = " ".join(str(text).split())
     return "".join("?" if unicodedata.category(c) == "Cc" else c for c in words)
 
@@ -135,7 +153,7 @@ class Shown:
         return self._table().html
 
 
-def status_note(status: Array) -> str:
+def status_note(status: Status | Array) -> str:
     if isinstance(status, Status):
         return f"Status: {status}. {status.advice}" if status else ""
     return "Statuses: " + ", ".join(f"{k} {n:,}" for k, n in count_flags(status).items()) + "."

@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hola._core.batch import invert
+from hola._core.estimate import Estimate
+from hola._core.evaluation import Evaluation, Method, Statistic
+from hola._core.interest import Asked, Interest, coordinates, resolve
+from hola._core.methods import ALTERNATIVES
 from hola._declaration.parameters import real
 from hola._errors import (
     HolaError,
@@ -19,19 +24,16 @@ from hola._errors import (
 )
 from hola._inference import testing
 from hola._inference.diagnosis import gross_mismatch
-from hola._inference.estimate import Estimate
-from hola._inference.interest import Interest, coordinates, resolve
-from hola._inference.joint import joint
-from hola._inference.records import invert
-from hola._inference.statistic import ALTERNATIVES, Evaluation, Method, Statistic, choose_method
-from hola._kernels.simulation import simulate
+from hola._inference.identities import simulate
+from hola._inference.posing import unpadded
+from hola._inference.testing import choose_method
 from hola._random import Purpose, streams
 from hola._results.display import Shown, Summary, frozen, frozen_status
 from hola._results.inference import Interval, Test
-from hola._results.profile import Profile, default_grid, solve_grid
+from hola._results.profile import Profile, default_grid
 from hola._results.summary import estimates_table, summary_records, summary_table
 from hola._status import FAILED, Status, flag, has, warn_if_unsound
-from hola._types import Array
+from hola._types import Array, Values
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -79,13 +81,17 @@ class Fit(Shown):
         """The inverse of the "observed" or the "expected" information.
 
         By default observed for an interior ML estimate, and otherwise expected.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.vcov()[0, 0].round(4))
+        0.3125
         """
         estimate = self._estimate
         if information is None:
             return frozen(estimate.covariance, self._single)
         check_choice("information", information, ("observed", "expected"))
         if information == "expected":
-            inverse = estimate.inverse_expected(estimate.usable())
+            inverse = estimate.inverse_expected(estimate.usable)
         else:
             inverse = invert(estimate.observed()[1])
         singular = np.isnan(inverse).any(axis=(1, 2))
@@ -96,8 +102,8 @@ class Fit(Shown):
 
     def test(
         self,
-        interest: Any,
-        value: Any = 0.0,
+        interest: Asked | Interest,
+        value: Values = 0.0,
         method: str | None = None,
         alternative: str = "two-sided",
         boundary: str = "expected",
@@ -114,12 +120,18 @@ class Fit(Shown):
             alternative: "two-sided", "less" or "greater".
             boundary: the information that r* uses on a bound, "expected" or "observed".
             replicates: for the bootstrap; 1,999 by default.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.test("beta", 1.0).pvalue.round(3))
+        0.487
         """
         check_choice("alternative", alternative, ALTERNATIVES)
         estimate = self._estimate
         how = choose_method(estimate, method, boundary, replicates)
-        listed = isinstance(interest, list | tuple)
-        indices = coordinates(interest, estimate.problem.layout, self.labels) if listed else []
+        layout = estimate.problem.layout
+        indices = (
+            coordinates(interest, layout, self.labels) if isinstance(interest, list | tuple) else []
+        )
         if len(indices) > 1:
             if alternative != "two-sided":
                 raise HolaError("A joint test has no direction, so it cannot be one-sided.")
@@ -153,7 +165,7 @@ class Fit(Shown):
 
     def confint(
         self,
-        interest: Any,
+        interest: Asked | Interest,
         level: float = 0.95,
         method: str | None = None,
         *,
@@ -161,7 +173,12 @@ class Fit(Shown):
         boundary: str = "expected",
         replicates: int | None = None,
     ) -> Interval:
-        """The hull of the values that `test` accepts at 1 − `level`, with its arguments."""
+        """The hull of the values that `test` accepts at 1 − `level`, with its arguments.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(np.round([*fit.confint("beta")], 2))
+        [-0.49  3.49]
+        """
         check_choice("alternative", alternative, ALTERNATIVES)
         what, level = self._interest(interest), check_level(level)
         how = choose_method(self._estimate, method, boundary, replicates)
@@ -182,8 +199,15 @@ class Fit(Shown):
             ),
         )
 
-    def profile(self, interest: Any, values: Any = None, *, boundary: str = "expected") -> Profile:
-        """The likelihood, r and r* at each of `values`; by default 101 around the estimate."""
+    def profile(
+        self, interest: Asked, values: Values | None = None, *, boundary: str = "expected"
+    ) -> Profile:
+        """The likelihood, r and r* at each of `values`; by default 101 around the estimate.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.profile("beta", [0, 1, 2]).r.round(2))
+        [ 2.03  0.85 -0.85]
+        """
         estimate, what = self._estimate, self._interest(interest)
         adjusted = self.estimator == "ml" and estimate.problem.likelihood.can_simulate
         how = choose_method(estimate, "rstar" if adjusted else "r", boundary)
@@ -194,7 +218,7 @@ class Fit(Shown):
             if not grid.size:
                 raise HolaError("values is empty.")
             grid = self._for_each(grid, grid.shape[-1:])
-        found = solve_grid(estimate, what, how, grid)
+        found = testing.profile(estimate, what, how, grid)
         status = self._checked(f"The profile of {what.label}", found.status, how)
         return Profile(
             interest=what.label,
@@ -213,7 +237,12 @@ class Fit(Shown):
         )
 
     def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
-        """A table of estimates with intervals, and tests of 0 for the unbounded parameters."""
+        """A table of estimates with intervals, and tests of 0 for the unbounded parameters.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.summary().splitlines()[0])
+        Maximum likelihood fit, log-likelihood -6.12204
+        """
         if not self._single or has(self.status, FAILED):
             return self._table()
         with collect_warnings():  # the table's notes say the same
@@ -223,6 +252,10 @@ class Fit(Shown):
         """The data, with their random entries drawn from the fitted model.
 
         With `replicates`, those entries gain a leading axis, ready for `fit_many`.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> fit.simulate(100)["y"].shape
+        (100, 4)
         """
         problem, optimum = self._estimate.problem, self._estimate.optimum
         problem.require_expectation("simulate()")
@@ -233,12 +266,12 @@ class Fit(Shown):
                 "A batch simulates one data set for each member: use fit[k].simulate()."
             )
         count = problem.count if replicates is None else check_count("replicates", replicates, 1)
-        seed = problem.seed if seed is None else check_seed(seed)
+        name = problem.seed if seed is None else check_seed(seed)
         drawn = problem.run(
-            simulate, optimum.theta, streams(seed, Purpose.SIMULATION, np.arange(count))
+            simulate, optimum.theta, streams(name, Purpose.SIMULATION, np.arange(count))
         )
         stacked = {name for name in drawn if replicates is not None or not self._single}
-        data = problem.unpadded({**problem.data, **drawn})
+        data = unpadded(problem, {**problem.data, **drawn})
         return {k: np.array(v if k in stacked or len(v) > 1 else v[0]) for k, v in data.items()}
 
     def __getitem__(self, member: int) -> "Fit":
@@ -265,18 +298,18 @@ class Fit(Shown):
 
     @functools.cached_property
     def _mismatch(self) -> int:
-        return flag(gross_mismatch(self._estimate), Status.SIMULATOR_MISMATCH)
+        return int(Status.SIMULATOR_MISMATCH) * gross_mismatch(self._estimate)
 
-    def _frozen(self, /, **arrays: Array) -> dict[str, Array]:
+    def _frozen(self, /, **arrays: Array | None) -> dict[str, Any]:
         return {k: None if v is None else frozen(v, self._single) for k, v in arrays.items()}
 
     def _by_name(self, flat: Array) -> Mapping[str, Array]:
         return types.MappingProxyType(self._frozen(**self._estimate.problem.layout.split(flat)))
 
-    def _interest(self, interest: Any) -> Interest:
+    def _interest(self, interest: Asked | Interest) -> Interest:
         if isinstance(interest, Interest):
             return interest
-        return resolve(interest, self._estimate.problem, self.labels)
+        return resolve(interest, self._estimate.problem.likelihood, self.labels)
 
     def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
         wanted = (self._estimate.count, *shape)
@@ -288,13 +321,15 @@ class Fit(Shown):
                 "To test many values, use profile."
             ) from None
 
-    def _joint(self, indices: list[int], value: Any, how: Method) -> tuple[str, Array, Evaluation]:
+    def _joint(
+        self, indices: list[int], value: Values, how: Method
+    ) -> tuple[str, Array, Evaluation]:
         parts = [self._interest(self.labels[k]) for k in indices]
         values = dataclasses.replace(parts[0], range=real()).checked(value)
         each = self._for_each(values, (len(indices),))
         for part, column in zip(parts, each.T, strict=True):
             part.checked(column)
-        found = testing.evaluate(self._estimate, lambda part, k: joint(part, indices, each[k], how))
+        found = testing.joint_test(self._estimate, indices, how, each)
         return ", ".join(part.label for part in parts), values, found
 
     def _checked(self, what: str, status: Array, how: Method) -> Array:

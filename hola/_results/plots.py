@@ -1,85 +1,37 @@
-"""Plots of profiles, and what all of hola's plots share."""
+"""Plots of profiles."""
 
-import contextlib
-import io
-import os
-import warnings
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from hola._errors import HolaError, check_level, warn
-from hola._results.display import number, percent, printable
-from hola._results.inference import method_name
+from hola._errors import check_level
+from hola._results.display import number, percent
+from hola._results.figures import COLOURS, GREY, STYLES, axes, literal, typeset
+from hola._results.inference import Interval, method_name
+from hola._types import Array
 
 if TYPE_CHECKING:
-    from hola._results.profile import Profile
-
-# Okabe and Ito's colours, which differ under colour blindness; line styles differ in print.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-STYLES = ("-", "--", "-.", ":")
-GREY = "#666666"
-FORMATS = ("png", "svg", "pdf")
+    from matplotlib.axes import Axes
 
 
-def axes(ax: Any, size: tuple[float, float] = (6.0, 4.0)) -> Any:
-    if ax is None:
-        import matplotlib.pyplot as plt
+class Curves(Protocol):
+    """What a plot needs of a `Profile`."""
 
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def literal(text: Any) -> str:
-    """`text` as matplotlib will show it unchanged, and not as mathematics."""
-    return printable(text).replace("$", r"\$")
-
-
-def typeset(figure: str) -> str:
-    """A formatted number with a true minus sign and infinity."""
-    return figure.replace("inf", "∞").replace("-", "−")
-
-
-def plot_format(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower().lstrip(".")
-    if suffix not in FORMATS:
-        raise HolaError(
-            f"A plot's file must end in .png, .svg or .pdf, and {os.fspath(path)} does not."
-        )
-    return suffix
-
-
-def picture(ax: Any, path: str | os.PathLike[str]) -> bytes:
-    """The figure in the format that `path` names."""
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so, once
-        ax.figure.savefig(content, format=plot_format(path), dpi=200, bbox_inches="tight")
-    return content.getvalue()
-
-
-def fonts_for(text: str) -> list[str]:
-    """The usual font, then any installed ones that it takes to draw `text`."""
-    from matplotlib import font_manager, ft2font
-
-    def lacking(path: str, wanted: set[str]) -> set[str]:
-        font = ft2font.FT2Font(path)
-        return {c for c in wanted if not font.get_char_index(ord(c))}
-
-    usual = font_manager.findfont(font_manager.FontProperties())
-    fonts, wanted = [font_manager.get_font(usual).family_name], lacking(usual, set(printable(text)))
-    installed = font_manager.fontManager.ttflist if wanted else []
-    for entry in sorted(installed, key=lambda f: ("Sans" not in f.name, f.weight != 400, f.name)):
-        if wanted and "Last Resort" not in entry.name:
-            with contextlib.suppress(OSError, RuntimeError):
-                if (left := lacking(entry.fname, wanted)) != wanted:
-                    fonts, wanted = [*fonts, entry.name], left
-    if wanted:
-        some = "".join(sorted(wanted))[:8]
-        warn(f"No installed font can draw {some!r} in a plot. Install one, such as Noto.")
-    return [*dict.fromkeys(fonts), "sans-serif"]
+    @property
+    def interest(self) -> str: ...
+    @property
+    def estimator(self) -> str: ...
+    @property
+    def estimate(self) -> Array: ...
+    @property
+    def values(self) -> Array: ...
+    @property
+    def r(self) -> Array: ...
+    @property
+    def rstar(self) -> Array | None: ...
+    @property
+    def _confint(self) -> Callable[..., Interval]: ...
 
 
 def _cut(level: float) -> float:
@@ -88,15 +40,15 @@ def _cut(level: float) -> float:
     return float(ndtri((1 + check_level(level)) / 2))
 
 
-def _figure(value: float) -> str:
+def _figure(value: Array) -> str:
     return typeset(number(value, 3))
 
 
-def _limits(ends: Any) -> str:
+def _limits(ends: Interval) -> str:
     return f"({_figure(ends.lower)}, {_figure(ends.upper)})"
 
 
-def plot_statistics(profile: "Profile", ax: Any, level: float) -> Any:
+def plot_statistics(profile: Curves, ax: "Axes | None", level: float) -> "Axes":
     cut, order = _cut(level), np.argsort(profile.values)
     ax = axes(ax)
     curves = {m: z for m, z in (("rstar", profile.rstar), ("r", profile.r)) if z is not None}
@@ -115,7 +67,7 @@ def plot_statistics(profile: "Profile", ax: Any, level: float) -> Any:
     return ax
 
 
-def plot_deviances(profiles: list["Profile"], ax: Any, level: float) -> Any:
+def plot_deviances(profiles: Sequence[Curves], ax: "Axes | None", level: float) -> "Axes":
     cut = _cut(level) ** 2
     ax = axes(ax)
     for profile, colour, style in zip(profiles, COLOURS, STYLES, strict=False):

@@ -2,22 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hola._core.estimate import Estimate
+from hola._core.evaluation import Method, Statistic
+from hola._core.interest import Interest
+from hola._core.ratio import RATIO
 from hola._errors import HolaError
 from hola._inference import testing
-from hola._inference.draws import with_enough_draws
-from hola._inference.estimate import Estimate
-from hola._inference.interest import Interest
-from hola._inference.statistic import Evaluation, Method, Statistic
 from hola._results.display import Summary, number, status_note
 from hola._results.inference import Frozen, Interval
+from hola._results.plots import plot_statistics
 from hola._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _POINTS = 101
 
@@ -56,10 +58,8 @@ class Profile(Frozen):
             columns = {"member": np.indices(self.values.shape)[0]} | columns
         return pd.DataFrame({name: column.flatten() for name, column in columns.items()})
 
-    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
+    def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
         """Draw r and r* with their intervals, and return the matplotlib axes."""
-        from hola._results.plots import plot_statistics
-
         if self.values.ndim > 1:
             raise HolaError("A plot shows one data set: use fit[k].profile(...).")
         return plot_statistics(self, ax, level)
@@ -74,13 +74,12 @@ class Profile(Frozen):
         return Summary.of(title, list(columns), rows, [status_note(self.status)], left=0)
 
 
+@np.errstate(all="ignore")
 def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Array:
     """Evenly spaced values that take in the 99.5% interval of r, and the 95% one of r*."""
-    ends = [
-        testing.interval(estimate, interest, 0.995, method._replace(name="r"), "two-sided").value
-    ]
+    ends = [testing.interval(estimate, interest, 0.995, RATIO, "two-sided").value]
     statistic = Statistic(estimate, interest, method)
-    centre, scale = statistic.located[0][:, None], statistic.scale[:, None]
+    centre, scale = statistic.centre[:, None], statistic.scale[:, None]
     if method.name == "rstar" and not estimate.problem.simulated:
         adjusted = testing.interval(estimate, interest, 0.97, method, "two-sided").value
         ends.append(np.where(np.isfinite(adjusted), adjusted, ends[0]))
@@ -94,14 +93,3 @@ def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Arra
     nearby = np.where(statistic.running[:, None] * np.array([-1, 1]) > 0, centre / 2, nearby)
     low, high = np.where(inside, np.c_[low, high], nearby).T
     return np.linspace(low, high, _POINTS, axis=1)
-
-
-def solve_grid(estimate: Estimate, interest: Interest, method: Method, values: Array) -> Evaluation:
-    def compute(part: Estimate, members: Any) -> Evaluation:
-        grid = values[members]
-        found = Statistic(part, interest, method)(
-            grid.ravel(), np.arange(grid.size) // grid.shape[1]
-        )
-        return Evaluation(*(field.reshape(grid.shape) for field in found))
-
-    return with_enough_draws(estimate, compute)

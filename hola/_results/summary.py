@@ -1,31 +1,57 @@
 """The tables of a fit."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from hola._inference.interest import coordinates
+from hola._core.estimate import Estimate
+from hola._core.interest import coordinates
 from hola._results.display import Summary, number, percent, probability, status_note
-from hola._results.inference import method_name
-
-if TYPE_CHECKING:
-    from hola._results.fit import Fit
+from hola._results.inference import Interval, Test, method_name
+from hola._status import Status
+from hola._types import Array
 
 _TITLES = {"ml": "Maximum likelihood", "mean": "Mean bias-reduced", "median": "Median bias-reduced"}
 _MANY = 30  # parameters, above which a summary uses Wald's quick intervals
+Record: TypeAlias = dict[str, Any]  # a row of a summary
 
 
-def _title(fit: "Fit") -> str:
+class Fitted(Protocol):
+    """What the tables need of a `Fit`."""
+
+    @property
+    def _estimate(self) -> Estimate: ...
+    @property
+    def _single(self) -> bool: ...
+    @property
+    def _theta(self) -> Array: ...
+    @property
+    def _errors(self) -> Array: ...
+    @property
+    def labels(self) -> tuple[str, ...]: ...
+    @property
+    def estimator(self) -> str: ...
+    @property
+    def loglik(self) -> Array: ...
+    @property
+    def status(self) -> Status | Array: ...
+    def test(self, interest: str, value: float, method: str | None, alternative: str) -> Test: ...
+    def confint(
+        self, interest: str, level: float, method: str | None, *, alternative: str
+    ) -> Interval: ...
+
+
+def _title(fit: Fitted) -> str:
     return f"{_TITLES[fit.estimator]} fit, log-likelihood {number(fit.loglik, 6)}"
 
 
-def estimates_table(fit: "Fit") -> Summary:
+def estimates_table(fit: Fitted) -> Summary:
     if fit._single:
         columns = zip(fit.labels, fit._theta[0], fit._errors[0], strict=True)
         rows = [[label, number(value), number(error)] for label, value, error in columns]
         return Summary.of(_title(fit), ["", "estimate", "se"], rows, [status_note(fit.status)])
-    usable = fit._theta[fit._estimate.usable()]
+    usable = fit._theta[fit._estimate.usable]
     quantiles = np.full((3, len(fit.labels)), np.nan)
     if len(usable):
         quantiles = np.quantile(usable, [0.05, 0.5, 0.95], axis=0, method="nearest")
@@ -35,13 +61,13 @@ def estimates_table(fit: "Fit") -> Summary:
 
 
 def summary_records(
-    fit: "Fit",
+    fit: Fitted,
     method: str | None,
     level: float,
     terms: Sequence[str] | None = None,
     value: float | None = None,
     alternative: str = "two-sided",
-) -> list[dict[str, Any]]:
+) -> list[Record]:
     """An interval for each of `terms`, and a test. Unasked, no parameter is tested on its bound."""
     problem, layout = fit._estimate.problem, fit._estimate.problem.layout
     if method is None and terms is None and layout.size > _MANY:
@@ -51,7 +77,11 @@ def summary_records(
     records, null = [], value or 0.0
     for k in coordinates(list(terms or layout.names), layout, fit.labels):
         ends = fit.confint(layout.names[k], level, method, alternative=alternative)
-        record = {"parameter": fit.labels[k], "estimate": ends.estimate, "se": fit._errors[0, k]}
+        record: Record = {
+            "parameter": fit.labels[k],
+            "estimate": ends.estimate,
+            "se": fit._errors[0, k],
+        }
         record |= {"lower": ends.lower, "upper": ends.upper, "statistic": None, "pvalue": None}
         record |= {"method": ends.method, "level": level, "null": null, "alternative": alternative}
         record |= {"mc_error": ends.mc_error, "status": ends.status}
@@ -64,7 +94,7 @@ def summary_records(
     return records
 
 
-def summary_table(fit: "Fit", records: list[dict[str, Any]]) -> Summary:
+def summary_table(fit: Fitted, records: list[Record]) -> Summary:
     numbers = ["estimate", "se", "lower", "upper", "statistic"]
     rows = [
         [r["parameter"], *(number(r[n]) for n in numbers), probability(r["pvalue"])]

@@ -1,1 +1,1 @@
-"""Simulation studies. They sit above `hola.meta`, whose classical methods can take part."""
+"""Simulation studies. A method is one of `Fit.test`'s, or a function that the study is given."""

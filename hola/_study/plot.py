@@ -1,20 +1,28 @@
 """A study's results along one setting."""
 
 import itertools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from hola._results.plots import COLOURS, GREY, STYLES, axes, literal
+from hola._results.figures import COLOURS, GREY, STYLES, axes, literal
 
 if TYPE_CHECKING:
-    from hola._study.result import Study
+    from matplotlib.axes import Axes
+
+Record: TypeAlias = Mapping[str, Any]
 
 
-def plot_study(study: "Study", records: list[Mapping[str, Any]], x: str | None, ax: Any) -> Any:
+def plot_study(
+    scenarios: Sequence[Record],
+    level: float,
+    records: list[Record],
+    x: str | None,
+    ax: "Axes | None",
+) -> "Axes":
     ax = axes(ax)
-    settings = [study.scenarios[record["scenario"]] for record in records]
+    settings = [scenarios[record["scenario"]] for record in records]
     varying = [name for name in settings[0] if len({s[name] for s in settings}) > 1]
     x = x or next(reversed(varying), None)
     lines: dict[tuple[str, str], list[Any]] = {}
@@ -44,9 +52,7 @@ def plot_study(study: "Study", records: list[Mapping[str, Any]], x: str | None, 
         )
     quantities = {record["quantity"] for record in records}
     quantity = quantities.pop() if len(quantities) == 1 else "rejection rate"
-    nominal = {"coverage": study.level, "bias": 0, "underestimation": 0.5}.get(
-        quantity, 1 - study.level
-    )
+    nominal = {"coverage": level, "bias": 0, "underestimation": 0.5}.get(quantity, 1 - level)
     ax.axhline(nominal, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
     ax.set(
         xlabel=literal(x or ""),

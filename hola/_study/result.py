@@ -1,7 +1,7 @@
 """What a study found, with Monte Carlo errors."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from hola._errors import HolaError, check_choice, warn
 from hola._results.display import Shown, Summary, frozen, number
 from hola._status import UNSOUND, Status, count_flags, has
-from hola._study.scenario import Scenario
+from hola._study.plot import Record, plot_study
+from hola._study.scenario import Outcome, Scenario
 from hola._types import Array
 
 _FAULTS = UNSOUND & ~Status.ERRATIC  # spikes are part of the size that a study measures
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _SHOWN = 60
 
@@ -36,8 +38,8 @@ class Study(Shown):
 
     replicates: int
     level: float
-    scenarios: tuple[Mapping[str, Any], ...]
-    records: tuple[Mapping[str, Any], ...]
+    scenarios: tuple[Record, ...]
+    records: tuple[Record, ...]
     pvalues: Mapping[str, Array]
     estimates: Mapping[str, tuple[Array, ...]]
 
@@ -58,9 +60,9 @@ class Study(Shown):
         x: str | None = None,
         *,
         parameter: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        ax: Any = None,
-    ) -> Any:
+        where: Record | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """One quantity for each method, ± two Monte Carlo errors. Returns the matplotlib axes.
 
         Args:
@@ -69,8 +71,6 @@ class Study(Shown):
             parameter: for bias and underestimation. The default is the last.
             where: keeps the scenarios with these settings, such as `{"n": 5}`.
         """
-        from hola._study.plot import plot_study
-
         known = dict.fromkeys(record["quantity"] for record in self.records)
         quantity = quantity or ("rejection" if self.pvalues else "bias")
         check_choice("quantity", quantity, [*known, *["rejection"] * bool(self.pvalues)])
@@ -86,7 +86,7 @@ class Study(Shown):
         records = [r for r in records if r["parameter"] == parameter and kept[r["scenario"]]]
         if not records:
             raise HolaError(f"No scenario has {where or {}} and the parameter {parameter!r}.")
-        return plot_study(self, records, x, ax)
+        return plot_study(self.scenarios, self.level, records, x, ax)
 
     def _table(self) -> Summary:
         settings = list(self.scenarios[0])
@@ -105,7 +105,7 @@ class Study(Shown):
         )
 
 
-def _setting(value: Any) -> str:
+def _setting(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
@@ -121,7 +121,9 @@ def _mean(values: Array, usable: Array) -> dict[str, Any]:
         }
 
 
-def _quantities(scenario: Scenario, kind: str, numbers: Array, level: float) -> Any:
+def _quantities(
+    scenario: Scenario, kind: str, numbers: Array, level: float
+) -> Iterator[tuple[str, str, Array, Array]]:
     """Each quantity with its parameter, its value in each replicate, and which replicates count."""
     usable = ~np.isnan(numbers)
     if kind == "test":
@@ -142,7 +144,10 @@ def _quantities(scenario: Scenario, kind: str, numbers: Array, level: float) -> 
 
 
 def summarise(
-    scenarios: list[Scenario], names: list[dict[str, Any]], outcomes: list[Any], level: float
+    scenarios: list[Scenario],
+    names: list[Record],
+    outcomes: list[dict[tuple[str, str], Outcome]],
+    level: float,
 ) -> Study:
     records, worst = [], (0.0, "")
     for k, (scenario, found) in enumerate(zip(scenarios, outcomes, strict=True)):

@@ -3,22 +3,28 @@
 import itertools
 import math
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from hola._core.batch import concatenate
+from hola._core.interest import Asked, resolve
+from hola._core.methods import ALTERNATIVES
+from hola._core.problem import Problem
+from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._errors import HolaError, check_choice, check_count, check_level
-from hola._execution.workers import map_blocks
+from hola._execution.workers import Executor, map_blocks
 from hola._inference.bootstrap import REPLICATES
-from hola._inference.interest import label_coordinates, resolve
-from hola._inference.problem import Problem, pose
-from hola._inference.records import concatenate
-from hola._inference.solve import ESTIMATORS
-from hola._inference.statistic import ALTERNATIVES
+from hola._inference.labels import label_coordinates
+from hola._inference.posing import pose
 from hola._study.result import Study, summarise
-from hola._study.scenario import CLASSICAL, CLASSICAL_ESTIMATORS, LIKELIHOOD, Scenario
+from hola._study.scenario import ESTIMATORS, TESTS, Estimator, Outcome, Scenario, Test
+from hola._types import Numbers, Simulator
+
+Given = TypeVar("Given")
+Outcomes = dict[tuple[str, str], Outcome]
 
 _HELD = 2**20  # simulated values in one block
 _SLOW_BLOCK = 100  # replicates in a block, where each needs draws of its own
@@ -27,21 +33,21 @@ _REMOTE_BLOCKS = 48
 
 def study(
     model: Specification,
-    truth: Any,
-    data: Any,
-    interest: Any = None,
+    truth: Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]],
+    data: Data | Sequence[Data],
+    interest: Asked | None = None,
     value: float | None = None,
-    methods: str | Sequence[str] = ("wald", "r", "rstar"),
-    estimators: str | Sequence[str] = ("ml",),
+    methods: str | Sequence[Test] | Mapping[str, Test] = ("wald", "r", "rstar"),
+    estimators: str | Sequence[Estimator] | Mapping[str, Estimator] = ("ml",),
     *,
     level: float = 0.95,
     alternative: str = "two-sided",
     replicates: int = 1000,
     seed: int = 0,
-    generator: Any = None,
+    generator: Specification | Simulator | None = None,
     draws: int = 1000,
     resamples: int = REPLICATES,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Simulate, and measure the size, power and coverage of tests and the bias of estimators.
@@ -55,21 +61,32 @@ def study(
         interest: as for `Fit.test`. The default is the first parameter.
         value: the value under test. The default is the true one, which gives the size.
         methods: those of `Fit.test`; "mean" and "median", or as "mean:wald"; "rstar_observed";
-            and for the meta-analytic models the keys of `hola.meta.METHODS`, and "wls".
+            and for the meta-analytic models the keys of `hola.meta.METHODS`, and "wls". A method of
+            your own is a function of a `Replicates` and the value, which returns p-values.
         estimators: "ml", "mean" and "median"; for meta-analysis also "fe", "dl", "eb" and "reml".
+            One of your own is a function of a `Replicates`. Either list may be a dict by name.
         generator: where the data come from, if not from `model`: another `Model`, whose
             parameters `truth` then gives, or a function like a model's `simulate`.
         draws: for a simulated K.
         resamples: for the bootstrap and the permutation tests.
         executor: a `concurrent.futures` executor or a Dask client.
         progress: show a bar. By default it appears on a long run, in a terminal or a notebook.
+
+    >>> import hola, numpy as np
+    >>> from scipy import stats
+    >>> def student(batch, value):
+    ...     return stats.ttest_1samp(batch.data["y"], value, axis=1).pvalue
+    >>> model, truth = hola.models.meta_analysis.model, {"beta": 0.0, "tau2": 0.2}
+    >>> found = hola.study(model, truth, {"v": np.full(5, 0.1)}, methods=[student], estimators=[])
+    >>> bool(abs(found.records[0]["value"] - 0.05) < 0.02)  # with equal variances it is exact
+    True
     """
     if not isinstance(model, Specification):
         raise HolaError(f"model must be a hola.Model, not {type(model).__name__}.")
     check_choice("alternative", alternative, ALTERNATIVES)
     level, replicates = check_level(level), check_count("replicates", replicates, 1)
-    methods = _names("method", methods, [*LIKELIHOOD, *CLASSICAL])
-    estimators = _names("estimator", estimators, [*ESTIMATORS, *CLASSICAL_ESTIMATORS, "reml"])
+    methods = _checked("method", by_name(methods), TESTS)
+    estimators = _checked("estimator", by_name(estimators), ESTIMATORS)
     truths = list(truth) if isinstance(truth, list | tuple) else [truth]
     designs = _designs(data)
     if not (truths and designs and (methods or estimators)):
@@ -88,8 +105,10 @@ def study(
             source.layout.pack(values, "truth"),
         )
         asked = problem.layout.names[0] if interest is None else interest
-        what = resolve(asked, problem, labels)
-        in_source = what if maker is model else resolve(asked, source, source.layout.names)
+        what = resolve(asked, problem.likelihood, labels)
+        in_source = (
+            what if maker is model else resolve(asked, source.likelihood, source.layout.names)
+        )
         true = float(in_source.at(source, theta[None])[0][0])
         tested = true if value is None else float(what.checked(value))
         example = {name: value[0] for name, value in source.data.items()}
@@ -117,14 +136,21 @@ def study(
     return summarise(scenarios, names, _outcomes(scenarios, replicates, executor, progress), level)
 
 
-def _names(kind: str, given: Any, known: list[str]) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys([given] if isinstance(given, str) else given))
-    for name in names:
-        check_choice(kind, name, known)
-    return names
+def by_name(given: str | Iterable[Given] | Mapping[str, Given]) -> dict[str, Given]:
+    if isinstance(given, Mapping):
+        return dict(given)
+    listed = [given] if isinstance(given, str) or callable(given) else given
+    return {getattr(x, "__name__", str(x)): x for x in listed}  # type: ignore[misc]
 
 
-def _designs(data: Any) -> list[tuple[dict[str, Any], Any]]:
+def _checked(kind: str, given: dict[str, Given], known: Iterable[str]) -> dict[str, Given]:
+    for method in given.values():
+        if not callable(method):
+            check_choice(kind, method, known)
+    return given
+
+
+def _designs(data: Data | Sequence[Data]) -> list[tuple[dict[str, object], Data]]:
     if isinstance(data, list | tuple):
         return [({"design": k}, design) for k, design in enumerate(data)]
     if (
@@ -132,25 +158,27 @@ def _designs(data: Any) -> list[tuple[dict[str, Any], Any]]:
         and data
         and all(isinstance(part, Mapping) for part in data.values())
     ):
-        return [({"design": name}, design) for name, design in data.items()]
-    return [({}, data)]
+        return [({"design": name}, design) for name, design in data.items()]  # type: ignore[misc]
+    return [({}, data)]  # type: ignore[list-item]
 
 
-def _posed(model: Specification, data: Any, seed: int, draws: int) -> Problem:
+def _posed(model: Specification, data: Data, seed: int, draws: int) -> Problem:
     rows = model.rows or {}
     if isinstance(data, Mapping) and "y" in rows and "y" not in data:
-        count = next((len(x) for name, x in data.items() if name in rows and np.ndim(x)), 0)
-        data = {**data, "y": np.ones((count, *rows["y"].row_shape))}
+        count = max(
+            (np.asarray(x).shape[:1] for name, x in data.items() if name in rows), default=()
+        )
+        data = {**data, "y": np.ones((*(count or (0,)), *rows["y"].row_shape))}
     return pose(model, data, seed=seed, draws=draws, pad=False)
 
 
-def _run_block(block: tuple[Scenario, int, int]) -> Any:
+def _run_block(block: tuple[Scenario, int, int]) -> Outcomes:
     return block[0].run(*block[1:])
 
 
 def _outcomes(
-    scenarios: list[Scenario], replicates: int, executor: Any, progress: bool | None
-) -> list[Any]:
+    scenarios: list[Scenario], replicates: int, executor: Executor | None, progress: bool | None
+) -> list[Outcomes]:
     from tqdm import tqdm  # tqdm.auto warns in a notebook that lacks ipywidgets
 
     total, blocks = replicates * len(scenarios), []
@@ -165,7 +193,7 @@ def _outcomes(
         size = size if executor is None else min(size, math.ceil(total / _REMOTE_BLOCKS))
         blocks += [(scenario, k, min(k + size, replicates)) for k in range(0, replicates, size)]
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
-    parts: dict[Scenario, list[Any]] = {scenario: [] for scenario in scenarios}
+    parts: dict[Scenario, list[Outcomes]] = {scenario: [] for scenario in scenarios}
     with tqdm(
         total=total, unit=" replicates", delay=0 if progress else 5, disable=not watched
     ) as bar:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hola._errors import check_choice
+from hola.toolkit import check_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,12 +21,21 @@ NAMES = tuple(SOURCES)
 
 
 def path(name: str) -> Path:
-    """The data set's CSV file."""
+    """The data set's CSV file.
+
+    >>> hola.datasets.path("bcg").name
+    'bcg.csv'
+    """
     check_choice("example", name, NAMES)
     return Path(__file__).with_name(f"{name}.csv")
 
 
 def load(name: str) -> "pd.DataFrame":
+    """The data set as a pandas frame.
+
+    >>> hola.datasets.load("bcg").shape
+    (13, 7)
+    """
     import pandas as pd
 
     return pd.read_csv(path(name))

@@ -5,6 +5,7 @@ from hola.meta._analyse import analyse
 from hola.meta._analysis import MetaAnalysis
 from hola.meta._comparison import Comparison, Row
 from hola.meta._control_rate import ControlRate, control_rate, log_risks
+from hola.meta._for_studies import STUDY_ESTIMATORS, STUDY_METHODS
 from hola.meta._funnel import Egger
 from hola.meta._groups import Groups, analyse_groups
 from hola.meta._heterogeneity import Heterogeneity
@@ -14,6 +15,8 @@ from hola.meta._subgroups import Subgroups
 
 __all__ = [
     "METHODS",
+    "STUDY_ESTIMATORS",
+    "STUDY_METHODS",
     "Comparison",
     "ControlRate",
     "Egger",

@@ -5,15 +5,17 @@ import functools
 
 import numpy as np
 
-from hola._errors import HolaError
-from hola._execution.tasks import together
-from hola._inference.bootstrap import REPLICATES
-from hola._kernels.bartlett import MAX_PARAMETERS
-from hola._results.fit import Fit
-from hola._tables.formula import Design
-from hola._tables.reader import Source
+from hola import Fit, HolaError
 from hola.meta._analysis import MetaAnalysis
-from hola.meta._comparison import Methods, Question, chosen, recommend, row_notes, warn_of_unsound
+from hola.meta._comparison import (
+    REPLICATES,
+    Methods,
+    Question,
+    chosen,
+    recommend,
+    row_notes,
+    warn_of_unsound,
+)
 from hola.meta._counts import COUNT_METHODS, count_methods, count_row
 from hola.meta._heterogeneity import heterogeneity
 from hola.meta._inputs import Column, check_estimable, named_table, prepare
@@ -22,7 +24,11 @@ from hola.meta._report import python_call
 from hola.meta._rows import Subset
 from hola.meta._studies import Choices
 from hola.meta._subgroups import subgroups
+from hola.meta._tables.formula import Design
+from hola.meta._tables.reader import Source
+from hola.toolkit import together
 
+_BARTLETT_TERMS = 49  # with tau2, the most that Bartlett's correction takes
 _RESAMPLED_STUDIES = 200  # beyond this, resampling is slow and adds nothing
 
 
@@ -100,7 +106,7 @@ def analyse(
     parts = subgroups(studies, design, table.named(subgroup), question) if subgroup else None
     if count * replicates > 10**7 and set(keys) & set(RESAMPLING[1:]):
         raise HolaError(f"{replicates:,} replicates of {count:,} studies are too many to resample.")
-    if methods is None and len(design.labels) >= MAX_PARAMETERS:
+    if methods is None and len(design.labels) > _BARTLETT_TERMS:
         keys.remove("bartlett")
     estimators = [
         "ml",

@@ -7,13 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._errors import HolaError, check_level
-from hola._results.display import Summary, number
-from hola._results.fit import Fit
-from hola._tables.formula import Design, variables
-from hola._tables.reader import Source, as_table
-from hola._tables.writer import Record
-from hola._types import Array
+from hola import Fit, HolaError
 from hola.meta import _classical as classical
 from hola.meta import _forest_lines, _funnel, _scatter
 from hola.meta._columns import describe
@@ -29,6 +23,10 @@ from hola.meta._references import methods_paragraph
 from hola.meta._report import Report, data_as_read
 from hola.meta._studies import Studies
 from hola.meta._subgroups import Subgroups
+from hola.meta._tables.formula import Design, variables
+from hola.meta._tables.reader import Source, as_table
+from hola.meta._tables.writer import Record
+from hola.toolkit import Summary, check_level, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,16 +92,16 @@ class MetaAnalysis(Comparison):
         return float(np.sum(np.log(self._weighted.weights / (2 * np.pi))) - self._weighted.q) / 2
 
     @property
-    def fitted(self) -> Array:
+    def fitted(self) -> np.ndarray:
         return self.studies.y - self._weighted.residuals
 
     @property
-    def residuals(self) -> Array:
+    def residuals(self) -> np.ndarray:
         """Pearson's: (y − fitted) / √(v + τ²)."""
         return self._weighted.residuals * np.sqrt(self._weighted.weights)
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> np.ndarray:
         """1 / (v + τ²), as shares that add up to 1."""
         return self._weighted.weights / self._weighted.weights.sum()
 
@@ -119,7 +117,9 @@ class MetaAnalysis(Comparison):
         level = self.question.level if level is None else check_level(level)
         return pd.DataFrame(self._predicted(design.X, design.offset, level))
 
-    def _predicted(self, X: Array, offset: Array, level: float) -> dict[str, Array]:
+    def _predicted(
+        self, X: np.ndarray, offset: np.ndarray | float, level: float
+    ) -> dict[str, np.ndarray]:
         from scipy.special import stdtrit
 
         fit = classical.weighted(self._data, self._reml)
@@ -139,7 +139,7 @@ class MetaAnalysis(Comparison):
     @functools.cached_property
     def _reml(self) -> float:
         known = self.heterogeneity.tau2_intervals.get("mean")
-        return known[0] if known else self._batch().fit("mean").params["tau2"]
+        return known[0] if known else float(self._batch().fit("mean").params["tau2"])
 
     def _batch(self) -> Batch:
         data = self._data

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._results.plots import typeset
 from hola.meta._measures import forth
 from hola.meta._studies import Studies
+from hola.toolkit import typeset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

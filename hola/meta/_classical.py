@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._inference.roots import crossing
-from hola._types import Array
+from hola.toolkit import find_roots
 
 
 class Data(NamedTuple):
@@ -14,32 +13,32 @@ class Data(NamedTuple):
     The design is held as an orthonormal basis, so that years and raw doses lose no digits.
     """
 
-    y: Array
-    v: Array
-    basis: Array
-    inverse: Array  # takes coefficients of the basis to those of the design
-    df: Array
+    y: np.ndarray
+    v: np.ndarray
+    basis: np.ndarray
+    inverse: np.ndarray  # takes coefficients of the basis to those of the design
+    df: np.ndarray
 
     @classmethod
-    def of(cls, y: Array, v: Array, X: Array) -> "Data":
+    def of(cls, y: np.ndarray, v: np.ndarray, X: np.ndarray) -> "Data":
         present = np.isfinite(v)
         basis, triangle = np.linalg.qr(X * present[..., None] if not present.all() else X)
         return cls(y, v, basis, np.linalg.inv(triangle), present.sum(axis=1) - X.shape[-1])
 
-    def take(self, members: Array) -> "Data":
+    def take(self, members: np.ndarray) -> "Data":
         return Data(*(field if len(field) == 1 else field[members] for field in self))
 
 
 class Weighted(NamedTuple):
-    coefficients: Array
-    covariance: Array
-    weights: Array
-    residuals: Array
-    q: Array  # the weighted sum of squared residuals
-    leverage_weight: Array  # Σ w·h, with h the leverages
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    weights: np.ndarray
+    residuals: np.ndarray
+    q: np.ndarray  # the weighted sum of squared residuals
+    leverage_weight: np.ndarray  # Σ w·h, with h the leverages
 
 
-def weighted(data: Data, tau2: Array = 0.0) -> Weighted:
+def weighted(data: Data, tau2: np.ndarray | float = 0.0) -> Weighted:
     weights = 1 / (data.v + np.reshape(tau2, (-1, 1)))
     scaled = weights[..., None] * data.basis
     gram = np.einsum("...ki,...kj->...ij", scaled, data.basis)
@@ -64,12 +63,12 @@ def weighted(data: Data, tau2: Array = 0.0) -> Weighted:
     )
 
 
-def dersimonian_laird(data: Data) -> Array:
+def dersimonian_laird(data: Data) -> np.ndarray:
     fixed = weighted(data)
     return np.maximum(fixed.q - data.df, 0) / (fixed.weights.sum(axis=1) - fixed.leverage_weight)
 
 
-def tau2_where_q_is(data: Data, target: Array) -> Array:
+def tau2_where_q_is(data: Data, target: np.ndarray) -> np.ndarray:
     """The τ² at which the generalised Q falls to `target`, or 0 if it starts below.
 
     With the degrees of freedom as the target this is Paule and Mandel's (1982) estimate; with χ²
@@ -84,18 +83,18 @@ def tau2_where_q_is(data: Data, target: Array) -> Array:
         top = 2 * np.sum(fixed.residuals**2 * (fixed.weights > 0), axis=1)[members] / goal
         excess = lambda x, which: goal[which] / weighted(part.take(which), x).q - 1
         values = np.c_[goal / fixed.q[members] - 1, excess(top, np.arange(len(top)))]
-        tau2[members] = crossing(excess, np.c_[0 * top, top], values, 1e-13, 1e-16)[0][:, 0]
+        tau2[members] = find_roots(excess, np.c_[0 * top, top], values, 1e-13, 1e-16)
     return tau2
 
 
-def moment_estimate(data: Data, method: str) -> Array:
+def moment_estimate(data: Data, method: str) -> np.ndarray:
     """τ² under "fe", "dl" or "eb"."""
     if method == "fe":
         return np.zeros(len(data.y))
     return dersimonian_laird(data) if method == "dl" else tau2_where_q_is(data, data.df)
 
 
-def hartung_knapp(data: Data, term: int) -> tuple[Array, Array, Array, Array]:
+def hartung_knapp(data: Data, term: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The estimate, its DerSimonian–Laird standard error, the factor that rescales it, and τ²."""
     tau2 = dersimonian_laird(data)
     fit = weighted(data, tau2)

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from hola._errors import HolaError, check_choice, quoted
-from hola._tables.table import Table
-from hola._types import Array
+from hola import HolaError
 from hola.meta._inferred import Inferred, infer
 from hola.meta._measures import Layout
+from hola.meta._tables.table import Table
+from hola.toolkit import check_choice, quoted
 
 _LOGGED = " ".join(f"{log}{r}" for log in ("log", "ln") for r in ("or", "rr", "hr", "irr"))
 ALIASES = {
@@ -131,7 +131,7 @@ class Columns:
                     return roles
         return None
 
-    def values(self, role: str) -> Array:
+    def values(self, role: str) -> np.ndarray:
         """The role's numbers, checked; NaN where missing, as in an arm with nobody in it."""
         name, kind = self.name(role), role.removesuffix("_treated").removesuffix("_control")
         whole = kind in ("events", "nonevents", "n")

@@ -6,25 +6,31 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hola._errors import HolaError, check_choice, check_count, check_level, check_seed
-from hola._files import write_whole
-from hola._inference.bootstrap import REPLICATES
-from hola._inference.statistic import ALTERNATIVES
-from hola._inference.testing import combine_tails
-from hola._results.display import Shown, Summary, number, percent, probability
-from hola._results.fit import Fit
-from hola._status import Status, flag, warn_if_unsound
-from hola._tables.writer import as_csv, strict
-from hola._types import Array
+from hola import Fit, HolaError, Status
 from hola.meta._measures import back
 from hola.meta._report import Report
+from hola.meta._tables.writer import as_csv, strict
+from hola.toolkit import (
+    Shown,
+    Summary,
+    check_choice,
+    check_count,
+    check_level,
+    number,
+    percent,
+    probability,
+    warn_if_unsound,
+    write_whole,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Methods: TypeAlias = str | Sequence[str] | None
 
+REPLICATES = 1999
 NUMBERS = ("estimate", "se", "tau2", "statistic", "pvalue", "lower", "upper")
 RECOMMENDED = "rstar"  # for its size in docs/simulations.md
 
@@ -32,7 +38,7 @@ RECOMMENDED = "rstar"  # for its size in docs/simulations.md
 @dataclasses.dataclass(frozen=True)
 class Question:
     term: str
-    null: Any = 0.0
+    null: float = 0.0
     alternative: str = "two-sided"
     level: float = 0.95
     seed: int = 0
@@ -40,9 +46,9 @@ class Question:
     intervals: bool = True
 
     def __post_init__(self) -> None:
-        check_choice("alternative", self.alternative, ALTERNATIVES)
+        check_choice("alternative", self.alternative, ("two-sided", "less", "greater"))
         check_level(self.level)
-        check_seed(self.seed)
+        check_count("seed", self.seed, 0, 2**53)
         check_count("replicates", self.replicates, 1, 10**6)
         if not isinstance(self.null, int | float | np.number) or not np.isfinite(self.null):
             raise HolaError(f"null must be a finite number, not {self.null!r}.")
@@ -60,15 +66,20 @@ class Question:
 class Row:
     """One method's answer. `se` is NaN where the method has none."""
 
-    estimate: Array
-    se: Array
-    tau2: Array
-    statistic: Array
-    pvalue: Array
-    lower: Array
-    upper: Array
-    status: Array
+    estimate: float
+    se: float
+    tau2: float
+    statistic: float
+    pvalue: float
+    lower: float
+    upper: float
+    status: Status
     note: str = ""
+
+    @classmethod
+    def of(cls, *fields: object, note: str = "") -> "Row":
+        """For a batch, each field may be an array."""
+        return cls(*(*fields, note))  # type: ignore[arg-type]
 
     def member(self, k: int) -> "Row":
         """From the arrays of a batch, one data set's numbers."""
@@ -85,7 +96,11 @@ class Row:
 
 
 def symmetric_row(
-    estimate: Array, se: Array, tau2: Array, question: Question, df: Array = None
+    estimate: np.ndarray,
+    se: np.ndarray,
+    tau2: ArrayLike,
+    question: Question,
+    df: np.ndarray | None = None,
 ) -> Row:
     """A z test, or with `df` a t test."""
     from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -96,18 +111,25 @@ def symmetric_row(
     pvalue = combine_tails(tail(statistic), tail(-statistic), question.alternative)
     cut = -(ndtri(question.tail) if df is None else stdtrit(df, question.tail))
     ends = one_sided(estimate - cut * se, estimate + cut * se, question)
-    return Row(
+    return Row.of(
         estimate,
         se,
         tau2,
         statistic,
         pvalue,
         *ends,
-        flag(np.isnan(statistic), Status.SINGULAR_INFORMATION),
+        (np.isnan(statistic)) * int(Status.SINGULAR_INFORMATION),
     )
 
 
-def one_sided(lower: Array, upper: Array, question: Question) -> tuple[Array, Array]:
+def combine_tails(less: np.ndarray, greater: np.ndarray, alternative: str) -> np.ndarray:
+    both = np.minimum(2 * np.minimum(less, greater), 1.0)
+    return {"less": less, "greater": greater}.get(alternative, both)
+
+
+def one_sided(
+    lower: ArrayLike, upper: ArrayLike, question: Question
+) -> tuple[ArrayLike, ArrayLike]:
     return (
         -np.inf if question.alternative == "less" else lower,
         np.inf if question.alternative == "greater" else upper,
@@ -125,7 +147,8 @@ def likelihood_row(
         "replicates": question.replicates,
     }
     test = fit.test(name, question.null, **how)
-    status, ends, note = test.status, (np.nan, np.nan), ""
+    status, note = test.status, ""
+    ends: tuple[object, object] = np.nan, np.nan
     if method == "bootstrap" and question.tail * (question.replicates + 1) <= 1:
         note = f"{question.replicates:,} replicates are too few for a bootstrap interval."
     elif question.intervals:
@@ -137,16 +160,17 @@ def likelihood_row(
         status = status | sides.get(question.alternative, interval.status)
     if method == "bootstrap" and np.sum(test.failed):
         note += f" {np.sum(test.failed):,} bootstrap replicates failed and were left out."
-    se = fit._errors[:, fit._interest(name).index] if question.intervals else np.nan
-    return Row(
+    parameter, _, place = name.rstrip("]").partition("[")
+    se = fit.se[parameter][..., int(place) if place else None] if question.intervals else np.nan
+    return Row.of(
         test.estimate,
-        se,
+        np.ravel(se),
         fit.params["tau2"],
         test.statistic,
         test.pvalue,
         *ends,
         status,
-        note.strip(),
+        note=note.strip(),
     )
 
 

@@ -3,21 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hola._errors import HolaError, check_choice, collect_warnings, quoted
-from hola._execution.tasks import together
-from hola._inference.bootstrap import REPLICATES
-from hola._results.display import Summary, number
-from hola._results.fit import Fit
-from hola._status import Status
-from hola._types import Array
+from hola import Fit, HolaError, Status
 from hola.meta import _classical as classical
 from hola.meta._columns import Columns, describe
 from hola.meta._comparison import (
+    REPLICATES,
     Comparison,
+    Methods,
     Question,
     Row,
     chosen,
@@ -30,9 +26,14 @@ from hola.meta._comparison import (
 from hola.meta._measures import CELLS, COUNTS, RATES
 from hola.meta._references import cited
 from hola.meta._report import Report, data_as_read, python_call
-from hola.meta._rows import read_roles, recognise, study_table
+from hola.meta._rows import Subset, read_roles, recognise, study_table
 from hola.meta._scatter import control_rate_plot
+from hola.meta._tables.reader import Source
 from hola.models.control_rate import model
+from hola.toolkit import Summary, check_choice, collect_warnings, number, quoted, together
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 METHODS = {
     "wls": "Weighted least squares (WLS)",
@@ -58,8 +59,8 @@ _BOUNDARY = (
 class Arms(NamedTuple):
     """The data of `hola.models.control_rate`, with what was read to get them."""
 
-    y: Array
-    gamma: Array
+    y: np.ndarray
+    gamma: np.ndarray
     scale: str
     columns: dict[str, str]
     notes: tuple[str, ...]
@@ -67,12 +68,15 @@ class Arms(NamedTuple):
 
 
 def log_risks(
-    events: Array, size: Array, form: str = "rate", odds: bool = False
-) -> tuple[Array, Array]:
+    events: np.ndarray, size: np.ndarray, form: str = "rate", odds: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """`y` and `gamma` from (treated, control) pairs of events and person-time, or of totals.
 
     An arm without events gets half an event and half a unit of time, as in Guolo's paper; for
     odds, an arm with a zero cell gets ½ in both cells.
+
+    >>> hola.meta.log_risks(np.array([[2, 8]]), np.array([[20.0, 20.0]]))[0].round(3)
+    array([[-2.303, -0.916]])
     """
     rest = size - events if odds else size
     half = 0.5 * ((events == 0) | (rest == 0))
@@ -130,7 +134,7 @@ def read_arms(columns: Columns, form: str) -> Arms:
     )
 
 
-def least_squares(y: Array, gamma: Array, question: Question) -> Row:
+def least_squares(y: np.ndarray, gamma: np.ndarray, question: Question) -> Row:
     """For a batch: eta on xi, weighted by 1 / var(eta) and scaled as by R's `lm`.
 
     It ignores the error in xi, which biases the slope.
@@ -151,12 +155,12 @@ class ControlRate(Comparison):
     form: str
     fit: Fit
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The studies, the fitted line and the line of no effect. Returns the matplotlib axes."""
         y, variance, null = self.arms.y, self.arms.gamma[:, 0, 0], float(self.form == "rate")
         return control_rate_plot(y, variance, self.fit.params, null, self.axis_names, ax)
 
-    def profile_plot(self, ax: Any = None) -> Any:
+    def profile_plot(self, ax: "Axes | None" = None) -> "Axes":
         return self.fit.profile("beta1").plot(ax, self.question.level)
 
     @property
@@ -212,14 +216,14 @@ class ControlRate(Comparison):
 
 
 def control_rate(
-    data: Any,
+    data: Source,
     *,
     form: str = "rate",
     null: float | None = None,
     alternative: str = "two-sided",
     level: float = 0.95,
-    methods: Any = None,
-    subset: Any = None,
+    methods: Methods = None,
+    subset: Subset = None,
     seed: int = 0,
     replicates: int = REPLICATES,
     **columns: str,
@@ -232,6 +236,10 @@ def control_rate(
         methods: wls, wald, r and rstar by default; also bartlett and bootstrap.
 
     The other arguments are as for `analyse`.
+
+    >>> result = hola.meta.control_rate("example:hypertension", methods="wls")
+    >>> round(result.methods["wls"].estimate, 3)
+    0.61
     """
     given = dict(locals())
     call = python_call(control_rate, {k: v for k, v in given.items() if k != "columns"} | columns)

@@ -4,9 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from hola._errors import HolaError
-from hola._status import Status
-from hola._types import Array
+from hola import HolaError, Status
 from hola.meta._comparison import Question, Row, symmetric_row
 from hola.meta._measures import COUNTS, MEASURES, RATES
 from hola.meta._studies import Studies
@@ -24,7 +22,7 @@ def count_methods(studies: Studies) -> list[str]:
     ]
 
 
-def count_row(method: str, studies: Studies, rows: Array, question: Question) -> Row:
+def count_row(method: str, studies: Studies, rows: np.ndarray, question: Question) -> Row:
     if method not in count_methods(studies) or question.term != "Intercept":
         raise HolaError(
             f"{COUNT_METHODS[method]}'s method needs both arms' counts, no covariates, and "
@@ -40,14 +38,16 @@ def count_row(method: str, studies: Studies, rows: Array, question: Question) ->
     return row
 
 
-def _peto(a: Array, n1: Array, c: Array, n2: Array) -> tuple[float, float]:
+def _peto(a: np.ndarray, n1: np.ndarray, c: np.ndarray, n2: np.ndarray) -> tuple[float, float]:
     """Yusuf et al. (1985): Σ(O − E) / ΣV, with the hypergeometric mean and variance."""
     n, events = n1 + n2, a + c
     information = np.sum(events * (n - events) * n1 * n2 / (n**2 * (n - 1)))
     return np.sum(a - events * n1 / n) / information, 1 / information
 
 
-def _odds_ratio(a: Array, n1: Array, c: Array, n2: Array) -> tuple[float, float]:
+def _odds_ratio(
+    a: np.ndarray, n1: np.ndarray, c: np.ndarray, n2: np.ndarray
+) -> tuple[float, float]:
     """With the variance of Robins, Breslow and Greenland (1986)."""
     b, d, n = n1 - a, n2 - c, n1 + n2
     r, s, agree = a * d / n, b * c / n, (a + d) / n
@@ -55,20 +55,26 @@ def _odds_ratio(a: Array, n1: Array, c: Array, n2: Array) -> tuple[float, float]
     return np.log(r.sum() / s.sum()), variance
 
 
-def _risk_ratio(a: Array, n1: Array, c: Array, n2: Array) -> tuple[float, float]:
+def _risk_ratio(
+    a: np.ndarray, n1: np.ndarray, c: np.ndarray, n2: np.ndarray
+) -> tuple[float, float]:
     """With the variance of Greenland and Robins (1985), as for rates."""
     n = n1 + n2
     r, s = np.sum(a * n2 / n), np.sum(c * n1 / n)
     return np.log(r / s), np.sum((n1 * n2 * (a + c) - a * c * n) / n**2) / (r * s)
 
 
-def _rate_ratio(a: Array, t1: Array, c: Array, t2: Array) -> tuple[float, float]:
+def _rate_ratio(
+    a: np.ndarray, t1: np.ndarray, c: np.ndarray, t2: np.ndarray
+) -> tuple[float, float]:
     t = t1 + t2
     r, s = np.sum(a * t2 / t), np.sum(c * t1 / t)
     return np.log(r / s), np.sum(t1 * t2 * (a + c) / t**2) / (r * s)
 
 
-def _risk_difference(a: Array, n1: Array, c: Array, n2: Array) -> tuple[float, float]:
+def _risk_difference(
+    a: np.ndarray, n1: np.ndarray, c: np.ndarray, n2: np.ndarray
+) -> tuple[float, float]:
     """With the variance of Sato, Greenland and Robins (1989). Tables without events count too."""
     n = n1 + n2
     weight = np.sum(n1 * n2 / n)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._errors import HolaError, quoted
-from hola._tables.numbers import is_missing, readings
-from hola._tables.table import Table
-from hola._types import Array
+from hola import HolaError
 from hola.meta._columns import Columns, command
+from hola.meta._tables.numbers import is_missing, readings
+from hola.meta._tables.table import Table
+from hola.toolkit import quoted
 
 _REVMAN = ("Events 1", "Total 1", "Mean 1", "CI Start")
 _COCHRANE = ("Analysis group", "Analysis number", "Experimental N", "GIV Mean")
@@ -54,13 +54,13 @@ def study_rows(table: Table) -> Table:
 
 class _Heading(NamedTuple):
     studies: list[int]
-    sums: Array
+    sums: np.ndarray
 
 
 def _without_headings(table: Table) -> Table:
     """RevMan puts each outcome's and subgroup's pooled row above its studies. Read from below."""
 
-    def numbers(*names: str) -> Array:
+    def numbers(*names: str) -> np.ndarray:
         found = [table.numbers(x[0], "SD" not in n) for n in names if (x := table.matching(n))]
         return np.nan_to_num(np.reshape(found, (len(found), len(table))).T)
 

@@ -5,12 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._results.display import printable
-from hola._results.plots import COLOURS, GREY, axes, fonts_for, literal
-from hola._types import Array
 from hola.meta._axes import label_effects
 from hola.meta._forest_lines import Line, interval_texts, raw_columns
 from hola.meta._studies import Studies
+from hola.toolkit import COLOURS, GREY, axes, fonts_for, literal, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,7 +125,7 @@ def _frame(ax: "Axes | None", before: float, after: float, height: float) -> "Ax
     return ax
 
 
-def _marks(ax: "Axes", lines: list[Line], places: Array) -> None:
+def _marks(ax: "Axes", lines: list[Line], places: np.ndarray) -> None:
     limits = ax.get_xlim()
     heaviest = max(line.weight or 0.0 for line in lines if line.kind == "study")
     for line, place in zip(lines, places, strict=True):

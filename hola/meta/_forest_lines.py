@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._results.display import number, percent, probability
-from hola._results.plots import typeset
-from hola._types import Array
 from hola.meta._comparison import Row
 from hola.meta._methods import NAMES
 from hola.meta._studies import Studies
 from hola.meta._subgroups import Subgroups
+from hola.toolkit import number, percent, probability, typeset
 
 
 class Line(NamedTuple):
@@ -41,14 +39,16 @@ def raw_columns(studies: Studies) -> dict[str, list[str]]:
     return columns
 
 
-def _plain(values: Array) -> list[str]:
+def _plain(values: np.ndarray) -> list[str]:
     decimals = next(
         (d for d in range(3) if np.allclose(values, np.round(values, d), 0, 1e-9)), None
     )
     return [typeset(number(x, 3) if decimals is None else f"{x:.{decimals}f}") for x in values]
 
 
-def study_lines(studies: Studies, weights: Array, fitted: Array, level: float) -> list[Line]:
+def study_lines(
+    studies: Studies, weights: np.ndarray, fitted: np.ndarray | None, level: float
+) -> list[Line]:
     from scipy.special import ndtri
 
     reach, raw = ndtri((1 + level) / 2) * np.sqrt(studies.v), raw_columns(studies).values()
@@ -129,7 +129,7 @@ def interval_texts(lines: list[Line], studies: Studies, level: float) -> tuple[s
     def text(x: float) -> str:
         return typeset(f"{x:.{decimals}f}" if decimals < 7 and abs(x) < 1e6 else number(x, 3))
 
-    def figures(line: Line, x: Array) -> str:
+    def figures(line: Line, x: np.ndarray) -> str:
         ends = f"({text(x[1])}, {text(x[2])})" if len(x) else ""
         return f"{text(x[0])} {ends}" if ends and line.kind != "prediction" else ends
 

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._errors import HolaError
-from hola._results.display import Shown, Summary, number, percent, probability
-from hola._results.plots import COLOURS, GREY, axes
+from hola import HolaError
 from hola.meta import _classical as classical
 from hola.meta._axes import label_effects
 from hola.meta._studies import Studies
+from hola.toolkit import COLOURS, GREY, Shown, Summary, axes, number, percent, probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._errors import HolaError, quoted
-from hola._files import write_whole
-from hola._inference.bootstrap import REPLICATES
-from hola._results.display import Shown, Summary, number, percent, probability
-from hola._tables.formula import Design
-from hola._tables.reader import Source
-from hola._tables.table import Table
-from hola._tables.writer import Record, as_csv, strict
+from hola import HolaError
 from hola.meta import _exports
 from hola.meta._columns import describe
-from hola.meta._comparison import NUMBERS, RECOMMENDED, Methods, Question, chosen, natural_text
+from hola.meta._comparison import (
+    NUMBERS,
+    RECOMMENDED,
+    REPLICATES,
+    Methods,
+    Question,
+    chosen,
+    natural_text,
+)
 from hola.meta._counts import COUNT_METHODS
 from hola.meta._inputs import Column, named_table, prepare
 from hola.meta._methods import METHODS, NAMES
@@ -27,6 +28,11 @@ from hola.meta._report import Report, data_as_read, python_call
 from hola.meta._rows import Subset
 from hola.meta._sets import Group, Members, analyse_sets, by_value
 from hola.meta._studies import Choices, Studies
+from hola.meta._tables.formula import Design
+from hola.meta._tables.reader import Source
+from hola.meta._tables.table import Table
+from hola.meta._tables.writer import Record, as_csv, strict
+from hola.toolkit import Shown, Summary, number, percent, probability, quoted, write_whole
 
 if TYPE_CHECKING:
     import pandas as pd

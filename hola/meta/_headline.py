@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hola._results.display import number, percent, probability
 from hola.meta._comparison import Question, Row
 from hola.meta._heterogeneity import Heterogeneity
 from hola.meta._studies import Studies
+from hola.toolkit import number, percent, probability
 
 
 class Headline(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hola._results.display import Shown, Summary, number, percent, probability
-from hola._status import Status
+from hola import Status
 from hola.meta import _classical as classical
 from hola.meta._methods import Batch
 from hola.meta._resampling import score_test
+from hola.toolkit import Shown, Summary, number, percent, probability
 
 _SCORE_REPLICATES = 9999
 _SCORE_STUDIES = 2000

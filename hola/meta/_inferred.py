@@ -5,10 +5,10 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hola._tables import cells
-from hola._tables.numbers import is_missing
-from hola._tables.table import Table
 from hola.meta._headings import Heading, ratio_named, read_heading, stated_level, words
+from hola.meta._tables import cells
+from hola.meta._tables.numbers import is_missing
+from hola.meta._tables.table import Table
 
 _OTHER = {"treated": "control", "control": "treated"}
 _ARM_SETS = [{"events", "n"}, {"events", "nonevents"}, {"events", "time"}, {"mean", "sd", "n"}]

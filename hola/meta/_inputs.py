@@ -5,16 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from hola._errors import HolaError
-from hola._tables import formula as formulas
-from hola._tables.factors import with_one_spelling
-from hola._tables.formula import Design
-from hola._tables.reader import Source, as_table
-from hola._tables.table import Table
-from hola._types import Array
+from hola import HolaError
 from hola.meta._columns import ALIASES
 from hola.meta._rows import Subset, recognise, study_table
 from hola.meta._studies import Choices, Studies, to_studies
+from hola.meta._tables import formula as formulas
+from hola.meta._tables.factors import with_one_spelling
+from hola.meta._tables.formula import Design
+from hola.meta._tables.reader import Source, as_table
+from hola.meta._tables.table import Table
 
 Column = str | Sequence[float] | np.ndarray | None  # a name, or the values themselves
 
@@ -69,7 +68,7 @@ def prepare(
     return studies, design
 
 
-def check_estimable(X: Array, labels: list[str]) -> None:
+def check_estimable(X: np.ndarray, labels: list[str]) -> None:
     count, size = X.shape
     if count <= size:
         have = "one study" if count == 1 else f"{count} studies"

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hola._types import Array
 from hola.meta import effects
 
 
@@ -68,7 +68,7 @@ LAST_RESORTS: dict[Layout, tuple[str, ...]] = {
 }
 
 
-def back(shown_as: str | None, values: Array) -> Array:
+def back(shown_as: str | None, values: ArrayLike) -> np.ndarray:
     """From the scale of the analysis to the natural one."""
     with np.errstate(over="ignore"):
         if shown_as == "proportion":
@@ -76,7 +76,7 @@ def back(shown_as: str | None, values: Array) -> Array:
         return np.tanh(values) if shown_as == "correlation" else np.exp(values)
 
 
-def forth(shown_as: str | None, values: Array) -> Array:
+def forth(shown_as: str | None, values: np.ndarray) -> np.ndarray:
     if shown_as == "proportion":
         return np.log(values) - np.log1p(-np.asarray(values))
     return np.arctanh(values) if shown_as == "correlation" else np.log(values)

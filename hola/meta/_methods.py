@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from hola._inference.roots import crossing
-from hola._inference.testing import combine_tails
-from hola._random import Purpose, streams
-from hola._results.display import percent
-from hola._results.fit import Fit
-from hola._status import Status, flag
-from hola._types import Array
+from hola import Fit, Status
 from hola.meta import _classical as classical
 from hola.meta import _resampling as resampling
-from hola.meta._comparison import NUMBERS, Question, Row, likelihood_row, one_sided, symmetric_row
+from hola.meta._comparison import (
+    NUMBERS,
+    Question,
+    Row,
+    combine_tails,
+    likelihood_row,
+    one_sided,
+    symmetric_row,
+)
 from hola.meta._counts import COUNT_METHODS
 from hola.models import meta_analysis, meta_regression
+from hola.toolkit import find_roots, percent, random_numbers
 
 METHODS = {
     "fe": "Fixed effects",
@@ -46,12 +49,12 @@ RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
 class Batch:
     """Data sets × studies, where any leading axis may be 1, and the question put to each."""
 
-    y: Array
-    v: Array
-    X: Array
+    y: np.ndarray
+    v: np.ndarray
+    X: np.ndarray
     labels: list[str]
     question: Question
-    mask: Array = None
+    mask: np.ndarray | None = None
     first: int = 0  # the first data set's index, which names its random numbers
 
     def __post_init__(self) -> None:
@@ -81,9 +84,7 @@ class Batch:
         return self._fits[estimator]
 
     def random(self, member: int, use: int) -> np.random.Generator:
-        return np.random.default_rng(
-            streams(self.question.seed, Purpose.RESAMPLING, self.first + member, use)[0]
-        )
+        return random_numbers(self.question.seed, self.first + member, use)
 
     def row(self, method: str) -> Row | None:
         """None if the method cannot test this term."""
@@ -152,15 +153,22 @@ class Batch:
                 f"With {len(statistics):,} rearrangements a permutation p-value cannot be below "
                 f"{least:.3g}, so {percent(alpha)} is out of reach and its interval has no ends."
             )
-        status = flag(np.isinf(ends).all() and not note, Status.UNBOUNDED)
+        status = (np.isinf(ends).all() and not note) * int(Status.UNBOUNDED)
         pvalue = test.pvalue(question.null, question.alternative)
         t = statistics[0] if factor > 1e-10 else np.nan
-        return Row(
-            centre, np.nan, tau2, t, pvalue, *one_sided(ends[0], ends[1], question), status, note
+        return Row.of(
+            centre,
+            np.nan,
+            tau2,
+            t,
+            pvalue,
+            *one_sided(ends[0], ends[1], question),
+            status,
+            note=note,
         )
 
 
-def _normal_mixture(centre: float, errors: Array, tau2: float, question: Question) -> Row:
+def _normal_mixture(centre: float, errors: np.ndarray, tau2: float, question: Question) -> Row:
     from scipy.special import ndtr, ndtri
 
     below = lambda x: ndtr(np.reshape(x, (-1, 1)) / errors).mean(axis=1)
@@ -168,6 +176,6 @@ def _normal_mixture(centre: float, errors: Array, tau2: float, question: Questio
     pvalue = combine_tails(below(gap), below(-gap), question.alternative)[0]
     bracket = np.sort(-ndtri(question.tail) * np.array([[errors.min(), errors.max()]]))
     excess = lambda x, _: question.tail - below(-x)
-    reach = crossing(excess, bracket, excess(bracket, None)[None], 1e-12, 1e-12)[0][0, 0]
+    reach = find_roots(excess, bracket, excess(bracket, None)[None], 1e-12, 1e-12)[0]
     ends = one_sided(centre - reach, centre + reach, question)
-    return Row(centre, np.sqrt(np.mean(errors**2)), tau2, np.nan, pvalue, *ends, 0)
+    return Row.of(centre, np.sqrt(np.mean(errors**2)), tau2, np.nan, pvalue, *ends, 0)

@@ -3,9 +3,9 @@
 import collections
 from collections.abc import Sequence
 
-from hola._errors import quoted
-from hola._tables.table import Table, key
 from hola.meta._columns import command
+from hola.meta._tables.table import Table, key
+from hola.toolkit import quoted
 
 
 def repeats_warning(

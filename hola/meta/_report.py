@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from hola._results.display import Summary, number, printable
-from hola._tables.table import Table
-from hola._types import Array
-from hola._version import __version__
+import numpy as np
+
+from hola import __version__
 from hola.meta._references import REFERENCES
+from hola.meta._tables.table import Table
+from hola.toolkit import Summary, number, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +47,7 @@ class Report:
 
 
 def data_as_read(
-    table: Table, labels: Sequence[str], columns: Sequence[str], computed: Mapping[str, Array]
+    table: Table, labels: Sequence[str], columns: Sequence[str], computed: Mapping[str, np.ndarray]
 ) -> Summary:
     """The cells as the file had them, beside what was made of them."""
     cells = [table.texts(name) for name in columns]

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._execution.tasks import stop_if_abandoned
-from hola._inference.roots import crossing
-from hola._types import Array
 from hola.meta._classical import Data, dersimonian_laird, hartung_knapp, weighted
+from hola.toolkit import find_roots, stop_if_abandoned
 
 _EXACT = 5040  # rearrangements, up to which all are listed
 
@@ -19,7 +17,7 @@ _EXACT = 5040  # rearrangements, up to which all are listed
 class Rearranged(NamedTuple):
     """The Hartung–Knapp t of rearranged data, as a function of the value under test."""
 
-    statistics: Callable[[float], Array]  # the first is that of the data as they are
+    statistics: Callable[[float], np.ndarray]  # the first is that of the data as they are
     exact: bool
 
     def pvalue(self, value: float, alternative: str) -> float:
@@ -35,14 +33,14 @@ class Rearranged(NamedTuple):
                 sign = lambda x, _: np.array(
                     [1.0 if self.pvalue(x[0], alternative) <= alpha else -1.0]
                 )
-                return crossing(
+                return find_roots(
                     sign, np.array([[inner, outer]]), np.array([[-1, np.nan]]), 0, 1e-4
-                )[0][0, 0]
+                )[0]
             inner = outer
         return math.copysign(math.inf, step)
 
 
-def _t(data: Data, term: int) -> Array:
+def _t(data: Data, term: int) -> np.ndarray:
     stop_if_abandoned()
     estimate, error, factor, _ = hartung_knapp(data, term)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -50,24 +48,24 @@ def _t(data: Data, term: int) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def _all_orders(size: int) -> Array:
+def _all_orders(size: int) -> np.ndarray:
     return np.array(list(itertools.permutations(range(size))))
 
 
-def _orders(size: int, replicates: int, rng: np.random.Generator) -> tuple[Array, bool]:
+def _orders(size: int, replicates: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
     if size <= 10 and math.factorial(size) <= max(_EXACT, replicates):
         return _all_orders(size), True
     identity = np.arange(size)
     return np.vstack([identity, rng.permuted(np.tile(identity, (replicates, 1)), axis=1)]), False
 
 
-def _signs(size: int, replicates: int, rng: np.random.Generator) -> tuple[Array, bool]:
+def _signs(size: int, replicates: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
     if 2**size <= max(_EXACT, replicates):
         return 1 - 2 * (np.arange(2**size)[:, None] >> np.arange(size) & 1), True
     return np.vstack([np.ones(size), rng.choice((1, -1), (replicates, size))]), False
 
 
-def can_rearrange(X: Array, term: int) -> bool:
+def can_rearrange(X: np.ndarray, term: int) -> bool:
     """Signs test a lone intercept; reordered rows test a slope, given an intercept."""
     others, ones = np.delete(X, term, axis=1), np.ones(len(X))
     if not others.size:
@@ -77,21 +75,21 @@ def can_rearrange(X: Array, term: int) -> bool:
 
 
 def permutation(
-    data: Data, X: Array, term: int, replicates: int, rng: np.random.Generator
+    data: Data, X: np.ndarray, term: int, replicates: int, rng: np.random.Generator
 ) -> Rearranged:
     """Follmann and Proschan's (1999) signs, or Higgins and Thompson's (2004) design rows."""
     if X.shape[1] == 1:
         signs, exact = _signs(len(X), replicates, rng)
     else:
         orders, exact = _orders(len(X), replicates, rng)
-        data, signs = data._replace(basis=data.basis[0][orders]), 1
+        data, signs = data._replace(basis=data.basis[0][orders]), np.ones(1)
     return Rearranged(
         lambda value: _t(data._replace(y=signs * (data.y - value * X[:, term])), term), exact
     )
 
 
 def residual_resampling(
-    data: Data, X: Array, term: int, replicates: int, rng: np.random.Generator
+    data: Data, X: np.ndarray, term: int, replicates: int, rng: np.random.Generator
 ) -> Rearranged:
     """Huizenga, Visser and Dolan (2011): null residuals, reordered with their variances.
 
@@ -102,7 +100,7 @@ def residual_resampling(
     orders, exact = _orders(len(X), replicates, rng)
     reduced = Data.of(data.y, data.v, np.delete(X, term, axis=1)[None])
 
-    def statistics(value: float) -> Array:
+    def statistics(value: float) -> np.ndarray:
         null = reduced._replace(y=data.y - value * X[:, term])
         residuals = weighted(null, dersimonian_laird(null)).residuals[0]
         return _t(data._replace(y=residuals[orders], v=data.v[0][orders]), term)
@@ -110,13 +108,17 @@ def residual_resampling(
     return Rearranged(statistics, exact)
 
 
-def _simulated(data: Data, tau2: Array, replicates: int, rng: np.random.Generator) -> Data:
+def _simulated(
+    data: Data, tau2: np.ndarray | float, replicates: int, rng: np.random.Generator
+) -> Data:
     return data._replace(
         y=rng.standard_normal((replicates, data.y.shape[1])) * np.sqrt(data.v + tau2)
     )
 
 
-def double_resampling(data: Data, term: int, replicates: int, rng: np.random.Generator) -> Array:
+def double_resampling(
+    data: Data, term: int, replicates: int, rng: np.random.Generator
+) -> np.ndarray:
     """Zeng and Lin (2015): the estimate's standard errors under resampled values of τ².
 
     Their second round of draws is normal given τ², so its distribution is taken exactly.
@@ -128,7 +130,7 @@ def double_resampling(data: Data, term: int, replicates: int, rng: np.random.Gen
 def score_test(data: Data, replicates: int, rng: np.random.Generator) -> tuple[float, float, float]:
     """Guolo and Varin's (2012) bootstrap test of τ² = 0: z, and its p one-sided and squared."""
 
-    def statistic(data: Data) -> Array:
+    def statistic(data: Data) -> np.ndarray:
         fit = weighted(data)
         excess = np.sum((fit.weights * fit.residuals) ** 2 - fit.weights, axis=1)
         return excess / np.sqrt(2 * np.sum(fit.weights**2, axis=1))
@@ -136,8 +138,5 @@ def score_test(data: Data, replicates: int, rng: np.random.Generator) -> tuple[f
     z = statistic(data)[0]
     blocks = np.array_split(np.arange(replicates), 1 + replicates * data.y.size // 10**6)
     null = np.concatenate([statistic(_simulated(data, 0.0, len(block), rng)) for block in blocks])
-    return (
-        z,
-        (1 + np.sum(null >= z)) / (1 + replicates),
-        (1 + np.sum(null**2 >= z**2)) / (1 + replicates),
-    )
+    one_sided, squared = (1 + np.sum([null >= z, null**2 >= z**2], axis=1)) / (1 + replicates)
+    return z, one_sided, squared

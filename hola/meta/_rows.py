@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._errors import HolaError
-from hola._tables import formula
-from hola._tables.numbers import is_missing
-from hola._tables.reader import Source, as_table
-from hola._tables.table import Table, is_absent
-from hola._types import Array
+from hola import HolaError
 from hola.meta import _exports, _summaries
 from hola.meta._columns import Columns
+from hola.meta._tables import formula
+from hola.meta._tables.numbers import is_missing
+from hola.meta._tables.reader import Source, as_table
+from hola.meta._tables.table import Table, is_absent
 
 Subset = str | Sequence[bool] | np.ndarray | None
 
@@ -57,7 +56,7 @@ class Reading(NamedTuple):
     """The complete rows of a table, with the numbers of each role."""
 
     table: Table
-    values: dict[str, Array]
+    values: dict[str, np.ndarray]
     columns: dict[str, str]
     given_labels: list[str]  # empty where there is none
 
@@ -102,7 +101,7 @@ def read_roles(
     return found.without(_summaries.sums_of_others(counts, labels), "it adds up other rows")
 
 
-def _add_totals(columns: Columns, values: dict[str, Array]) -> None:
+def _add_totals(columns: Columns, values: dict[str, np.ndarray]) -> None:
     """Put each arm's total in `values`, and check its events against it."""
     for arm in ("_treated", "_control", ""):
         events, size, rest = (f"{quantity}{arm}" for quantity in ("events", "n", "nonevents"))

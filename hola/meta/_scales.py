@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from hola._tables.numbers import is_missing
-from hola._tables.table import key
 from hola.meta._columns import Columns
 from hola.meta._headings import ratio_named, read_heading, words
 from hola.meta._measures import RATIOS
+from hola.meta._tables.numbers import is_missing
+from hola.meta._tables.table import key
 
 _ALREADY_LOGGED = ("y", "yi", "te", "givmean")  # by their packages' conventions
 _DIFFERENCES = {"md", "smd", "wmd", "rd", "difference", "diff", "hedges", "cohen", "g", "d"}

@@ -5,18 +5,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._errors import HolaError
-from hola._results.display import percent
-from hola._results.plots import COLOURS, GREY, axes, literal
-from hola._tables.formula import Design
-from hola._types import Array, Arrays
+from hola import Arrays, HolaError
 from hola.meta import _classical as classical
+from hola.meta._tables.formula import Design
+from hola.toolkit import COLOURS, GREY, axes, literal, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _bubbles(ax: "Axes", x: Array, y: Array, weights: Array) -> Array:
+def _bubbles(ax: "Axes", x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Draw the studies, and return a grid that spans them."""
     sizes = 12 + 300 * weights / weights.max() * min(1, 15 / len(x)) ** 0.5
     ax.scatter(x, y, sizes, color="#00000022", edgecolors="#333333", linewidths=0.7, zorder=3)
@@ -69,7 +67,12 @@ def bubble(
 
 
 def control_rate_plot(
-    y: Array, variance: Array, params: Arrays, null: float, names: Sequence[str], ax: "Axes | None"
+    y: np.ndarray,
+    variance: np.ndarray,
+    params: Arrays,
+    null: float,
+    names: Sequence[str],
+    ax: "Axes | None",
 ) -> "Axes":
     """`null` is the slope of the line of no effect."""
     eta, xi = y.T

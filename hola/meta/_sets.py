@@ -6,22 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._errors import HolaError, collect_warnings
-from hola._status import warn_if_unsound
-from hola._tables.formula import Design
-from hola._types import Array
+from hola import HolaError
 from hola.meta._comparison import Question, Row, symmetric_row
 from hola.meta._counts import COUNT_METHODS, count_row
 from hola.meta._heterogeneity import cochran
 from hola.meta._inputs import check_estimable
 from hola.meta._methods import Batch
 from hola.meta._studies import Studies
+from hola.meta._tables.formula import Design
+from hola.toolkit import collect_warnings, warn_if_unsound
 
 
 class Members(NamedTuple):
     studies: Studies
     design: Design
-    rows: Array
+    rows: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _lone(group: Group, members: Members, question: Question, keys: Sequence[str
     return dataclasses.replace(group, methods=methods)
 
 
-def by_value(texts: Sequence[str]) -> dict[str, Array]:
+def by_value(texts: Sequence[str]) -> dict[str, np.ndarray]:
     """The rows that hold each value, in order of appearance."""
     rows: dict[str, list[int]] = {}
     for k, text in enumerate(texts):

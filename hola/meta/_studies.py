@@ -5,11 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hola._errors import check_choice, quoted, warn
-from hola._tables.reader import Source
-from hola._tables.table import Table, key
-from hola._types import Array
 from hola.meta import _measures, _summaries, effects
 from hola.meta._columns import Columns, describe
 from hola.meta._headings import ratio_named, read_heading, stated_level
@@ -26,6 +23,9 @@ from hola.meta._measures import (
 from hola.meta._repeats import repeats_warning
 from hola.meta._rows import Reading, Subset, noting, read_roles, recognise, study_table
 from hola.meta._scales import on_the_right_scale, stated_ratio
+from hola.meta._tables.reader import Source
+from hola.meta._tables.table import Table, key
+from hola.toolkit import check_choice, quoted, warn
 
 _YIELDS = LAYOUTS | LAST_RESORTS
 _WANTED = (
@@ -47,28 +47,28 @@ class Choices(NamedTuple):
 class Studies:
     """Effects `y` and variances `v`, with what was read to get them."""
 
-    y: Array
-    v: Array
+    y: np.ndarray
+    v: np.ndarray
     labels: list[str]
     measure: str
     shown_as: str | None
     columns: dict[str, str]  # by role
     table: Table  # the rows that were used
-    events: Array = None  # in each study, where the data are counts
-    raw: dict[str, Array] = dataclasses.field(default_factory=dict)  # the numbers, by role
+    events: np.ndarray | None = None  # in each study, where the data are counts
+    raw: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # the numbers, by role
     label_column: str | None = None
 
     @property
     def notes(self) -> tuple[str, ...]:
         return self.table.notes
 
-    def back(self, values: Array) -> Array:
+    def back(self, values: ArrayLike) -> np.ndarray:
         """On the scale of `shown_as`."""
         return _measures.back(self.shown_as, values)
 
-    def natural(self, values: Array) -> Array:
+    def natural(self, values: ArrayLike) -> np.ndarray:
         """On the scale of `shown_as`, if there is one."""
-        return self.back(values) if self.shown_as else values
+        return self.back(values) if self.shown_as else np.asarray(values)[()]
 
     def null_note(self, null: float) -> list[str]:
         """Someone who tests "an odds ratio of 1" with null=1 must see that it is another test."""
@@ -151,7 +151,7 @@ def to_studies(columns: Columns, choices: Choices, also: Iterable[str] = ()) -> 
         MEASURES[measure].shown_as,
         reading.columns,
         reading.table.noting(*notes),
-        sum(events) if events else None,
+        np.sum(events, axis=0) if events else None,
         reading.values,
         columns.name("label") if columns.has("label") else None,
     )
@@ -234,7 +234,7 @@ def _effects(reading: Reading, measure: str, se_scale: str) -> effects.Effects:
     return function(*raw)
 
 
-def _rounding(reading: Reading, measure: str, se_scale: str) -> Array:
+def _rounding(reading: Reading, measure: str, se_scale: str) -> np.ndarray:
     """How far half a unit in each column's last digit moves the effects and standard errors."""
     y, v = _effects(reading, measure, se_scale)
     total = np.zeros((len(y), 2))

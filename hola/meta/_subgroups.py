@@ -6,18 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._errors import HolaError, collect_warnings
-from hola._results.display import Shown, Summary, number, probability
-from hola._status import Status, warn_if_unsound
-from hola._tables.formula import Design
-from hola._tables.writer import Record
-from hola._types import Array
+from hola import HolaError, Status
 from hola.meta import _classical as classical
 from hola.meta._comparison import RECOMMENDED, Question
 from hola.meta._groups import Groups, cautions
 from hola.meta._methods import METHODS, Batch
 from hola.meta._sets import Members, analyse_sets, by_value
 from hola.meta._studies import Studies
+from hola.meta._tables.formula import Design
+from hola.meta._tables.writer import Record
+from hola.toolkit import Shown, Summary, collect_warnings, number, probability, warn_if_unsound
 
 TESTS = {"q": "Q between, each with its own tau2", "dl": METHODS["dl"], "hk": "Hartung-Knapp F"}
 TESTS |= {key: METHODS[key] for key in ("r", "rstar", "bartlett", "bootstrap")}
@@ -39,7 +37,7 @@ class Subgroups(Shown):
     """`within.groups` has each subgroup's results, and `tests` those of their difference."""
 
     within: Groups
-    rows: Mapping[str, Array]  # each subgroup's studies
+    rows: Mapping[str, np.ndarray]  # each subgroup's studies
     tests: Mapping[str, Difference]
 
     @property
@@ -111,7 +109,7 @@ def subgroups(studies: Studies, design: Design, column: str, question: Question)
     return Subgroups(within, rows, tests)
 
 
-def _between(parts: list[tuple[Array, Array]]) -> Difference:
+def _between(parts: list[tuple[np.ndarray, np.ndarray]]) -> Difference:
     """Cochran's Q of the subgroups' DerSimonian–Laird estimates, as in RevMan."""
     from scipy.special import chdtrc
 
@@ -142,5 +140,7 @@ def _by_regression(batch: Batch) -> dict[str, Difference]:
         for key in ("r", "rstar", "bartlett", *["bootstrap"] * (batch.y.size <= 200)):
             test = batch.fit().test(terms, 0.0, key, replicates=batch.question.replicates)
             statistic = test.statistic ** (2 if df == 1 else 1)
-            tests[key] = Difference(float(statistic), df, float(test.pvalue), Status(test.status))
+            tests[key] = Difference(
+                float(statistic), df, float(test.pvalue), Status(int(test.status))
+            )
     return tests

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hola._types import Array
 from hola.meta import _classical as classical
 
 _CORE = re.compile(
@@ -40,7 +39,7 @@ def looks_like_a_study(label: str) -> bool:
     return bool(_YEAR.search(label))
 
 
-def sums_of_others(counts: Array, labels: Sequence[str]) -> list[int]:
+def sums_of_others(counts: np.ndarray, labels: Sequence[str]) -> list[int]:
     """Rows of counts (rows × columns) that add up a run of rows beside them, or all the others.
 
     Two columns can add up by chance, so they need a longer run or a telling label.
@@ -64,7 +63,9 @@ def sums_of_others(counts: Array, labels: Sequence[str]) -> list[int]:
     return found
 
 
-def pools_of_others(y: Array, v: Array, rounding: Array, labels: Sequence[str]) -> list[int]:
+def pools_of_others(
+    y: np.ndarray, v: np.ndarray, rounding: np.ndarray, labels: Sequence[str]
+) -> list[int]:
     """Rows that equal a pool of the rows before them, or for the first, of those after it.
 
     `rounding` (rows × 2) is how far printing may have moved each effect and standard error.
@@ -87,7 +88,9 @@ def pools_of_others(y: Array, v: Array, rounding: Array, labels: Sequence[str]) 
     return [k for k in found if k == 0 or trailing(k) or named and hints_at_summary(labels[k])]
 
 
-def _is_pool(effect: float, variance: float, y: Array, v: Array, slack: Array) -> bool:
+def _is_pool(
+    effect: float, variance: float, y: np.ndarray, v: np.ndarray, slack: np.ndarray
+) -> bool:
     """Under fixed effects or any usual estimate of τ², by Wald or by Hartung and Knapp."""
     if not y.min() <= effect <= y.max():
         return False

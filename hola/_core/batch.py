@@ -1,0 +1,228 @@
+"""Control flow over a batch of data sets, which also runs under a JAX trace.
+
+Every array has a leading axis of members. With NumPy arrays, a step runs on just the members that
+need it, and a step that none needs is never compiled. Under a trace there is one member, and the
+same calls become loops, which `vmap` turns back into a batch. A loop that runs once or not at all
+stands in for a branch, since under `vmap` a branch would always be run.
+
+A function's `context` is what it needs for each member: arrays, records of arrays, and objects
+with a `take` method. It is cut down along with the members.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, Protocol, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._types import Batch
+
+
+class Going(Protocol):
+    @property
+    def going(self) -> Batch: ...
+
+
+T = TypeVar("T")
+State = TypeVar("State", bound=Going)
+
+
+def namespace(*arrays: object) -> ModuleType:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _map(function: Callable[..., object], *records: T) -> T:
+    first = records[0]
+    if isinstance(first, tuple):
+        fields = [_map(function, *parts) for parts in zip(*records, strict=True)]  # type: ignore[call-overload]
+        return cast(T, getattr(first, "_make", tuple)(fields))
+    return first if first is None else function(*records)  # type: ignore[return-value]
+
+
+def take(thing: T, members: np.ndarray) -> T:
+    return _map(lambda x: x[members] if isinstance(x, np.ndarray) else x.take(members), thing)
+
+
+def shared_or(array: Batch, members: np.ndarray) -> Batch:
+    """An array with one row is shared by all members."""
+    return array if len(array) == 1 else array[members]
+
+
+def put(record: T, members: np.ndarray, part: T) -> T:
+    """A copy of `record` with `part` in the rows of `members`."""
+
+    def replace(field: np.ndarray, new: np.ndarray) -> np.ndarray:
+        field = field.copy()
+        field[members] = new
+        return field
+
+    return _map(replace, record, part)
+
+
+def concatenate(records: list[T]) -> T:
+    return _map(lambda *fields: np.concatenate(fields), *records)
+
+
+def choose(condition: Batch, first: T, second: T) -> T:
+    """For each member, one record or the other."""
+
+    def field(a: Batch, b: Batch) -> Batch:
+        return namespace(condition, a, b).where(
+            condition.reshape((-1,) + (1,) * (a.ndim - 1)), a, b
+        )
+
+    return _map(field, first, second)
+
+
+def _like(new: T, old: T) -> T:
+    """A traced loop must keep its state's shapes and types."""
+    return jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape).astype(b.dtype), new, old)
+
+
+def only(needed: Batch, function: Callable[..., T], otherwise: T, *context: object) -> T:
+    """`function(*context)` for the members that need it."""
+    if isinstance(needed, jax.Array):
+        once = lambda _: (jnp.array(False), _like(function(*context), otherwise))
+        return lax.while_loop(lambda state: state[0], once, (needed[0], otherwise))[1]
+    members = needed.nonzero()[0]
+    if len(members) in (0, len(needed)):
+        return function(*context) if len(members) else otherwise
+    return put(otherwise, members, function(*take(context, members)))
+
+
+def iterate(step: Callable[..., State], state: State, *context: object) -> State:
+    """`step(state, *context)` again and again, for each member while its `going` is true."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        again = lambda old: _like(step(old, *context), state)
+        return lax.while_loop(lambda old: old.going[0], again, state)
+    while state.going.any():
+        state = only(state.going, step, state, state, *context)
+    return state
+
+
+def each(
+    needed: Batch, function: Callable[..., T], otherwise: T, cells: object, *context: object
+) -> T:
+    """`function(cell, *context)` for the needed cells of a table of members × columns.
+
+    `otherwise` has no axis of columns; the result has.
+    """
+    if namespace(needed, *jax.tree.leaves(cells)) is jnp:
+        turn = lambda tree: jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)
+        column = lambda at: only(at[0], function, otherwise, at[1], *context)
+        return turn(lax.map(column, turn((needed, cells))))
+    table = _map(lambda x: np.repeat(x[:, None], needed.shape[1], axis=1), otherwise)
+    where = np.nonzero(needed)
+    if where[0].size:
+        found = function(_map(lambda x: x[where], cells), *take(context, where[0]))
+        _map(lambda field, new: field.__setitem__(where, new), table, found)
+    return table
+
+
+class Probes(NamedTuple):
+    """Further points, members × slots with NaN in those not used, and what was found there."""
+
+    points: Batch
+    found: tuple[Batch, ...]
+
+
+class Survey(NamedTuple):
+    """When and where to look at other points before settling a statistic at one."""
+
+    needed: Callable[..., Batch]  # (found, *context)
+    plan: Callable[..., Batch]  # (found, probes, round, *context): members × `width` points
+    conclude: Callable[..., tuple[Batch, ...]]  # (found, probes, *context)
+    width: int
+    rounds: int = 1
+
+
+class _Probing(NamedTuple):
+    going: Batch
+    round: Batch
+    probes: Probes
+
+
+def probing(
+    evaluate: Callable[..., T], blank: T, points: Batch, survey: Survey, *context: object
+) -> T:
+    """`evaluate(points, *context)`, revised by a survey. Traced, it is compiled only once."""
+    if isinstance(points, jax.Array):
+        return _traced_probing(evaluate, blank, points, survey, context)
+
+    def step(state: _Probing, found: T, blank: T, *context: object) -> _Probing:
+        points = survey.plan(found, state.probes, state.round, *context)
+        new = Probes(points, each(~np.isnan(points), evaluate, blank, points, *context))  # type: ignore[arg-type]
+        slots = np.s_[:, state.round[0] * survey.width : (state.round[0] + 1) * survey.width]
+        _map(lambda table, part: table.__setitem__(slots, part), state.probes, new)
+        going = ~np.isnan(points).all(axis=1) & (state.round + 1 < survey.rounds)
+        return _Probing(going, state.round + 1, state.probes)
+
+    def revised(found: T, blank: T, *context: object) -> T:
+        count = len(jax.tree.leaves(found)[0])
+        begin = _Probing(np.ones(count, bool), np.zeros(count, int), _no_probes(blank, survey))
+        probes = iterate(step, begin, found, blank, *context).probes
+        return survey.conclude(found, probes, *context)  # type: ignore[return-value]
+
+    found = evaluate(points, *context)
+    return only(survey.needed(found, *context), revised, found, found, blank, *context)
+
+
+def _no_probes(blank: T, survey: Survey) -> Probes:
+    wide = lambda x: namespace(x).repeat(x[:, None], survey.width * survey.rounds, axis=1)
+    table = _map(wide, blank)
+    return Probes(np.full(jax.tree.leaves(table)[0].shape[:2], np.nan), table)  # type: ignore[arg-type]
+
+
+def _traced_probing(
+    evaluate: Callable[..., T], blank: T, points: Batch, survey: Survey, context: tuple[object, ...]
+) -> T:
+    """One loop over the point itself, as slot −1, and then over the slots."""
+    slots = np.arange(survey.width * survey.rounds)
+
+    def visit(
+        state: tuple[jax.Array, jax.Array, T, Probes],
+    ) -> tuple[jax.Array, jax.Array, T, Probes]:
+        _, slot, found, probes = state
+        point = jnp.where(slot < 0, points, probes.points[:, slot])
+        here = only((slot < 0) | ~jnp.isnan(point), evaluate, blank, point, *context)
+        found = choose((slot < 0)[None], here, found)
+        table = jax.tree.map(
+            lambda t, x: jnp.where(slots == slot, x[:, None], t), probes.found, here
+        )
+        round_, place = jnp.divmod(slot + 1, survey.width)
+        planned = survey.plan(found, Probes(probes.points, table), round_[None], *context)
+        fresh = (place == 0) & (slots // survey.width == round_)
+        planned = jnp.where(fresh, jnp.tile(planned, survey.rounds), probes.points)
+        ahead = jnp.any(~jnp.isnan(planned) & (slots // survey.width == round_))
+        return (
+            jnp.logical_and(ahead, survey.needed(found, *context)[0]),
+            slot + 1,
+            found,
+            Probes(planned, table),
+        )
+
+    begin = jnp.array(True), jnp.array(-1), blank, _no_probes(blank, survey)
+    _, _, found, probes = lax.while_loop(lambda state: state[0], visit, begin)
+    return choose(survey.needed(found, *context), survey.conclude(found, probes, *context), found)  # type: ignore[return-value]
+
+
+def invert(matrices: Batch) -> Batch:
+    """Inverses of a stack, in any units; NaN where a matrix is not positive definite."""
+    xp, identity = namespace(matrices), np.eye(matrices.shape[-1])
+    diagonal = matrices.diagonal(0, -2, -1)
+    good = xp.isfinite(matrices).all(axis=(-2, -1)) & (diagonal > 0).all(axis=-1)
+    scale = xp.where(good[..., None], diagonal, 1.0) ** -0.5
+    scale = scale[..., :, None] * scale[..., None, :]
+    scaled = xp.where(good[..., None, None], matrices, identity) * scale
+    scaled = (scaled + scaled.mT) / 2
+    good = (good & (xp.linalg.eigvalsh(scaled)[..., 0] > 1e-13))[..., None, None]
+    return xp.where(good, xp.linalg.inv(xp.where(good, scaled, identity)) * scale, np.nan)
+
+
+def quadratic(matrix: Batch, vector: Batch) -> Batch:
+    """vᵀMv for each member. Entries of M that v does not touch may be NaN."""
+    weights = vector[..., :, None] * vector[..., None, :]
+    return (namespace(matrix, vector).where(weights == 0, 0.0, matrix) * weights).sum((-2, -1))

@@ -1,0 +1,253 @@
+"""The fit under a hypothesis: straight from the estimate, or else by a path that leads there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hola._core.batch import choose, invert, iterate, only, quadratic
+from hola._core.estimate import Estimate
+from hola._core.interest import Interest
+from hola._core.solve import Solver
+from hola._search.lagrangian import Constrained
+from hola._search.newton import Optimum
+from hola._special import magnitude
+from hola._status import FAILED, Status, flag, has
+from hola._types import Batch
+
+_PATH_STEPS = 14
+_FIRST_STRIDE = 0.25  # as a share of the way from the estimate to the hypothesis
+_SHORTEST_STRIDE = 0.01
+_MOST_ROUNDS = 12
+_PARAMETERS_A_ROUND = 3  # there are more peaks in more dimensions
+# Where W is within this factor of Wald's statistic, the criterion is too near a quadratic to have
+# another peak. benchmarks/separation.py tries this.
+_NEARLY_QUADRATIC = 1.1
+_PROJECTIONS = 40  # Newton steps towards a constraint
+
+
+def step_size(estimate: Estimate, interest: Interest) -> Batch:
+    """The interest's standard error, or a stand-in of its size where there is none."""
+    optimum, xp = estimate.optimum, estimate.problem.xp
+    centre, normal = interest.at(estimate.problem, optimum.theta)
+    error = xp.sqrt(quadratic(estimate.covariance, normal))
+    running = (optimum.diverging * normal != 0).any(axis=1)
+    error = xp.where(estimate.degenerate, 1e-3, error)  # it is 0, and the scan will widen this
+    size = xp.where(centre != 0, magnitude(centre) / 4, 1.0)
+    return xp.where((error > 0) & xp.isfinite(error) & ~(running & (error > size)), error, size)
+
+
+def constrain(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:
+    if (k := interest.index) is None:
+        return _constrain_function(estimate, interest, values)
+    found = hold(estimate, [k], values[:, None])
+    normal = interest.at(estimate.problem, found.theta)[1]
+    if interest.range.closed:
+        at_end = (values == interest.range.lower) | (values == interest.range.upper)
+        found = found._replace(
+            on_bound=found.on_bound | (at_end[:, None] & (normal != 0)),
+            status=found.status | flag(at_end, Status.BOUNDARY),
+        )
+    return Constrained(found, normal, found.gradient[:, k], values)
+
+
+def hold(estimate: Estimate, indices: list[int], values: Batch) -> Optimum:
+    """The fit with some coordinates held at `values`, which is members × coordinates."""
+    theta, xp = estimate.optimum.theta, estimate.problem.xp
+    fixed, place = np.zeros((1, theta.shape[1]), bool), np.zeros(theta.shape[1], int)
+    fixed[0, indices], place[indices] = True, range(len(indices))
+    with_values = lambda guess, at: xp.where(fixed, at[:, place], guess)
+
+    def solve(solver: Solver, guess: Batch, at: Batch) -> Constrained:
+        return Constrained(solver.solve(with_values(guess, at), fixed), at, at, at)
+
+    def look_further(found: Optimum, estimate: Estimate, values: Batch) -> Optimum:
+        theta = estimate.optimum.theta
+        normals = xp.broadcast_to(
+            np.eye(theta.shape[1])[indices], (len(theta), len(indices), theta.shape[1])
+        )
+        way = _Way.of(estimate, normals, theta[:, indices], values)
+        return _highest(Constrained(found, values, values, values), solve, estimate, way).optimum
+
+    found = estimate.solver.persist(with_values(theta, values), fixed)
+    found = only(_in_doubt(estimate, found), look_further, found, found, estimate, values)
+    return estimate.solver.differentiable(found, fixed, with_values(theta, values))
+
+
+def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:
+    def solve(
+        solver: Solver, guess: Batch, at: Batch, interest: Interest, scale: Batch
+    ) -> Constrained:
+        return solver.subject_to(interest, guess, at[:, 0], scale)
+
+    def look_further(
+        found: Constrained, estimate: Estimate, interest: Interest, values: Batch, scale: Batch
+    ) -> Constrained:
+        centre, normal = interest.at(estimate.problem, estimate.optimum.theta)
+        way = _Way.of(estimate, normal[:, None], centre[:, None], values[:, None])
+        found = _highest(found, solve, estimate, way, interest, scale)
+        stalled = has(found.optimum.status, Status.NOT_CONVERGED)
+        return only(stalled, _from_the_constraint, found, found, estimate, interest, values)
+
+    scale = step_size(estimate, interest)
+    found = estimate.solver.subject_to(interest, estimate.optimum.theta, values, scale)
+    context = found, estimate, interest, values, scale
+    found = only(_in_doubt(estimate, found.optimum), look_further, found, *context)
+    return estimate.solver.differentiable_subject_to(found, interest, values)
+
+
+def _in_doubt(estimate: Estimate, found: Optimum) -> Batch:
+    return has(found.status, Status.NOT_CONVERGED) | bool(estimate.solver.spare_starts)
+
+
+class _Way(NamedTuple):
+    """From the interests' estimates to their tested values, and what a quadratic predicts there."""
+
+    centre: Batch  # members × interests
+    goal: Batch
+    wald: Batch
+    move: Batch  # of θ
+    covariance: Batch  # of θ, given the interests
+
+    @classmethod
+    def of(cls, estimate: Estimate, normals: Batch, centre: Batch, goal: Batch) -> "_Way":
+        xp = estimate.problem.xp
+        covariance = xp.nan_to_num(invert(estimate.optimum.information))
+        towards = normals @ covariance
+        precision = invert(towards @ normals.mT)
+        gain = xp.nan_to_num(towards.mT @ precision)
+        move = (gain @ (goal - centre)[..., None])[..., 0]
+        return cls(
+            centre, goal, quadratic(precision, goal - centre), move, covariance - gain @ towards
+        )
+
+
+class _Walk(NamedTuple):
+    going: Batch
+    steps: Batch
+    theta: Batch
+    slope: Batch  # of θ along the way
+    done: Batch  # the share of the way, members × 1
+    stride: Batch
+    best: Constrained
+
+
+class _Scatter(NamedTuple):
+    going: Batch
+    rounds: Batch
+    quiet: Batch  # rounds since the last gain
+    best: Constrained
+
+
+def _highest(
+    direct: Constrained,
+    solve: Callable[..., Constrained],
+    estimate: Estimate,
+    way: _Way,
+    *more: object,
+) -> Constrained:
+    """Follow the profile from the estimate; with a penalty, also try rounds of scattered starts."""
+    xp, layout, hat = estimate.problem.xp, estimate.problem.layout, estimate.optimum
+    departure = magnitude(xp.log(2 * (hat.value - direct.optimum.value) / way.wald))
+    bent = ~(departure < np.log(_NEARLY_QUADRATIC)) & ~(way.wald < 0.01)
+    going = (has(direct.optimum.status, Status.NOT_CONVERGED) | bent) & estimate.usable
+
+    def stride(walk: _Walk, solver: Solver, way: _Way, *more: object) -> _Walk:
+        """Each fit is predicted from the last two. A fall shortens the stride."""
+        share = xp.minimum(walk.done + walk.stride, 1.0)
+        limits = (walk.theta + layout.lower) / 2, (walk.theta + layout.upper) / 2
+        guess = xp.clip(walk.theta + walk.slope * (share - walk.done), *limits)
+        found = solve(solver, guess, way.goal - (1 - share) * (way.goal - way.centre), *more)
+        good, theta = ~has(found.optimum.status, FAILED), found.optimum.theta
+        advanced = theta, (theta - walk.theta) / (share - walk.done), share
+        theta, slope, done = choose(good, advanced, (walk.theta, walk.slope, walk.done))
+        length = (share - walk.done) * xp.where(good, 1.5, 0.3)[:, None]
+        arrived = done[:, 0] == 1
+        going = ~arrived & (length[:, 0] > _SHORTEST_STRIDE) & (walk.steps + 1 < _PATH_STEPS)
+        best = choose(arrived, _better(walk.best, found), walk.best)
+        return _Walk(going, walk.steps + 1, theta, slope, done, length, best)
+
+    def scatter(old: _Scatter, solver: Solver, way: _Way, theta: Batch, *more: object) -> _Scatter:
+        """By turns around the quadratic's prediction and around the best so far."""
+        best = old.best.optimum
+        centre = choose(old.rounds % 2 == 1, best.theta, theta + way.move)
+        starts = centre[:, None] + _scattered(way, old.rounds, solver)
+        found = solve(dataclasses.replace(solver, starts=starts), best.theta, way.goal, *more)
+        found = _better(old.best, found)
+        quiet = xp.where(found.optimum.value > best.value, 0, old.quiet + 1)
+        going = (quiet < layout.size // _PARAMETERS_A_ROUND) & (old.rounds + 1 < _MOST_ROUNDS)
+        return _Scatter(going, old.rounds + 1, quiet, found)
+
+    zero, start = xp.zeros(len(going), int), xp.zeros((len(going), 1))
+    walk = _Walk(going, zero, hat.theta, way.move, start, start + _FIRST_STRIDE, direct)
+    best = iterate(stride, walk, estimate.solver, way, *more).best
+    if not estimate.solver.spare_starts:
+        return best
+    return iterate(
+        scatter, _Scatter(going, zero, zero, best), estimate.solver, way, hat.theta, *more
+    ).best
+
+
+def _scattered(way: _Way, rounds: Batch, solver: Solver) -> Batch:
+    """Moves of the nuisance parameters, the wider the further out the hypothesis is."""
+    xp, shape = solver.problem.xp, (solver.spare_starts, way.move.shape[1])
+    errors = xp.sqrt(magnitude(way.covariance.diagonal(0, 1, 2)))[..., None]
+    scale = xp.where(errors > 0, errors, 1.0)
+    variances, axes = xp.linalg.eigh(way.covariance / scale / scale.mT)
+    root = scale * (axes * xp.sqrt(magnitude(variances))[:, None]) @ axes.mT
+    noise = np.random.default_rng(0).normal(size=(_MOST_ROUNDS, *shape))
+    noise = xp.asarray(noise * np.geomspace(0.3, 3, shape[0])[:, None])[rounds]
+    return xp.sqrt(xp.fmax(way.wald, 1))[:, None, None] * noise @ root.mT
+
+
+def _better(old: Constrained, new: Constrained) -> Constrained:
+    failed = has(old.optimum.status, Status.NOT_CONVERGED)
+    higher = new.optimum.value > old.optimum.value + 1e-9
+    return choose(~has(new.optimum.status, FAILED) & (failed | higher), new, old)
+
+
+class _Projection(NamedTuple):
+    going: Batch
+    steps: Batch
+    theta: Batch
+    gap: Batch
+    error: Batch
+
+
+def _from_the_constraint(
+    stalled: Constrained, estimate: Estimate, interest: Interest, values: Batch
+) -> Constrained:
+    """A last try, from a point that meets the constraint: Newton's method on that alone."""
+    xp, layout = estimate.problem.xp, estimate.problem.layout
+
+    def project(
+        old: _Projection, estimate: Estimate, interest: Interest, values: Batch
+    ) -> _Projection:
+        variances = estimate.covariance.diagonal(0, 1, 2)
+        level, normal = interest.at(estimate.problem, old.theta)
+        variance = (variances * normal**2).sum(axis=1)
+        move = variances * normal * ((values - level) / variance)[:, None]
+        theta = xp.clip(
+            old.theta + move, (old.theta + layout.lower) / 2, (old.theta + layout.upper) / 2
+        )
+        return _Projection(
+            old.steps + 1 < _PROJECTIONS, old.steps + 1, theta, values - level, xp.sqrt(variance)
+        )
+
+    begin = _Projection(
+        estimate.usable, xp.zeros(len(values), int), estimate.optimum.theta, values, values * np.nan
+    )
+    end = iterate(project, begin, estimate, interest, values)
+    again = lambda solver, interest, end, values: solver.subject_to(
+        interest, end.theta, values, end.error / 30
+    )
+    return only(
+        magnitude(end.gap) < 1e-3 * end.error,
+        again,
+        stalled,
+        estimate.solver,
+        interest,
+        end,
+        values,
+    )

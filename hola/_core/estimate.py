@@ -1,0 +1,169 @@
+"""An estimate for each member of a batch, with its covariance."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import numpy as np
+
+from hola._core.batch import choose, each, invert, only, take
+from hola._core.bias import MAX_PARAMETERS
+from hola._core.moments import expected_information
+from hola._core.problem import Problem
+from hola._core.solve import ESTIMATORS, Solver
+from hola._declaration.likelihood import Likelihood
+from hola._errors import HolaError, check_choice
+from hola._search.newton import Optimum, derivatives
+from hola._special import magnitude
+from hola._status import FAILED, Status, has
+from hola._types import Arrays, Batch, Matrix, Scalar, Vector
+
+DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
+_ROUNDS_FOR_ERRORS = 20  # of draws, so that a standard error is good to 1%
+_FAR_INSIDE = 100  # standard errors from a bound, to start a search for another root
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimate:
+    solver: Solver
+    optimum: Optimum
+    rounds: Batch  # of draws, for a simulated K
+    repeats: tuple["Estimate", ...] = ()  # the same from other draws, if it depends on any
+
+    @property
+    def problem(self) -> Problem:
+        return self.solver.problem
+
+    @property
+    def count(self) -> int:
+        return len(self.optimum.theta)
+
+    @property
+    def usable(self) -> Batch:
+        return ~has(self.optimum.status, FAILED)
+
+    def take(self, members: np.ndarray) -> Self:
+        optimum, rounds, repeats = take((self.optimum, self.rounds, self.repeats), members)
+        part = type(self)(self.solver.take(members), optimum, rounds, repeats)
+        if "covariance" in vars(self):
+            vars(part)["covariance"] = self.covariance[members]
+        return part
+
+    def observed(self) -> tuple[Batch, Batch]:
+        """The log-likelihood and the observed information, with no penalty."""
+        if self.solver.estimator == "ml":
+            return self.optimum.value, self.optimum.information
+        return self.problem.run(_observed, self.optimum.theta)
+
+    def inverse_expected(self, wanted: Batch) -> Batch:
+        def inverse(part: Estimate) -> Batch:
+            rounds = (
+                part.rounds if part.problem.draws else np.maximum(part.rounds, _ROUNDS_FOR_ERRORS)
+            )
+            return invert(expected_information(part.problem, part.optimum.theta, rounds)[:, 0])
+
+        return only(wanted, inverse, self.optimum.information * np.nan, self)
+
+    @functools.cached_property
+    def covariance(self) -> Batch:
+        """From the observed information at an interior ML estimate, and otherwise the expected."""
+        optimum, xp = self.optimum, self.problem.xp
+        if not self.solver.maximises:
+            return invert(optimum.information)
+        bound = optimum.on_bound[:, :, None] | optimum.on_bound[:, None, :]
+        observed = invert(xp.where(bound, np.eye(bound.shape[1]), optimum.information))
+        observed = xp.where(bound, np.nan, observed)
+        if not self.problem.likelihood.can_simulate:
+            return observed
+        irregular = has(optimum.status, Status.BOUNDARY) | (self.solver.estimator != "ml")
+        expected = self.inverse_expected(self.usable & irregular)
+        return xp.where(xp.isnan(expected), observed, expected)
+
+    @property
+    def degenerate(self) -> Batch:
+        """On a bound where the expected information is infinite, as at a probability of 0."""
+        ratio = (self.covariance * self.optimum.information).diagonal(0, 1, 2)
+        return self.problem.xp.any(self.optimum.on_bound & (magnitude(ratio) < DEGENERATE), axis=1)
+
+    @functools.cached_property
+    def mc_error(self) -> Batch:
+        """The largest Monte Carlo error of a coordinate, in its standard errors."""
+        if not self.repeats:
+            return np.zeros(self.count)
+        spread = np.std([e.optimum.theta for e in (self, *self.repeats)], axis=0, ddof=1)
+        return np.max(spread / np.sqrt(self.covariance.diagonal(0, 1, 2)), axis=1)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def _observed(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> tuple[Scalar, Matrix]:
+    return derivatives(lambda x: likelihood.loglik(x, data))(theta)[::2]
+
+
+def estimate(
+    problem: Problem, estimator: str, draws: int = 0, guess: Batch | None = None
+) -> Estimate:
+    """`draws` are for a bias adjustment by simulation. It starts from `guess`, or from ML."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    xp, size = problem.xp, problem.layout.size
+    if estimator != "ml" and size > MAX_PARAMETERS:
+        raise HolaError(
+            f"Bias reduction takes at most {MAX_PARAMETERS} parameters, as its cost grows with "
+            f"their cube; this model has {size}."
+        )
+    solver = Solver(problem, estimator, draws if problem.simulated and estimator != "ml" else 0)
+    rounds = np.full(problem.count, problem.first_rounds)
+    if estimator == "ml" or (solver.penalised and not problem.simulated):
+        return Estimate(solver, fitted(solver, np.full((1, size), np.nan)), rounds)
+    problem.require_expectation(f'estimator="{estimator}"')
+    if guess is None:
+        ml = estimate(problem, "ml").optimum
+        guess = xp.where(has(ml.status, Status.INFINITE_ESTIMATE)[:, None], np.nan, ml.theta)
+    if solver.penalised:  # draws serve best near where they were made, so move them twice
+        for _ in range(2):
+            solver = dataclasses.replace(solver, anchor=guess)
+            guess = fitted(solver, guess).theta
+    found = fitted(solver, guess)
+    # Where scoring failed, its NaN stands for the model's own start.
+    found = only(has(found.status, Status.NOT_CONVERGED), fitted, found, solver, found.theta)
+    if not problem.simulated:
+        found = only(found.status == Status.BOUNDARY, _past_the_bound, found, solver, found)
+    return Estimate(solver, found, rounds)
+
+
+def fitted(solver: Solver, guess: Batch) -> Optimum:
+    """The free fit, with NaN for every number of a member that failed."""
+    free = np.zeros((1, guess.shape[1]), bool)
+    found = solver.differentiable(solver.persist(guess, free), free, guess)
+
+    def blanked(found: Optimum, invalid: Batch) -> Optimum:
+        status = int(Status.NOT_CONVERGED) + invalid * (Status.INVALID_DATA - Status.NOT_CONVERGED)
+        numbers = (
+            x * np.nan for x in (found.theta, found.value, found.gradient, found.information)
+        )
+        return Optimum(*numbers, found.on_bound & False, found.diverging * 0, status)  # type: ignore[call-arg]
+
+    invalid = solver.problem.invalid | has(found.status, Status.INVALID_DATA)
+    return only(invalid | has(found.status, FAILED), blanked, found, found, invalid)
+
+
+def _past_the_bound(solver: Solver, near: Optimum) -> Optimum:
+    """A bound may solve the adjusted equations while a root further in is the better solution.
+
+    Better means that the adjusted score integrates to a gain on the way there. Where a penalty
+    exists, that is the gain in the penalised likelihood.
+    """
+    xp, layout = solver.problem.xp, solver.problem.layout
+    errors = xp.sqrt(invert(near.information).diagonal(0, 1, 2))
+    inward = -xp.sign(near.gradient) * near.on_bound * _FAR_INSIDE * errors
+    reach = 0.9 * (layout.upper - layout.lower)
+    other = fitted(solver, near.theta + xp.clip(inward, -reach, reach))
+    way = xp.nan_to_num(other.theta - near.theta)
+    share = (_NODES + 1) / 2  # cubed, to look closely near the bound
+    points = near.theta[:, None] + share[:, None] ** 3 * way[:, None]
+    score = lambda point, solver: solver.solve(point, np.ones((1, layout.size), bool)).gradient
+    scores = each(xp.ones(points.shape[:2], bool), score, way, points, solver)
+    gain = (scores * way[:, None]).sum(axis=2) @ (_WEIGHTS * 1.5 * share**2)
+    return choose((gain > 1e-6) & (other.status <= int(Status.BOUNDARY)), other, near)

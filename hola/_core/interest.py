@@ -1,0 +1,100 @@
+"""What is being tested: a coordinate, or any function of the parameters."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self, TypeAlias
+
+import jax
+import numpy as np
+
+from hola._core.batch import shared_or
+from hola._core.problem import Problem
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.parameters import Layout, Range, real
+from hola._declaration.tracing import Traced
+from hola._errors import HolaError, quoted, unknown
+from hola._types import Array, Arrays, Batch, Numbers, Scalar, Vector
+
+Asked: TypeAlias = str | Callable[[Arrays], Numbers] | Sequence[str]
+FIRST = np.zeros(1, np.int64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Interest:
+    """Either the coordinate `index`, or for each member one `component` of a `function`."""
+
+    label: str
+    range: Range
+    index: int | None = None
+    function: Traced[Array] | None = None
+    component: Batch = dataclasses.field(default_factory=lambda: FIRST, compare=False)
+
+    def at(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch]:
+        """Its value and its gradient."""
+        if self.index is None:
+            return problem.run(_value_and_gradient, theta, self.component, function=self.function)
+        return theta[:, self.index], problem.xp.zeros(theta.shape) + (
+            np.arange(theta.shape[1]) == self.index
+        )
+
+    def take(self, members: np.ndarray) -> Self:
+        if len(self.component) == 1:
+            return self
+        return dataclasses.replace(self, component=shared_or(self.component, members))
+
+    def checked(self, values: object) -> np.ndarray:
+        try:
+            numbers = np.array(values, dtype=float)
+        except (TypeError, ValueError):
+            raise HolaError(
+                f"The value of {self.label!r} must be a number, not {values!r}."
+            ) from None
+        self.range.check(self.label, numbers)
+        return numbers
+
+
+def _value_and_gradient(
+    data: Arrays,
+    theta: Vector,
+    component: Scalar,
+    *,
+    likelihood: Likelihood,
+    function: Traced[Array],
+) -> tuple[Scalar, Vector]:
+    return jax.value_and_grad(lambda x: function(data, x)[component])(theta)
+
+
+def resolve(interest: Asked, likelihood: Likelihood, labels: Sequence[str]) -> Interest:
+    layout = likelihood.layout
+    if callable(interest):
+        name = getattr(interest, "__name__", "<lambda>")
+        label = "ψ" if name == "<lambda>" else name
+        return Interest(label, real(), function=likelihood.interest(interest))
+    indices = coordinates(interest, layout, labels)
+    if len(indices) > 1:
+        raise HolaError(
+            f"{interest!r} has {len(indices)} coordinates: name one of "
+            f"{quoted(labels[k] for k in indices)}. Only `test` takes several, as a list."
+        )
+    return Interest(labels[indices[0]], layout.ranges[indices[0]], indices[0])
+
+
+def coordinates(interest: Asked, layout: Layout, labels: Sequence[str]) -> list[int]:
+    """The places in the flat vector of a parameter, a coordinate, a label, or a list of those."""
+    if isinstance(interest, list | tuple) and interest:
+        if any(map(callable, interest)):
+            raise HolaError("A joint test takes names of parameters, not functions.")
+        found = [k for part in interest for k in coordinates(part, layout, labels)]
+        if len(set(found)) < len(found):
+            raise HolaError(f"{interest!r} names a parameter twice.")
+        return found
+    if not isinstance(interest, str):
+        raise HolaError(
+            f"interest must be a name or a function of the parameters, not {interest!r}."
+        )
+    if interest in layout.slices:
+        return list(range(layout.size)[layout.slices[interest]])
+    for names, name in ((layout.names, interest.replace(" ", "")), (labels, interest)):
+        if name in names:
+            return [names.index(name)]
+    raise unknown("parameter", interest, dict.fromkeys([*labels, *layout.names]))

@@ -1,0 +1,67 @@
+"""The methods by name, when each applies, and their p-values."""
+
+from hola._core.bartlett import BARTLETT
+from hola._core.batch import namespace, only
+from hola._core.estimate import Estimate
+from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
+from hola._core.joint import skovgaard
+from hola._core.ratio import RATIO
+from hola._core.rstar import rstar
+from hola._core.score import SCORE
+from hola._core.solve import Solver
+from hola._core.spikes import with_spikes_flagged
+from hola._core.wald import WALD
+from hola._errors import HolaError, check_choice
+from hola._special import chi2_above, magnitude, normal_below
+from hola._types import Batch
+
+METHODS = {m.name: m for m in (WALD, SCORE, RATIO, Method("rstar", rstar, skovgaard), BARTLETT)}
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+def choose_method(
+    solver: Solver, name: str | None, boundary: str, known: dict[str, Method] = METHODS
+) -> Method:
+    if name is None:
+        name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
+    check_choice("method", name, known)
+    check_choice("boundary rule", boundary, ("expected", "observed"))
+    if name in ("rstar", "bartlett") and solver.estimator != "ml":
+        raise HolaError(f'method="{name}" adjusts an ML fit, and this is a {solver.estimator} fit.')
+    if name in ("r", "bootstrap") and not solver.maximises:
+        raise HolaError(
+            f"The model declares no {solver.estimator} penalty, so this fit has no likelihood "
+            'ratio. Use method="score", or add penalties= to the model.'
+        )
+    if name not in ("wald", "r"):
+        solver.problem.require_expectation(f'method="{name}"')
+    return known[name]._replace(boundary=boundary)
+
+
+def test(statistic: Statistic, values: Batch) -> Evaluation:
+    return (
+        with_spikes_flagged(values, statistic)
+        if statistic.method.name == "rstar"
+        else statistic(values)
+    )
+
+
+def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:
+    """`values` is members × coordinates. The statistic is χ², and its error is that of its root."""
+    jointly = lambda values, estimate: method.jointly(values, estimate, indices, method)
+    return only(estimate.usable, jointly, evaluation(estimate.optimum.status), values, estimate)
+
+
+def combine_tails(less: Batch, greater: Batch, alternative: str) -> Batch:
+    if alternative == "two-sided":
+        xp = namespace(less)
+        return xp.minimum(2 * xp.minimum(less, greater), 1.0)
+    return less if alternative == "less" else greater
+
+
+def pvalue(statistic: Batch, alternative: str, df: int) -> Batch:
+    if df > 1:
+        return chi2_above(statistic, df)
+    if alternative == "two-sided":
+        return 2 * normal_below(-magnitude(statistic))
+    return normal_below(statistic if alternative == "less" else -statistic)

@@ -1,0 +1,121 @@
+"""A model with a batch of data: what every step starts from. One data set is a batch of one."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+from jax import lax
+
+from hola._core.batch import namespace, shared_or
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.parameters import Layout
+from hola._declaration.specification import Specification
+from hola._errors import HolaError
+from hola._expectation import BINS
+from hola._portable import Portable
+from hola._random import Purpose, streams
+from hola._types import Arrays, Batch
+
+Result = TypeVar("Result")
+
+ROUND = 1000  # draws in one round of a simulated K
+_UNUSED_STREAM = np.zeros((1, 2), np.uint32)
+
+
+class Executor(Protocol):
+    """Runs `kernel(*arguments, **static)` for each member. A shared array has one row."""
+
+    def __call__(
+        self, kernel: Callable[..., Result], *arguments: object, **static: Hashable
+    ) -> Result: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem(Portable):
+    likelihood: Likelihood
+    execute: Executor
+    data: Arrays  # each entry has a row for each member, or one that they share
+    invalid: Batch
+    seed: int | Batch
+    draws: int | None  # None lets them grow
+    replicate: Batch  # names each member's random numbers
+    optimizer: Hashable = None
+    units: int | None = None  # before padding
+    origin: np.ndarray | None = None  # each member's place before any `take`
+    drawn: dict[Hashable, Arrays] = dataclasses.field(default_factory=dict)  # see moments.py
+
+    @property
+    def count(self) -> int:
+        return len(self.invalid)
+
+    @property
+    def xp(self) -> ModuleType:
+        """NumPy, or under a trace jax.numpy."""
+        return namespace(self.invalid)
+
+    @property
+    def traced(self) -> bool:
+        return not isinstance(self.invalid, np.ndarray)
+
+    @property
+    def model(self) -> Specification:
+        return self.likelihood.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.layout
+
+    @property
+    def simulated(self) -> bool:
+        return self.likelihood.can_simulate and not self.likelihood.closed_form
+
+    @property
+    def first_rounds(self) -> int:
+        return math.ceil((self.draws or ROUND) / ROUND)
+
+    @property
+    def block(self) -> int:
+        """Draws in one block: there are `BINS` blocks in a round."""
+        return max(math.ceil((self.draws or ROUND) / (BINS * self.first_rounds)), 2)
+
+    def run(self, kernel: Callable[..., Result], *arguments: object, **static: Hashable) -> Result:
+        """`kernel(data, *arguments, likelihood=, **static)` for each member."""
+        return self.execute(kernel, self.data, *arguments, likelihood=self.likelihood, **static)
+
+    def search(
+        self, kernel: Callable[..., Result], *arguments: object, **static: Hashable
+    ) -> Result:
+        """As `run`, but no derivative goes through the iterations: see implicit.py."""
+        inputs = (
+            lax.stop_gradient((self.data, *arguments)) if self.traced else (self.data, *arguments)
+        )
+        return self.execute(kernel, *inputs, likelihood=self.likelihood, **static)
+
+    def stream(self, purpose: Purpose, *more: int | Batch) -> Batch:
+        if purpose == Purpose.EXPECTATION and not self.simulated:
+            return _UNUSED_STREAM
+        return streams(self.seed, purpose, self.replicate, *more)
+
+    def take(self, members: np.ndarray) -> Self:
+        part = object.__new__(type(self))  # `dataclasses.replace` is slow, and this is a hot path
+        vars(part).update(
+            vars(self),
+            data={name: shared_or(value, members) for name, value in self.data.items()},
+            invalid=self.invalid[members],
+            replicate=shared_or(self.replicate, members),
+            origin=members if self.origin is None else self.origin[members],
+        )
+        return part
+
+    def require_expectation(self, what: str) -> None:
+        if not self.likelihood.can_simulate:
+            raise HolaError(
+                f"{what} needs to know how data arise, and this model has only a loglik. Add "
+                'distribution= or simulate= to it, or use method="r" or "wald".'
+            )
+
+    def _stored(self) -> dict[str, object]:
+        return {**vars(self), "drawn": {}}

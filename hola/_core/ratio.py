@@ -1,0 +1,77 @@
+"""The likelihood ratio W = 2 (l(θ̂) − l(θ̃)), and its signed root r = sign(ψ̂ − ψ) √W."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hola._core.batch import only
+from hola._core.constrain import constrain, hold
+from hola._core.estimate import Estimate
+from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
+from hola._core.interest import Interest
+from hola._core.solve import Solver
+from hola._search.lagrangian import Constrained
+from hola._search.newton import Optimum
+from hola._special import magnitude
+from hola._status import FAILED, Status, flag, has
+from hola._types import Batch
+
+_ROUNDING = 1e-7, 1e-13  # of a maximum: absolute, and relative
+
+
+class Ratio(NamedTuple):
+    r: Batch
+    status: Batch
+    hat: Optimum
+    centre: Batch  # the interest at hat
+    normal: Batch  # its gradient there
+    tilde: Constrained
+
+    def evaluation(self, **more: Batch) -> Evaluation:
+        loglik, reached = self.tilde.optimum.value + 0 * self.r, self.tilde.reached
+        return evaluation(
+            self.status, statistic=self.r, r=self.r, loglik=loglik, reached=reached, **more
+        )
+
+
+def deviance(estimate: Estimate, tilde: Optimum) -> tuple[Batch, Batch, Optimum]:
+    """W, its status and the free maximum, which is refitted where the constrained one beats it."""
+
+    def refit(solver: Solver, guess: Batch) -> Optimum:
+        free = np.zeros((1, guess.shape[1]), bool)
+        return solver.differentiable(solver.solve(guess, free), free, guess)
+
+    hat, xp = estimate.optimum, estimate.problem.xp
+    beaten = tilde.value > hat.value + _ROUNDING[0] + _ROUNDING[1] * magnitude(hat.value)
+    beaten &= ~has(hat.status | tilde.status, FAILED)
+    hat = only(beaten, refit, hat, estimate.solver, tilde.theta)
+    status = hat.status | tilde.status | flag(beaten, Status.LOCAL_MAXIMUM)
+    w = xp.maximum(2 * (hat.value - tilde.value), 0.0)
+    return xp.where(has(status, FAILED), np.nan, w), status, hat
+
+
+def ratio(estimate: Estimate, interest: Interest, values: Batch) -> Ratio:
+    xp, tilde = estimate.problem.xp, constrain(estimate, interest, values)
+    w, status, hat = deviance(estimate, tilde.optimum)
+    centre, normal = interest.at(estimate.problem, hat.theta)
+    sign = xp.sign(centre - values)
+    if interest.index is not None:
+        running = hat.diverging[:, interest.index]
+        sign = xp.where(running != 0, running, sign)
+    return Ratio(sign * xp.sqrt(w), status, hat, centre, normal, tilde)
+
+
+def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
+    return ratio(statistic.estimate, statistic.interest, values).evaluation()
+
+
+def joint_ratio(
+    values: Batch, estimate: Estimate, indices: list[int]
+) -> tuple[Evaluation, Optimum, Optimum]:
+    """W, in the fields `statistic` and `r`, with the free and the constrained maximum."""
+    tilde = hold(estimate, indices, values)
+    w, status, hat = deviance(estimate, tilde)
+    return evaluation(status, statistic=w, r=w), hat, tilde
+
+
+RATIO = Method("r", _evaluate, lambda values, fit, indices, _: joint_ratio(values, fit, indices)[0])

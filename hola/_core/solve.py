@@ -1,0 +1,186 @@
+"""Free and constrained fits, by whichever search suits the estimator and the model."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Self
+
+import numpy as np
+
+from hola._core import bias
+from hola._core.batch import choose, only, shared_or
+from hola._core.implicit import with_derivatives
+from hola._core.interest import FIRST, Interest
+from hola._core.problem import Problem
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
+from hola._expectation import expectation
+from hola._random import Purpose
+from hola._search.first_order import LBFGS
+from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
+from hola._search.maximise import Penalties, Penalty, come_closer, criterion, maximise
+from hola._search.newton import Objective, Optimum, derivatives
+from hola._status import Status, has
+from hola._types import Array, Arrays, Batch, Vector
+
+ESTIMATORS = ("ml", "mean", "median")
+_SPARE_STARTS = 32
+_LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
+_NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    problem: Problem
+    estimator: str
+    draws: int = 0  # for a simulated K in an adjustment or a penalty
+    anchor: Batch | None = None  # where a penalty's draws are made
+    repeat: int = 0  # other draws, to measure the Monte Carlo error
+    starts: Batch | None = None  # members × `spare_starts` × parameters
+
+    @property
+    def penalised(self) -> bool:
+        return self.estimator in (self.problem.model.penalties or ())
+
+    @property
+    def maximises(self) -> bool:
+        return self.estimator == "ml" or self.penalised
+
+    @property
+    def spare_starts(self) -> int:
+        """How many more starts a search can be given. A scan of the profile needs none."""
+        return _SPARE_STARTS if self.penalised and self.problem.likelihood.scanned is None else 0
+
+    def take(self, members: np.ndarray) -> Self:
+        anchor, starts = (
+            None if x is None else shared_or(x, members) for x in (self.anchor, self.starts)
+        )
+        problem = self.problem.take(members)
+        return type(self)(problem, self.estimator, self.draws, anchor, self.repeat, starts)
+
+    def solve(self, guess: Batch, fixed: Batch) -> Optimum:
+        """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
+        if not self.maximises:
+            return self._adjusted_score(guess, fixed, _NO_GOAL, None)
+        large = self.problem.layout.size > _LARGE
+        optimizer = self.problem.optimizer or (LBFGS if large else None)
+        arguments = guess, fixed, self._penalty(guess)
+        return self.problem.search(maximise, *arguments, optimizer=optimizer, **self._static)
+
+    def persist(self, guess: Batch, fixed: Batch) -> Optimum:
+        """As `solve`; but where Newton's method stalls, it tries again after L-BFGS."""
+        found = self.solve(guess, fixed)
+        if not self.maximises:
+            return found
+
+        def rescue(solver: Solver, stalled: Optimum) -> Optimum:
+            penalty = solver._penalty(stalled.theta)
+            nearer = solver.problem.search(
+                come_closer, stalled.theta, fixed, penalty, **solver._static
+            )
+            again = solver.solve(nearer, fixed)
+            mended = ~has(again.status, Status.NOT_CONVERGED) & (again.value > stalled.value - 1e-6)
+            return choose(mended, again, stalled)
+
+        stalled = has(found.status, Status.NOT_CONVERGED) & (found.value > -np.inf)
+        return only(stalled, rescue, found, self, found)
+
+    def subject_to(
+        self, interest: Interest, guess: Batch, value: Batch, scale: Batch
+    ) -> Constrained:
+        """The fit where a function of the parameters has a given value."""
+        goal, function = Goal(value, scale, interest.component), interest.function
+        if self.maximises:
+            arguments = guess, goal, self._penalty(guess)
+            return self.problem.search(
+                maximise_subject_to, *arguments, function=function, **self._static
+            )
+        found = self._adjusted_score(guess, np.zeros((1, guess.shape[1]), bool), goal, function)
+        reached, normal = interest.at(self.problem, found.theta)
+        return Constrained(found, normal, reached * np.nan, reached)
+
+    def differentiable(self, found: Optimum, fixed: Batch, held_at: Batch) -> Optimum:
+        """A solution, which under a trace now moves with the data and with what is held."""
+        if not self.problem.traced:
+            return found
+        whole = Constrained(found, found.theta, found.value, found.value)
+        return self._moving(whole, fixed, held_at, _NO_GOAL, None).optimum
+
+    def differentiable_subject_to(
+        self, found: Constrained, interest: Interest, value: Batch
+    ) -> Constrained:
+        if not self.problem.traced:
+            return found
+        theta, goal = found.optimum.theta, Goal(value, _NO_GOAL.scale, interest.component)
+        return self._moving(found, np.zeros(theta.shape, bool), theta, goal, interest.function)
+
+    def _moving(
+        self, found: Constrained, fixed: Batch, held_at: Batch, goal: Goal, function: Traced | None
+    ) -> Constrained:
+        penalty = self._penalty(found.optimum.theta)
+        adjusted = None if self.maximises else self.estimator
+        return self.problem.run(
+            _moving,
+            found,
+            fixed,
+            held_at,
+            goal,
+            penalty,
+            adjusted=adjusted,
+            function=function,
+            **self._static,
+        )
+
+    @property
+    def _static(self) -> dict[str, Hashable]:
+        penalties = self.problem.likelihood.penalties if self.penalised else ()
+        return {"penalties": penalties, "draws": self.draws}
+
+    def _penalty(self, guess: Batch) -> Penalty | None:
+        if self.estimator == "ml":
+            return None
+        weights = np.array(
+            [[name == self.estimator for name in self.problem.model.penalties or ()]]
+        )
+        none = np.full((1, self.spare_starts, guess.shape[1]), np.nan)
+        anchor, starts = guess if self.anchor is None else self.anchor, self.starts
+        return Penalty(weights, anchor, self._stream(), none if starts is None else starts)
+
+    def _adjusted_score(
+        self, guess: Batch, fixed: Batch, goal: Goal, function: Traced | None
+    ) -> Optimum:
+        return self.problem.search(
+            bias.solve_adjusted_score,
+            *(guess, fixed, goal, self._stream()),
+            median=self.estimator == "median",
+            draws=self.draws,
+            function=function,
+        )
+
+    def _stream(self) -> Batch:
+        return self.problem.stream(Purpose.EXPECTATION, self.repeat)
+
+
+def _moving(
+    data: Arrays,
+    found: Constrained,
+    fixed: Vector,
+    held_at: Vector,
+    goal: Goal,
+    penalty: Penalty | None,
+    *,
+    likelihood: Likelihood,
+    adjusted: str | None,
+    function: Traced[Array] | None,
+    penalties: Penalties,
+    draws: int,
+) -> Constrained:
+    def objective(data: Arrays, penalty: Penalty | None) -> Objective:
+        if adjusted is None or penalty is None:
+            return derivatives(criterion(likelihood, data, penalty, penalties, draws))
+        expected = lambda theta: expectation(likelihood, data, theta, penalty.stream, draws)
+        return lambda theta: bias.adjusted_score(
+            likelihood, data, expected(theta), theta, adjusted == "median"
+        )
+
+    inputs = data, held_at, goal, penalty
+    return with_derivatives(objective, adjusted is None, function, found, fixed, inputs)  # type: ignore[arg-type]

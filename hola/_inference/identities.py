@@ -1,0 +1,65 @@
+"""Draws of new data, and the identities that they must satisfy."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
+from hola._random import as_key
+from hola._types import Array, Arrays, Scalar, Stream, Vector
+
+
+def simulate(
+    data: Arrays,
+    theta: Vector,
+    stream: Stream,
+    *,
+    likelihood: Likelihood,
+    function: Traced[Arrays] | None = None,
+) -> Arrays:
+    """The random entries of one data set, from the model or from another generator."""
+    if function is None:
+        return likelihood.simulate(as_key(stream), theta, data)
+    return function(data, theta, stream)
+
+
+def both_logliks(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> tuple[Array, Array]:
+    """The user's log-likelihood and the distribution's."""
+    own = likelihood.distribution_terms(theta, data)
+    return likelihood.loglik(theta, data), jnp.sum(own)
+
+
+class Identities(NamedTuple):
+    """For each draw and coordinate. `score`, `score² − information` and `dependence` average 0."""
+
+    score: Array
+    information: Array
+    dependence: Array  # one unit's score times the other units' information
+
+
+def identities(data: Arrays, drawn: Arrays, theta: Vector, *, likelihood: Likelihood) -> Identities:
+    """For a block of data sets, drawn at `theta`."""
+
+    def derivatives(entries: Arrays, direction: Vector) -> tuple[Array, Array]:
+        terms = lambda x: likelihood.terms(x, {**data, **entries}).ravel()
+        return jax.jvp(lambda x: jax.jvp(terms, (x,), (direction,))[1], (theta,), (direction,))
+
+    def one(mean: Array, draw: tuple[Arrays, Scalar]) -> tuple[Array, Identities]:
+        entries, count = draw
+        scores, curvatures = jax.vmap(lambda e: derivatives(entries, e))(np.eye(len(theta)))
+        # The mean of the earlier draws centres this one without biasing it.
+        centred = curvatures - mean
+        others = centred.sum(axis=1, keepdims=True) - centred
+        dependence = jnp.sum(scores * others, axis=1) * (count > 1)
+        return mean + centred / count, Identities(scores.sum(1), -curvatures.sum(1), dependence)
+
+    units, draws = (
+        jax.eval_shape(likelihood.terms, theta, data).size,
+        len(next(iter(drawn.values()))),
+    )
+    none: Array = jnp.zeros((len(theta), units))
+    return lax.scan(one, none, (drawn, 1.0 + np.arange(draws)))[1]

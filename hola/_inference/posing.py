@@ -1,0 +1,109 @@
+"""Check a user's data against a model, and make a `Problem` of the two."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from hola._core.interest import FIRST
+from hola._core.problem import Problem
+from hola._declaration import data as checks
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.parameters import Layout
+from hola._declaration.specification import Specification
+from hola._declaration.tracing import MASK
+from hola._errors import HolaError, check_count, check_seed, quoted
+from hola._execution import engine
+from hola._execution.padding import padded
+from hola._inference.validity import stray_indices
+from hola._types import Array, Arrays
+
+
+def pose(
+    model: Specification,
+    data: checks.Data,
+    *,
+    over: Iterable[str] = (),
+    mask: Array | None = None,
+    seed: int = 0,
+    draws: int | None = None,
+    optimizer: Hashable = None,
+    pad: bool = True,
+    penalised: bool = True,
+) -> Problem:
+    """Check a user's data against the model, and bind the two."""
+    rows = model.rows or {}
+    batch, count = checks.as_batch(checks.as_arrays(data, rows), over)
+    if rows:
+        checks.check_rows(batch, rows)
+    units = batch["y"].shape[1] if rows and "y" in batch else None
+    if mask is not None:
+        batch = checks.with_mask(batch, mask, count)
+    whole = padded(model, batch, count) if pad else batch
+    likelihood = _traced(model, whole, penalised)
+    used = {*likelihood.used, *rows, MASK}
+    if over and used.isdisjoint(over):
+        raise HolaError(f"over names {quoted(over)}, which the model does not read.")
+    invalid = checks.invalid_members({k: v for k, v in batch.items() if k in used}, rows, count)
+    if "y" in batch and (rows or model.distribution):
+        invalid |= _too_few(batch, likelihood.layout)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise HolaError(f"optimizer must be an optax optimiser, not {optimizer!r}.")
+    draws = None if draws is None else check_count("draws", draws, 2, 10**8)
+    data = {name: value for name, value in whole.items() if name in used}
+    if any(trace.looks_up for trace in likelihood.traces):
+        invalid |= _out_of_range(likelihood, data)
+    return Problem(
+        likelihood, engine.run, data, invalid, check_seed(seed), draws, FIRST, optimizer, units
+    )
+
+
+def redrawn(problem: Problem, drawn: Arrays, replicate: np.ndarray) -> Problem:
+    """The problem with some entries replaced by a batch of draws."""
+    data = {name: x.astype(np.result_type(x, problem.data[name])) for name, x in drawn.items()}
+    invalid = checks.invalid_members(drawn, problem.model.rows or {}, len(replicate), False)
+    return dataclasses.replace(
+        problem,
+        data={**problem.data, **data},
+        invalid=invalid,
+        replicate=replicate,
+        origin=None,
+        drawn={},
+    )
+
+
+def unpadded(problem: Problem, data: Arrays) -> dict[str, Array]:
+    kept = {name: value for name, value in data.items() if name != MASK}
+    return kept if problem.units is None else {k: v[:, : problem.units] for k, v in kept.items()}
+
+
+def _traced(model: Specification, batch: Arrays, penalised: bool) -> Likelihood:
+    """The model as it is now; or if it is frozen, as it was when it first met such data."""
+    example = lambda: {name: value[0] for name, value in batch.items()}
+    if (kept := vars(model).get("_kept")) is None:
+        return Likelihood(model, example(), penalised)
+    key = tuple([(name, value.shape[1:], value.dtype) for name, value in batch.items()])
+    return kept.get(key) or kept.setdefault(key, Likelihood(model, example()))
+
+
+def _out_of_range(likelihood: Likelihood, data: Arrays) -> Array:
+    """Which data sets index past the end of an array. Where they all do, it is an error."""
+    invalid = np.zeros(1, bool)
+    found = engine.run(stray_indices, data or {"": FIRST}, likelihood=likelihood)
+    for trace, lookups in zip(likelihood.traces, found, strict=True):
+        for (_, entries, length), index in lookups.items():
+            invalid = invalid | ~np.isnan(index)
+            if np.isnan(index).any():
+                continue
+            source = f", which comes from {quoted(entries)}," if entries else ""
+            raise HolaError(
+                f"In {trace.what}, the index {index[0]:g}{source} is out of range for an axis of "
+                f"length {length}. Codes must run from 0 to {length - 1}: do yours start at 1? "
+                'If it is meant, write array.at[index].get(mode="clip").'
+            )
+    return invalid
+
+
+def _too_few(batch: Arrays, layout: Layout) -> Array:
+    checks.check_enough(size := batch["y"][0].size, layout)
+    return size * batch.get(MASK, np.ones((1, 1))).mean(axis=1) < layout.size - 1e-9

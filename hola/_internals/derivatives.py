@@ -1,0 +1,73 @@
+"""Reverse mode for a function with loops, which JAX can differentiate only forwards."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from hola._internals.lapack import one_at_a_time
+from hola._types import Array
+
+Result = TypeVar("Result")
+
+
+def by_forward_mode(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, whose derivative is its Jacobian in the arguments that vary, found forwards.
+
+    A product with that matrix can be transposed. And a NaN in a branch that was not taken, which
+    would spoil a reverse pass, is selected away in a forward one.
+    """
+
+    def whole(*arguments: object) -> Result:
+        leaves, tree = jax.tree.flatten(arguments)
+        flat = lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
+        wrapped = jax.custom_jvp(one_at_a_time(flat))
+
+        def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Result, Result]:
+            varied = [
+                k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _real(t)
+            ]
+            sizes = np.cumsum([primals[k].size for k in varied])
+
+            def along(direction: Array, *primals: Array) -> tuple[Result, list[Array]]:
+                def of_varied(*values: Array) -> tuple[list[Array], Result]:
+                    result = flat(
+                        *(
+                            dict(enumerate(primals)) | dict(zip(varied, values, strict=True))
+                        ).values()
+                    )
+                    return [x for x in jax.tree.leaves(result) if _real(x)], result
+
+                parts = zip(varied, jnp.split(direction, sizes[:-1]), strict=True)
+                changes = [part.reshape(primals[k].shape) for k, part in parts]
+                _, slopes, result = jax.jvp(
+                    of_varied, [primals[k] for k in varied], changes, has_aux=True
+                )
+                return result, slopes
+
+            mapped = jax.vmap(along, (0, *[None] * len(primals)), (None, -1))
+            result, jacobians = by_forward_mode(mapped)(np.eye(sizes[-1]), *primals)
+            change, rows = jnp.concatenate([tangents[k].ravel() for k in varied]), iter(jacobians)
+            slope = lambda x: (
+                _defined(next(rows), x) @ change
+                if _real(x)
+                else np.zeros(x.shape, jax.dtypes.float0)
+            )
+            return result, jax.tree.map(slope, result)
+
+        wrapped.defjvp(rule, symbolic_zeros=True)
+        return wrapped(*leaves)
+
+    return whole
+
+
+def _real(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _defined(jacobian: Array, result: Array) -> Array:
+    """An infinite result does not move, and must not spoil the gradient of another."""
+    return jnp.where(jnp.isinf(result)[..., None], 0.0, jacobian)

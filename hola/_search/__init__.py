@@ -1,0 +1,1 @@
+"""Maximisers, as pure JAX functions of one data set."""

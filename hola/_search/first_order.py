@@ -1,0 +1,57 @@
+"""An optax optimiser within bounds: for large models, and as a rescue when Newton stalls."""
+
+from collections.abc import Callable, Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._declaration.parameters import Layout
+from hola._types import Array
+
+LBFGS = "lbfgs"
+_MAX_STEPS = 2000
+_NO_GAIN = 1e-12  # in the log-likelihood, from a step
+_State = tuple[
+    Array, object, Array, Array
+]  # the point, the optimiser's memory, steps, and going on
+
+
+def approach(
+    optimizer: Hashable,
+    target: Callable[[Array], Array],
+    layout: Layout,
+    fixed: Array,
+    start: Array,
+) -> Array:
+    """A point near a maximum of `target`, or `start` if the optimiser finds nothing better."""
+    import optax
+
+    solver = optax.lbfgs() if optimizer == LBFGS else optax.with_extra_args_support(optimizer)
+    bounded, boxed = np.isfinite(layout.lower), np.isfinite(layout.upper)
+    lower = np.where(bounded, layout.lower, 0.0)
+    width = np.where(boxed, layout.upper - lower, 1.0)
+
+    # A square reaches its bound, as a logarithm would not.
+    def parameters(u: Array) -> Array:
+        inside = lower + width * jnp.square(jnp.where(boxed, jnp.sin(u), u))
+        return jnp.where(fixed, start, jnp.where(bounded, inside, u))
+
+    def loss(u: Array) -> Array:
+        value = -target(parameters(u))
+        return jnp.where(jnp.isnan(value), np.inf, value)
+
+    def step(state: _State) -> _State:
+        u, memory, steps, _ = state
+        value, slope = jax.value_and_grad(loss)(u)
+        move, memory = solver.update(slope, memory, u, value=value, grad=slope, value_fn=loss)
+        sound = jnp.all(jnp.isfinite(move))
+        going = sound & (jnp.sum(jnp.abs(move * slope)) > _NO_GAIN) & (steps < _MAX_STEPS)
+        return jnp.where(sound, u + move, u), memory, steps + 1, going
+
+    root = jnp.sqrt(jnp.abs(start - lower) / width)
+    u = jnp.where(boxed, jnp.arcsin(jnp.minimum(root, 1.0)), jnp.where(bounded, root, start))
+    begin: _State = u, solver.init(u), np.array(0), np.array(True)
+    u = jnp.asarray(lax.while_loop(lambda state: state[3], step, begin)[0])
+    return jnp.where(loss(u) < np.inf, parameters(u), start)

@@ -1,0 +1,118 @@
+"""The maximum where a function of the parameters has a given value, by an augmented Lagrangian.
+
+It leaves the bounds to the Newton maximiser, and it needs no coordinate to solve for.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
+from hola._linalg import restricted, solve_definite
+from hola._search.maximise import Penalties, Penalty, candidates, criterion
+from hola._search.newton import CONVERGED, Optimum, best_of, climb, derivatives, no_optimum
+from hola._status import Status, has
+from hola._types import Array, Arrays, Scalar, Vector
+
+_MOST_STEPS = 40
+_STIFFENING = 10.0  # the first weight of the squared gap, and the factor by which it grows
+_ENOUGH_PROGRESS = 0.25  # the share of the gap that a step may leave without that
+_MISSED = -1e30  # stands for the value of a search that did not meet the constraint
+
+
+class Goal(NamedTuple):
+    value: Scalar
+    scale: Scalar  # the function's standard error
+    component: Scalar
+
+
+class Constrained(NamedTuple):
+    optimum: Optimum  # its information is the Lagrangian's
+    normal: Vector  # the function's gradient
+    multiplier: Scalar  # the slope of the profile
+    reached: Scalar  # the function's value
+
+
+class _Multiplier(NamedTuple):
+    found: Optimum
+    multiplier: Scalar
+    stiffness: Scalar
+    violation: Scalar
+    steps: Scalar
+    met: Scalar
+
+
+def maximise_subject_to(
+    data: Arrays,
+    guess: Vector,
+    goal: Goal,
+    penalty: Penalty | None,
+    *,
+    likelihood: Likelihood,
+    function: Traced[Array],
+    penalties: Penalties,
+    draws: int,
+) -> Constrained:
+    layout = likelihood.layout
+    target = criterion(likelihood, data, penalty, penalties, draws)
+    nothing_fixed = np.zeros(layout.size, bool)
+
+    def excess(theta: Vector) -> Scalar:
+        return (function(data, theta)[goal.component] - goal.value) / goal.scale
+
+    def improve(old: _Multiplier) -> _Multiplier:
+        def augmented(theta: Vector) -> Scalar:
+            gap = excess(theta)
+            return target(theta) - gap * (old.multiplier + 0.5 * old.stiffness * gap)
+
+        start = old.found.theta
+        found = climb(derivatives(augmented), layout, nothing_fixed, start, no_optimum(start))
+        gap, normal = jax.value_and_grad(excess)(found.theta)
+        normal = jnp.where(found.on_bound, 0.0, normal)
+        solved, _ = solve_definite(restricted(found.information, ~found.on_bound), normal)
+        compliance = jnp.sum(normal * solved)  # how far a unit of multiplier moves the function
+        met = (gap * gap <= CONVERGED * compliance * old.stiffness) | (jnp.abs(gap) < 1e-13)
+        # Newton's update of the multiplier where the penalty dominates; else stiffen it.
+        firm = compliance * old.stiffness > 0.5
+        multiplier = old.multiplier + gap * jnp.where(firm, 1 / compliance, old.stiffness)
+        slack = ~firm | (jnp.abs(gap) > _ENOUGH_PROGRESS * old.violation)
+        stiffness = old.stiffness * jnp.where(slack, _STIFFENING, 1.0)
+        return _Multiplier(found, multiplier, stiffness, jnp.abs(gap), old.steps + 1, met)
+
+    def unfinished(state: _Multiplier) -> Array:
+        alive = (state.steps == 0) | ~has(state.found.status, Status.NOT_CONVERGED)
+        return ~state.met & alive & (state.steps < _MOST_STEPS)
+
+    def search(start: Vector, _: Optimum) -> Optimum:
+        multiplier, stiffness, violation = np.array([0.0, _STIFFENING, np.inf])
+        begin = _Multiplier(
+            no_optimum(start), multiplier, stiffness, violation, np.array(0), np.array(False)
+        )
+        end = lax.while_loop(unfinished, improve, begin)
+        # Among starts that miss the constraint, the nearest tells where the function's range ends.
+        missed = _MISSED * (1 + jnp.log1p(end.violation))
+        status = jnp.where(end.met, end.found.status, end.found.status | int(Status.NOT_CONVERGED))
+        return end.found._replace(value=jnp.where(end.met, end.found.value, missed), status=status)
+
+    best = best_of(search, candidates(likelihood, data, guess, nothing_fixed, penalty, None))
+    level, gradient, information = derivatives(target)(best.theta)
+    gap, normal, minus_curvature = derivatives(excess)(best.theta)
+    # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.
+    movable = ~best.on_bound & (normal != 0)
+    weight = jnp.where(movable | ~jnp.any(movable), 1 / jnp.abs(jnp.diag(best.information)), 0.0)
+    multiplier = jnp.sum(weight * normal * gradient) / jnp.sum(weight * normal * normal)
+    cornered = (best.value <= _MISSED) & (best.value > -np.inf) & ~jnp.any(movable)
+    status = jnp.where(cornered, int(Status.OUT_OF_RANGE), best.status)
+    optimum = best._replace(
+        value=level - multiplier * gap,
+        gradient=gradient,
+        information=information - multiplier * minus_curvature,
+        status=status,
+    )
+    return Constrained(
+        optimum, normal * goal.scale, multiplier / goal.scale, goal.value + gap * goal.scale
+    )

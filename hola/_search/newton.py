@@ -1,0 +1,253 @@
+"""A safeguarded Newton maximiser: bound-aware, scale-free, and run from several starts."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._declaration.parameters import Layout
+from hola._linalg import SINGULAR, restricted, solve_definite
+from hola._status import Status, flag
+from hola._types import Array, Matrix, Scalar, Vector
+
+T = TypeVar("T")
+
+# theta -> the value, its gradient and minus its Hessian
+Objective: TypeAlias = Callable[[Vector], tuple[Scalar, Vector, Matrix]]
+
+MAX_EVALUATIONS = 400
+# Tolerances on the Newton decrement, the squared length of the step in standard errors.
+CONVERGED = 1e-18
+_FLAT = 1e-10  # below this, slow progress means rounding error or an estimate on its way to ∞
+_QUADRATIC = 1e-6  # below this, rounding error in the value can hide a true gain
+_NEAR = 0.25  # below this, a search that heads for the best maximum so far is dropped
+_UNSETTLED = 0.1  # above this, a start's unbounded parameters are fitted first
+# Ratios of one thing to another.
+_SLOW = 0.1  # a decrement to the last: Newton's method does far better near a maximum
+_ON_COURSE = 0.1  # the squared miss of a known maximum, to the decrement
+_STEADY = 0.8  # a step to the last, on the way to infinity
+_VISIBLE = 1e-4  # and to the parameter
+_LAST_DIGIT = 1e-15  # a step to the parameter, where it changes nothing
+_ROUNDING = 1e-14  # the error of the objective to its value
+_ARMIJO = 1e-4  # the least gain to that which the slope promises
+_SHRINK = 0.1, 0.5  # a refused step goes to 1/2, 1/4, 1/16, ...: soon back from a wild one
+_NO_STEP = 1e-60
+_TOWARDS_OPEN_BOUND = 0.9  # the longest step to the room that is left
+_TIE, _TIE_IF_STALLED = 1e-9, 1e-6  # differences of maxima that count for nothing
+
+
+class Optimum(NamedTuple):
+    theta: Vector
+    value: Scalar
+    gradient: Vector
+    information: Matrix
+    on_bound: Vector
+    diverging: Vector  # ±1 where the estimate is ±∞, else 0
+    status: Scalar
+
+
+class _Point(NamedTuple):
+    theta: Vector
+    value: Scalar
+    gradient: Vector
+    information: Matrix
+
+
+class _Newton(NamedTuple):
+    step: Vector
+    decrement: Scalar
+    least_pivot: Scalar
+    free: Vector
+    on_bound: Vector
+    warming: Scalar
+
+
+class _Search(NamedTuple):
+    point: _Point
+    step: Vector
+    decrement: Scalar
+    shrink: Scalar  # the share of `step` to try next
+    on_bound: Vector
+    diverging: Vector
+    least_pivot: Scalar
+    evaluations: Scalar
+    converged: Scalar
+    done: Scalar
+
+
+def derivatives(function: Callable[[Array], Array]) -> Objective:
+    """The value, gradient and negative Hessian of `function`, in one pass."""
+
+    def gradient(theta: Vector) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(function)(theta)
+        return -slope, (value, slope)
+
+    def objective(theta: Vector) -> tuple[Array, Array, Array]:
+        information, (value, slope) = jacobian(gradient, theta)
+        return value, slope, information
+
+    return objective
+
+
+def jacobian(function: Callable[[Array], tuple[Array, T]], theta: Vector) -> tuple[Array, T]:
+    """Row k holds the derivatives along coordinate k. `function` also returns a spare value."""
+    along = lambda direction: jax.jvp(function, (theta,), (direction,), has_aux=True)[1:]
+    return jax.vmap(along, out_axes=(0, None))(np.eye(len(theta)))
+
+
+def choose(condition: Array, first: T, second: T) -> T:
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), first, second)
+
+
+def no_optimum(theta: Vector) -> Optimum:
+    size = len(theta)
+    zeros = np.zeros(size)
+    status = np.array(int(Status.NOT_CONVERGED))
+    return Optimum(theta, np.array(-np.inf), zeros, np.eye(size), zeros > 0, zeros, status)
+
+
+def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optimum:
+    """Run `search(start, best so far)` from each row of `starts` without NaN; keep the highest."""
+    usable = ~jnp.any(jnp.isnan(starts), axis=1)
+    index = np.arange(len(starts))
+
+    def following(k: Array) -> Array:
+        return jnp.min(jnp.where(usable & (index > k), index, len(starts)))
+
+    def try_start(state: tuple[Scalar, Optimum]) -> tuple[Array, Optimum]:
+        k, best = state
+        found = search(lax.dynamic_index_in_dim(starts, k, keepdims=False), best)
+        # A tie goes to the search that converged, and then to the earlier one.
+        stalled = [(x.status & int(Status.NOT_CONVERGED)) != 0 for x in (found, best)]
+        margin = jnp.where(
+            stalled[0] == stalled[1], _TIE, _TIE_IF_STALLED * jnp.where(stalled[0], 1, -1)
+        )
+        return following(k), choose(found.value > best.value + margin, found, best)
+
+    first = following(np.array(-1)), no_optimum(starts[-1] * np.nan)
+    return lax.while_loop(lambda state: state[0] < len(starts), try_start, first)[1]
+
+
+def against_bound(layout: Layout, theta: Vector, gradient: Vector, information: Matrix) -> Array:
+    """Which coordinates press on a bound, or are so near an open one that nothing is to gain."""
+    if np.isinf(layout.lower).all():
+        return np.zeros(layout.size, bool)
+    curvature = jnp.abs(jnp.sum(information * np.eye(layout.size), axis=1))
+
+    def presses(gap: Array, outward: Array) -> Array:
+        return (outward >= 0) & (gap * outward < _FLAT) & (gap * gap * curvature < _FLAT)
+
+    low = presses(theta - layout.lower, -gradient)
+    return low if np.isinf(layout.upper).all() else low | presses(layout.upper - theta, gradient)
+
+
+def within_bounds(layout: Layout, theta: Vector, step: Vector) -> Array:
+    """`step`, cut short where it first meets a closed bound or comes near an open one."""
+    if np.isinf(layout.lower).all():
+        return step
+    room = jnp.where(step < 0, theta - layout.lower, layout.upper - theta)
+    room = room * np.where(layout.closed, 1.0, _TOWARDS_OPEN_BOUND)
+    step = jnp.where(room > 0, step, 0.0)
+    share = jnp.where(room > 0, room / jnp.abs(step), 1.0)
+    least = jnp.minimum(jnp.min(share), 1.0)
+    return jnp.where((share == least) & (room > 0), jnp.sign(step) * room, least * step)
+
+
+def climb(
+    objective: Objective,
+    layout: Layout,
+    fixed: Vector,
+    start: Vector,
+    best: Optimum,
+    patience: int | None = None,
+) -> Optimum:
+    """Maximise over the coordinates that are not `fixed`, from one start.
+
+    Each turn of the loop evaluates one point, and either moves there or shortens the step. So the
+    objective is compiled once. A search that heads for `best` is dropped.
+    """
+
+    def iterate(old: _Search) -> _Search:
+        move = old.shrink * old.step
+        theta = jnp.minimum(jnp.maximum(old.point.theta + move, layout.lower), layout.upper)
+        point = _Point(theta, *objective(theta))
+        first, evaluations = old.evaluations == 0, old.evaluations + 1
+        spent = evaluations >= (patience or MAX_EVALUATIONS)
+
+        newton = _newton_step(layout, point, fixed, first)
+        step = within_bounds(layout, theta, newton.step)
+        converged, diverging = _outlook(newton, theta, move, old.decrement)
+        done = converged | spent | _heads_for(best, point, step, newton)
+        taken = _Search(
+            point, step, newton.decrement, np.array(1.0), newton.on_bound, diverging,
+            newton.least_pivot, evaluations, converged, done,
+        )  # fmt: skip
+
+        shrink = old.shrink * jnp.minimum(jnp.maximum(old.shrink, _SHRINK[0]), _SHRINK[1])
+        stuck = first | spent | (shrink < _NO_STEP)
+        refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
+        sound = jnp.isfinite(point.value + newton.decrement)
+        return choose(sound & _gains_enough(old, point, move), taken, refused)
+
+    blank, no = no_optimum(start), np.array(False)
+    begin = _Search(
+        _Point(*blank[:4]), blank.gradient, np.array(np.inf), np.array(1.0), blank.on_bound,
+        blank.diverging, np.array(1.0), np.array(0), no, no,
+    )  # fmt: skip
+    end = lax.while_loop(lambda search: ~search.done, iterate, begin)
+    return Optimum(*end.point, end.on_bound, end.diverging, _status(end))
+
+
+def _newton_step(layout: Layout, point: _Point, fixed: Vector, first: Scalar) -> _Newton:
+    """j⁻¹ score, in the coordinates that are neither fixed nor pressed against a bound."""
+    gradient, bounded = jnp.where(fixed, 0.0, point.gradient), np.isfinite(layout.lower)
+    on_bound = ~fixed & against_bound(layout, point.theta, gradient, point.information)
+    # A start is a guess at the variances: fit the other parameters to it before it moves.
+    curvature = jnp.abs(jnp.sum(point.information * np.eye(layout.size), axis=1))
+    warming = first & jnp.any(~bounded & (gradient * gradient > _UNSETTLED * curvature))
+    free = ~(fixed | on_bound | (warming & bounded))
+    gradient = jnp.where(free, gradient, 0.0)
+    step, least_pivot = solve_definite(restricted(point.information, free), gradient)
+    return _Newton(step, jnp.sum(gradient * step), least_pivot, free, on_bound, warming)
+
+
+def _gains_enough(old: _Search, point: _Point, move: Vector) -> Scalar:
+    """Armijo's (1966) condition, less what rounding can hide."""
+    promised = jnp.maximum(_ARMIJO * jnp.sum(old.point.gradient * move), 0.0)
+    rounding = _ROUNDING * jnp.abs(point.value) + _QUADRATIC * (old.decrement < _QUADRATIC)
+    return point.value + rounding >= old.point.value + promised
+
+
+def _outlook(newton: _Newton, theta: Vector, move: Vector, before: Scalar) -> tuple[Scalar, Vector]:
+    """Whether the search is over, and ±1 for each coordinate that is on its way to ±∞.
+
+    Near a finite maximum the steps vanish. On the way to infinity they keep their length.
+    """
+    size, decrement = jnp.abs(newton.step), newton.decrement
+    slow = (before < _FLAT) & (decrement < _FLAT) & (decrement > _SLOW * before)
+    converged = (decrement < CONVERGED) | slow | jnp.all(size <= _LAST_DIGIT * jnp.abs(theta))
+    running = slow & (size > _STEADY * jnp.abs(move)) & (size > _VISIBLE * jnp.abs(theta))
+    return converged, jnp.where(running & (newton.step * theta > 0), jnp.sign(newton.step), 0.0)
+
+
+def _heads_for(best: Optimum, point: _Point, step: Vector, newton: _Newton) -> Scalar:
+    """Whether the step lands on the best maximum so far, to within a small share of its length."""
+    miss, free = point.theta + step - best.theta, newton.free
+    distance = jnp.sum(miss[:, None] * point.information * miss * (free[:, None] & free))
+    same_face = jnp.all(free | (miss == 0)) & ~newton.warming & (newton.least_pivot > SINGULAR)
+    close = (newton.decrement < _NEAR) & (distance < _ON_COURSE * newton.decrement)
+    return same_face & close & (point.value < best.value) & (best.status <= int(Status.BOUNDARY))
+
+
+def _status(end: _Search) -> Scalar:
+    infinite = jnp.any(end.diverging != 0)
+    singular = end.converged & ~infinite & (end.least_pivot < SINGULAR)
+    return (
+        flag(jnp.any(end.on_bound), Status.BOUNDARY)
+        + flag(~end.converged, Status.NOT_CONVERGED)
+        + flag(infinite, Status.INFINITE_ESTIMATE)
+        + flag(singular, Status.SINGULAR_INFORMATION)
+    )

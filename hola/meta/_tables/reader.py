@@ -1,0 +1,145 @@
+"""CSV, TSV, spreadsheets, Stata files and standard input, with the header found wherever it is."""
+
+import csv
+import dataclasses
+import io
+import itertools
+import os
+import re
+import sys
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from hola import HolaError, datasets
+from hola.meta._tables.cells import holds_numbers
+from hola.meta._tables.decoding import decode
+from hola.meta._tables.header import SAMPLE, Rows, column_names, find_header
+from hola.meta._tables.numbers import Cell, is_number, tidy
+from hola.meta._tables.spreadsheet import is_spreadsheet, sheet_rows
+from hola.meta._tables.stata import is_stata, stata_table
+from hola.meta._tables.table import Frame, Table
+
+MAX_BYTES = 50 * 2**20
+_DELIMITERS = ("\t", ";", ",", "|")
+
+
+Source: TypeAlias = Frame | Table | str | os.PathLike[str]
+
+
+def as_table(data: Source, sheet: str | None = None) -> Table:
+    """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME"."""
+    if isinstance(data, Table):
+        return data
+    if not isinstance(data, str | os.PathLike):
+        return Table.of_frame(data)
+    table = _read(_content(os.fspath(data)), sheet)
+    return dataclasses.replace(
+        table, source=(os.fspath(data), *(["--sheet", sheet] if sheet else []))
+    )
+
+
+def _read(content: bytes, sheet: str | None) -> Table:
+    if is_stata(content):
+        return stata_table(content)
+    if is_spreadsheet(content):
+        rows, notes = sheet_rows(content, sheet)
+        return _table(_filled(enumerate(rows, 1)), ".").noting(*notes)
+    text, notes = decode(content)
+    delimiter, rows = _split(text)
+    # A file with semicolons comes from where 1.234 may well mean a thousand.
+    return _table(rows, None if delimiter == ";" else ".").noting(*notes)
+
+
+def _content(source: str) -> bytes:
+    if source.startswith("example:"):
+        return datasets.path(source.removeprefix("example:")).read_bytes()
+    try:
+        if source == "-":
+            content = sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            with open(source, "rb") as file:
+                content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise HolaError(f"Cannot read {source}: {error.strerror}.") from None
+    if len(content) > MAX_BYTES:
+        raise HolaError(f"The file is too large: the limit is {MAX_BYTES // 2**20} MB.")
+    return content
+
+
+def _filled(rows: Iterable[tuple[int, list[Cell]]]) -> Rows:
+    """Tidy cells, without the blanks that end a row, and without blank rows and comments."""
+    kept = []
+    for line, cells in rows:
+        cells = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells and not (str(cells[0]).startswith("#") and len(cells) == 1):
+            kept.append((line, cells))
+    return kept
+
+
+def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows: Rows = []
+    try:
+        for cells in itertools.islice(reader, most):
+            if (
+                any(cell.count("\n") and cell.count(delimiter) > 1 for cell in cells)
+                and most is None
+            ):
+                start = rows[-1][0] + 1 if rows else 1
+                raise HolaError(
+                    f"Line {start} opens a quotation mark that swallows the rows below it."
+                )
+            rows.append((reader.line_num, [*cells]))
+    except csv.Error as error:
+        raise HolaError(f"Line {reader.line_num} cannot be read as a table: {error}.") from None
+    return _filled(rows)
+
+
+def _split(text: str) -> tuple[str, Rows]:
+    """By the delimiter that yields the most numbers under a header."""
+
+    def merit(delimiter: str) -> int:
+        rows = _parse(text[: 2**20], delimiter, SAMPLE)
+        header = find_header(rows)
+        if header is None:
+            return 0
+        width = len(rows[header][1])
+        return sum(sum(map(holds_numbers, cells[:width])) for _, cells in rows[header + 1 :])
+
+    if declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
+        return declared[1], _parse(text, declared[1])[1:]
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(merits, key=lambda name: merits[name])
+    if not merits[delimiter]:
+        delimiter = " " if merit(" ") else ","
+    return delimiter, _parse(text, delimiter)
+
+
+def _table(rows: Rows, decimal: str | None) -> Table:
+    if not rows:
+        raise HolaError("The file is empty.")
+    header = find_header(rows)
+    if (
+        header is None
+        and all(len(cells) == 1 for _, cells in rows)
+        and not is_number(rows[0][1][0])
+    ):
+        header = 0 if any(is_number(cells[0]) for _, cells in rows) else None
+    if header is None:
+        raise HolaError("The file has no row of column names with rows of numbers below it.")
+    names, body = column_names(rows, header), rows[header + 1 :]
+    for line, cells in body:
+        if len(cells) > len(names):
+            raise HolaError(
+                f"Line {line} has {len(cells)} cells, but the header on line {rows[header][0]} has "
+                f"{len(names)}. Is a name missing, or is a comma in a label or a number not quoted?"
+            )
+    columns = [[cells[k] if k < len(cells) else "" for _, cells in body] for k in range(len(names))]
+    names = [str(name) or f"column {k + 1}" for k, name in enumerate(names)]
+    table = Table.build(names, columns, decimal, lines=np.array([line for line, _ in body]))
+    above = [line for line, cells in rows[:header] if sum(map(is_number, cells)) > 1]
+    return table.noting(*(f"Line {line} is above the header, and was not read." for line in above))
