@@ -8,6 +8,7 @@ Data: 19 trials of remedies for irritable bowel syndrome (Dorn et al., 2007), fr
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.stats import hypergeom
@@ -37,13 +38,14 @@ def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
 def from_tables(table: pd.DataFrame) -> Arrays:
     events, treated, control = np.array([table.ai + table.ci, table.n1i, table.n2i])[..., None]
     log_ways = hypergeom.logpmf(np.arange(events.max() + 1), treated + control, treated, events)
-    return {"y": table.ai, "log_ways": np.maximum(log_ways, -1e4)}  # data must be finite
+    return {"y": table.ai, "events": events[:, 0], "log_ways": np.maximum(log_ways, -1e4)}
 
 
 model = hola.Model(
     {"beta": hola.real(), "tau2": hola.nonnegative()},
     loglik=loglik,
     simulate=simulate,
+    outcomes=lambda k, d: {"y": jnp.where(k <= d["events"], k, np.nan)},
     start=lambda d: {"beta": 0.0, "tau2": 0.5},
 )
 

@@ -16,11 +16,11 @@ if TYPE_CHECKING:
         Binomial,
         Exponential,
         Gamma,
-        MultivariateNormal,
         Normal,
         Poisson,
     )
     from hola._declaration.information import Information
+    from hola._declaration.normal import LowRankNormal, MultivariateNormal, blocks
     from hola._declaration.parameters import between, count, nonnegative, positive, real, scan
     from hola._errors import HolaError, HolaWarning
     from hola._execution.options import options
@@ -50,6 +50,7 @@ __all__ = [
     "HolaWarning",
     "Information",
     "Interval",
+    "LowRankNormal",
     "Model",
     "MultivariateNormal",
     "Normal",
@@ -61,6 +62,7 @@ __all__ = [
     "Test",
     "__version__",
     "between",
+    "blocks",
     "count",
     "datasets",
     "integrate",
@@ -78,9 +80,9 @@ __all__ = [
 _HOMES = {
     name: module
     for module, names in {
-        "_declaration.families": "Beta Binomial Exponential Gamma "
-        "MultivariateNormal Normal Poisson",
+        "_declaration.families": "Beta Binomial Exponential Gamma Normal Poisson",
         "_declaration.information": "Information",
+        "_declaration.normal": "LowRankNormal MultivariateNormal blocks",
         "_declaration.parameters": "between count nonnegative positive real scan",
         "_errors": "HolaError HolaWarning",
         "_execution.options": "options",

@@ -1,7 +1,7 @@
 """K(a, b) = E_a[l(b; Y)], the expected log-likelihood: the one seam of the library.
 
 Every higher-order quantity is a derivative of K. No statistic knows whether K came in closed
-form or from simulation.
+form, as a sum over outcomes, or from simulation.
 """
 
 import functools
@@ -21,6 +21,8 @@ from hola._types import Array, Arrays, Batch, Matrix, Scalar, Stream, Vector
 Expectation: TypeAlias = Callable[[Vector, Vector], Scalar]
 
 BINS = 20  # independent groups of draws, for the jackknife
+MOST_OUTCOMES = 2048  # of a unit, for K to be a sum over them
+_OUTCOMES_AT_ONCE = 16
 _BLOCK = 400_000  # simulated values held at once, times the number of parameters
 
 
@@ -38,7 +40,7 @@ def expectation(
     spoils derivatives in the anchor, so it is not done for a differentiable likelihood.
     """
     if likelihood.closed_form:
-        return _closed_form(likelihood, data)
+        return (_summed if likelihood.summed else _closed_form)(likelihood, data)
     return _simulated(
         likelihood, data, anchor, as_key(stream), draws, moves or likelihood.differentiable
     )
@@ -53,6 +55,8 @@ class Cross(NamedTuple):
 
 
 def closed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
+    if likelihood.summed:
+        return _summed_cross(likelihood, data, a, b)
     slope = jax.grad(_closed_form(likelihood, data))
 
     def at(b: Vector) -> tuple[Vector, Matrix]:
@@ -61,6 +65,71 @@ def closed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> 
 
     slopes, crosses = jax.vmap(at)(jnp.stack([b, a]))
     return Cross(crosses[0].T, slopes[1] - slopes[0], crosses[1])
+
+
+def _scores(
+    likelihood: Likelihood, data: Arrays, a: Vector, b: Vector
+) -> tuple[Array, Array, Array]:
+    """For each unit: its term and score at a, and all that `Cross` covaries that score with."""
+    terms = lambda theta: (likelihood.terms(theta, data).ravel(),) * 2
+    jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+    scores, values = jax.vmap(jacobian(terms, has_aux=True))(jnp.stack([a, b]))
+    return (
+        values[0],
+        scores[0],
+        jnp.concatenate([*scores, (values[0] - values[1])[:, None]], axis=1),
+    )
+
+
+def _summed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
+    """The same for the K of `_summed`. The score's mean is 0, so these are mean products."""
+
+    def products(entries: Arrays, counted: Array) -> Array:
+        terms, score, others = jax.vmap(lambda x: _scores(likelihood, {**data, **x}, a, b))(entries)
+        chance = (counted.reshape(terms.shape) * jnp.exp(terms))[..., None]
+        return jnp.einsum(
+            "dur,duc->rc", *(jnp.where(chance > 0, x, 0.0) for x in (chance * score, others))
+        )
+
+    found = over_outcomes(likelihood, data, products)
+    return Cross(found[:, len(a) : -1], found[:, -1], found[:, : len(a)])
+
+
+def over_outcomes(
+    likelihood: Likelihood,
+    data: Arrays,
+    function: Callable[[Arrays, Array], Array],
+    reversible: bool = False,
+) -> Array:
+    """The sum of `function(entries, counted)` over blocks of outcomes, until no unit has more.
+
+    A `reversible` sum has a fixed length, and is NaN if outcomes lie beyond it.
+    """
+    outcomes = jax.vmap(lambda k: likelihood.outcome(k, data))
+    block = jax.jit(lambda first: function(*outcomes(first + np.arange(_OUTCOMES_AT_ONCE))))
+    more = lambda first: likelihood.outcome(first, data)[1].any()
+    zero = jnp.zeros(block.eval_shape(np.array(0)).shape)
+    if not reversible:
+        add = lambda state: (state[0] + _OUTCOMES_AT_ONCE, state[1] + block(state[0]))
+        return lax.while_loop(lambda state: more(state[0]), add, (np.array(0), zero))[1]
+    part = jax.checkpoint(lambda first: lax.cond(more(first), block, lambda _: zero, first))
+    total = lax.map(part, np.arange(0, MOST_OUTCOMES, _OUTCOMES_AT_ONCE)).sum(axis=0)
+    return total * jnp.where(more(np.array(MOST_OUTCOMES)), np.nan, 1.0)
+
+
+def _summed(likelihood: Likelihood, data: Arrays) -> Expectation:
+    """Σ over the units and their outcomes y of exp(l(a; y)) l(b; y)."""
+
+    def expected(a: Vector, b: Vector) -> Scalar:
+        def one(entries: Arrays, counted: Array) -> Scalar:
+            at_a, at_b = jax.vmap(lambda x: likelihood.terms(x, {**data, **entries}))(
+                jnp.stack([a, b])
+            )
+            return jnp.sum(counted * jnp.exp(at_a) * at_b)
+
+        return over_outcomes(likelihood, data, lambda *x: jax.vmap(one)(*x).sum(), reversible=True)
+
+    return expected
 
 
 def sampled_cross(
@@ -73,12 +142,7 @@ def sampled_cross(
     """
     count, size = len(next(iter(drawn.values()))), len(a)
 
-    def one(entries: Arrays) -> tuple[Array, Array]:
-        """For each unit: the score at a, and what it is to covary with."""
-        terms = lambda theta: (likelihood.terms(theta, {**data, **entries}).ravel(),) * 2
-        jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
-        scores, values = jax.vmap(jacobian(terms, has_aux=True))(jnp.stack([a, b]))
-        return scores[0], jnp.concatenate([*scores, (values[0] - values[1])[:, None]], axis=1)
+    one = lambda entries: _scores(likelihood, {**data, **entries}, a, b)[1:]
 
     def sums(part: Arrays) -> tuple[Array, Array]:
         score, others = jax.vmap(one)(part)

@@ -18,6 +18,7 @@ State = TypeVar("State")
 
 SMALL = 32
 _UNROLLED = 3
+_BLOCK = 12  # the largest in a stack that is factorised without LAPACK
 _PIVOT_FLOOR = 1e-14
 SINGULAR = 1e-12  # a pivot of the matrix scaled to unit diagonal
 
@@ -31,6 +32,7 @@ def _sweep(step: Callable[[int | Array, State], State], state: State, size: int)
 
 
 def _take(array: Array, k: int | Array, axis: int = 0) -> Array:
+    axis %= array.ndim
     if isinstance(k, int):
         return lax.index_in_dim(array, k, axis, keepdims=False)
     return lax.dynamic_index_in_dim(array, k, axis, keepdims=False)
@@ -81,17 +83,38 @@ def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     return (solution * scale).reshape(right.shape), least
 
 
+def product(a: Array, b: Array) -> Array:
+    """a @ b for stacks. For small matrices, plain arithmetic fuses with what is around it."""
+    if max(a.shape[-2:] + b.shape[-1:]) > _UNROLLED + 1:
+        return a @ b
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of one matrix or a stack; NaN where it is not positive definite."""
-    size = matrix.shape[-1]
-    if size > _UNROLLED:
-        return jnp.linalg.cholesky(matrix)
-    columns = []
-    for k in range(size):
-        column = matrix[..., k] * lax.rsqrt(matrix[..., k, k, None]) * (np.arange(size) >= k)
-        matrix = matrix - column[..., :, None] * column[..., None, :]
-        columns.append(column)
-    return jnp.stack(columns, axis=-1)
+    return _factor(matrix, False) if matrix.shape[-1] <= _BLOCK else jnp.linalg.cholesky(matrix)
+
+
+def root_semidefinite(matrix: Array) -> Array:
+    """As `cholesky`, with a column of zeros where a pivot vanishes."""
+    return _factor(matrix, True)
+
+
+def _factor(matrix: Array, singular: bool) -> Array:
+    index = np.arange(matrix.shape[-1])
+
+    def eliminate(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = state
+        column = _take(rest, k, -1)
+        pivot = _take(column, k, -1)[..., None]
+        lost = singular & (pivot <= SINGULAR * _take(_take(matrix, k, -1), k, -1)[..., None])
+        column = jnp.where(lost | (index < k), 0.0, column * lax.rsqrt(jnp.where(lost, 1.0, pivot)))
+        return rest - column[..., :, None] * column[..., None, :], jnp.where(
+            index == k, column[..., None], factor
+        )
+
+    begin: tuple[Array, Array] = matrix, jnp.zeros_like(matrix)
+    return _sweep(eliminate, begin, len(index))[1]
 
 
 def logdet_definite(matrix: Array) -> Array:
@@ -113,26 +136,58 @@ def invert_definite(matrix: Array) -> tuple[Array, Array]:
         determinant = jnp.where(a > 0, a * d - b * b, np.nan)
         adjugate = jnp.stack([d, -b, -b, a], axis=-1).reshape(matrix.shape)
         return adjugate / determinant[..., None, None], jnp.log(determinant)
-    return _invert_by_cholesky(matrix)
+    return _invert(matrix)
+
+
+def invert_small(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and determinant of a stack of any square matrices."""
+    size = matrix.shape[-1]
+    if size == 1:
+        return 1 / matrix, matrix[..., 0, 0]
+    if size == 2:
+        a, b, c, d = jnp.unstack(matrix.reshape(*matrix.shape[:-2], 4), axis=-1)
+        determinant, adjugate = a * d - b * c, jnp.stack([d, -b, -c, a], axis=-1)
+        return adjugate.reshape(matrix.shape) / determinant[..., None, None], determinant
+    return jnp.linalg.inv(matrix), jnp.linalg.det(matrix)
 
 
 @jax.custom_jvp
-def _invert_by_cholesky(matrix: Array) -> tuple[Array, Array]:
-    from jax.scipy.linalg import cho_solve
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    index = np.arange(matrix.shape[-1])
+    if len(index) > _BLOCK:
+        from jax.scipy.linalg import cho_solve
 
-    factor = jnp.linalg.cholesky(matrix)
-    inverse = cho_solve((factor, True), jnp.broadcast_to(np.eye(matrix.shape[-1]), matrix.shape))
-    return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)), axis=-1)
+        factor = jnp.linalg.cholesky(matrix)
+        inverse = cho_solve((factor, True), jnp.broadcast_to(np.eye(len(index)), matrix.shape))
+        return inverse, 2 * jnp.sum(jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)), axis=-1)
+
+    def sweep(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Beaton's (1964) operator. After every pivot has been swept, the table is −matrix⁻¹."""
+        table, logdet = state
+        column = _take(table, k, -1)
+        pivot = _take(column, k, -1)
+        column = jnp.where(index == k, -1.0, column)
+        rest = jnp.where((index == k) | (index[:, None] == k), 0.0, table)
+        return rest - column[..., :, None] * (column / pivot[..., None])[
+            ..., None, :
+        ], logdet + jnp.log(pivot)
+
+    begin: tuple[Array, Array] = (matrix + matrix.mT) / 2, jnp.zeros_like(matrix[..., 0, 0])
+    table, logdet = _sweep(sweep, begin, len(index))
+    return -table + 0 * logdet[..., None, None], logdet
 
 
-@_invert_by_cholesky.defjvp
+@_invert.defjvp
 def _invert_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Derivatives of every order are products with the one inverse, and need no LAPACK."""
-    inverse, logdet = _invert_by_cholesky(primals[0])
+    inverse, logdet = _invert(primals[0])
     change = (tangents[0] + tangents[0].mT) / 2
-    return (inverse, logdet), (-inverse @ change @ inverse, jnp.sum(inverse * change, (-2, -1)))
+    return (inverse, logdet), (
+        -product(product(inverse, change), inverse),
+        jnp.sum(inverse * change, (-2, -1)),
+    )
 
 
 def slogdet(matrices: Array) -> tuple[Array, Array]:

@@ -17,9 +17,11 @@ from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._errors import HolaError, check_count
 from hola._execution.bundled import bundled_name
+from hola._execution.progress import doing
 from hola._execution.workers import Executor, map_blocks
 from hola._inference import diagnosis
 from hola._inference.draws import estimate_with_enough_draws as estimate
+from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.posing import pose
 from hola._results.check import Check
@@ -50,6 +52,8 @@ class Model(Specification, Shown):
             log-likelihood, whose gradient is that bias adjustment. `information` is optional.
         rows: the data entries, each with one row per unit: their ranges and the shape of a row.
             With it, bad data get errors that name the row.
+        outcomes: `(k, d) ->` like `simulate`, each unit's kth possible outcome, or NaN if it has no
+            more. If they are few, a sum over them replaces simulation.
 
     >>> import hola
     >>> model = hola.Model(
@@ -87,7 +91,8 @@ class Model(Specification, Shown):
         problem = pose(
             self, data, seed=seed, draws=draws, optimizer=optimizer, penalised=estimator != "ml"
         )
-        found = estimate(problem, estimator)
+        with doing("fitting"), head_start(problem, estimator):
+            found = estimate(problem, estimator)
         if has(found.optimum.status[0], FAILED):
             diagnosis.explain_failure(problem)
         return _checked_fit(found, True, data, labels)
@@ -129,11 +134,12 @@ class Model(Specification, Shown):
             optimizer=optimizer,
             penalised=estimator != "ml",
         )
-        found = (
-            estimate(problem, estimator)
-            if executor is None
-            else _remotely(problem, estimator, executor)
-        )
+        with doing("fitting"):
+            found = (
+                estimate(problem, estimator)
+                if executor is None
+                else _remotely(problem, estimator, executor)
+            )
         diagnosis.check_mask(found)
         return _checked_fit(found, False, data, labels)
 

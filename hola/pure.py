@@ -21,6 +21,7 @@ from hola._core.problem import ROUND, Problem
 from hola._declaration import data as checks
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.specification import Specification
+from hola._effort import Effort
 from hola._errors import HolaError, check_choice, check_count, check_level
 from hola._inference.validity import stray_indices
 from hola._internals.derivatives import by_forward_mode
@@ -177,6 +178,7 @@ def _posed(
     if rows:
         checks.check_rows({name: value[None] for name, value in arrays.items()}, rows)
     likelihood = Likelihood(model, arrays, estimator != "ml", differentiable=True)
+    likelihood = likelihood.summing() if likelihood.has_outcomes else likelihood
     if "y" in arrays and (rows or model.distribution):
         checks.check_enough(arrays["y"].size, likelihood.layout)
     used = {name: value for name, value in arrays.items() if name in {*likelihood.used, *rows}}
@@ -217,7 +219,12 @@ def _compiled(
     return by_forward_mode(functools.partial(function, setting))(*arrays)
 
 
-def _directly(kernel: Callable[..., Result], *arguments: object, **static: Hashable) -> Result:
+def _directly(
+    kernel: Callable[..., Result],
+    *arguments: object,
+    effort: Effort = Effort.MOST,
+    **static: Hashable,
+) -> Result:
     """The executor under a trace, where a batch has one member."""
     alone = jax.tree.map(lambda x: jnp.asarray(x)[0], arguments)
     return jax.tree.map(lambda x: x[None], _kernel(kernel, tuple(static.items()), *alone))

@@ -31,10 +31,16 @@ def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
     return {"y": jnp.stack([events, d["y"].sum(axis=1) - events], axis=1)}
 
 
+def outcomes(k: Array, d: Arrays) -> Arrays:
+    total = d["y"].sum(axis=1, keepdims=True)
+    return {"y": jnp.where(k <= total, jnp.where(np.array([True, False]), k, total - k), np.nan)}
+
+
 model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
     loglik=loglik,
     simulate=simulate,
+    outcomes=outcomes,
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.0, 0.1, 1.0])},
     rows={"y": hola.count(2), "n": hola.positive(2)},
 )

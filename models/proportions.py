@@ -31,6 +31,7 @@ model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
     loglik=loglik,
     simulate=simulate,
+    outcomes=lambda k, d: {"y": jnp.where(k <= d["n"], k, np.nan)},
     start=start,
     rows={"y": hola.count(), "n": hola.count()},
 )

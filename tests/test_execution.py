@@ -45,7 +45,7 @@ from common import META, random_studies
 jax.config.update("jax_num_cpu_devices", 3)
 fit = lambda: META.fit_many(random_studies(0, 2000), ["y", "v"])
 sharded = fit()
-print(*(len(key[2].devices) for key in hola._execution.engine._runners))
+print(*(len(key.where.devices) for key in hola._execution.engine._runners))
 with hola.options(devices=jax.devices()[1:2]):
     print(np.array_equal(sharded.params["tau2"], fit().params["tau2"]))
 """
@@ -55,7 +55,8 @@ with hola.options(devices=jax.devices()[1:2]):
 def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
     exported, compile_ = {}, engine._compiled
 
-    def also_export(kernel, static, inputs, where):
+    def also_export(call):
+        kernel, static, inputs = call.kernel, dict(call.static), call.inputs
         program = Program(
             functools.partial(kernel, **static),
             inputs,
@@ -65,7 +66,7 @@ def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
         exported[kernel.__name__] = jax.export.export(program.over_rows(), platforms=["cuda"])(
             rows
         ).mlir_module()
-        return compile_(kernel, static, inputs, where)
+        return compile_(call)
 
     monkeypatch.setattr(engine, "_compiled", also_export)
     model = hola.Model(
@@ -129,9 +130,9 @@ def test_under_vmap_a_chunk_fits_the_memory_budget(afresh):
     y = np.random.default_rng(0).normal(size=(65, 200))
     with hola.options(vectorise=True, memory=gibibyte):
         found = model.fit_many({"y": y}).params["s"]
-    runners = {key: r for key, r in engine._runners.items() if key[2].vectorise}
+    runners = {key: r for key, r in engine._runners.items() if key.where.vectorise}
     assert all(memory.needed(runner._executable) <= gibibyte for runner in runners.values())
-    assert any(runner.plan.rows < key[2].rows for key, runner in runners.items())
+    assert any(runner.plan.rows < key.where.rows for key, runner in runners.items())
     assert found == pytest.approx((y**2).mean(axis=1), **SAME)
 
 

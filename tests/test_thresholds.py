@@ -25,6 +25,10 @@ def more_draws():
     return simulated(META).fit(ONE, draws=3000).profile("beta", [0.0, 0.1]).rstar
 
 
+def checked():
+    return simulated(META).check(ONE, draws=400)._found
+
+
 def bartlett_by_draws():
     model = hola.Model({"m": hola.real()}, distribution=lambda p, d: hola.Normal(p["m"], var=1))
     return simulated(model).fit({"y": ONE["y"]}, draws=301).test("m", 0, "bartlett").statistic
@@ -50,6 +54,8 @@ THRESHOLDS = [
     ("_expectation._BLOCK", 200, by_draws),
     ("_expectation._BLOCK", 2000, bartlett_by_draws),  # the last block is short
     ("_core.moments._HELD", 1, more_draws),
+    ("_core.moments._FEW", 0, more_draws),
+    ("_inference.diagnosis._SMALL_BLOCK", 0, lambda: checked().mean_score),
     ("_core.moments._KEPT", 0, more_draws),
     ("_execution.compile._CHUNK_VALUES", 1, rstar),
     ("_execution.compile._FUSED_VALUES", 1, rstar),
@@ -86,7 +92,7 @@ def test_padding_at_its_steps(studies):
     assert META.fit(data).params == pytest.approx(dict(unpadded.fit(data).params), **SAME)
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 6, 7, _linalg.SMALL, _linalg.SMALL + 1])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 6, 7, 12, 13, _linalg.SMALL, _linalg.SMALL + 1])
 def test_small_matrices_on_both_sides_of_each_size(size):
     root = np.random.default_rng(size).normal(size=(size, size + 3))
     matrix = root @ root.T

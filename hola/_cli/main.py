@@ -10,12 +10,11 @@ from collections.abc import Sequence
 
 from hola._cli.arguments import parser
 from hola._errors import HolaError, collect_warnings
-from hola._results.display import printable
 
 
 def command() -> int:
     """`main` as a whole process. Collecting JAX's objects, at exit above all, is time lost."""
-    gc.freeze()
+    gc.disable()  # until the imports are over
     try:
         return main()
     finally:
@@ -25,6 +24,9 @@ def command() -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     options.call = shlex.join(["hola", *(sys.argv[1:] if arguments is None else arguments)])
+    from hola._execution.progress import doing  # these import JAX, which --help need not wait for
+    from hola._results.display import printable
+
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks τ must not lose the result
             stream.reconfigure(errors="backslashreplace")
@@ -34,7 +36,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from hola._cli.fit import run
             else:
                 from hola._cli.meta import run
-            print(run(options), flush=True)
+            gc.freeze()
+            gc.enable()
+            with doing("computing"):
+                text = run(options)
+            print(text, flush=True)
         for warning in dict.fromkeys(warnings):
             print(f"hola: warning: {printable(warning)}", file=sys.stderr)
     except HolaError as error:

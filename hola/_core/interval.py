@@ -14,6 +14,7 @@ from hola._types import Batch
 SIDES = np.array([-1, 1])
 _FAR = np.geomspace(8, 1e8, 24)
 _SEAM_ROUNDS, _SEAM_POINTS = 4, 7
+_MOVE = 0.04  # how far more draws may move an end, as a share of its distance from the estimate
 _LEVEL_FROM, _LEVEL = 30, 0.03  # standard errors out; and the change, as a share of what is left
 
 
@@ -64,14 +65,19 @@ class _Scan(NamedTuple):
     status: Batch
 
 
-def find_ends(statistic: Statistic, cut: float | Batch, alternative: str) -> Ends:
-    """The least value with a statistic of at most `cut`, and the greatest with at least −`cut`."""
+def find_ends(
+    statistic: Statistic, cut: float | Batch, alternative: str, near: Batch | None = None
+) -> Ends:
+    """The least value with a statistic of at most `cut`, and the greatest with at least −`cut`.
+
+    The search looks first on both sides of `near`: ends that were found from fewer draws.
+    """
     xp, limits = statistic.estimate.problem.xp, _limits(statistic)
     own = statistic.estimate.optimum.status[:, None]
     ends = (
         _wald_ends(statistic, cut)
         if statistic.method.name == "wald"
-        else _scanned_ends(statistic, cut)
+        else _scanned_ends(statistic, cut, near)
     )
     unasked = np.array([alternative == "less", alternative == "greater"])
     return ends._replace(
@@ -131,16 +137,26 @@ def _seam_points(scan: _Scan, cut: float | Batch, width: int) -> Batch:
     return xp.where(wanted, left + shares * (right - left), np.nan)
 
 
-def _explored(statistic: Statistic, cut: float | Batch, plan: _Plan) -> _Scan:
+def _explored(statistic: Statistic, cut: float | Batch, plan: _Plan, near: Batch | None) -> _Scan:
     xp, limits = statistic.estimate.problem.xp, _limits(statistic)
     groups, width = plan.distances.shape
     rounds = _SEAM_ROUNDS if statistic.method.name == "rstar" and plan is _THOROUGH else 0
 
-    def step(old: _Scan, statistic: Statistic, centre: Batch, scale: Batch) -> _Scan:
+    def step(
+        old: _Scan, statistic: Statistic, centre: Batch, scale: Batch, near: Batch | None
+    ) -> _Scan:
         distances = xp.asarray(plan.distances)[xp.minimum(old.group, groups - 1)]
         points = xp.where(
             old.outward[..., None], _points(statistic, centre, scale, distances), np.nan
         )
+        if near is not None:
+            about = near[..., None] + (near - centre[:, None])[..., None] * np.linspace(
+                -_MOVE, _MOVE, width
+            )
+            first = (old.group == 0)[:, None, None] & statistic.interest.range.contains(about).all(
+                axis=2, keepdims=True
+            )
+            points = xp.where(first, about, points)
         outermost, exploring = points[..., -1], xp.any(old.outward, axis=1)
         repeated = xp.concatenate(
             [points[..., :-1] == points[..., 1:], old.outward[..., None] & False], axis=2
@@ -187,10 +203,10 @@ def _explored(statistic: Statistic, cut: float | Batch, plan: _Plan) -> _Scan:
         empty,
         xp.zeros(empty.shape, int),
     )
-    return iterate(step, begin, statistic, centre, statistic.scale)
+    return iterate(step, begin, statistic, centre, statistic.scale, near)
 
 
-def _scanned_ends(statistic: Statistic, cut: float | Batch) -> Ends:
+def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Ends:
     problem, name, limits = statistic.estimate.problem, statistic.method.name, _limits(statistic)
     plan = (
         _STEPWISE
@@ -199,7 +215,7 @@ def _scanned_ends(statistic: Statistic, cut: float | Batch) -> Ends:
         if problem.simulated and name != "r"
         else _THOROUGH
     )
-    xp, scan = problem.xp, _explored(statistic, cut, plan)
+    xp, scan = problem.xp, _explored(statistic, cut, plan, near)
     at = lambda table, places: xp.take_along_axis(table, places, 1)
     slots = np.arange(scan.values.shape[1])
     last = xp.maximum((~xp.isnan(scan.values)).sum(axis=1, keepdims=True) - 1, 0)

@@ -8,6 +8,7 @@ estimate serve a whole profile, and the formula is compiled once for all models 
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ from jax import lax
 from hola._core.batch import only
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
+from hola._effort import Effort
 from hola._expectation import BINS, Cross, closed_cross, jackknife, sampled_cross
 from hola._random import Purpose, as_key
 from hola._types import Arrays, Batch, Matrix, Scalar, Stream, Vector
@@ -26,6 +28,7 @@ from hola._types import Arrays, Batch, Matrix, Scalar, Stream, Vector
 Result = TypeVar("Result")
 
 _HELD = 2**22  # simulated values in one call
+_FEW = 2**20  # of one data set
 _KEPT = 2**24  # and between calls
 
 
@@ -53,7 +56,16 @@ def from_covariances(
     S, q, i_hat = _sampled(problem, at.hat, at.tilde, rounds)
     information = lambda problem, tilde, rounds: _sampled(problem, tilde, tilde, rounds).i
     i_tilde = only(at.with_i_tilde, information, i_hat * np.nan, problem, at.tilde, rounds)
-    return problem.execute(_for_each, Covariances(S, q, i_hat, i_tilde), arguments, formula=formula)
+    return for_each_replicate(problem, formula, Covariances(S, q, i_hat, i_tilde), arguments)
+
+
+def for_each_replicate(
+    problem: Problem,
+    formula: Callable[..., Result],
+    stack: Covariances,
+    arguments: tuple[object, ...],
+) -> Result:
+    return problem.execute(_for_each, stack, arguments, effort=Effort.SOME, formula=formula)
 
 
 def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch:
@@ -91,10 +103,26 @@ def _in_closed_form(
 def _for_each(
     stack: Covariances, arguments: tuple[object, ...], *, formula: Callable[..., Result]
 ) -> Result:
-    return lax.map(lambda covariances: formula(covariances, *arguments), stack)
+    return jax.vmap(lambda covariances: formula(covariances, *arguments))(stack)
 
 
-def draw_block(
+def draw_blocks(
+    problem: Problem, theta: Batch, index: Batch, purpose: Purpose = Purpose.EXPECTATION
+) -> Arrays:
+    """A sampler is slow to compile, and a few draws are quick even from an unoptimised one."""
+    values = problem.block * sum(
+        math.prod(blank.shape) for blank in problem.likelihood.random.values()
+    )
+    few = problem.alone and (index.max() + 1) * values <= _FEW
+    stream, effort = problem.stream(purpose), Effort.LEAST if few else Effort.SOME
+    return problem.run(_draw_block, theta, stream, index, effort=effort, size=problem.block)
+
+
+def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cross:
+    return problem.run(_cross_of_block, drawn, a, b, effort=Effort.SOME)
+
+
+def _draw_block(
     data: Arrays, theta: Vector, stream: Stream, index: Scalar, *, likelihood: Likelihood, size: int
 ) -> Arrays:
     """The random entries of `size` data sets."""
@@ -113,9 +141,7 @@ def _sampled(problem: Problem, a: Batch, b: Batch, rounds: Batch) -> Cross:
     if problem.traced:
 
         def block(index: Scalar) -> Cross:
-            stream = problem.stream(Purpose.EXPECTATION)
-            drawn = problem.run(draw_block, a, stream, index[None], size=problem.block)
-            return problem.run(_cross_of_block, drawn, a, b)
+            return cross_of_blocks(problem, draw_blocks(problem, a, index[None]), a, b)
 
         blocks = lax.map(block, jnp.arange(problem.first_rounds * BINS))
         in_bins = lambda x: x.reshape(1, -1, BINS, *x.shape[2:]).mean(axis=1)
@@ -126,7 +152,7 @@ def _sampled(problem: Problem, a: Batch, b: Batch, rounds: Batch) -> Cross:
     )
     for members, drawn in rounds_of_draws(problem, a, np.asarray(rounds)):
         rows = np.repeat(members, BINS)
-        found = problem.take(rows).run(_cross_of_block, drawn, a[rows], b[rows])
+        found = cross_of_blocks(problem.take(rows), drawn, a[rows], b[rows])
         for total, part in zip(sums, found, strict=True):
             np.add.at(np.asarray(total), members, part.reshape(-1, *total.shape[1:]))
     return Cross(*(jackknife((total.T / rounds).T) for total in sums))
@@ -151,8 +177,7 @@ def rounds_of_draws(
         if missing:
             rows, number = np.repeat(list(missing.values()), BINS, axis=0).T
             part, index = problem.take(rows), number * BINS + np.arange(len(rows)) % BINS
-            stream = part.stream(Purpose.EXPECTATION)
-            drawn = part.run(draw_block, theta[rows], stream, index, size=problem.block)
+            drawn = draw_blocks(part, theta[rows], index)
             for k, key in enumerate(missing):
                 found[key] = kept[key] = {n: x[k * BINS : (k + 1) * BINS] for n, x in drawn.items()}
             for oldest in list(kept)[: max(len(kept) - _KEPT // values, 0)]:

@@ -13,6 +13,7 @@ from hola._core.batch import namespace, shared_or
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Layout
 from hola._declaration.specification import Specification
+from hola._effort import Effort
 from hola._errors import HolaError
 from hola._expectation import BINS
 from hola._portable import Portable
@@ -29,7 +30,11 @@ class Executor(Protocol):
     """Runs `kernel(*arguments, **static)` for each member. A shared array has one row."""
 
     def __call__(
-        self, kernel: Callable[..., Result], *arguments: object, **static: Hashable
+        self,
+        kernel: Callable[..., Result],
+        *arguments: object,
+        effort: Effort = ...,
+        **static: Hashable,
     ) -> Result: ...
 
 
@@ -44,6 +49,7 @@ class Problem(Portable):
     replicate: Batch  # names each member's random numbers
     optimizer: Hashable = None
     units: int | None = None  # before padding
+    alone: bool = False  # one data set, whose user is waiting for a first answer
     origin: np.ndarray | None = None  # each member's place before any `take`
     drawn: dict[Hashable, Arrays] = dataclasses.field(default_factory=dict)  # see moments.py
 
@@ -81,9 +87,17 @@ class Problem(Portable):
         """Draws in one block: there are `BINS` blocks in a round."""
         return max(math.ceil((self.draws or ROUND) / (BINS * self.first_rounds)), 2)
 
-    def run(self, kernel: Callable[..., Result], *arguments: object, **static: Hashable) -> Result:
+    def run(
+        self,
+        kernel: Callable[..., Result],
+        *arguments: object,
+        effort: Effort = Effort.MOST,
+        **static: Hashable,
+    ) -> Result:
         """`kernel(data, *arguments, likelihood=, **static)` for each member."""
-        return self.execute(kernel, self.data, *arguments, likelihood=self.likelihood, **static)
+        return self.execute(
+            kernel, self.data, *arguments, effort=effort, likelihood=self.likelihood, **static
+        )
 
     def search(
         self, kernel: Callable[..., Result], *arguments: object, **static: Hashable
@@ -92,7 +106,9 @@ class Problem(Portable):
         inputs = (
             lax.stop_gradient((self.data, *arguments)) if self.traced else (self.data, *arguments)
         )
-        return self.execute(kernel, *inputs, likelihood=self.likelihood, **static)
+        return self.execute(
+            kernel, *inputs, effort=Effort.MOST, likelihood=self.likelihood, **static
+        )
 
     def stream(self, purpose: Purpose, *more: int | Batch) -> Batch:
         if purpose == Purpose.EXPECTATION and not self.simulated:

@@ -13,6 +13,7 @@ from hola._core.interest import FIRST, Interest
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
+from hola._effort import Effort
 from hola._expectation import expectation
 from hola._random import Purpose
 from hola._search.first_order import LBFGS
@@ -125,6 +126,7 @@ class Solver:
             held_at,
             goal,
             penalty,
+            effort=Effort.MOST,
             adjusted=adjusted,
             function=function,
             **self._static,

@@ -1,6 +1,7 @@
 """Distributions whose expected log-likelihood has a closed form."""
 
 import abc
+import copy
 import math
 from typing import Self
 
@@ -10,14 +11,17 @@ import numpy as np
 from jax import lax
 
 from hola._errors import HolaError
-from hola._linalg import cholesky, invert_definite
-from hola._types import Array, Numbers, Values
+from hola._types import Array, Values
 
-_LOG_2PI = math.log(2 * math.pi)
+LOG_2PI = math.log(2 * math.pi)
 
 
 class Family(abc.ABC):
     """Independent observations of one kind. Arguments broadcast to the shape of `y`."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("hola."):
+            _AS_WRITTEN[cls] = _methods(cls)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,6 +39,10 @@ class Family(abc.ABC):
     def faults(self) -> dict[str, Array]:
         """Where the arguments define no distribution, by cause."""
 
+    def over(self, shape: tuple[int, ...]) -> Self:
+        """The same, for a family whose K depends on the shape of y that it is broadcast to."""
+        return copy.copy(self)
+
     def outside_support(self, y: Array) -> dict[str, Array]:
         """Where `y` cannot have come from this family, by cause."""
         return {}
@@ -47,13 +55,31 @@ class Family(abc.ABC):
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array: ...
 
 
+def _methods(kind: type) -> list[object]:
+    return [
+        x
+        for base in kind.__mro__
+        for x in vars(base).values()
+        if callable(x) or isinstance(x, property)
+    ]
+
+
+_AS_WRITTEN: dict[type, list[object]] = {}
+
+
+def as_written(family: Family) -> bool:
+    """Whether its arguments alone define it: no subclass or patch has changed what it does."""
+    plain = all(value is None or isinstance(value, jax.Array) for value in vars(family).values())
+    return plain and _AS_WRITTEN.get(type(family)) == _methods(type(family))
+
+
 def _times_log(weight: Array, x: Array) -> Array:
     """weight · log x, with four finite derivatives at x = 0, so that a zero weight gives zeros."""
     nudged = (x - lax.stop_gradient(x)) + 1e-70  # written so that XLA cannot fold it into 1 − p
     return weight * jnp.log(jnp.where((x == 0) & (weight == 0), nudged, x))
 
 
-def _floats(*values: Values) -> list[Array]:
+def floats(*values: Values) -> list[Array]:
     return [jnp.asarray(value, dtype=float) for value in values]
 
 
@@ -65,10 +91,10 @@ class Normal(Family):
     """Normal observations. The variance is named, so that it is never taken for a scale."""
 
     def __init__(self, mean: Values, *, var: Values) -> None:
-        self.mean, self.var = _floats(mean, var)
+        self.mean, self.var = floats(mean, var)
 
     def log_prob(self, y: Array) -> Array:
-        return self._of_squares(jnp.square(y - self.mean)) - _LOG_2PI / 2
+        return self._of_squares(jnp.square(y - self.mean)) - LOG_2PI / 2
 
     def expected_log_prob(self, truth: Self) -> Array:
         return self._of_squares(truth.var + jnp.square(truth.mean - self.mean))
@@ -95,46 +121,6 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return inverse, -jnp.square(inverse) * tangents[0]
 
 
-class MultivariateNormal(Family):
-    """One normal block (`cov` m×m), or a stack of independent blocks (`cov` K×m×m)."""
-
-    def __init__(self, mean: Values, cov: Values) -> None:
-        self.mean, self.cov = _floats(mean, cov)
-        if self.cov.ndim < 2 or self.cov.shape[-1] != self.cov.shape[-2]:
-            raise HolaError(f"cov must be square in its last two axes, not {self.cov.shape}.")
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(self.mean.shape, self.cov.shape[:-1])
-
-    def log_prob(self, y: Array) -> Array:
-        return self._of_moments(y, 0.0) - self.cov.shape[-1] * _LOG_2PI / 2
-
-    def expected_log_prob(self, truth: Self) -> Array:
-        return self._of_moments(truth.mean + jnp.zeros(self.shape), truth.cov)
-
-    def _of_moments(self, mean: Array, cov: Numbers) -> Array:
-        precision, logdet = invert_definite(self.cov)
-        residual = mean - self.mean
-        products = cov + residual[..., :, None] * residual[..., None, :]
-        return -0.5 * (logdet + jnp.sum(precision * products, axis=(-2, -1)))
-
-    def faults(self) -> dict[str, Array]:
-        transposed = jnp.swapaxes(self.cov, -1, -2)
-        size = jnp.max(jnp.abs(self.cov), axis=(-2, -1), keepdims=True)
-        lopsided = jnp.any(jnp.abs(self.cov - transposed) > 1e-8 * size, axis=(-2, -1))
-        return {
-            "the covariance matrix is not symmetric": lopsided,
-            "the covariance matrix is not positive definite (is a variance not positive?)": (
-                ~jnp.isfinite(invert_definite(self.cov)[1])
-            ),
-        }
-
-    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
-        noise = jax.random.normal(key, shape)
-        return self.mean + jnp.sum(cholesky(self.cov) * noise[..., None, :], axis=-1)
-
-
 class Binomial(Family):
     """Successes in `n` trials. Give `logits` or `probs`; logits keep more digits in the tails."""
 
@@ -143,8 +129,8 @@ class Binomial(Family):
     ) -> None:
         if (logits is None) == (probs is None):
             raise HolaError("Binomial takes exactly one of logits= and probs=.")
-        (self.n,) = _floats(n)
-        self.logits = None if logits is None else _floats(logits)[0]
+        (self.n,) = floats(n)
+        self.logits = None if logits is None else floats(logits)[0]
         self.probs = (
             jnp.asarray(probs, float) if self.logits is None else jax.nn.sigmoid(self.logits)
         )
@@ -154,7 +140,7 @@ class Binomial(Family):
         return jnp.broadcast_shapes(self.n.shape, self.probs.shape)
 
     def log_prob(self, y: Array) -> Array:
-        y, n = _floats(y, self.n)
+        y, n = floats(y, self.n)
         ways = lax.lgamma(n + 1) - lax.lgamma(y + 1) - lax.lgamma(n - y + 1)
         return ways + self._of_counts(y, n - y)
 
@@ -188,10 +174,10 @@ class Poisson(Family):
     """Counts with mean `rate`."""
 
     def __init__(self, rate: Values) -> None:
-        (self.rate,) = _floats(rate)
+        (self.rate,) = floats(rate)
 
     def log_prob(self, y: Array) -> Array:
-        return _times_log(y, self.rate) - self.rate - lax.lgamma(_floats(y)[0] + 1)
+        return _times_log(y, self.rate) - self.rate - lax.lgamma(floats(y)[0] + 1)
 
     def expected_log_prob(self, truth: Self) -> Array:
         return _times_log(truth.rate, self.rate) - self.rate
@@ -210,7 +196,7 @@ class Exponential(Family):
     """Waiting times with mean 1 / `rate`."""
 
     def __init__(self, rate: Values) -> None:
-        (self.rate,) = _floats(rate)
+        (self.rate,) = floats(rate)
 
     def log_prob(self, y: Array) -> Array:
         return jnp.log(self.rate) - self.rate * y
@@ -232,7 +218,7 @@ class Gamma(Family):
     """Positive values with mean `shape` / `rate`."""
 
     def __init__(self, shape: Values, rate: Values) -> None:
-        self.concentration, self.rate = _floats(shape, rate)
+        self.concentration, self.rate = floats(shape, rate)
 
     def log_prob(self, y: Array) -> Array:
         return self._of_statistics(y, jnp.log(y))
@@ -259,7 +245,7 @@ class Beta(Family):
     """Proportions with mean `a` / (`a` + `b`)."""
 
     def __init__(self, a: Values, b: Values) -> None:
-        self.a, self.b = _floats(a, b)
+        self.a, self.b = floats(a, b)
 
     def log_prob(self, y: Array) -> Array:
         return self._of_statistics(jnp.log(y), jnp.log1p(-y))
@@ -281,13 +267,3 @@ class Beta(Family):
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return jax.random.beta(key, self.a, self.b, shape)
-
-
-_AS_WRITTEN = {kind: dict(vars(kind)) for kind in (Family, *Family.__subclasses__())}
-
-
-def as_written(family: Family) -> bool:
-    """Whether its arguments alone define it: no subclass or patch has changed what it does."""
-    return all(
-        _AS_WRITTEN.get(kind) == dict(vars(kind)) for kind in (type(family), Family)
-    ) and all(value is None or isinstance(value, jax.Array) for value in vars(family).values())

@@ -88,6 +88,7 @@ def _terms(make: Maker, data: Arrays, theta: Array) -> Array:
 def _expected(make: Maker, data: Arrays, a: Array, b: Array) -> Array:
     truth, candidate = make(data, a), make(data, b)
     assert isinstance(truth, Family) and isinstance(candidate, Family)
+    truth, candidate = truth.over(data["y"].shape), candidate.over(data["y"].shape)
     units = jax.eval_shape(candidate.log_prob, data["y"]).shape
     return jnp.broadcast_to(candidate.expected_log_prob(truth), units)
 

@@ -1,10 +1,11 @@
 """A model as it is now, traced for data of given shapes: functions of one flat parameter vector."""
 
+import copy
 import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ class Likelihood:
         self._source = source = _Source(model, example)
         self.layout, self.used = source.layout, source.used
         theta, size = np.zeros(self.layout.size), self.layout.size
-        self._simulate = self._loglik = self._start = self.law = None
+        self._simulate = self._loglik = self._start = self._outcome = self.law = None
         if model.simulate is not None:
             self._simulate = self.generator(model.simulate, example, "simulate")
             # Times that happen to be whole numbers must not truncate their simulated fellows.
@@ -51,6 +52,8 @@ class Likelihood:
             _check_terms(self._loglik.shapes.shape, example, self.used)
         if model.start is not None:
             self._start = Traced("start", source.start, example)
+        if model.outcomes is not None:
+            self._outcome = Traced("outcomes", source.outcome, example, np.zeros(()))
         self.penalties = tuple(
             Traced(f"the {name} penalty", penalty, example, theta, np.zeros((size, size)))
             for name in (model.penalties or () if penalised else ())
@@ -58,9 +61,9 @@ class Likelihood:
         )
         if model.penalties and not model.rows:
             self.used.update(example)
-        own = (self._loglik, self._simulate, self._start)
+        own = (self._loglik, self._simulate, self._start, self._outcome)
         self.traces: list[Traced] = [*(self.law.traces if self.law else ()), *(x for x in own if x)]
-        self.identity = (
+        self.identity: tuple[object, ...] = (
             self.layout.identity,
             differentiable,
             *(x is None for x in own),
@@ -69,8 +72,20 @@ class Likelihood:
         self.closed_form = self.law is not None and self.law.expected is not None
         self.can_simulate = self.law is not None or self._simulate is not None
         self.scanned: int | None = self._start.shapes[0].value if self._start else None
-        self.random = tuple(self._simulate.shapes) if self._simulate else ("y",)
+        self.has_outcomes, self.summed = self._outcome is not None and not self.closed_form, False
+        # The shapes and types of the entries that are drawn.
+        self.random: Arrays = {}
+        if self._simulate or self.law:
+            y = lambda: {"y": jax.ShapeDtypeStruct(example["y"].shape, float)}
+            self.random = self._simulate.shapes if self._simulate else cast(Arrays, y())
         self._hash = hash(self.identity)
+
+    def summing(self) -> Self:
+        """The same, with K as a sum over each unit's outcomes: to others, a closed form."""
+        summed = copy.copy(self)
+        summed.summed = summed.closed_form = True
+        summed.identity = (*self.identity, "summed")
+        return summed
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Likelihood) and self.identity == other.identity
@@ -112,6 +127,17 @@ class Likelihood:
             return self._simulate(data, theta, jax.random.key_data(key))
         assert self.law is not None
         return {"y": self.law.draw(data, theta, jax.random.key_data(key))}
+
+    def outcome(self, k: Array, data: Arrays) -> tuple[Arrays, Array]:
+        """Each unit's kth outcome, and which units have one. The others keep what was observed."""
+        assert self._outcome is not None
+        entries, units = self._outcome(data, k), self.units
+        if any(x.shape[: len(units)] != units for x in entries.values()) or not units:
+            raise HolaError("outcomes= needs a log-likelihood with one term for each unit.")
+        known = [~jnp.isnan(x).reshape(*units, -1).any(axis=-1) for x in entries.values()]
+        counted = functools.reduce(jnp.logical_and, known)
+        wide = lambda x: counted.reshape(units + (1,) * (x.ndim - len(units)))
+        return {name: jnp.where(wide(x), x, data[name]) for name, x in entries.items()}, counted
 
     def starts(self, data: Arrays) -> Array:
         """Candidate starting values, one a row. Rows with NaN are to be skipped."""
@@ -160,7 +186,15 @@ class _Source:
     def draw(
         self, function: Simulator, what: str, data: Arrays, theta: Array, stream: Array
     ) -> Arrays:
-        drawn = function(as_key(stream), self.layout.unpack(theta), self.entries(data))
+        return self._checked(
+            function(as_key(stream), self.layout.unpack(theta), self.entries(data)), what, data
+        )
+
+    def outcome(self, data: Arrays, k: Array) -> Arrays:
+        assert self.model.outcomes is not None
+        return self._checked(self.model.outcomes(k, self.entries(data)), "outcomes", data)
+
+    def _checked(self, drawn: Arrays, what: str, data: Arrays) -> Arrays:
         if not isinstance(drawn, Mapping) or not drawn:
             raise HolaError(f'{what} must return a dict of the entries it redraws: {{"y": ...}}.')
         for name, value in drawn.items():

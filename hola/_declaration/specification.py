@@ -19,6 +19,7 @@ class Specification:
     start: Callable[[Arrays], object] | None = None
     penalties: Mapping[str, Callable[..., Array]] | None = None
     rows: Mapping[str, Range] | None = None
+    outcomes: Callable[[Array, Arrays], Arrays] | None = None
 
     def __post_init__(self) -> None:
         _check_ranges("params", self.params)
@@ -32,6 +33,8 @@ class Specification:
             raise HolaError("A model needs distribution= or loglik=.")
         if self.distribution is not None and self.simulate is not None:
             raise HolaError("Give distribution= or simulate=, not both: each defines the draws.")
+        if self.outcomes is not None and self.distribution is None and self.simulate is None:
+            raise HolaError("outcomes= also needs simulate=, for units with too many to list.")
         if not isinstance(self.penalties or {}, Mapping):
             raise HolaError('penalties must be a dict of functions under "mean" and "median".')
         for estimator in self.penalties or {}:
@@ -44,7 +47,9 @@ class Specification:
             object.__setattr__(self, name, frozen)
 
     def _functions(self) -> dict[str, Callable[..., object]]:
-        named = {n: getattr(self, n) for n in ("distribution", "loglik", "simulate", "start")}
+        named = {
+            n: getattr(self, n) for n in ("distribution", "loglik", "simulate", "start", "outcomes")
+        }
         named |= {f"the {name} penalty": f for name, f in (self.penalties or {}).items()}
         return {name: function for name, function in named.items() if function is not None}
 

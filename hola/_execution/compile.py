@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._effort import Effort
 from hola._execution import memory
 from hola._execution.options import current
 from hola._execution.packing import Packing, pack_row
@@ -67,7 +68,8 @@ class Program:
             inputs.edges()[-1],
             jax.jit(lapack.one_at_a_time(one)),
         )
-        self._results = self._one.eval_shape(jax.ShapeDtypeStruct((self.width,), float)).size
+        traced = self._one.trace(jax.ShapeDtypeStruct((self.width,), float))
+        self._results, self._fusable = traced.out_info.size, fusion.may_fuse(traced.jaxpr)
 
     def _loop(self, rows: Array) -> Array:
         def row(k: Array) -> Array:
@@ -98,7 +100,7 @@ class Program:
     def lower(self, fused: bool = True) -> tuple[jax.stages.Lowered, str]:
         """The lowered program and its text; fused if asked and if XLA can."""
         devices = self.plan.devices
-        fused &= devices[0].platform == "cpu" and self.width < _FUSED_VALUES
+        fused &= self._fusable and devices[0].platform == "cpu" and self.width < _FUSED_VALUES
         rows = jax.ShapeDtypeStruct((self.plan.rows * len(devices), self.width), float)
         if fused:
             with contextlib.suppress(Exception):  # it leans on JAX's internals, for speed alone
@@ -108,9 +110,11 @@ class Program:
         lowered = self.over_rows().lower(rows)
         return lowered, lowered.as_text()
 
-    def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    def compile(self, lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
         if self.plan.devices[0].platform == "cpu":
+            options = fusion.compiler_options(self.plan.devices[0]).copy()
+            options["xla_backend_optimization_level"] = int(effort)
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
-                return lowered.compile(fusion.compiler_options(self.plan.devices[0]))
+                return lowered.compile(options)
             lowered = self.lower(False)[0]
         return lowered.compile()

@@ -1,44 +1,63 @@
 """Run a kernel over a batch, compiling it only if neither memory nor the disk has it."""
 
 import collections
+import contextlib
+import contextvars
 import functools
+import math
 import threading
 import types
-from collections.abc import Callable, Hashable
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced, explained
+from hola._effort import Effort
 from hola._execution import cache, memory
 from hola._execution.compile import Plan, Program, plan
+from hola._execution.options import Options, current, options, thread_count
 from hola._execution.packing import Packing
+from hola._execution.progress import doing
 from hola._execution.runner import Runner
 from hola._settings import own_settings
+from hola._types import Array
 
 Result = TypeVar("Result")
 
+
+class _Call(NamedTuple):
+    kernel: Callable[..., object]
+    static: tuple[tuple[str, Hashable], ...]
+    inputs: Packing
+    where: Plan
+    effort: Effort
+
+
 _KEPT = 256  # compiled kernels; the one used longest ago goes first
-_runners: collections.OrderedDict[Hashable, Runner] = collections.OrderedDict()
-_locks: dict[Hashable, threading.Lock] = {}
+_runners: collections.OrderedDict[_Call, Runner] = collections.OrderedDict()
+_locks: dict[_Call, threading.Lock] = {}
 _table = threading.Lock()
 _tracing = threading.RLock()  # it holds the interpreter anyway, and in turn one compiles sooner
+_waiting: contextvars.ContextVar[list[Callable[[], list[Callable[[], object]]]] | None]
+_waiting = contextvars.ContextVar("waiting", default=None)
 
 
-def run(kernel: Callable[..., Result], *arguments: object, **static: Hashable) -> Result:
+def run(
+    kernel: Callable[..., Result],
+    *arguments: object,
+    effort: Effort = Effort.MOST,
+    **static: Hashable,
+) -> Result:
     """`kernel(*arguments, **static)` for each member of a batch.
 
     Every array has a leading axis, of the batch's length or, if it is shared, of 1.
     """
-    leaves, tree = jax.tree.flatten(arguments)
-    count = max(map(len, leaves))
-    inputs = Packing(tree, tuple([x.shape[1:] for x in leaves]), tuple([x.dtype for x in leaves]))
-    where = plan(1 + sum([x.size // len(x) for x in leaves]), count)
-    key = kernel, inputs, where, tuple(static.items())
-    build = functools.partial(_within_memory, kernel, static, inputs)
-    runner = _recall(key) or _remember(key, lambda: build(where))
+    leaves, count, call = _call(kernel, arguments, effort, static)
+    runner = _recall(call) or _remember(call, call.where)
     while True:
         try:
             return runner(leaves, count)
@@ -46,84 +65,121 @@ def run(kernel: Callable[..., Result], *arguments: object, **static: Hashable) -
             if not memory.exhausted(error) or runner.plan.rows == 1:
                 raise
         with _table:
-            _runners.pop(key, None)
-        half = runner.plan._replace(rows=runner.plan.rows // 2)
-        runner = _remember(key, functools.partial(build, half))
+            _runners.pop(call, None)
+        runner = _remember(call, runner.plan._replace(rows=runner.plan.rows // 2))
 
 
-def _recall(key: Hashable) -> Runner | None:
+def prepare(
+    kernel: Callable[..., object],
+    *arguments: object,
+    effort: Effort = Effort.MOST,
+    **static: Hashable,
+) -> None:
+    """Compile what `run` would. Any error is left for that to raise."""
+    with contextlib.suppress(Exception):
+        call = _call(kernel, arguments, effort, static)[2]
+        _remember(call, call.where)
+
+
+@contextlib.contextmanager
+def meanwhile(tasks: Callable[[], list[Callable[[], object]]]) -> Iterator[None]:
+    """If anything inside has to be compiled, start `tasks()` beside it, on the other cores."""
+    token = _waiting.set([tasks] if thread_count() > 1 else [])
+    try:
+        yield
+    finally:
+        _waiting.reset(token)
+
+
+def _start_waiting_tasks() -> None:
+    if waiting := _waiting.get():
+        pool = ThreadPoolExecutor(2, "hola-compile")
+        for task in waiting.pop()():
+            pool.submit(_in_background, current(), task)
+        pool.shutdown(wait=False)
+
+
+def _in_background(chosen: Options, task: Callable[[], object]) -> None:
+    if threading.main_thread().is_alive():  # the interpreter's exit waits only for those begun
+        with options(**{**vars(chosen), "progress": False}):
+            task()
+
+
+def _call(
+    kernel: Callable[..., object],
+    arguments: tuple[object, ...],
+    effort: Effort,
+    static: dict[str, Hashable],
+) -> tuple[list[Array], int, _Call]:
+    leaves, tree = jax.tree.flatten(arguments)
+    count, shapes = max(map(len, leaves)), tuple([x.shape[1:] for x in leaves])
+    inputs = Packing(tree, shapes, tuple([x.dtype for x in leaves]))
+    where = plan(1 + sum(map(math.prod, shapes)), count)
+    return leaves, count, _Call(kernel, tuple(static.items()), inputs, where, effort)
+
+
+def _recall(call: _Call) -> Runner | None:
     with _table:
-        if (runner := _runners.get(key)) is not None:
-            _runners.move_to_end(key)
+        if (runner := _runners.get(call)) is not None:
+            _runners.move_to_end(call)
         return runner
 
 
-def _remember(key: Hashable, build: Callable[[], Runner]) -> Runner:
-    with _locks.setdefault(key, threading.Lock()), own_settings():
+def _remember(call: _Call, where: Plan) -> Runner:
+    with doing("compiling"), _locks.setdefault(call, threading.Lock()), own_settings():
         try:
-            runner = _recall(key) or build()
+            runner = _recall(call) or _within_memory(call._replace(where=where))
             with _table:
-                _runners[key] = runner
+                _runners[call] = runner
                 if len(_runners) > _KEPT:
                     _runners.popitem(last=False)
         finally:
-            _locks.pop(key, None)
+            _locks.pop(call, None)
     return runner
 
 
-def _within_memory(
-    kernel: Callable[..., object],
-    static: dict[str, Hashable],
-    inputs: Packing,
-    where: Plan,
-) -> Runner:
+def _within_memory(call: _Call) -> Runner:
     """Under `vmap`, a chunk's working memory is known only once it is compiled."""
     while True:
-        executable, outputs = _compiled(kernel, static, inputs, where)
+        (executable, outputs), where = _compiled(call), call.where
         rows = memory.rows_that_fit(executable, where.rows, where.memory)
         if rows == where.rows:
-            return Runner(executable, inputs, outputs, where)
-        where = where._replace(rows=rows)
+            return Runner(executable, call.inputs, outputs, where)
+        call = call._replace(where=where._replace(rows=rows))
 
 
-def _compiled(
-    kernel: Callable[..., object],
-    static: dict[str, Hashable],
-    inputs: Packing,
-    where: Plan,
-) -> tuple[jax.stages.Compiled, Packing]:
-    shortcut = _shortcut(kernel, static, inputs, where)
-    if shortcut and (found := cache.load(shortcut, where.devices)):
+def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing]:
+    shortcut, devices, static = _shortcut(call), call.where.devices, dict(call.static)
+    if shortcut and (found := cache.load(shortcut, devices)):
         return found
     with _tracing, explained("The function" if static.get("function") else "The model", {}):
-        program = Program(functools.partial(kernel, **static), inputs, where)
-        lowered, text = program.lower()
+        program = Program(functools.partial(call.kernel, **static), call.inputs, call.where)
+        lowered, text = program.lower(call.effort == Effort.MOST)
     # Lowering is what readies LAPACK, so a program that calls it has no shortcut.
-    name = shortcut if shortcut and "custom_call" not in text else cache.name(text, where.devices)
+    name = (
+        shortcut
+        if shortcut and "custom_call" not in text
+        else cache.name(f"{call.effort}{text}", devices)
+    )
     storable = "callback" not in text
-    if storable and name != shortcut and (found := cache.load(name, where.devices)):
+    if storable and name != shortcut and (found := cache.load(name, devices)):
         return found[0], program.outputs
-    executable = program.compile(lowered)
+    _start_waiting_tasks()
+    executable = program.compile(lowered, call.effort)
     if storable and (name != shortcut or cache.source_stamp()):
         cache.store(name, executable, program.outputs)
     return executable, program.outputs
 
 
-def _shortcut(
-    kernel: Callable[..., object],
-    static: dict[str, Hashable],
-    inputs: Packing,
-    where: Plan,
-) -> str | None:
+def _shortcut(call: _Call) -> str | None:
     """A name on disk without tracing the kernel: hola's source, and the traces that it is given."""
-    parts = [_lasting(x) for x in jax.tree.leaves(static)]
-    if None in parts or not kernel.__module__.startswith("hola."):
-        return None
-    if not (stamp := cache.source_stamp()):
+    leaves, tree = jax.tree.flatten((call.kernel, call.static))
+    parts = [_lasting(leaf) for leaf in leaves]
+    if None in parts or not (stamp := cache.source_stamp()):
         return None
     flags = jax.config.values["jax_threefry_partitionable"], np.__version__
-    call = kernel.__module__, kernel.__name__, jax.tree.structure(static), parts, inputs
-    return cache.name(repr((stamp, flags, call, where.rows, where.vectorise)), where.devices)
+    shape = call.inputs, call.where.rows, call.where.vectorise, call.effort
+    return cache.name(repr((stamp, flags, tree, parts, shape)), call.where.devices)
 
 
 def _lasting(value: object) -> str | None:

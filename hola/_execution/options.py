@@ -20,6 +20,7 @@ class Options:
     vectorise: bool | None = None
     cache: str | os.PathLike[str] | bool | None = None
     memory: int | None = None
+    progress: bool | None = None
 
 
 _current: contextvars.ContextVar[Options | None] = contextvars.ContextVar("options", default=None)
@@ -45,6 +46,7 @@ def options(
     vectorise: bool | None = None,
     cache: str | os.PathLike[str] | bool | None = None,
     memory: int | None = None,
+    progress: bool | None = None,
 ) -> Iterator[None]:
     """Set, inside a `with` block and for this thread, how hola runs.
 
@@ -57,6 +59,8 @@ def options(
         cache: the folder for compiled kernels, or False for none.
         memory: the most bytes that a chunk may take on a device under `vmap`. The default is half
             of an accelerator's memory, or a quarter of the computer's.
+        progress: show on stderr what is taking over two seconds. By default that is done in a
+            terminal or a notebook.
 
     >>> with hola.options(threads=1, cache=False):
     ...     fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3], "v": [1, 1, 1]})
@@ -74,6 +78,7 @@ def options(
         "devices": None if devices is None else tuple(devices),
         "vectorise": vectorise,
         "cache": cache,
+        "progress": progress,
         "memory": None if memory is None else check_count("memory", memory, 1, 2**53),
     }
     changes = {name: value for name, value in given.items() if value is not None}

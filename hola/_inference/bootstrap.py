@@ -8,6 +8,8 @@ from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic
 from hola._core.methods import joint_test
 from hola._core.ratio import RATIO, joint_ratio, ratio
+from hola._effort import Effort
+from hola._execution.progress import doing
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
@@ -35,19 +37,24 @@ def _with_tails(
     observed = found.statistic
     counts = np.zeros((3, len(observed)))
     live = np.flatnonzero(np.isfinite(observed))
+    effort = Effort.SOME if fit.problem.model.simulate else Effort.MOST
     total = len(live) * replicates
     block = max(_HELD // sum(value[0].size for value in fit.problem.data.values()), 1)
-    for start in range(0, total, block):
-        place, index = np.divmod(np.arange(start, min(start + block, total)), replicates)
-        members = live[place]
-        problem = fit.problem.take(members)
-        drawn = problem.run(simulate, null[members], problem.stream(Purpose.BOOTSTRAP, index))
-        refit = estimate_with_enough_draws(redrawn(problem, drawn, index), fit.solver.estimator)
-        gap = statistic(refit, members) - observed[members]
-        counts += [
-            np.bincount(members, hit, len(observed))
-            for hit in (gap <= _TIE, gap >= -_TIE, np.isnan(gap))
-        ]
+    with doing("bootstrapping") as text:
+        for start in range(0, total, block):
+            text[0] = f"bootstrapping, {start:,} of {total:,} replicates"
+            place, index = np.divmod(np.arange(start, min(start + block, total)), replicates)
+            members = live[place]
+            problem = fit.problem.take(members)
+            drawn = problem.run(
+                simulate, null[members], problem.stream(Purpose.BOOTSTRAP, index), effort=effort
+            )
+            refit = estimate_with_enough_draws(redrawn(problem, drawn, index), fit.solver.estimator)
+            gap = statistic(refit, members) - observed[members]
+            counts += [
+                np.bincount(members, hit, len(observed))
+                for hit in (gap <= _TIE, gap >= -_TIE, np.isnan(gap))
+            ]
     failed = counts[2]
     usable = np.where(np.isfinite(observed) & (failed < replicates), replicates - failed, np.nan)
     less, greater = (1 + counts[:2]) / (1 + usable)

@@ -7,16 +7,20 @@ import numpy as np
 
 from hola._core.batch import concatenate
 from hola._core.estimate import Estimate
-from hola._core.moments import draw_block
+from hola._core.moments import draw_blocks
 from hola._core.problem import ROUND, Problem
 from hola._declaration.data import position, with_mask
 from hola._declaration.tracing import MASK
+from hola._effort import Effort
 from hola._errors import HolaError
 from hola._execution.bundled import bundled_name
 from hola._inference import identities, validity
 from hola._random import Purpose
 from hola._status import Status
-from hola._types import Array
+from hola._types import Array, Arrays
+
+_SMALL_BLOCK = 50_000  # simulated values times parameters
+_TOTAL_CHANCE = 1e-3  # by which a unit's may differ from 1: quadrature is not exact
 
 
 def explain_failure(problem: Problem) -> None:
@@ -91,13 +95,19 @@ class Discrepancies(NamedTuple):
     dependence_z: Array
 
 
+def identities_of_blocks(problem: Problem, drawn: Arrays, theta: Array) -> identities.Identities:
+    small = sum(x[0].size for x in drawn.values()) * theta.shape[1] < _SMALL_BLOCK
+    return problem.run(
+        identities.identities, drawn, theta, effort=Effort.LEAST if small else Effort.SOME
+    )
+
+
 def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
     """Bartlett's identities under the simulator, at one point of one member."""
-    stream, blocks = problem.stream(Purpose.CHECK), np.arange(-(-draws // problem.block))
+    blocks = np.arange(-(-draws // problem.block))
     found = [
-        problem.run(identities.identities, drawn, theta)
+        identities_of_blocks(problem, draw_blocks(problem, theta, part, Purpose.CHECK), theta)
         for part in np.array_split(blocks, -(-draws // ROUND))
-        for drawn in [problem.run(draw_block, theta, stream, part, size=problem.block)]
     ]
     score, information, dependence = (x.reshape(-1, theta.shape[1]) for x in concatenate(found))
     size = np.abs(information.mean(axis=0))
@@ -120,12 +130,18 @@ def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
 
 def gross_mismatch(estimate: Estimate) -> bool:
     """A quick form of `Model.check`, strict enough that chance all but never trips it."""
-    if not estimate.problem.simulated or bundled_name(estimate.problem.model):
+    summed = estimate.problem.likelihood.summed
+    if not (estimate.problem.simulated or summed) or bundled_name(estimate.problem.model):
         return False
     members = np.flatnonzero(estimate.optimum.status <= Status.BOUNDARY)[:1]
     if not members.size:
         return False
     problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
+    if summed:
+        return (
+            not problem.run(identities.missing_chance, theta, effort=Effort.LEAST)[0]
+            < _TOTAL_CHANCE
+        )
 
     def beyond(limit: float, draws: int) -> bool:
         found = discrepancies(problem, theta, draws)

@@ -6,11 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from hola._core.batch import put
+from hola._core.batch import put, take
 from hola._core.estimate import Estimate, estimate, fitted
 from hola._core.evaluation import Evaluation
 from hola._core.interval import Ends
-from hola._core.problem import Problem
+from hola._core.problem import ROUND, Problem
+from hola._execution.progress import doing
 from hola._status import FAILED, Status, flag, has
 
 TARGET_ERROR = 0.01
@@ -29,7 +30,8 @@ def estimate_with_enough_draws(problem: Problem, estimator: str) -> Estimate:
         return estimate(problem, estimator)
     guess = None
     for draws in [problem.draws] if problem.draws else _BIAS_DRAWS:
-        found = estimate(problem, estimator, draws, guess)
+        with doing(f"simulating, {draws:,} draws"):
+            found = estimate(problem, estimator, draws, guess)
         guess = found.optimum.theta
         others = (dataclasses.replace(found.solver, repeat=1 + k) for k in range(_REPEATS))
         repeats = tuple(Estimate(other, fitted(other, guess), found.rounds) for other in others)
@@ -43,15 +45,16 @@ def estimate_with_enough_draws(problem: Problem, estimator: str) -> Estimate:
 
 @np.errstate(all="ignore")
 def with_enough_draws(
-    estimate: Estimate, compute: Callable[[Estimate, np.ndarray], Result]
+    estimate: Estimate, compute: Callable[[Estimate, np.ndarray, Result | None], Result]
 ) -> Result:
-    """`compute(estimate, members)`, a record with `mc_error` and `status` for each member.
+    """`compute(estimate, members, earlier)`, a record with `mc_error` and `status` for each member.
 
     A noisy member is computed afresh with more draws, so a profile or an interval never mixes two
     sets of them.
     """
-    found = compute(estimate, np.arange(estimate.count))
     problem = estimate.problem
+    with doing("simulating" if problem.simulated else "computing"):
+        found = compute(estimate, np.arange(estimate.count), None)
     if not problem.simulated or problem.draws is not None:
         return found
     rounds = np.array(estimate.rounds)
@@ -69,4 +72,5 @@ def with_enough_draws(
         wanted = rounds[noisy] * np.minimum(error[noisy] / (0.8 * TARGET_ERROR), 100) ** 2
         rounds[noisy] = np.minimum(np.ceil(wanted), MAX_ROUNDS)
         part = dataclasses.replace(estimate.take(noisy), rounds=rounds[noisy])
-        found = put(found, noisy, compute(part, noisy))
+        with doing(f"simulating, {ROUND * rounds.max():,} draws"):
+            found = put(found, noisy, compute(part, noisy, take(found, noisy)))

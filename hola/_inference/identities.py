@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.likelihood import Likelihood
+from hola._declaration.likelihood import Likelihood, masked
 from hola._declaration.tracing import Traced
+from hola._expectation import over_outcomes
 from hola._random import as_key
 from hola._types import Array, Arrays, Scalar, Stream, Vector
 
@@ -63,3 +64,13 @@ def identities(data: Arrays, drawn: Arrays, theta: Vector, *, likelihood: Likeli
     )
     none: Array = jnp.zeros((len(theta), units))
     return lax.scan(one, none, (drawn, 1.0 + np.arange(draws)))[1]
+
+
+def missing_chance(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> Scalar:
+    """How far a unit's outcomes are from having a total chance of 1, at worst."""
+
+    def chances(entries: Arrays, counted: Array) -> Array:
+        terms = jax.vmap(lambda x: likelihood.terms(theta, {**data, **x}))(entries)
+        return jnp.sum(counted * jnp.exp(terms), axis=0)
+
+    return jnp.max(masked(jnp.abs(over_outcomes(likelihood, data, chances) - 1), data))

@@ -12,10 +12,11 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Layout
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK
+from hola._effort import Effort
 from hola._errors import HolaError, check_count, check_seed, quoted
 from hola._execution import engine
 from hola._execution.padding import padded
-from hola._inference.validity import stray_indices
+from hola._inference.validity import few_outcomes, stray_indices
 from hola._types import Array, Arrays
 
 
@@ -53,8 +54,22 @@ def pose(
     data = {name: value for name, value in whole.items() if name in used}
     if any(trace.looks_up for trace in likelihood.traces):
         invalid |= _out_of_range(likelihood, data)
+    if (
+        likelihood.has_outcomes
+        and engine.run(few_outcomes, data, effort=Effort.LEAST, likelihood=likelihood).all()
+    ):
+        likelihood = likelihood.summing()
     return Problem(
-        likelihood, engine.run, data, invalid, check_seed(seed), draws, FIRST, optimizer, units
+        likelihood,
+        engine.run,
+        data,
+        invalid,
+        check_seed(seed),
+        draws,
+        FIRST,
+        optimizer,
+        units,
+        pad and not over,
     )
 
 
@@ -67,6 +82,7 @@ def redrawn(problem: Problem, drawn: Arrays, replicate: np.ndarray) -> Problem:
         data={**problem.data, **data},
         invalid=invalid,
         replicate=replicate,
+        alone=False,
         origin=None,
         drawn={},
     )
@@ -89,7 +105,9 @@ def _traced(model: Specification, batch: Arrays, penalised: bool) -> Likelihood:
 def _out_of_range(likelihood: Likelihood, data: Arrays) -> Array:
     """Which data sets index past the end of an array. Where they all do, it is an error."""
     invalid = np.zeros(1, bool)
-    found = engine.run(stray_indices, data or {"": FIRST}, likelihood=likelihood)
+    found = engine.run(
+        stray_indices, data or {"": FIRST}, effort=Effort.LEAST, likelihood=likelihood
+    )
     for trace, lookups in zip(likelihood.traces, found, strict=True):
         for (_, entries, length), index in lookups.items():
             invalid = invalid | ~np.isnan(index)

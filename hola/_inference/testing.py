@@ -43,10 +43,8 @@ def pvalue(found: Evaluation, method: Method, alternative: str, df: int) -> tupl
     return methods.pvalue(found.statistic, alternative, df), error
 
 
-def _evaluated(
-    estimate: Estimate, compute: Callable[[Estimate, np.ndarray], Evaluation]
-) -> Evaluation:
-    """`compute(estimate, members)`, with any error that simulation left in the estimate itself."""
+def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evaluation:
+    """`compute(estimate, members, _)`, with any error that simulation left in the estimate."""
     found = with_enough_draws(estimate, compute)
     if not estimate.repeats:
         return found
@@ -56,19 +54,19 @@ def _evaluated(
 
 def test(estimate: Estimate, interest: Interest, method: Method, values: Batch) -> Evaluation:
     statistic = lambda part, members: Statistic.of(part, interest.take(members), method)
-    return _evaluated(estimate, lambda part, k: methods.test(statistic(part, k), values[k]))
+    return _evaluated(estimate, lambda part, k, _: methods.test(statistic(part, k), values[k]))
 
 
 def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:
     return _evaluated(
-        estimate, lambda part, k: methods.joint_test(part, indices, method, values[k])
+        estimate, lambda part, k, _: methods.joint_test(part, indices, method, values[k])
     )
 
 
 def profile(estimate: Estimate, interest: Interest, method: Method, values: Batch) -> Evaluation:
     """`values` is members × points, and so is each field of the result."""
 
-    def compute(part: Estimate, members: np.ndarray) -> Evaluation:
+    def compute(part: Estimate, members: np.ndarray, _: object) -> Evaluation:
         statistic, grid = Statistic.of(part, interest.take(members), method), values[members]
         return each(
             np.ones(grid.shape, bool), lambda x, at: at(x), statistic.blank, grid, statistic
@@ -85,13 +83,13 @@ def interval(
         raise HolaError(f"A {level:.4g} interval needs over {1 / tail:.0f} bootstrap replicates.")
     cut = -float(normal_quantile(np.array(tail)))
 
-    def compute(part: Estimate, members: np.ndarray) -> Ends:
+    def compute(part: Estimate, members: np.ndarray, earlier: Ends | None) -> Ends:
         statistic, everyone = (
             Statistic.of(part, interest.take(members), method),
             np.arange(part.count),
         )
         if part.count <= _BLOCK:
-            return find_ends(statistic, cut, alternative)
+            return find_ends(statistic, cut, alternative, earlier and earlier.value)
         blocks = np.split(everyone, everyone[_BLOCK::_BLOCK])
         return concatenate([find_ends(statistic.take(k), cut, alternative) for k in blocks])
 

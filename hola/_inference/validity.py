@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hola._declaration.likelihood import Likelihood
+from hola._expectation import MOST_OUTCOMES
 from hola._internals.indices import Lookup
 from hola._types import Array, Arrays
 
@@ -14,6 +16,11 @@ def at_the_starts(data: Arrays, *, likelihood: Likelihood) -> tuple[dict[str, Ar
     start = jnp.nan_to_num(starts[jnp.isfinite(starts).all(axis=1).argmax()], nan=1.0)
     terms = jax.vmap(lambda theta: likelihood.terms(theta, data))(jnp.vstack([start, starts]))
     return likelihood.faults(start, data), ~jnp.isfinite(terms).any(axis=0)
+
+
+def few_outcomes(data: Arrays, *, likelihood: Likelihood) -> Array:
+    """Whether a sum over each unit's outcomes takes less work than simulation."""
+    return ~jnp.any(likelihood.outcome(np.array(MOST_OUTCOMES), data)[1])
 
 
 def stray_indices(data: Arrays, *, likelihood: Likelihood) -> list[dict[Lookup, Array]]:

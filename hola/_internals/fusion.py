@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
-from hola._internals.programs import Equation, replacing
+from hola._internals.programs import Equation, Program, equations, replacing
 from hola._types import Array
 
 _FOREIGN = re.compile(
@@ -51,6 +51,14 @@ def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return marked
+
+
+def may_fuse(program: Program) -> bool:
+    """A first look, which saves lowering twice what `can_fuse` would refuse."""
+    names = [equation.primitive.name for equation in equations(program)]
+    return len(names) < _MAX_LINES and not any(
+        n.startswith(("one_matrix", "scatter")) for n in names
+    )
 
 
 def can_fuse(lowered_text: str) -> bool:

@@ -35,6 +35,17 @@ def captured_dtypes(program: Program) -> Iterator[np.dtype]:
     return (v.aval.dtype for v in (*program.jaxpr.constvars, *literals))  # type: ignore[union-attr]
 
 
+def equations(program: Program) -> Iterator[Equation]:
+    """All, however deeply nested. Those of a program that is called twice come once."""
+    waiting, seen = [program.jaxpr], set[int]()
+    while waiting:
+        for equation in waiting.pop().eqns:
+            yield equation
+            inner = [x for x in core.jaxprs_in_params(equation.params) if id(x) not in seen]
+            seen.update(map(id, inner))
+            waiting += inner
+
+
 class Fingerprint(NamedTuple):
     """Programs with equal fingerprints compute the same, and have the same derivatives."""
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
@@ -15,6 +14,8 @@ from hola._core.problem import Problem
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._errors import HolaError, check_choice, check_count, check_level
+from hola._execution.options import options
+from hola._execution.progress import DELAY, wanted
 from hola._execution.workers import Executor, map_blocks
 from hola._inference.bootstrap import REPLICATES
 from hola._inference.labels import label_coordinates
@@ -192,11 +193,18 @@ def _outcomes(
         size = min(size, _SLOW_BLOCK) if resampled or scenario.problem.simulated else size
         size = size if executor is None else min(size, math.ceil(total / _REMOTE_BLOCKS))
         blocks += [(scenario, k, min(k + size, replicates)) for k in range(0, replicates, size)]
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
+    watched = wanted() if progress is None else progress
     parts: dict[Scenario, list[Outcomes]] = {scenario: [] for scenario in scenarios}
-    with tqdm(
-        total=total, unit=" replicates", delay=0 if progress else 5, disable=not watched
-    ) as bar:
+    with (
+        options(progress=False),
+        tqdm(
+            total=total,
+            unit=" replicates",
+            desc="hola: simulating",
+            delay=0 if progress else DELAY,
+            disable=not watched,
+        ) as bar,
+    ):
         for (scenario, start, stop), found in zip(
             blocks, map_blocks(_run_block, blocks, executor), strict=True
         ):

@@ -1,0 +1,14 @@
+"""How hard the compiler is to work on a kernel."""
+
+import enum
+
+
+class Effort(enum.IntEnum):
+    """Less effort compiles up to seven times sooner, and can change a result's last digits.
+
+    So it never depends on the clock or on what ran before, but only on what is asked.
+    """
+
+    LEAST = 0  # no optimisation: about five times slower to run
+    SOME = 1  # for work on whole arrays, which gains little from more
+    MOST = 3  # and as one native function, if that is possible

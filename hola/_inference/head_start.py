@@ -1,0 +1,59 @@
+"""Compile what a first r* will need while the fit's own kernel is compiling."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
+
+import numpy as np
+
+from hola._core import moments, rstar
+from hola._core.problem import Problem
+from hola._effort import Effort
+from hola._execution import engine
+from hola._execution.bundled import bundled_name
+from hola._inference import diagnosis
+from hola._types import Arrays
+
+
+@contextlib.contextmanager
+def head_start(problem: Problem, estimator: str) -> Iterator[None]:
+    """Only for a model with a simulator, whose author wrote it for the sake of such methods."""
+    if estimator == "ml" and (problem.simulated or problem.likelihood.summed):
+        with engine.meanwhile(functools.partial(_tasks, problem)):
+            yield
+    else:
+        yield
+
+
+def _tasks(problem: Problem) -> list[Callable[[], object]]:
+    """The calls that r* will make, with blank arguments, and to compile alone."""
+    tasks: list[Callable[[], object]] = []
+
+    def note(
+        kernel: Callable[..., object], *arguments: object, effort: Effort, **static: Hashable
+    ) -> None:
+        tasks.append(functools.partial(engine.prepare, kernel, *arguments, effort=effort, **static))
+
+    idle, size = dataclasses.replace(problem, execute=note), problem.layout.size  # type: ignore[arg-type]
+    vector, matrix, no = np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(1, bool)
+    maximum = rstar.Maximum(matrix, vector, vector != 0)
+    arguments = maximum, maximum, vector[:, 0], no
+    if not problem.simulated:
+        moments.from_covariances(
+            rstar.adjustment, idle, moments.Points(vector, vector, no), no, *arguments
+        )
+        return tasks
+    drawn: Arrays = {
+        name: np.zeros((1, problem.block, *blank.shape), blank.dtype)
+        for name, blank in problem.likelihood.random.items()
+    }
+    moments.cross_of_blocks(idle, drawn, vector, vector)
+    moments.draw_blocks(idle, vector, np.zeros(1, int))
+    stack = (
+        np.repeat(x[:, None], 1 + moments.BINS, axis=1) for x in (matrix, vector, matrix, matrix)
+    )
+    moments.for_each_replicate(idle, rstar.adjustment, moments.Covariances(*stack), arguments)
+    if not bundled_name(problem.model):
+        diagnosis.identities_of_blocks(idle, drawn, vector)
+    return tasks
