@@ -11,22 +11,29 @@ from hola._version import __version__
 
 if TYPE_CHECKING:
     from hola import datasets, meta, models, pure, toolkit
-    from hola._declaration.families import (
-        Beta,
-        Binomial,
-        Exponential,
-        Gamma,
-        Normal,
-        Poisson,
-    )
     from hola._declaration.information import Information
-    from hola._declaration.normal import LowRankNormal, MultivariateNormal, blocks
-    from hola._declaration.parameters import between, count, nonnegative, positive, real, scan
+    from hola._declaration.parameters import (
+        between,
+        count,
+        covariance,
+        nonnegative,
+        ordered,
+        positive,
+        real,
+        scan,
+        simplex,
+    )
     from hola._errors import HolaError, HolaWarning
     from hola._execution.options import options
+    from hola._families.censored import Censored
+    from hola._families.counts import BetaBinomial, Binomial, Categorical, NegativeBinomial, Poisson
+    from hola._families.multivariate import LowRankNormal, MultivariateNormal, blocks
+    from hola._families.positive import Beta, Exponential, Gamma, Weibull
+    from hola._families.real_line import GEV, Normal, StudentT
     from hola._model import Model
     from hola._named_study import study
     from hola._quadrature import integrate
+    from hola._results.band import Band
     from hola._results.check import Check
     from hola._results.fit import Fit
     from hola._results.inference import Interval, Test
@@ -40,11 +47,16 @@ if TYPE_CHECKING:
 __all__ = [
     "Array",
     "Arrays",
+    "Band",
     "Beta",
+    "BetaBinomial",
     "Binomial",
+    "Categorical",
+    "Censored",
     "Check",
     "Exponential",
     "Fit",
+    "GEV",
     "Gamma",
     "HolaError",
     "HolaWarning",
@@ -53,42 +65,53 @@ __all__ = [
     "LowRankNormal",
     "Model",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Poisson",
     "Profile",
     "Replicates",
     "Status",
+    "StudentT",
     "Study",
     "Test",
+    "Weibull",
     "__version__",
     "between",
     "blocks",
     "count",
+    "covariance",
     "datasets",
     "integrate",
     "meta",
     "models",
     "nonnegative",
     "options",
+    "ordered",
     "positive",
     "pure",
     "real",
     "scan",
+    "simplex",
     "study",
     "toolkit",
 ]
 _HOMES = {
     name: module
     for module, names in {
-        "_declaration.families": "Beta Binomial Exponential Gamma Normal Poisson",
         "_declaration.information": "Information",
-        "_declaration.normal": "LowRankNormal MultivariateNormal blocks",
-        "_declaration.parameters": "between count nonnegative positive real scan",
+        "_declaration.parameters": "between count covariance nonnegative ordered positive real "
+        "scan simplex",
         "_errors": "HolaError HolaWarning",
         "_execution.options": "options",
+        "_families.censored": "Censored",
+        "_families.counts": "BetaBinomial Binomial Categorical NegativeBinomial Poisson",
+        "_families.multivariate": "LowRankNormal MultivariateNormal blocks",
+        "_families.positive": "Beta Exponential Gamma Weibull",
+        "_families.real_line": "GEV Normal StudentT",
         "_model": "Model",
         "_named_study": "study",
         "_quadrature": "integrate",
+        "_results.band": "Band",
         "_results.check": "Check",
         "_results.fit": "Fit",
         "_results.inference": "Interval Test",

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.likelihood import Likelihood
+from hola._declaration.likelihood import Likelihood, weighted
+from hola._declaration.tracing import WEIGHTS
 from hola._random import as_key
 from hola._types import Array, Arrays, Batch, Matrix, Scalar, Stream, Vector
 
@@ -57,7 +58,11 @@ class Cross(NamedTuple):
 def closed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
     if likelihood.summed:
         return _summed_cross(likelihood, data, a, b)
-    slope = jax.grad(_closed_form(likelihood, data))
+    return cross(_closed_form(likelihood, data), a, b)
+
+
+def cross(expected: Expectation, a: Vector, b: Vector) -> Cross:
+    slope = jax.grad(expected)
 
     def at(b: Vector) -> tuple[Vector, Matrix]:
         along = lambda direction: jax.jvp(lambda b: slope(a, b), (b,), (direction,))
@@ -81,12 +86,19 @@ def _scores(
     )
 
 
+def _counts(likelihood: Likelihood, data: Arrays) -> Array | float:
+    """How often each unit was seen, as a column."""
+    return weighted(np.ones(likelihood.units), data).reshape(-1, 1) if WEIGHTS in data else 1.0
+
+
 def _summed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
     """The same for the K of `_summed`. The score's mean is 0, so these are mean products."""
 
     def products(entries: Arrays, counted: Array) -> Array:
         terms, score, others = jax.vmap(lambda x: _scores(likelihood, {**data, **x}, a, b))(entries)
-        chance = (counted.reshape(terms.shape) * jnp.exp(terms))[..., None]
+        chance = (counted.reshape(terms.shape) * jnp.exp(terms))[..., None] * _counts(
+            likelihood, data
+        )
         return jnp.einsum(
             "dur,duc->rc", *(jnp.where(chance > 0, x, 0.0) for x in (chance * score, others))
         )
@@ -125,7 +137,7 @@ def _summed(likelihood: Likelihood, data: Arrays) -> Expectation:
             at_a, at_b = jax.vmap(lambda x: likelihood.terms(x, {**data, **entries}))(
                 jnp.stack([a, b])
             )
-            return jnp.sum(counted * jnp.exp(at_a) * at_b)
+            return jnp.sum(weighted(counted * jnp.exp(at_a) * at_b, data))
 
         return over_outcomes(likelihood, data, lambda *x: jax.vmap(one)(*x).sum(), reversible=True)
 
@@ -140,13 +152,13 @@ def sampled_cross(
     There its derivatives are sample covariances, unit by unit, and need only the first derivatives
     of the terms. That compiles in a fraction of the time.
     """
-    count, size = len(next(iter(drawn.values()))), len(a)
+    count, size, counts = len(next(iter(drawn.values()))), len(a), _counts(likelihood, data)
 
     one = lambda entries: _scores(likelihood, {**data, **entries}, a, b)[1:]
 
     def sums(part: Arrays) -> tuple[Array, Array]:
         score, others = jax.vmap(one)(part)
-        return jnp.einsum("dur,duc->rc", score, others), others.sum(axis=0)
+        return jnp.einsum("dur,duc->rc", score * counts, others), others.sum(axis=0)
 
     most = max(_BLOCK // (math.prod(likelihood.units) * size), 1)
     at_once = max(n for n in range(1, min(most, count) + 1) if count % n == 0)
@@ -155,7 +167,7 @@ def sampled_cross(
     else:
         parts = {name: x.reshape(-1, at_once, *x.shape[1:]) for name, x in drawn.items()}
         products, totals = (x.sum(axis=0) for x in lax.map(sums, parts))
-    covariances = (products - totals[:, :size].T @ totals / count) / (count - 1)
+    covariances = (products - (totals[:, :size] * counts).T @ totals / count) / (count - 1)
     return Cross(covariances[:, size:-1], covariances[:, -1], covariances[:, :size])
 
 
@@ -181,7 +193,7 @@ def _closed_form(likelihood: Likelihood, data: Arrays) -> Expectation:
 def _simulated(
     likelihood: Likelihood, data: Arrays, anchor: Vector, key: jax.Array, draws: int, moves: bool
 ) -> Expectation:
-    """Importance sampling, weighted unit by unit.
+    """Importance sampling, totals unit by unit.
 
     At a = anchor the derivatives in a are exactly sample covariances with the score.
     """
@@ -198,16 +210,16 @@ def _simulated(
             weight = counted * (jnp.exp if moves else _exp_at_zero)(at_a - at_anchor)
             return weight * (likelihood.terms(b, drawn) - at_anchor), weight
 
-        weighted, weights = jax.vmap(one)(*block)
-        return weighted.sum(axis=0), weights.sum(axis=0)
+        totals, weights = jax.vmap(one)(*block)
+        return totals.sum(axis=0), weights.sum(axis=0)
 
     def expected(a: Vector, b: Vector) -> Array:
         if blocks == 1:
-            weighted, weights = sums(a, b, (keys[0], counted[0]))
+            totals, weights = sums(a, b, (keys[0], counted[0]))
         else:
             parts = lax.map(jax.checkpoint(functools.partial(sums, a, b)), (keys, counted))
-            weighted, weights = (part.sum(axis=0) for part in parts)
-        return jnp.sum(weighted / weights)
+            totals, weights = (part.sum(axis=0) for part in parts)
+        return jnp.sum(weighted(totals / weights, data))
 
     return expected
 

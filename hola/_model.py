@@ -21,6 +21,7 @@ from hola._execution.progress import doing
 from hola._execution.workers import Executor, map_blocks
 from hola._inference import diagnosis
 from hola._inference.draws import estimate_with_enough_draws as estimate
+from hola._inference.given import ByName, Given, Weights
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.posing import pose
@@ -54,6 +55,8 @@ class Model(Specification, Shown):
             With it, bad data get errors that name the row.
         outcomes: `(k, d) ->` like `simulate`, each unit's kth possible outcome, or NaN if it has no
             more. If they are few, a sum over them replaces simulation.
+        pivot: `(p, d) ->` an array like `y`, whose distribution is free of the parameters, for
+            `method="tem"`. A continuous family has its own.
 
     >>> import hola
     >>> model = hola.Model(
@@ -73,6 +76,9 @@ class Model(Specification, Shown):
         *,
         optimizer: Hashable = None,
         labels: Labels = None,
+        start: ByName = None,
+        fixed: ByName = None,
+        weights: Weights = None,
     ) -> Fit:
         """Fit one data set, given as a mapping or a data frame.
 
@@ -82,6 +88,9 @@ class Model(Specification, Shown):
             draws: fixes the draws of a simulated K. By default they grow as needed.
             optimizer: an optax optimiser to run before Newton's method.
             labels: names for the coordinates of vector parameters.
+            start: values by name or label, to search from before the model's own starts.
+            fixed: values by name or label, which are not estimated.
+            weights: how often each unit was seen, or the name of the entry that says so.
 
         >>> model = hola.models.meta_analysis.model
         >>> data = {"y": [0.9, 0.1, 0.6, 1.9], "v": [0.1, 0.2, 0.1, 0.3]}
@@ -89,7 +98,13 @@ class Model(Specification, Shown):
         0.781
         """
         problem = pose(
-            self, data, seed=seed, draws=draws, optimizer=optimizer, penalised=estimator != "ml"
+            self,
+            data,
+            seed=seed,
+            draws=draws,
+            optimizer=optimizer,
+            penalised=estimator != "ml",
+            given=Given(start, fixed, weights, labels),
         )
         with doing("fitting"), head_start(problem, estimator):
             found = estimate(problem, estimator)
@@ -109,6 +124,9 @@ class Model(Specification, Shown):
         optimizer: Hashable = None,
         labels: Labels = None,
         executor: Executor | None = None,
+        start: ByName = None,
+        fixed: ByName = None,
+        weights: Weights = None,
     ) -> Fit:
         """Fit a batch of data sets. One that fails gets a status, and the others go on.
 
@@ -116,6 +134,7 @@ class Model(Specification, Shown):
             over: the entries with a leading batch axis. The others are shared.
             mask: data sets × units, false where a data set has no such unit.
             executor: a `concurrent.futures` executor or a Dask client, to share out the fits.
+            start, fixed, weights: as for `fit`. Each value may have a leading batch axis.
 
         >>> data = {"y": [[1, 0, 2], [4, 1, 7]], "v": [1, 1, 1]}
         >>> print(hola.models.meta_analysis.model.fit_many(data).params["tau2"].round(3))
@@ -133,6 +152,7 @@ class Model(Specification, Shown):
             draws=draws,
             optimizer=optimizer,
             penalised=estimator != "ml",
+            given=Given(start, fixed, weights, labels),
         )
         with doing("fitting"):
             found = (

@@ -26,6 +26,9 @@ class Status(enum.IntFlag):
     MONTE_CARLO_CAP = enum.auto()
     REPLICATES_FAILED = enum.auto()
     ERRATIC = enum.auto()
+    GUARDED = enum.auto()
+    LARGE_ADJUSTMENT = enum.auto()
+    ALL_REJECTED = enum.auto()
 
     def __str__(self) -> str:
         return ", ".join(str(flag.name).lower().replace("_", " ") for flag in self) or "ok"
@@ -44,7 +47,7 @@ class Status(enum.IntFlag):
         return " ".join(_ADVICE[flag] for flag in self)
 
 
-UNSOUND = int(~(Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE))
+UNSOUND = int(~(Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE | Status.GUARDED))
 # With any of these there is no number to report.
 FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
 
@@ -69,8 +72,14 @@ _ADVICE = {
     Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "
     "a larger draws=.",
     Status.REPLICATES_FAILED: "Over 1% of the bootstrap replicates failed and were left out.",
-    Status.ERRATIC: "r* has a spike near this value and falls back further out, so its p-value "
-    'is too small. Go by the interval, or use method="bootstrap".',
+    Status.ERRATIC: "The unguarded r* has a spike near this value, so its p-value is too small. "
+    "Use the default r*.",
+    Status.GUARDED: "The formula for r* jumps or turns back near here, so the guard has moved it "
+    "towards 0.",
+    Status.LARGE_ADJUSTMENT: "r* is too far from r to be trusted, as happens with many nuisance "
+    'parameters. Condition or integrate them out, or use method="bootstrap".',
+    Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
+    'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }
 
 

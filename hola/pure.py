@@ -4,6 +4,7 @@ They run the same code as `Model.fit` and `Fit.test`. Nothing that depends on th
 raises or warns: look at `status`, an integer of `hola.Status` flags. The caller enables float64.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple, TypeVar
@@ -19,10 +20,13 @@ from hola._core.evaluation import Statistic
 from hola._core.interest import FIRST, Asked, Interest, coordinates, resolve
 from hola._core.problem import ROUND, Problem
 from hola._declaration import data as checks
+from hola._declaration.layout import FIXED
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
 from hola._effort import Effort
 from hola._errors import HolaError, check_choice, check_count, check_level
+from hola._inference.given import ByName, Given, Weights
 from hola._inference.validity import stray_indices
 from hola._internals.derivatives import by_forward_mode
 from hola._settings import own_settings
@@ -33,6 +37,7 @@ from hola._types import Array, Arrays, Numbers
 __all__ = ["FitResult", "IntervalResult", "TestResult", "confint", "fit", "test"]
 
 Result = TypeVar("Result")
+_START = "__start__"  # it travels with the data
 
 
 class FitResult(NamedTuple):
@@ -79,6 +84,9 @@ def fit(
     *,
     key: jax.Array | None = None,
     draws: int = ROUND,
+    start: ByName = None,
+    fixed: ByName = None,
+    weights: Weights = None,
 ) -> FitResult:
     """The estimate, after the same global search as in `Model.fit`.
 
@@ -86,6 +94,7 @@ def fit(
         estimator: "ml", "mean" or "median".
         key: for a simulated K. `jax.random.key(n)` gives the draws of `seed=n`; the default is 0.
         draws: how many, in a simulated K.
+        start, fixed, weights: as for `Model.fit`. Their values may be traced.
 
     >>> import hola, jax, numpy as np
     >>> model, v = hola.models.meta_analysis.model, np.array([0.1, 0.2, 0.1, 0.3])
@@ -94,7 +103,7 @@ def fit(
     ...     print(jax.grad(beta)(np.array([0.5, 0.4, 0.6, 0.7])).round(3))
     [0.353 0.176 0.353 0.118]
     """
-    setting, arrays = _posed(model, data, estimator, draws)
+    setting, arrays = _posed(model, data, estimator, draws, Given(start, fixed, weights))
     return _run(_fit, setting, arrays, _seed(key))
 
 
@@ -110,6 +119,9 @@ def test(
     boundary: str = "expected",
     key: jax.Array | None = None,
     draws: int = ROUND,
+    start: ByName = None,
+    fixed: ByName = None,
+    weights: Weights = None,
 ) -> TestResult:
     """Fit, and test that `interest` equals `value`, as `Fit.test` does with all but the bootstrap.
 
@@ -120,16 +132,20 @@ def test(
     ...     print(jax.vmap(z)(np.array([0.0, 1.0, 3.0])).round(3))
     [ 1.5  0.5 -1.5]
     """
-    setting, arrays = _posed(model, data, estimator, draws)
+    setting, arrays = _posed(model, data, estimator, draws, Given(start, fixed, weights))
     setting = _asking(setting, interest, method, alternative, boundary)
-    shape = (len(setting.interest),) if isinstance(setting.interest, tuple) else ()
-    if shape and alternative != "two-sided":
+    joint = isinstance(setting.interest, tuple)
+    length = (
+        len(setting.interest) if isinstance(setting.interest, tuple) else setting.interest.length
+    )
+    shape = (length,) * (length > 1)
+    if joint and alternative != "two-sided":
         raise HolaError("A joint test has no direction, so it cannot be one-sided.")
     if np.shape(value) not in (shape, ()):
         raise HolaError(f"value has shape {np.shape(value)}; to test many, use jax.vmap.")
     with own_settings():
         values = jnp.broadcast_to(jnp.asarray(value, float), shape)
-    return _run(_test, setting, arrays, _seed(key), values)
+    return _run(_test if joint or not shape else _tests, setting, arrays, _seed(key), values)
 
 
 def confint(
@@ -144,6 +160,9 @@ def confint(
     boundary: str = "expected",
     key: jax.Array | None = None,
     draws: int = ROUND,
+    start: ByName = None,
+    fixed: ByName = None,
+    weights: Weights = None,
 ) -> IntervalResult:
     """Fit, and find the ends of the values that `test` accepts at 1 − `level`.
 
@@ -154,17 +173,19 @@ def confint(
     ...     print(ends.upper.round(2))
     3.46
     """
-    setting, arrays = _posed(model, data, estimator, draws)
+    setting, arrays = _posed(model, data, estimator, draws, Given(start, fixed, weights))
     setting = _asking(setting, interest, method, alternative, boundary)
     if isinstance(setting.interest, tuple):
         raise HolaError("An interval is for one parameter or function.")
     level = level if isinstance(level, jax.Array) else check_level(level)
     cut = -normal_quantile(np.array(0.5 if alternative == "two-sided" else 1) * (1 - level))
-    return _run(_confint, setting, arrays, _seed(key), cut)
+    return _run(
+        _confint if setting.interest.length == 1 else _confints, setting, arrays, _seed(key), cut
+    )
 
 
 def _posed(
-    model: Specification, data: Mapping[str, Numbers], estimator: str, draws: int
+    model: Specification, data: Mapping[str, Numbers], estimator: str, draws: int, given: Given
 ) -> tuple[_Setting, Arrays]:
     if not jax.enable_x64.value:
         raise HolaError(
@@ -177,11 +198,19 @@ def _posed(
     arrays = checks.as_arrays(data, rows, traced=True)
     if rows:
         checks.check_rows({name: value[None] for name, value in arrays.items()}, rows)
+    with own_settings():
+        fixed, start = given.values(model, arrays, data, None)
+        arrays |= {name: x[0] for name, x in (fixed | given.weight_entry(data, None)).items()}
     likelihood = Likelihood(model, arrays, estimator != "ml", differentiable=True)
     likelihood = likelihood.summing() if likelihood.has_outcomes else likelihood
-    if "y" in arrays and (rows or model.distribution):
+    if "y" in arrays and (rows or model.distribution) and given.weights is None:
         checks.check_enough(arrays["y"].size, likelihood.layout)
-    used = {name: value for name, value in arrays.items() if name in {*likelihood.used, *rows}}
+    used = {
+        name: value
+        for name, value in arrays.items()
+        if name in {*likelihood.used, *rows} or hidden(name)
+    }
+    used |= {} if start is None else {_START: start}
     return _Setting(likelihood, estimator, check_count("draws", draws, 2, 10**8)), used
 
 
@@ -238,15 +267,22 @@ def _kernel(
 
 
 def _estimate(setting: _Setting, data: Arrays, seed: Array) -> Estimate:
+    start, data = data.get(_START), {name: x for name, x in data.items() if name != _START}
     likelihood, batch = setting.likelihood, {name: value[None] for name, value in data.items()}
     valid = [jnp.all(checks.is_valid(n, x, likelihood.model.rows or {})) for n, x in data.items()]
+    for p in likelihood.layout.parameters.values():
+        held = [at for at in p.places if p.label(at) in likelihood.layout.fixed]
+        valid += [p.range_of(at).contains(data[FIXED + p.label(at)]) for at in held]
     valid += map(
         jnp.isnan, jax.tree.leaves(stray_indices(lax.stop_gradient(data), likelihood=likelihood))
     )
     invalid = ~jnp.all(jnp.array(valid, bool))[None]
-    problem = Problem(likelihood, _directly, batch, invalid, seed, setting.draws, FIRST)
+    problem = Problem(
+        likelihood, _directly, batch, invalid, seed, setting.draws, FIRST, start=start
+    )
     found = estimate(problem, setting.estimator, setting.draws)
-    _ = found.covariance  # so that it is remembered from here, and not from inside a loop
+    # So that these are remembered from here, and not from inside a loop:
+    _ = found.covariance, found.solver.spare_starts and found.plain_derivatives
     return found
 
 
@@ -255,7 +291,9 @@ def _fit(setting: _Setting, data: Arrays, seed: Array) -> FitResult:
     optimum = found.optimum
     theta = jnp.where(optimum.diverging != 0, np.inf * optimum.diverging, optimum.theta)[0]
     return FitResult(
-        dict(setting.likelihood.layout.unpack(theta)), found.observed()[0][0], optimum.status[0]
+        setting.likelihood.layout.split(theta, data, optimum.information[0]),
+        found.observed()[0][0],
+        optimum.status[0],
     )
 
 
@@ -266,7 +304,7 @@ def _test(setting: _Setting, data: Arrays, seed: Array, value: jax.Array) -> Tes
         ranges = [setting.likelihood.layout.ranges[k] for k in what]
         result = methods.joint_test(found, list(what), method, value[None])
     else:
-        ranges, result = [what.range], methods.test(Statistic.of(found, what, method), value[None])
+        ranges, result = [what.range], Statistic.of(found, what, method)(value[None])
     inside = jnp.all(jnp.array([r.contains(x) for r, x in zip(ranges, value.ravel(), strict=True)]))
     statistic = jnp.where(inside, result.statistic[0], np.nan)
     status = jnp.where(inside, result.status[0], int(Status.OUT_OF_RANGE))
@@ -275,26 +313,48 @@ def _test(setting: _Setting, data: Arrays, seed: Array, value: jax.Array) -> Tes
     )
 
 
-def _confint(setting: _Setting, data: Arrays, seed: Array, cut: jax.Array) -> IntervalResult:
-    def statistic(data: Arrays, seed: Array) -> Statistic:
-        found = _estimate(setting, data, seed)
-        assert isinstance(setting.interest, Interest)
+def _at(setting: _Setting, component: Array) -> _Setting:
+    assert isinstance(setting.interest, Interest)
+    return setting._replace(
+        interest=dataclasses.replace(setting.interest, component=component[None])
+    )
+
+
+def _tests(setting: _Setting, data: Arrays, seed: Array, values: jax.Array) -> TestResult:
+    one = lambda at: _test(_at(setting, at[0]), data, seed, at[1])
+    return lax.map(one, (np.arange(len(values)), values))
+
+
+def _confints(setting: _Setting, data: Arrays, seed: Array, cut: jax.Array) -> IntervalResult:
+    assert isinstance(setting.interest, Interest)
+    return lax.map(
+        lambda k: _confint(setting, data, seed, cut, k), np.arange(setting.interest.length)
+    )
+
+
+def _confint(
+    setting: _Setting, data: Arrays, seed: Array, cut: jax.Array, component: Array = FIRST[0]
+) -> IntervalResult:
+    def statistic(data: Arrays, which: tuple[Array, Array]) -> Statistic:
+        found, interest = _estimate(setting, data, which[0]), _at(setting, which[1]).interest
+        assert isinstance(interest, Interest)
         method = methods.choose_method(found.solver, setting.method, setting.boundary)
-        return Statistic.of(found, setting.interest, method)
+        return Statistic.of(found, interest, method)
 
     @jax.custom_jvp
-    def moving(ends: Array, data: Arrays, seed: Array, cut: Array) -> Array:
+    def moving(ends: Array, data: Arrays, which: tuple[Array, Array], cut: Array) -> Array:
         return ends
 
     @moving.defjvp
     def _(
-        primals: tuple[Array, Arrays, Array, Array], tangents: tuple[Array, Arrays, Array, Array]
+        primals: tuple[Array, Arrays, tuple[Array, Array], Array],
+        tangents: tuple[Array, Arrays, tuple[Array, Array], Array],
     ) -> tuple[Array, Array]:
         """An end solves z(end; data) = ∓cut, unless it is the end of the range."""
-        ends, (_, data, seed, _), (_, change, _, cut_change) = moving(*primals), primals, tangents
+        ends, (_, data, which, _), (_, change, _, cut_change) = moving(*primals), primals, tangents
 
         def one(end: Array) -> Array:
-            z = lambda end, data: statistic(data, seed)(end[None]).statistic[0]
+            z = lambda end, data: statistic(data, which)(end[None]).statistic[0]
             slopes = lambda a, b: jax.jvp(z, (end, data), (a, b))[1]
             none = lambda x: x if x.dtype == jax.dtypes.float0 else jnp.zeros_like(x)
             return jnp.stack(
@@ -306,5 +366,5 @@ def _confint(setting: _Setting, data: Arrays, seed: Array, cut: jax.Array) -> In
         return ends, jnp.where(inside, -(push + interval.SIDES * cut_change) / slope, 0.0)
 
     still = lax.stop_gradient((data, cut))
-    ends = interval.find_ends(statistic(still[0], seed), still[1], setting.alternative)
-    return IntervalResult(*moving(ends.value[0], data, seed, cut), *ends.status[0])  # type: ignore[call-arg]
+    ends = interval.find_ends(statistic(still[0], (seed, component)), still[1], setting.alternative)
+    return IntervalResult(*moving(ends.value[0], data, (seed, component), cut), *ends.status[0])  # type: ignore[call-arg]

@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_types _version _errors _status _random _linalg _files _portable _settings _special _effort",
-    "_internals",
+    "_internals _families",
     "_declaration _quadrature",
     "_expectation",
     "_search",

@@ -9,6 +9,7 @@ A function's `context` is what it needs for each member: arrays, records of arra
 with a `take` method. It is cut down along with the members.
 """
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, Protocol, TypeVar, cast
@@ -98,9 +99,9 @@ def iterate(step: Callable[..., State], state: State, *context: object) -> State
     if namespace(*jax.tree.leaves(state)) is jnp:
         again = lambda old: _like(step(old, *context), state)
         return lax.while_loop(lambda old: old.going[0], again, state)
-    while state.going.any():
-        state = only(state.going, step, state, state, *context)
-    return state
+    while state.going.all():
+        state = step(state, *context)
+    return only(state.going, functools.partial(iterate, step), state, state, *context)
 
 
 def each(
@@ -122,91 +123,52 @@ def each(
     return table
 
 
-class Probes(NamedTuple):
-    """Further points, members × slots with NaN in those not used, and what was found there."""
+class Detour(NamedTuple):
+    """When and where to look at other points before settling a statistic at one.
 
-    points: Batch
-    found: tuple[Batch, ...]
-
-
-class Survey(NamedTuple):
-    """When and where to look at other points before settling a statistic at one."""
+    Its state is a record with `going`, and the `point` to look at next.
+    """
 
     needed: Callable[..., Batch]  # (found, *context)
-    plan: Callable[..., Batch]  # (found, probes, round, *context): members × `width` points
-    conclude: Callable[..., tuple[Batch, ...]]  # (found, probes, *context)
-    width: int
-    rounds: int = 1
+    begin: Callable[..., Going]  # (found, *context): the first state
+    advance: Callable[..., Going]  # (state, what was found at its point, *context)
+    conclude: Callable[..., tuple[Batch, ...]]  # (found, state, *context)
+    recall: Callable[..., tuple[Batch, ...]] | None = None  # a cache, in NumPy, of `evaluate`
 
 
-class _Probing(NamedTuple):
-    going: Batch
-    round: Batch
-    probes: Probes
-
-
-def probing(
-    evaluate: Callable[..., T], blank: T, points: Batch, survey: Survey, *context: object
+def with_detour(
+    evaluate: Callable[..., T], blank: T, points: Batch, detour: Detour, *context: object
 ) -> T:
-    """`evaluate(points, *context)`, revised by a survey. Traced, it is compiled only once."""
-    if isinstance(points, jax.Array):
-        return _traced_probing(evaluate, blank, points, survey, context)
+    """`evaluate(points, *context)`, revised by a detour. Traced, it is compiled only once."""
 
-    def step(state: _Probing, found: T, blank: T, *context: object) -> _Probing:
-        points = survey.plan(found, state.probes, state.round, *context)
-        new = Probes(points, each(~np.isnan(points), evaluate, blank, points, *context))  # type: ignore[arg-type]
-        slots = np.s_[:, state.round[0] * survey.width : (state.round[0] + 1) * survey.width]
-        _map(lambda table, part: table.__setitem__(slots, part), state.probes, new)
-        going = ~np.isnan(points).all(axis=1) & (state.round + 1 < survey.rounds)
-        return _Probing(going, state.round + 1, state.probes)
+    def onwards(found: T, state: Going, *context: object) -> T:
+        """Members leave as they finish. So with NumPy, a state may change its shape."""
+        while state.going.all():
+            here = (detour.recall or evaluate)(state.point, *context)  # type: ignore[attr-defined]
+            state = detour.advance(state, here, *context)
+        concluded = cast(T, detour.conclude(found, state, *context))
+        return only(state.going, onwards, concluded, found, state, *context)
 
-    def revised(found: T, blank: T, *context: object) -> T:
-        count = len(jax.tree.leaves(found)[0])
-        begin = _Probing(np.ones(count, bool), np.zeros(count, int), _no_probes(blank, survey))
-        probes = iterate(step, begin, found, blank, *context).probes
-        return survey.conclude(found, probes, *context)  # type: ignore[return-value]
+    if not isinstance(points, jax.Array):
+        found = evaluate(points, *context)
+        begun = lambda found, *context: onwards(found, detour.begin(found, *context), *context)
+        return only(detour.needed(found, *context), begun, found, found, *context)
 
-    found = evaluate(points, *context)
-    return only(survey.needed(found, *context), revised, found, found, blank, *context)
+    def turn(old: tuple[Batch, T, Going]) -> tuple[Batch, T, Going]:
+        """The point itself comes first."""
+        first, found, state = old
+        here = evaluate(jnp.where(first, points, state.point), *context)  # type: ignore[attr-defined]
+        onward = here, detour.begin(here, *context)
+        later = found, detour.advance(state, here, *context)
+        return _like((first & False, *choose(first, onward, later)), old)
 
+    def unfinished(now: tuple[Batch, T, Going]) -> Batch:
+        return (now[0] | (now[2].going & detour.needed(now[1], *context)))[0]
 
-def _no_probes(blank: T, survey: Survey) -> Probes:
-    wide = lambda x: namespace(x).repeat(x[:, None], survey.width * survey.rounds, axis=1)
-    table = _map(wide, blank)
-    return Probes(np.full(jax.tree.leaves(table)[0].shape[:2], np.nan), table)  # type: ignore[arg-type]
-
-
-def _traced_probing(
-    evaluate: Callable[..., T], blank: T, points: Batch, survey: Survey, context: tuple[object, ...]
-) -> T:
-    """One loop over the point itself, as slot −1, and then over the slots."""
-    slots = np.arange(survey.width * survey.rounds)
-
-    def visit(
-        state: tuple[jax.Array, jax.Array, T, Probes],
-    ) -> tuple[jax.Array, jax.Array, T, Probes]:
-        _, slot, found, probes = state
-        point = jnp.where(slot < 0, points, probes.points[:, slot])
-        here = only((slot < 0) | ~jnp.isnan(point), evaluate, blank, point, *context)
-        found = choose((slot < 0)[None], here, found)
-        table = jax.tree.map(
-            lambda t, x: jnp.where(slots == slot, x[:, None], t), probes.found, here
-        )
-        round_, place = jnp.divmod(slot + 1, survey.width)
-        planned = survey.plan(found, Probes(probes.points, table), round_[None], *context)
-        fresh = (place == 0) & (slots // survey.width == round_)
-        planned = jnp.where(fresh, jnp.tile(planned, survey.rounds), probes.points)
-        ahead = jnp.any(~jnp.isnan(planned) & (slots // survey.width == round_))
-        return (
-            jnp.logical_and(ahead, survey.needed(found, *context)[0]),
-            slot + 1,
-            found,
-            Probes(planned, table),
-        )
-
-    begin = jnp.array(True), jnp.array(-1), blank, _no_probes(blank, survey)
-    _, _, found, probes = lax.while_loop(lambda state: state[0], visit, begin)
-    return choose(survey.needed(found, *context), survey.conclude(found, probes, *context), found)  # type: ignore[return-value]
+    begin = jax.tree.map(jnp.asarray, (np.ones(1, bool), blank, detour.begin(blank, *context)))
+    _, found, state = lax.while_loop(unfinished, turn, begin)
+    concluded = cast(T, detour.conclude(found, state, *context))
+    return choose(detour.needed(found, *context), concluded, found)
 
 
 def invert(matrices: Batch) -> Batch:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation import Expectation, expectation, expected_information
 from hola._linalg import SINGULAR, restricted, solve_definite
+from hola._search.barrier import barrier, followed, unbarred
 from hola._search.lagrangian import Goal
 from hola._search.newton import Optimum, against_bound, choose, no_optimum, within_bounds
 from hola._status import Status, flag
@@ -96,47 +98,60 @@ def solve_adjusted_score(
     layout = likelihood.layout
     tolerance = _CONVERGED if likelihood.closed_form else _SIMULATED_CONVERGED
 
-    def iterate(old: _Scoring) -> _Scoring:
-        move = within_bounds(layout, old.found.theta, old.length * old.step)
-        theta = jnp.clip(old.found.theta + move, layout.lower, layout.upper)
-        anchor = jnp.where(old.settled, old.anchor, theta)
-        expected = expectation(likelihood, data, anchor, stream, draws)
-        loglik, score, information = adjusted_score(likelihood, data, expected, theta, median)
-        on_bound = ~fixed & against_bound(layout, theta, score, information)
-        free = ~(fixed | on_bound)
-        metric = restricted(information, free)
-        step, pivot = solve_definite(metric, score * free)
-        if function is not None:
-            level, normal = jax.value_and_grad(lambda x: function(data, x)[goal.component])(theta)
-            towards, _ = solve_definite(metric, normal * free)
-            step += (
-                towards * (goal.value - level - jnp.sum(normal * step)) / jnp.sum(normal * towards)
+    def solve(layout: Layout, fixed: Vector, start: Vector, weight: Scalar | float) -> Optimum:
+        def iterate(old: _Scoring) -> _Scoring:
+            move = within_bounds(layout, old.found.theta, old.length * old.step)
+            theta = jnp.clip(old.found.theta + move, layout.lower, layout.upper)
+            anchor = jnp.where(old.settled, old.anchor, theta)
+            expected = expectation(likelihood, data, anchor, stream, draws)
+            loglik, score, information = adjusted_score(likelihood, data, expected, theta, median)
+            if layout.regions:
+                terms = (loglik, score, information), barrier(layout, theta, fixed, weight)
+                loglik, score, information = jax.tree.map(jnp.add, *terms)
+                score += 0 * loglik  # NaN outside
+            on_bound = ~fixed & against_bound(layout, theta, score, information)
+            free = ~(fixed | on_bound)
+            metric = restricted(information, free)
+            step, pivot = solve_definite(metric, score * free)
+            if function is not None:
+                level, normal = jax.value_and_grad(lambda x: function(data, x)[goal.component])(
+                    theta
+                )
+                towards, _ = solve_definite(metric, normal * free)
+                step += (
+                    towards
+                    * (goal.value - level - jnp.sum(normal * step))
+                    / jnp.sum(normal * towards)
+                )
+
+            def inner(u: Array, v: Array) -> Array:
+                return jnp.sum(u[:, None] * metric * v)
+
+            decrement = inner(step, step)
+            secant = inner(move, move) / inner(move, old.step - step)
+            length = jnp.where(secant > 0, jnp.clip(secant, *_LENGTHS), 1.0)
+            status = (
+                flag(jnp.any(on_bound), Status.BOUNDARY)
+                + flag(~(decrement < _NEARLY * tolerance), Status.NOT_CONVERGED)
+                + flag(pivot < SINGULAR, Status.SINGULAR_INFORMATION)
             )
+            found = Optimum(theta, loglik, score, information, on_bound, 0 * theta, status)
+            count = old.evaluations + 1
+            settled = old.settled | (decrement < _SETTLED[0]) | (count > _SETTLED[1])
+            taken = _Scoring(found, step, decrement, length, anchor, settled, count)
+            refused = old._replace(length=old.length / _OVERSHOOT, evaluations=count)
+            # Far from the root the decrement may have to rise; a leap in it is an overshoot.
+            return choose(decrement <= _OVERSHOOT * old.decrement + 1e-6, taken, refused)
 
-        def inner(u: Array, v: Array) -> Array:
-            return jnp.sum(u[:, None] * metric * v)
+        def unfinished(state: _Scoring) -> Array:
+            alive = (state.evaluations == 0) | jnp.isfinite(state.decrement)
+            return alive & (state.decrement > tolerance) & (state.evaluations < _MAX_EVALUATIONS)
 
-        decrement = inner(step, step)
-        secant = inner(move, move) / inner(move, old.step - step)
-        length = jnp.where(secant > 0, jnp.clip(secant, *_LENGTHS), 1.0)
-        status = (
-            flag(jnp.any(on_bound), Status.BOUNDARY)
-            + flag(~(decrement < _NEARLY * tolerance), Status.NOT_CONVERGED)
-            + flag(pivot < SINGULAR, Status.SINGULAR_INFORMATION)
-        )
-        found = Optimum(theta, loglik, score, information, on_bound, 0 * theta, status)
-        count = old.evaluations + 1
-        settled = old.settled | (decrement < _SETTLED[0]) | (count > _SETTLED[1])
-        taken = _Scoring(found, step, decrement, length, anchor, settled, count)
-        refused = old._replace(length=old.length / _OVERSHOOT, evaluations=count)
-        # Far from the root the decrement may have to rise; a leap in it is an overshoot.
-        return choose(decrement <= _OVERSHOOT * old.decrement + 1e-6, taken, refused)
-
-    def unfinished(state: _Scoring) -> Array:
-        alive = (state.evaluations == 0) | jnp.isfinite(state.decrement)
-        return alive & (state.decrement > tolerance) & (state.evaluations < _MAX_EVALUATIONS)
+        one, no = np.array(1.0), np.array(False)
+        begin = _Scoring(no_optimum(start), 0 * start, one * np.inf, one, start, no, np.array(0))
+        return lax.while_loop(unfinished, iterate, begin).found
 
     start = jnp.where(jnp.isnan(guess), likelihood.starts(data)[0], guess)
-    one, no = np.array(1.0), np.array(False)
-    begin = _Scoring(no_optimum(start), 0 * start, one * np.inf, one, start, no, np.array(0))
-    return lax.while_loop(unfinished, iterate, begin).found
+    if not layout.regions:
+        return solve(layout, fixed, start, 0.0)
+    return unbarred(layout, fixed, followed(solve, layout, fixed, start))

@@ -24,6 +24,10 @@ _PARAMETERS_A_ROUND = 3  # there are more peaks in more dimensions
 # Where W is within this factor of Wald's statistic, the criterion is too near a quadratic to have
 # another peak. benchmarks/separation.py tries this.
 _NEARLY_QUADRATIC = 1.1
+# Near the tip of a region a correlation costs almost nothing, and a stiff constraint on it makes a
+# valley too narrow to follow. So the search tries again, with its standard error this much larger.
+_GENTLER = 1e4
+_UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
 _PROJECTIONS = 40  # Newton steps towards a constraint
 
 
@@ -45,10 +49,7 @@ def constrain(estimate: Estimate, interest: Interest, values: Batch) -> Constrai
     normal = interest.at(estimate.problem, found.theta)[1]
     if interest.range.closed:
         at_end = (values == interest.range.lower) | (values == interest.range.upper)
-        found = found._replace(
-            on_bound=found.on_bound | (at_end[:, None] & (normal != 0)),
-            status=found.status | flag(at_end, Status.BOUNDARY),
-        )
+        found = found._replace(status=found.status | flag(at_end, Status.BOUNDARY))
     return Constrained(found, normal, found.gradient[:, k], values)
 
 
@@ -86,6 +87,10 @@ def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -
     ) -> Constrained:
         centre, normal = interest.at(estimate.problem, estimate.optimum.theta)
         way = _Way.of(estimate, normal[:, None], centre[:, None], values[:, None])
+        if estimate.problem.layout.regions:
+            failed, theta = has(found.optimum.status, Status.NOT_CONVERGED), estimate.optimum.theta
+            gently = estimate.solver, theta, values[:, None], interest, _GENTLER * scale
+            found = only(failed, solve, found, *gently)
         found = _highest(found, solve, estimate, way, interest, scale)
         stalled = has(found.optimum.status, Status.NOT_CONVERGED)
         return only(stalled, _from_the_constraint, found, found, estimate, interest, values)
@@ -98,7 +103,18 @@ def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -
 
 
 def _in_doubt(estimate: Estimate, found: Optimum) -> Batch:
-    return has(found.status, Status.NOT_CONVERGED) | bool(estimate.solver.spare_starts)
+    return has(found.status, Status.NOT_CONVERGED) | _may_add_peaks(estimate)
+
+
+def _may_add_peaks(estimate: Estimate) -> Batch | bool:
+    """A penalty of the variances alone, as REML's is, needs no more starts than the likelihood."""
+    free = np.isinf(estimate.problem.layout.lower) & ~estimate.problem.layout.in_region
+    if not estimate.solver.spare_starts or free.all():
+        return bool(estimate.solver.spare_starts)
+    _, score, information = estimate.plain_derivatives
+    plain, penalised = (x.diagonal(0, 1, 2) for x in (information, estimate.optimum.information))
+    moved = score**2 + magnitude(penalised - plain) > _UNTOUCHED * magnitude(plain)
+    return (moved & free).any(axis=1)
 
 
 class _Way(NamedTuple):

@@ -46,14 +46,18 @@ class Estimate:
     def take(self, members: np.ndarray) -> Self:
         optimum, rounds, repeats = take((self.optimum, self.rounds, self.repeats), members)
         part = type(self)(self.solver.take(members), optimum, rounds, repeats)
-        if "covariance" in vars(self):
-            vars(part)["covariance"] = self.covariance[members]
+        for name in vars(self).keys() & {"covariance", "plain_derivatives"}:
+            vars(part)[name] = take(vars(self)[name], members)
         return part
 
     def observed(self) -> tuple[Batch, Batch]:
         """The log-likelihood and the observed information, with no penalty."""
         if self.solver.estimator == "ml":
             return self.optimum.value, self.optimum.information
+        return self.plain_derivatives[::2]
+
+    @functools.cached_property
+    def plain_derivatives(self) -> tuple[Batch, Batch, Batch]:
         return self.problem.run(_observed, self.optimum.theta)
 
     def inverse_expected(self, wanted: Batch) -> Batch:
@@ -98,8 +102,10 @@ class Estimate:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
-def _observed(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> tuple[Scalar, Matrix]:
-    return derivatives(lambda x: likelihood.loglik(x, data))(theta)[::2]
+def _observed(
+    data: Arrays, theta: Vector, *, likelihood: Likelihood
+) -> tuple[Scalar, Vector, Matrix]:
+    return derivatives(lambda x: likelihood.loglik(x, data))(theta)
 
 
 def estimate(
@@ -116,7 +122,8 @@ def estimate(
     solver = Solver(problem, estimator, draws if problem.simulated and estimator != "ml" else 0)
     rounds = np.full(problem.count, problem.first_rounds)
     if estimator == "ml" or (solver.penalised and not problem.simulated):
-        return Estimate(solver, fitted(solver, np.full((1, size), np.nan)), rounds)
+        start = np.full((1, size), np.nan) if problem.start is None else problem.start
+        return Estimate(solver, fitted(solver, start), rounds)
     problem.require_expectation(f'estimator="{estimator}"')
     if guess is None:
         ml = estimate(problem, "ml").optimum

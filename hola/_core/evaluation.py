@@ -7,11 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hola._core.batch import namespace, only, take
+from hola._core.beyond import continued
 from hola._core.constrain import step_size
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._status import Status, flag
 from hola._types import Batch
+
+_REMEMBERED = 64  # data sets, up to which remembering evaluations is quicker than repeating them
 
 
 class Evaluation(NamedTuple):
@@ -21,7 +24,9 @@ class Evaluation(NamedTuple):
     statistic: Batch
     mc_error: Batch
     r: Batch
-    shift: Batch  # r* − r
+    shift: Batch  # the adjustment of r*, before any guard
+    nuisance: Batch  # the part of it that is due to nuisance parameters
+    room: Batch  # between the constrained fit and the nearest closed bound, in standard errors
     loglik: Batch  # at the constrained fit, with any penalty
     modification: Batch  # the modified profile, less the profile
     reached: Batch  # the value, or the nearest one that the interest can take
@@ -53,10 +58,11 @@ class Method(NamedTuple):
 
     name: str
     evaluate: Callable[[Batch, "Statistic"], Evaluation]
-    jointly: Callable[[Batch, Estimate, list[int], "Method"], Evaluation]
+    jointly: Callable[[Batch, Estimate, list[int], "Method"], Evaluation] | None
     prepare: Callable[[Estimate, Interest], tuple[Batch, ...]] | None = None
     boundary: str = "expected"
     replicates: int = 0
+    like_rstar: bool = False  # it starts from the maximum past the interest's own bound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,20 +73,23 @@ class Statistic:
     interest: Interest
     method: Method
     prepared: tuple[Batch, ...] = ()
+    gain: Batch | None = None  # in the log-likelihood, from going past the interest's own bound
+    seen: dict[tuple[int, int, float], np.ndarray] | None = None  # see guard.py
 
     @classmethod
     def of(cls, estimate: Estimate, interest: Interest, method: Method) -> Self:
-        return cls(
-            estimate, interest, method, method.prepare(estimate, interest) if method.prepare else ()
-        )
+        estimate, gain = continued(estimate, interest) if method.like_rstar else (estimate, None)
+        prepared = method.prepare(estimate, interest) if method.prepare else ()
+        few = estimate.count <= _REMEMBERED or estimate.problem.simulated
+        return cls(estimate, interest, method, prepared, gain, {} if few else None)
 
     def __call__(self, values: Batch) -> Evaluation:
         """At one value for each member."""
         return only(self.estimate.usable, self.method.evaluate, self.blank, values, self)
 
     def take(self, members: np.ndarray) -> Self:
-        estimate, interest, prepared = take((self.estimate, self.interest, self.prepared), members)
-        return type(self)(estimate, interest, self.method, prepared)
+        parts = take((self.estimate, self.interest, self.prepared, self.gain), members)
+        return type(self)(*parts[:2], self.method, *parts[2:], self.seen)
 
     @property
     def blank(self) -> Evaluation:

@@ -6,7 +6,8 @@ At a solution, with μ the multiplier of any constraint ψ(θ) = ψ₀,
     θ = its given value      in those that are fixed or on a bound.
 
 Linearising these gives dθ and dμ, however the solution was found. A coordinate on a bound stays
-there, which is right wherever the bound is strictly active.
+there, which is right wherever the bound is strictly active. In a region it slides along the bound,
+as the search's barrier lets it.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from hola._declaration.layout import Layout
 from hola._declaration.tracing import Traced
+from hola._search.barrier import barrier, held_too
 from hola._search.lagrangian import Constrained, Goal
 from hola._search.newton import Objective, derivatives
 from hola._types import Array, Arrays, Vector
@@ -24,6 +27,7 @@ Inputs = tuple[Arrays, Vector, Goal, object]  # the data, fixed values, constrai
 
 def with_derivatives(
     objective: Callable[[Arrays, object], Objective],
+    layout: Layout,
     maximises: bool,
     function: Traced[Array] | None,
     found: Constrained,
@@ -49,10 +53,17 @@ def with_derivatives(
             optimum = optimum._replace(information=information - multiplier * bend)
         return Constrained(optimum, normal, multiplier, reached), score - multiplier * normal
 
+    def still(found: Constrained, fixed: Vector) -> Vector:
+        forced = held_too(layout, found.optimum.theta, fixed)
+        return found.optimum.on_bound & ~layout.in_region | forced
+
+    def push_back(theta: Vector, fixed: Vector) -> Vector | float:
+        return barrier(layout, theta, fixed)[1] if layout.regions else 0.0
+
     def equations(unknowns: Array, found: Constrained, fixed: Vector, inputs: Inputs) -> Array:
         now, slope = state(unknowns, found, inputs)
         held = unknowns[:-1] - jnp.where(fixed, inputs[1], 0.0)
-        rest = jnp.where(fixed | found.optimum.on_bound, held, slope)
+        rest = jnp.where(fixed | still(found, fixed), held, slope + push_back(unknowns[:-1], fixed))
         return jnp.append(rest, now.reached - inputs[2].value)
 
     @jax.custom_jvp
@@ -64,8 +75,9 @@ def with_derivatives(
         primals: tuple[Constrained, Vector, Inputs], tangents: tuple[Constrained, Vector, Inputs]
     ) -> tuple[Constrained, Constrained]:
         found, (_, fixed, inputs), change = solution(*primals), primals, tangents[2]
-        along = found.normal * ~found.optimum.on_bound
-        multiplier = along @ found.optimum.gradient / (along @ along) if function else 0.0
+        along = found.normal * ~still(found, fixed)
+        slope = found.optimum.gradient + push_back(found.optimum.theta, fixed)
+        multiplier = along @ slope / (along @ along) if function else 0.0
         unknowns = jnp.append(found.optimum.theta, multiplier)
         push = jax.jvp(lambda x: equations(unknowns, found, fixed, x), (inputs,), (change,))[1]
         move = -jnp.linalg.solve(jax.jacfwd(equations)(unknowns, found, fixed, inputs), push)

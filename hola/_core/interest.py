@@ -1,6 +1,7 @@
 """What is being tested: a coordinate, or any function of the parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from hola._core.batch import shared_or
 from hola._core.problem import Problem
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
-from hola._declaration.parameters import Layout, Range, real
+from hola._declaration.parameters import Range, real
+from hola._declaration.regions import Covariance, Simplex
 from hola._declaration.tracing import Traced
 from hola._errors import HolaError, quoted, unknown
 from hola._types import Array, Arrays, Batch, Numbers, Scalar, Vector
@@ -36,6 +39,11 @@ class Interest:
         return theta[:, self.index], problem.xp.zeros(theta.shape) + (
             np.arange(theta.shape[1]) == self.index
         )
+
+    @property
+    def length(self) -> int:
+        """How many numbers the function returns."""
+        return self.function.shapes.shape[0] if self.function else 1
 
     def take(self, members: np.ndarray) -> Self:
         if len(self.component) == 1:
@@ -70,6 +78,9 @@ def resolve(interest: Asked, likelihood: Likelihood, labels: Sequence[str]) -> I
         name = getattr(interest, "__name__", "<lambda>")
         label = "ψ" if name == "<lambda>" else name
         return Interest(label, real(), function=likelihood.interest(interest))
+    if isinstance(interest, str) and (last := last_weights(layout).get(interest.replace(" ", ""))):
+        weight = likelihood.interest(functools.partial(_last_of, last))
+        return Interest(interest, Range(0.0, 1.0, True), function=weight)
     indices = coordinates(interest, layout, labels)
     if len(indices) > 1:
         raise HolaError(
@@ -77,6 +88,19 @@ def resolve(interest: Asked, likelihood: Likelihood, labels: Sequence[str]) -> I
             f"{quoted(labels[k] for k in indices)}. Only `test` takes several, as a list."
         )
     return Interest(labels[indices[0]], layout.ranges[indices[0]], indices[0])
+
+
+def last_weights(layout: Layout) -> dict[str, str]:
+    """Each simplex's last entry, which is no coordinate, with the simplex's name."""
+    return {
+        p.label((len(p.places),)): name
+        for name, p in layout.parameters.items()
+        if isinstance(p.region, Simplex) and layout.free[name].all()
+    }
+
+
+def _last_of(name: str, p: Arrays) -> Array:
+    return p[name][-1]
 
 
 def coordinates(interest: Asked, layout: Layout, labels: Sequence[str]) -> list[int]:
@@ -92,9 +116,15 @@ def coordinates(interest: Asked, layout: Layout, labels: Sequence[str]) -> list[
         raise HolaError(
             f"interest must be a name or a function of the parameters, not {interest!r}."
         )
+    tight = interest.replace(" ", "")
+    if tight in layout.fixed or not layout.free.get(interest, np.ones(1)).any():
+        raise HolaError(f"{interest!r} is fixed in this fit, so it has no test or interval.")
     if interest in layout.slices:
         return list(range(layout.size)[layout.slices[interest]])
-    for names, name in ((layout.names, interest.replace(" ", "")), (labels, interest)):
+    for p in layout.parameters.values():  # a covariance has two names
+        if isinstance(p.region, Covariance):
+            tight = {p.label(at[::-1]): p.label(at) for at in p.places}.get(tight, tight)
+    for names, name in ((layout.names, tight), (labels, interest)):
         if name in names:
             return [names.index(name)]
     raise unknown("parameter", interest, dict.fromkeys([*labels, *layout.names]))

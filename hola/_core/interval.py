@@ -6,6 +6,7 @@ import numpy as np
 
 from hola._core.batch import each, iterate, namespace
 from hola._core.evaluation import Evaluation, Statistic
+from hola._core.guard import unguarded
 from hola._core.roots import crossing
 from hola._special import magnitude, normal_quantile
 from hola._status import FAILED, Status, flag, has
@@ -123,7 +124,7 @@ def _points(statistic: Statistic, centre: Batch, scale: Batch, distances: Batch)
 
 
 def _seam_points(scan: _Scan, cut: float | Batch, width: int) -> Batch:
-    """r* jumps where a fit reaches a bound, and can be accepted again just past the jump."""
+    """Unguarded, r* jumps where a fit reaches a bound, and can be accepted again past the jump."""
     xp = namespace(scan.values)
     bound, close = has(scan.status, Status.BOUNDARY), magnitude(magnitude(scan.z) - cut) < 1
     seam = (bound[:, 1:] != bound[:, :-1]) & (close[:, 1:] | close[:, :-1])
@@ -140,7 +141,7 @@ def _seam_points(scan: _Scan, cut: float | Batch, width: int) -> Batch:
 def _explored(statistic: Statistic, cut: float | Batch, plan: _Plan, near: Batch | None) -> _Scan:
     xp, limits = statistic.estimate.problem.xp, _limits(statistic)
     groups, width = plan.distances.shape
-    rounds = _SEAM_ROUNDS if statistic.method.name == "rstar" and plan is _THOROUGH else 0
+    rounds = _SEAM_ROUNDS if statistic.method.evaluate is unguarded and plan is _THOROUGH else 0
 
     def step(
         old: _Scan, statistic: Statistic, centre: Batch, scale: Batch, near: Batch | None
@@ -212,7 +213,7 @@ def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) 
         _STEPWISE
         if name == "bootstrap"
         else _LEAN
-        if problem.simulated and name != "r"
+        if problem.simulated and name not in ("r", "tem", "near_optimal")
         else _THOROUGH
     )
     xp, scan = problem.xp, _explored(statistic, cut, plan, near)
@@ -241,6 +242,7 @@ def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) 
         at(scan.status, inner) | flag(endless, Status.UNBOUNDED) | flag(on_limit, Status.BOUNDARY)
     )
     status |= flag(empty & ~on_limit & ~endless, Status.NOT_CONVERGED)
+    status |= flag(empty & on_limit & ~xp.isnan(at(scan.z, inner)), Status.ALL_REJECTED)
 
     def bracket(table: Batch) -> Batch:
         return xp.stack([at(table, inner), at(table, outer)], axis=2)

@@ -1,21 +1,24 @@
 """The methods by name, when each applies, and their p-values."""
 
+from hola._core import tangent
 from hola._core.bartlett import BARTLETT
 from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
-from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
+from hola._core.evaluation import Evaluation, Method, evaluation
+from hola._core.guard import guarded, unguarded
 from hola._core.joint import skovgaard
 from hola._core.ratio import RATIO
-from hola._core.rstar import rstar
 from hola._core.score import SCORE
 from hola._core.solve import Solver
-from hola._core.spikes import with_spikes_flagged
 from hola._core.wald import WALD
 from hola._errors import HolaError, check_choice
 from hola._special import chi2_above, magnitude, normal_below
 from hola._types import Batch
 
-METHODS = {m.name: m for m in (WALD, SCORE, RATIO, Method("rstar", rstar, skovgaard), BARTLETT)}
+_RSTAR = Method("rstar", guarded, skovgaard, like_rstar=True)
+_UNGUARDED = _RSTAR._replace(name="rstar_unguarded", evaluate=unguarded)
+_TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare)
+METHODS = {m.name: m for m in (WALD, SCORE, RATIO, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
 ALTERNATIVES = ("two-sided", "less", "greater")
 
 
@@ -26,29 +29,27 @@ def choose_method(
         name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
     check_choice("method", name, known)
     check_choice("boundary rule", boundary, ("expected", "observed"))
-    if name in ("rstar", "bartlett") and solver.estimator != "ml":
+    if name not in ("wald", "score", "r", "bootstrap") and solver.estimator != "ml":
         raise HolaError(f'method="{name}" adjusts an ML fit, and this is a {solver.estimator} fit.')
     if name in ("r", "bootstrap") and not solver.maximises:
         raise HolaError(
             f"The model declares no {solver.estimator} penalty, so this fit has no likelihood "
             'ratio. Use method="score", or add penalties= to the model.'
         )
-    if name not in ("wald", "r"):
+    if name == "tem":
+        solver.problem.likelihood.require_pivot()
+    elif name not in ("wald", "r"):
         solver.problem.require_expectation(f'method="{name}"')
+    if name == "rstar" and boundary == "observed":  # the papers' formula, as it stands
+        return _RSTAR._replace(evaluate=unguarded, boundary=boundary)
     return known[name]._replace(boundary=boundary)
-
-
-def test(statistic: Statistic, values: Batch) -> Evaluation:
-    return (
-        with_spikes_flagged(values, statistic)
-        if statistic.method.name == "rstar"
-        else statistic(values)
-    )
 
 
 def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:
     """`values` is members × coordinates. The statistic is χ², and its error is that of its root."""
-    jointly = lambda values, estimate: method.jointly(values, estimate, indices, method)
+    if (test := method.jointly) is None:
+        raise HolaError(f'method="{method.name}" tests one parameter or function, and not several.')
+    jointly = lambda values, estimate: test(values, estimate, indices, method)
     return only(estimate.usable, jointly, evaluation(estimate.optimum.status), values, estimate)
 
 

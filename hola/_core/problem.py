@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 
 from hola._core.batch import namespace, shared_or
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
-from hola._declaration.parameters import Layout
 from hola._declaration.specification import Specification
 from hola._effort import Effort
 from hola._errors import HolaError
@@ -50,6 +50,7 @@ class Problem(Portable):
     optimizer: Hashable = None
     units: int | None = None  # before padding
     alone: bool = False  # one data set, whose user is waiting for a first answer
+    start: Batch | None = None  # the user's, with NaN for what it does not give
     origin: np.ndarray | None = None  # each member's place before any `take`
     drawn: dict[Hashable, Arrays] = dataclasses.field(default_factory=dict)  # see moments.py
 
@@ -122,6 +123,7 @@ class Problem(Portable):
             data={name: shared_or(value, members) for name, value in self.data.items()},
             invalid=self.invalid[members],
             replicate=shared_or(self.replicate, members),
+            start=None if self.start is None else shared_or(self.start, members),
             origin=members if self.origin is None else self.origin[members],
         )
         return part

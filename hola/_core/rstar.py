@@ -4,7 +4,8 @@
 
 Hats mark the estimate and tildes the fit with ψ held; λ is the nuisance parameter, j the observed
 and i the expected information. S, q and i come from K (moments.py). Severini's (1998) modified
-profile, l(θ̃) + ½ log|j̃_λλ| − log|S_λλ|, shares these parts.
+profile, l(θ̃) + ½ log|j̃_λλ| − log|S_λλ|, shares these parts. What it adds to the profile, over −r,
+is the nuisance part of the adjustment (Pierce and Peters, 1992).
 """
 
 from typing import NamedTuple
@@ -12,20 +13,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hola._core.batch import Probes, Survey, namespace, probing
+from hola._core.batch import Detour, namespace, with_detour
 from hola._core.estimate import DEGENERATE
 from hola._core.evaluation import Evaluation, Statistic, adjusted
 from hola._core.moments import Covariances, Points, from_covariances
 from hola._core.ratio import ratio
+from hola._core.tangent import from_the_tangent
 from hola._expectation import jackknife_error
 from hola._linalg import restricted, slogdet
 from hola._search.newton import Optimum
 from hola._special import magnitude
-from hola._status import FAILED, Status, has
+from hola._status import FAILED, Status, flag, has
 from hola._types import Array, Batch, Matrix, Scalar, Vector
 
 # Half the width of the gap about the estimate in which the adjustment is 0/0, in standard errors.
 _GAP, _SIMULATED_GAP = 0.02, 0.15
+_LARGE = 3.0  # an adjustment past which coverage fails: see studies/large_adjustment.py
 
 
 class Maximum(NamedTuple):
@@ -106,7 +109,7 @@ def adjustment(
     log_tilde = jnp.where(by_rule | bad_tilde, log.i_tilde_nuisance, log.j_tilde_nuisance)
 
     log_u = log.Sq - log.i_hat + (log_hat - log_tilde) / 2
-    log_ratio = jnp.where(sign.Sq * r > 0, log_u - jnp.log(jnp.abs(r)), np.nan)
+    log_ratio = jnp.where(sign.Sq * sign.i_hat * r > 0, log_u - jnp.log(jnp.abs(r)), np.nan)
     shift = _without_the_pole(log_ratio, r, by_rule, sign, log)
 
     # Where the data stop being random, as at a probability of 0, no expansion holds.
@@ -124,7 +127,7 @@ def _without_the_pole(
 ) -> Scalar:
     """log(u / r) / r. On a bound u / r need not tend to 1, so its limit is faded out near r = 0.
 
-    With the interest itself on its bound there is no limit, and the whole adjustment fades.
+    Where there is no limit, the whole adjustment fades.
     """
     limit = (log.free_nuisance - log.free - log.i_hat_nuisance + log.i_hat) / 2
     has_limit = (sign.free_nuisance > 0) & (sign.free > 0)
@@ -136,65 +139,109 @@ def _without_the_pole(
 
 def _direct(values: Batch, statistic: Statistic) -> Evaluation:
     """r, with the adjustment in `shift`."""
-    estimate, xp = statistic.estimate, statistic.estimate.problem.xp
-    at = ratio(estimate, statistic.interest, values)
+    estimate, problem = statistic.estimate, statistic.estimate.problem
+    at, xp = ratio(estimate, statistic.interest, values), problem.xp
     hat, tilde = at.hat, at.tilde.optimum
-    shifts, modifications = from_covariances(
-        adjustment,
-        estimate.problem,
-        Points(hat.theta, tilde.theta, irregular(hat, tilde)),
-        estimate.rounds,
-        *(Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal), at.r),
-        np.array([statistic.method.boundary == "observed"]),
-    )
-    lost = xp.where(has(at.status, FAILED | Status.INFINITE_ESTIMATE), np.nan, 0.0)
+    lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE)
+    maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
+    arguments = *maxima, at.r, np.array([statistic.method.boundary == "observed"])
+    points = Points(hat.theta, tilde.theta, irregular(hat, tilde))
+    if statistic.method.name == "tem":
+        found = from_the_tangent(adjustment, problem, points, *statistic.prepared, *arguments)
+        lost |= (hat.on_bound | tilde.on_bound).any(axis=1)  # the rule needs expected information
+    else:
+        found = from_covariances(adjustment, problem, points, estimate.rounds, *arguments)
+    shift, modification = (xp.where(lost, np.nan, stack[:, 0]) for stack in found)
     return at.evaluation(
-        shift=shifts[:, 0] + lost,
-        modification=modifications[:, 0] + lost,
-        mc_error=jackknife_error(shifts),
+        shift=shift,
+        nuisance=-modification / at.r,
+        modification=modification,
+        room=room_of(statistic, tilde),
+        mc_error=jackknife_error(found[0]),
     )
 
 
-def _gap(statistic: Statistic) -> float:
-    return _SIMULATED_GAP if statistic.estimate.problem.simulated else _GAP
+def room_of(statistic: Statistic, tilde: Optimum) -> Batch:
+    """Standard errors from a nuisance parameter to its bound: few if the likelihood is flat."""
+    layout, xp = statistic.estimate.problem.layout, namespace(tilde.theta)
+    room = xp.full(len(tilde.theta), np.inf)
+    for place, region in layout.regions:
+        slacks = layout.room(place, region, tilde.theta, tilde.information)
+        room = xp.minimum(room, slacks.min(axis=1, initial=np.inf))
+    room = xp.where((tilde.on_bound & layout.in_region).any(axis=1), 0.0, room)
+    for k in set(np.flatnonzero(layout.closed & ~layout.in_region)) - {statistic.interest.index}:
+        gap = xp.minimum(tilde.theta[:, k] - layout.lower[k], layout.upper[k] - tilde.theta[:, k])
+        room = xp.minimum(room, gap * xp.sqrt(magnitude(tilde.information[:, k, k])))
+    return room
+
+
+class _Gap(NamedTuple):
+    """The adjustment is 0/0 at the estimate, so it is drawn as a line between the gap's ends."""
+
+    going: Batch
+    point: Batch
+    last: Batch  # the other end, while it is still to come
+    ends: Batch  # members × ends × the fields in `_ACROSS`
+
+
+_ACROSS = ("shift", "nuisance", "mc_error")
+
+
+def _half_gap(statistic: Statistic) -> float:
+    exact = statistic.method.name == "tem" or not statistic.estimate.problem.simulated
+    return _GAP if exact else _SIMULATED_GAP
 
 
 def _near_the_estimate(found: Evaluation, statistic: Statistic) -> Batch:
-    near, k = magnitude(found.r) < 5 * _gap(statistic), statistic.interest.index
-    # With the interest itself on its bound, r* is continuous as it stands.
-    return near if k is None else near & ~statistic.estimate.optimum.on_bound[:, k]
+    return magnitude(found.r) < 5 * _half_gap(statistic)
 
 
-def _ends_of_the_gap(found: Evaluation, _: Probes, __: Batch, statistic: Statistic) -> Batch:
+def _enter_gap(found: Evaluation, statistic: Statistic) -> _Gap:
     xp, centre, limits = namespace(found.r), statistic.centre, statistic.interest.range
-    half = _gap(statistic) * statistic.scale
-    ends = centre[:, None] + np.array([-1, 1]) * half[:, None]
-    wanted = (
-        (magnitude(found.reached - centre) < half)[:, None]
-        & (ends > limits.lower)
-        & (ends < limits.upper)
-    )
-    return xp.where(wanted, ends, np.nan)
+    half = _half_gap(statistic) * statistic.scale
+    left, right = (xp.clip(x, limits.lower, limits.upper) for x in (centre - half, centre + half))
+    blank = xp.full((len(left), 2, len(_ACROSS)), np.nan)
+    return _Gap(magnitude(found.reached - centre) < half, left, right, blank)
 
 
-def _across_the_gap(found: Evaluation, ends: Probes, statistic: Statistic) -> Evaluation:
-    """Linear between the gap's ends. If one end has no adjustment, the other's serves."""
+def _at_an_end(gap: _Gap, here: Evaluation, statistic: Statistic) -> _Gap:
+    xp, limits = namespace(here.r), statistic.interest.range
+    inside = (gap.point > limits.lower) & (gap.point < limits.upper) & ~xp.isnan(here.shift)
+    fields = xp.stack([xp.where(inside, getattr(here, name), np.nan) for name in _ACROSS], axis=1)
+    ends = xp.stack([gap.ends[:, 1], fields], axis=1)
+    return _Gap(~xp.isnan(gap.last), gap.last, gap.last * np.nan, ends)
+
+
+def _across_the_gap(found: Evaluation, gap: _Gap, statistic: Statistic) -> Evaluation:
+    """If one end has no adjustment, the other's serves."""
     xp = namespace(found.r)
-    offset = (found.reached - statistic.centre) / (_gap(statistic) * statistic.scale)
-
-    def line(own: Batch, at_ends: Batch) -> Batch:
-        missing = xp.isnan(Evaluation(*ends.found).shift)
-        left, right = xp.where(missing, at_ends[:, ::-1], at_ends).T
-        return xp.where(magnitude(offset) < 1, left + (right - left) * (offset + 1) / 2, own)
-
-    there = Evaluation(*ends.found)
+    offset = (found.reached - statistic.centre) / (_half_gap(statistic) * statistic.scale)
+    ends = xp.where(xp.isnan(gap.ends[..., :1]), gap.ends[:, ::-1], gap.ends)
+    line = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * (offset[:, None] + 1) / 2
+    within = magnitude(offset) < 1
     return found._replace(
-        shift=line(found.shift, there.shift), mc_error=line(found.mc_error, there.mc_error)
+        **{n: xp.where(within, line[:, k], getattr(found, n)) for k, n in enumerate(_ACROSS)}
     )
+
+
+_SMOOTHING = Detour(_near_the_estimate, _enter_gap, _at_an_end, _across_the_gap)
 
 
 def rstar(values: Batch, statistic: Statistic) -> Evaluation:
     """The papers' statistic, made smooth through the estimate."""
-    smoothing = Survey(_near_the_estimate, _ends_of_the_gap, _across_the_gap, width=2)
-    found = probing(_direct, statistic.blank, values, smoothing, statistic)
-    return adjusted(found, found.r + found.shift, found.mc_error)
+    found = with_detour(_direct, statistic.blank, values, _SMOOTHING, statistic)
+    unknown = 0.0 if statistic.gain is None else 0 * statistic.gain
+    return adjusted(found, found.r + found.shift + unknown, found.mc_error)
+
+
+def finished(found: Evaluation, statistic: Statistic) -> Evaluation:
+    """With a flag on a large adjustment, and with r from the maximum within the range."""
+    large = magnitude(found.statistic - found.r) > _LARGE
+    large &= (magnitude(found.shift) > _LARGE) & (magnitude(found.nuisance) > _LARGE / 2)
+    found = found._replace(status=found.status | flag(large, Status.LARGE_ADJUSTMENT))
+    if (gain := statistic.gain) is None:
+        return found
+    xp = namespace(gain)
+    squared = xp.where(gain > 0, xp.maximum(found.r**2 - 2 * gain, 1e-300), 1.0)
+    r = xp.where(gain > 0, xp.sign(found.r) * xp.sqrt(squared), found.r)
+    return found._replace(r=r, status=found.status | flag(gain != 0, Status.BOUNDARY))

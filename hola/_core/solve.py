@@ -185,4 +185,6 @@ def _moving(
         )
 
     inputs = data, held_at, goal, penalty
-    return with_derivatives(objective, adjusted is None, function, found, fixed, inputs)  # type: ignore[arg-type]
+    return with_derivatives(
+        objective, likelihood.layout, adjusted is None, function, found, fixed, inputs
+    )  # type: ignore[arg-type]

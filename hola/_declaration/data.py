@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._declaration.parameters import Layout, Range
+from hola._declaration.layout import Layout
+from hola._declaration.parameters import Range
 from hola._declaration.tracing import FLOAT32_ADVICE, MASK
 from hola._errors import HolaError, quoted, warn
 from hola._special import magnitude

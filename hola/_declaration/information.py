@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from hola._declaration.parameters import Layout
+from hola._declaration.layout import Layout
 from hola._errors import unknown
 from hola._linalg import logdet_definite
 from hola._types import Array
@@ -31,4 +31,5 @@ class Information:
         return self.block(name)
 
     def logdet(self, *names: str) -> Array:
-        return logdet_definite(self.block(*names))
+        block = self.block(*names)
+        return logdet_definite(block) if len(block) else jnp.zeros(())  # they are all fixed

@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._declaration.families import Family, as_written
-from hola._declaration.parameters import Layout
+from hola._declaration.layout import Layout
 from hola._declaration.tracing import Static, Traced
 from hola._errors import HolaError
+from hola._families.base import Continuous, Family, as_written
+from hola._families.censored import Censored
+from hola._internals.programs import depends_on_input
 from hola._random import STREAM, as_key
 from hola._types import Array, Arrays
 
@@ -25,6 +27,17 @@ class Distribution(Protocol):
 Maker: TypeAlias = Callable[[Arrays, Array], Distribution]  # from the data and theta
 
 
+class Traits(NamedTuple):
+    name: str
+    kind: type[Family] | None  # if its arguments alone define it
+    closed_form: bool
+    has_pivot: bool
+    has_outcomes: bool
+    elementwise: bool
+    discrete: bool  # in part, at least
+    ours: bool  # so its sampler needs no check
+
+
 class Law(NamedTuple):
     """Each function takes the data first."""
 
@@ -32,6 +45,9 @@ class Law(NamedTuple):
     draw: Callable[[Arrays, Array, Array], Array]  # y at theta, from a stream
     faults: Callable[[Arrays, Array], dict[str, Array]]
     expected: Callable[[Arrays, Array, Array], Array] | None  # the terms of K(a, b)
+    pivot: Callable[[Arrays, Array], Array] | None
+    outcome: Callable[[Arrays, Array, Array], Array] | None  # each unit's kth y, at any theta
+    traits: Traits
     traces: tuple[Traced, ...]
 
 
@@ -39,17 +55,24 @@ def trace_law(make: Maker, layout: Layout, data: Arrays) -> Law:
     """One of hola's families is known by its arguments; anything else by all that it computes."""
     theta, make = np.zeros(layout.size), functools.partial(_checked, make)
     arguments = Traced("distribution", functools.partial(_arguments, make), data, theta)
-    kind, closed_form = arguments.shapes[0].value
-    if kind is not None:
+    traits = arguments.shapes[0].value
+    if traits.kind is not None:
         make = functools.partial(_rebuilt, arguments)
-    terms, draw = functools.partial(_terms, make), functools.partial(_draw, make)
-    faults, expected = functools.partial(_faults, make, layout), functools.partial(_expected, make)
-    if kind is not None:
-        return Law(terms, draw, faults, expected, (arguments,))
-    trace = lambda function, *more: Traced("distribution", function, data, theta, *more)
-    traces = trace(terms), trace(draw, STREAM), trace(faults)
-    closed = trace(expected, theta) if closed_form else None
-    return Law(*traces, closed, (*traces, closed) if closed else traces)
+    parts = [  # each function, whether there is one, and its arguments after theta
+        (_terms, True, ()),
+        (_draw, True, (STREAM,)),
+        (functools.partial(_faults, layout), True, ()),
+        (_expected, traits.closed_form, (theta,)),
+        (_pivot, traits.has_pivot, ()),
+        (_outcome, traits.has_outcomes, (np.zeros(()),)),
+    ]
+    bound = lambda f, more: (
+        functools.partial(f, make)
+        if traits.kind
+        else Traced("distribution", functools.partial(f, make), data, theta, *more)
+    )
+    found = [bound(function, more) if there else None for function, there, more in parts]
+    return Law(*found, traits, (arguments,) if traits.kind else tuple(filter(None, found)))  # type: ignore[call-arg, arg-type]
 
 
 def _checked(make: Maker, data: Arrays, theta: Array) -> Distribution:
@@ -61,23 +84,47 @@ def _checked(make: Maker, data: Arrays, theta: Array) -> Distribution:
         )
     if isinstance(made, Family):
         _check_shape(made.shape, data["y"].shape)
+    limits = lambda y: cast(Censored, make({**data, "y": y}, theta)).limits
+    if isinstance(made, Censored) and depends_on_input(limits, data["y"]):
+        raise HolaError(
+            "The limits of Censored must not come from 'y', which is redrawn. Keep a copy of it "
+            "in the data under another name, and use that."
+        )
     return made
 
 
-def _arguments(
-    make: Maker, data: Arrays, theta: Array
-) -> tuple[Static[tuple[type[Family] | None, bool]], dict[str, Array]]:
+def _arguments(make: Maker, data: Arrays, theta: Array) -> tuple[Static[Traits], dict[str, Array]]:
     made = make(data, theta)
-    if isinstance(made, Family) and as_written(made):
-        return Static((type(made), True)), vars(made)
-    return Static((None, isinstance(made, Family))), {}
+    family, ours = isinstance(made, Family), type(made).__module__.startswith("hola.")
+    plain = isinstance(made, Family) and as_written(made)
+    traits = Traits(
+        name=type(made).__name__,
+        kind=cast(type[Family], type(made)) if plain else None,
+        closed_form=isinstance(made, Family) and made.has_expectation,
+        has_pivot=family and hasattr(made, "pivot"),
+        has_outcomes=family and hasattr(made, "outcome"),
+        elementwise=isinstance(made, Continuous),
+        discrete=not hasattr(made, "pivot")
+        if family
+        else _own_draw(made, data["y"]).dtype.kind != "f",
+        ours=ours,
+    )
+    return Static(traits), vars(made) if plain else {}
 
 
 def _rebuilt(arguments: Traced, data: Arrays, theta: Array) -> Family:
-    kind, values = arguments(data, theta)
-    family = object.__new__(kind.value[0])
+    traits, values = arguments(data, theta)
+    family = object.__new__(traits.value.kind)
     vars(family).update(values)
     return family
+
+
+def _pivot(make: Maker, data: Arrays, theta: Array) -> Array:
+    return make(data, theta).pivot(data["y"])  # type: ignore[attr-defined]
+
+
+def _outcome(make: Maker, data: Arrays, theta: Array, k: Array) -> Array:
+    return jnp.broadcast_to(make(data, theta).outcome(k), data["y"].shape)  # type: ignore[attr-defined]
 
 
 def _terms(make: Maker, data: Arrays, theta: Array) -> Array:
@@ -108,13 +155,16 @@ def _draw(make: Maker, data: Arrays, theta: Array, stream: Array) -> Array:
     return drawn.reshape(shape).astype(float)
 
 
-def _faults(make: Maker, layout: Layout, data: Arrays, theta: Array) -> dict[str, Array]:
+def _faults(layout: Layout, make: Maker, data: Arrays, theta: Array) -> dict[str, Array]:
     """Where the data are invalid for the distribution, by cause and unit.
 
     A variance component at zero lays bare a bad known variance, which a larger one would hide.
     A fault in every unit at once is the bound's doing, and not the data's.
     """
-    corner = jnp.where(layout.closed & np.isinf(layout.upper), layout.lower, theta)
+    lowered = layout.closed & np.isinf(layout.upper)
+    for place, _ in layout.regions:  # a covariance goes with its variances
+        lowered[place] = lowered[place].any()
+    corner = jnp.where(lowered, np.where(layout.closed, layout.lower, 0.0), theta)
     made, y = make(data, corner), data["y"]
     if isinstance(made, Family):
         found = {cause: at & ~jnp.all(at) for cause, at in made.faults().items()}

@@ -2,23 +2,21 @@
 
 import copy
 import functools
-import inspect
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._declaration.information import Information
-from hola._declaration.law import Distribution, trace_law
-from hola._declaration.parameters import Entries, Layout
+from hola._declaration.law import trace_law
+from hola._declaration.layout import FIXED
+from hola._declaration.source import Source
 from hola._declaration.specification import Specification
-from hola._declaration.starts import Start, default_starts, given_starts, scanned_coordinate
-from hola._declaration.tracing import MASK, Static, Traced
-from hola._errors import HolaError, quoted
-from hola._random import STREAM, as_key
+from hola._declaration.starts import default_starts
+from hola._declaration.tracing import MASK, WEIGHTS, Traced
+from hola._errors import HolaError
+from hola._random import STREAM
 from hola._types import Array, Arrays, Numbers, Simulator
 
 
@@ -37,10 +35,11 @@ class Likelihood:
         differentiable: bool = False,
     ) -> None:
         self.model, self.differentiable = model, differentiable
-        self._source = source = _Source(model, example)
+        self._source = source = Source(model, example)
         self.layout, self.used = source.layout, source.used
         theta, size = np.zeros(self.layout.size), self.layout.size
-        self._simulate = self._loglik = self._start = self._outcome = self.law = None
+        self._simulate = self._loglik = self._start = self._outcome = self._pivot = None
+        self.law = None
         if model.simulate is not None:
             self._simulate = self.generator(model.simulate, example, "simulate")
             # Times that happen to be whole numbers must not truncate their simulated fellows.
@@ -54,6 +53,8 @@ class Likelihood:
             self._start = Traced("start", source.start, example)
         if model.outcomes is not None:
             self._outcome = Traced("outcomes", source.outcome, example, np.zeros(()))
+        if model.pivot is not None:
+            self._pivot = Traced("pivot", source.pivot, example, theta)
         self.penalties = tuple(
             Traced(f"the {name} penalty", penalty, example, theta, np.zeros((size, size)))
             for name in (model.penalties or () if penalised else ())
@@ -61,7 +62,7 @@ class Likelihood:
         )
         if model.penalties and not model.rows:
             self.used.update(example)
-        own = (self._loglik, self._simulate, self._start, self._outcome)
+        own = (self._loglik, self._simulate, self._start, self._outcome, self._pivot)
         self.traces: list[Traced] = [*(self.law.traces if self.law else ()), *(x for x in own if x)]
         self.identity: tuple[object, ...] = (
             self.layout.identity,
@@ -72,7 +73,10 @@ class Likelihood:
         self.closed_form = self.law is not None and self.law.expected is not None
         self.can_simulate = self.law is not None or self._simulate is not None
         self.scanned: int | None = self._start.shapes[0].value if self._start else None
-        self.has_outcomes, self.summed = self._outcome is not None and not self.closed_form, False
+        listed = self._outcome is not None or (self.law and self.law.outcome) is not None
+        self.has_outcomes, self.summed = listed and not self.closed_form, False
+        self.pivot_by_rows = not self._pivot and bool(self.law and self.law.traits.elementwise)
+        self._y_shape = example["y"].shape if "y" in example else ()
         # The shapes and types of the entries that are drawn.
         self.random: Arrays = {}
         if self._simulate or self.law:
@@ -101,7 +105,7 @@ class Likelihood:
     def units(self) -> tuple[int, ...]:
         """The shape of `terms`."""
         terms = self._loglik or self.law and self.law.terms
-        return terms.shapes.shape if isinstance(terms, Traced) else ()
+        return terms.shapes.shape if isinstance(terms, Traced) else self._y_shape
 
     def terms(self, theta: Array, data: Arrays) -> Array:
         """The log-likelihood, one term per independent unit, with masked units at zero."""
@@ -114,12 +118,12 @@ class Likelihood:
         return masked(self.law.terms(data, theta), data)
 
     def loglik(self, theta: Array, data: Arrays) -> Array:
-        return jnp.sum(self.terms(theta, data))
+        return jnp.sum(weighted(self.terms(theta, data), data))
 
     def expected_loglik(self, a: Array, b: Array, data: Arrays) -> Array:
         """K(a, b), where the family has it in closed form."""
         assert self.law is not None and self.law.expected is not None
-        return jnp.sum(masked(self.law.expected(data, a, b), data))
+        return jnp.sum(weighted(masked(self.law.expected(data, a, b), data), data))
 
     def simulate(self, key: jax.Array, theta: Array, data: Arrays) -> Arrays:
         """The entries of `data` that are random, drawn afresh."""
@@ -130,14 +134,36 @@ class Likelihood:
 
     def outcome(self, k: Array, data: Arrays) -> tuple[Arrays, Array]:
         """Each unit's kth outcome, and which units have one. The others keep what was observed."""
-        assert self._outcome is not None
-        entries, units = self._outcome(data, k), self.units
+        if self._outcome is None:
+            assert self.law is not None and self.law.outcome is not None
+            entries: Arrays = {"y": self.law.outcome(data, np.ones(self.layout.size), k)}
+        else:
+            entries = self._outcome(data, k)
+        units = self.units
         if any(x.shape[: len(units)] != units for x in entries.values()) or not units:
             raise HolaError("outcomes= needs a log-likelihood with one term for each unit.")
         known = [~jnp.isnan(x).reshape(*units, -1).any(axis=-1) for x in entries.values()]
         counted = functools.reduce(jnp.logical_and, known)
         wide = lambda x: counted.reshape(units + (1,) * (x.ndim - len(units)))
         return {name: jnp.where(wide(x), x, data[name]) for name, x in entries.items()}, counted
+
+    def pivot(self, theta: Array, data: Arrays) -> Array:
+        function = self._pivot or self.law and self.law.pivot
+        assert function is not None
+        return function(data, theta)
+
+    def require_pivot(self) -> None:
+        declared = (self.model.rows or {}).get("y")
+        if (self.law and self.law.traits.discrete) or (declared and declared.whole):
+            what = f"{self.law.traits.name} data" if self.law else "counts"
+            raise HolaError(
+                f'method="tem" needs continuous data, and {what} are not. Use method="rstar".'
+            )
+        if not (self._pivot or self.law and self.law.pivot):
+            raise HolaError(
+                'method="tem" needs a pivot. Give the model pivot=, such as the distribution '
+                "function at each observation."
+            )
 
     def starts(self, data: Arrays) -> Array:
         """Candidate starting values, one a row. Rows with NaN are to be skipped."""
@@ -154,95 +180,30 @@ class Likelihood:
 
     def interest(self, function: Callable[[Arrays], Numbers]) -> Traced[Array]:
         """A function of the parameters, to be called with the data and theta. It gives a vector."""
+        fixed = {FIXED + name: np.zeros(()) for name in self.layout.fixed}
         scalar = functools.partial(self._source.interest, function)
-        return Traced("interest", scalar, {}, np.zeros(self.layout.size))
-
-
-class _Source:
-    """The user's functions with arguments as `Traced` gives them, and their results checked."""
-
-    def __init__(self, model: Specification, example: Arrays) -> None:
-        self.model = model
-        self.used: set[str] = set()
-        self.layout = Layout(model.params, self.entries(example))
-
-    def entries(self, data: Arrays) -> Entries:
-        return Entries("data", {k: v for k, v in data.items() if k != MASK}, self.used)
-
-    def distribution(self, data: Arrays, theta: Array) -> Distribution:
-        assert self.model.distribution is not None
-        entries = self.entries(data)
-        made = self.model.distribution(self.layout.unpack(theta), entries)
-        entries["y"]  # the response is read, so it must be there
-        return cast(Distribution, made)
-
-    def loglik(self, data: Arrays, theta: Array) -> Array:
-        assert self.model.loglik is not None
-        terms = self.model.loglik(self.layout.unpack(theta), self.entries(data))
-        if terms is None:
-            raise HolaError("loglik returned None: is its return statement missing?")
-        return jnp.asarray(terms, dtype=float)
-
-    def draw(
-        self, function: Simulator, what: str, data: Arrays, theta: Array, stream: Array
-    ) -> Arrays:
-        return self._checked(
-            function(as_key(stream), self.layout.unpack(theta), self.entries(data)), what, data
-        )
-
-    def outcome(self, data: Arrays, k: Array) -> Arrays:
-        assert self.model.outcomes is not None
-        return self._checked(self.model.outcomes(k, self.entries(data)), "outcomes", data)
-
-    def _checked(self, drawn: Arrays, what: str, data: Arrays) -> Arrays:
-        if not isinstance(drawn, Mapping) or not drawn:
-            raise HolaError(f'{what} must return a dict of the entries it redraws: {{"y": ...}}.')
-        for name, value in drawn.items():
-            if name not in data:
-                raise HolaError(f"{what} returns {name!r}, which is not among {quoted(data)}.")
-            if jnp.shape(value) != data[name].shape:
-                raise HolaError(
-                    f"{what} gives {name!r} the shape {jnp.shape(value)}, "
-                    f"but in the data it has shape {data[name].shape}."
-                )
-        self.used.update(drawn)
-        return {name: jnp.asarray(value) for name, value in drawn.items()}
-
-    def start(self, data: Arrays) -> tuple[Static[int | None], Array]:
-        assert self.model.start is not None
-        given = cast(Start, self.model.start(self.entries(data)))
-        rows = given_starts(self.layout, given, data if "y" in self.used else {})
-        return Static(scanned_coordinate(self.layout, given)), rows
-
-    def penalty(
-        self, name: str, data: Arrays, theta: Array, matrix: Array
-    ) -> tuple[Static[bool], Array]:
-        """Whether the penalty reads the information, and its value."""
-        function, information = (self.model.penalties or {})[name], Information(self.layout, matrix)
-        arguments = self.layout.unpack(theta), self.entries(data), information
-        wants_information = len(inspect.signature(function).parameters) > 2
-        value = jnp.sum(function(*arguments[: 2 + wants_information]))
-        return Static(information._read), value
-
-    def interest(self, function: Callable[[Arrays], Numbers], _: Arrays, theta: Array) -> Array:
-        result = function(self.layout.unpack(theta))
-        array = isinstance(result, jax.Array | np.ndarray | np.generic | float)
-        if not array or math.prod(np.shape(result)) != 1:
-            what = f"shape {np.shape(result)}" if array else repr(result)
-            raise HolaError(f"interest must return one number, not {what}.")
-        return jnp.ravel(result).astype(float)
+        return Traced("interest", scalar, fixed, np.zeros(self.layout.size))
 
 
 def masked(terms: Array, data: Arrays) -> Array:
-    if MASK not in data:
+    return terms * _by_unit("A mask", data[MASK], terms) if MASK in data else terms
+
+
+def weighted(terms: Array, data: Arrays) -> Array:
+    """Each term as often as its unit was seen."""
+    if WEIGHTS not in data:
         return terms
-    mask = data[MASK]
-    if terms.shape[:1] != mask.shape:
+    weights = _by_unit("weights=", data[WEIGHTS], terms)
+    return jnp.where(weights > 0, terms, 0.0) * weights
+
+
+def _by_unit(what: str, factors: Array, terms: Array) -> Array:
+    if terms.shape[:1] != factors.shape:
         raise HolaError(
-            f"A mask needs one log-likelihood term for each of the {len(mask)} independent units, "
-            f"but the model's terms have shape {terms.shape}."
+            f"{what} needs one log-likelihood term for each of the {len(factors)} independent "
+            f"units, but the model's terms have shape {terms.shape}."
         )
-    return terms * mask.reshape(mask.shape + (1,) * (terms.ndim - 1))
+    return factors.reshape(factors.shape + (1,) * (terms.ndim - 1))
 
 
 def _widened(data: Arrays, drawn: Arrays) -> Arrays:

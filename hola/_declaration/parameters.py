@@ -1,19 +1,18 @@
-"""Parameters, their ranges, and their places in one flat vector."""
+"""The ranges of parameters and of data, and the dicts that a user's function reads."""
 
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from hola._declaration.regions import Covariance, Ordered, Region, Simplex
 from hola._errors import HolaError, quoted, unknown
 from hola._special import magnitude
-from hola._types import Array, Arrays, Numbers, Values
+from hola._types import Array, Arrays, Numbers
 
 Shape: TypeAlias = int | tuple[int, ...] | Callable[[Arrays], int | tuple[int, ...]]
 
@@ -27,6 +26,7 @@ class Range:
     closed: bool
     shape: Shape = ()
     whole: bool = False
+    region: type[Region] | None = None  # where the entries constrain each other; `shape` is its n
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -53,6 +53,8 @@ class Range:
             )
 
     def __str__(self) -> str:
+        if self.region:
+            return self.region.description
         if self.whole:
             return "a whole number, " + str(dataclasses.replace(self, whole=False))
         if self.upper < math.inf:
@@ -98,6 +100,33 @@ def between(lo: float, hi: float, shape: Shape = ()) -> Range:
     if not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in (lo, hi)) or lo >= hi:
         raise HolaError(f"between(lo, hi) needs finite numbers with lo < hi, not {lo!r}, {hi!r}.")
     return Range(float(lo), float(hi), True, shape)
+
+
+def ordered(n: Shape) -> Range:
+    """n numbers that never fall, as cut-points. Neighbours can be equal.
+
+    >>> print(hola.ordered(3))
+    in rising order
+    """
+    return Range(-math.inf, math.inf, False, n, region=Ordered)
+
+
+def simplex(n: Shape) -> Range:
+    """n weights that add up to 1. A weight can be exactly zero.
+
+    >>> print(hola.simplex(3))
+    weights that add up to 1
+    """
+    return Range(0.0, 1.0, True, n, region=Simplex)
+
+
+def covariance(n: Shape) -> Range:
+    """An n × n covariance matrix. It can be singular.
+
+    >>> print(hola.covariance(2))
+    a covariance matrix
+    """
+    return Range(-math.inf, math.inf, False, n, region=Covariance)
 
 
 def count(shape: Shape = (), most: float = math.inf) -> Range:
@@ -156,96 +185,3 @@ class Entries(dict[str, Array]):
 
     def values(self) -> Any:
         return [self[name] for name in self]
-
-
-class Layout:
-    """Parameters laid end to end, in the order of their declaration."""
-
-    def __init__(self, params: Mapping[str, Range], data: Arrays) -> None:
-        self.shapes = {name: _resolve(name, p.shape, data) for name, p in params.items()}
-        sizes = [math.prod(shape) for shape in self.shapes.values()]
-        ends = np.cumsum(sizes).tolist()
-        self.slices = {n: slice(e - s, e) for n, s, e in zip(params, sizes, ends, strict=True)}
-        self.size: int = ends[-1]
-        self.ranges = [p for p, n in zip(params.values(), sizes, strict=True) for _ in range(n)]
-        self.lower = np.array([r.lower for r in self.ranges])
-        self.upper = np.array([r.upper for r in self.ranges])
-        self.closed = np.array([r.closed for r in self.ranges])
-        self.names = [
-            f"{name}[{','.join(map(str, index))}]" if shape else name
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
-        ]
-        self.identity = repr((self.shapes, [(p.lower, p.upper, p.closed) for p in params.values()]))
-
-    def unpack(self, theta: Array) -> Entries:
-        """The parameter dict that a user's function sees."""
-        # Splitting has a cheaper derivative than slicing, whose transpose pads and adds.
-        parts = lax.split(theta, [s.stop - s.start for s in self.slices.values()])
-        pairs = zip(self.shapes.items(), parts, strict=True)
-        return Entries("parameter", {name: part.reshape(shape) for (name, shape), part in pairs})
-
-    def split(self, thetas: Array) -> dict[str, Array]:
-        """NumPy values by name; leading axes are kept."""
-        lead = thetas.shape[:-1]
-        return {n: thetas[..., s].reshape(lead + self.shapes[n]) for n, s in self.slices.items()}
-
-    def pack(self, values: Mapping[str, Values], what: str) -> Array:
-        """A user's full set of parameter values, checked, as one vector."""
-        self._check_names(values, what)
-        if missing := [name for name in self.shapes if name not in values]:
-            raise HolaError(f"{what} has no value for {quoted(missing)}.")
-        theta = np.empty(self.size)
-        for name, shape in self.shapes.items():
-            try:
-                theta[self.slices[name]] = np.broadcast_to(values[name], shape).ravel()
-            except (TypeError, ValueError):
-                raise HolaError(f"{what}: {name!r} must be numbers of shape {shape}.") from None
-        for k, value in enumerate(theta):
-            self.ranges[k].check(self.names[k], value)
-        return theta
-
-    def pack_candidates(self, values: Mapping[str, Values]) -> tuple[Array, Array]:
-        """Starting values as rows, and which coordinates they give.
-
-        A value with one axis more than its parameter holds several candidates.
-        """
-        self._check_names(values, "start")
-        blocks = []
-        for name, shape in self.shapes.items():
-            value = values.get(name, 0.0)
-            value = jnp.asarray(value.values if isinstance(value, Scan) else value, dtype=float)
-            lead = value.shape[:1] if value.ndim > len(shape) else (1,)
-            try:
-                blocks.append(jnp.broadcast_to(value, lead + shape).reshape(lead + (-1,)))
-            except ValueError:
-                raise HolaError(
-                    f"start gives {name!r} the shape {value.shape}; it is declared as {shape}."
-                ) from None
-        count = max(len(block) for block in blocks)
-        rows = [jnp.broadcast_to(block, (count, block.shape[1])) for block in blocks]
-        given = [np.full(s.stop - s.start, name in values) for name, s in self.slices.items()]
-        return jnp.concatenate(rows, axis=1), np.concatenate(given)
-
-    def _check_names(self, values: Mapping[str, Values], what: str) -> None:
-        if not isinstance(values, Mapping):
-            raise HolaError(
-                f"{what} must be a dict by parameter name, not {type(values).__name__}."
-            )
-        for name in values:
-            if name not in self.shapes:
-                raise unknown(f"parameter in {what}", name, self.shapes)
-
-
-def _resolve(name: str, shape: Shape, data: Arrays) -> tuple[int, ...]:
-    try:
-        given: Any = shape(data) if callable(shape) else shape
-    except (IndexError, TypeError) as error:
-        shapes = ", ".join(f"{entry} {value.shape}" for entry, value in dict.items(dict(data)))
-        raise HolaError(
-            f"The shape of {name!r} cannot be read from data of shapes {shapes}: {error}."
-        ) from None
-    sizes = tuple(given) if isinstance(given, tuple | list) else (given,)
-    if not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in sizes):
-        raise HolaError(f"The shape of {name!r} must be positive whole numbers, not {given!r}.")
-    return tuple(int(size) for size in sizes)

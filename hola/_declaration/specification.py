@@ -20,6 +20,7 @@ class Specification:
     penalties: Mapping[str, Callable[..., Array]] | None = None
     rows: Mapping[str, Range] | None = None
     outcomes: Callable[[Array, Arrays], Arrays] | None = None
+    pivot: ModelFunction | None = None
 
     def __post_init__(self) -> None:
         _check_ranges("params", self.params)
@@ -27,6 +28,8 @@ class Specification:
             raise HolaError("hola.count() is for data: a parameter must vary continuously.")
         if self.rows:
             _check_ranges("rows", self.rows)
+            if any(declared.region for declared in self.rows.values()):
+                raise HolaError("ordered, simplex and covariance are for parameters, not for rows.")
             if any(callable(declared.shape) for declared in self.rows.values()):
                 raise HolaError("A shape in rows must be numbers, with -1 for any length.")
         if self.distribution is None and self.loglik is None:
@@ -48,7 +51,8 @@ class Specification:
 
     def _functions(self) -> dict[str, Callable[..., object]]:
         named = {
-            n: getattr(self, n) for n in ("distribution", "loglik", "simulate", "start", "outcomes")
+            n: getattr(self, n)
+            for n in ("distribution", "loglik", "simulate", "start", "outcomes", "pivot")
         }
         named |= {f"the {name} penalty": f for name, f in (self.penalties or {}).items()}
         return {name: function for name, function in named.items() if function is not None}
@@ -60,6 +64,6 @@ def _check_ranges(argument: str, ranges: object) -> None:
     for name, declared in ranges.items():
         if not isinstance(name, str) or not isinstance(declared, Range):
             raise HolaError(
-                f"{argument}[{name!r}] must be hola.real(), hola.positive(), hola.nonnegative() "
-                f"or hola.between(lo, hi) under a text name, not {declared!r}."
+                f"{argument}[{name!r}] must be a range, such as hola.real() or hola.positive(), "
+                f"under a text name, not {declared!r}."
             )

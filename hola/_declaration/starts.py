@@ -6,7 +6,8 @@ from typing import TypeAlias, cast
 import jax.numpy as jnp
 import numpy as np
 
-from hola._declaration.parameters import Layout, Scan
+from hola._declaration.layout import Layout
+from hola._declaration.parameters import Scan
 from hola._types import Array, Arrays, Numbers, Values
 
 Start: TypeAlias = Mapping[str, Values]
@@ -31,6 +32,8 @@ def scanned_coordinate(layout: Layout, given: object) -> int | None:
     varied = [n for n, x in given.items() if isinstance(x, Scan) or jnp.ndim(x) > len(shapes[n])]
     if len(varied) != 1 or not isinstance(given[varied[0]], Scan) or shapes[varied[0]]:
         return None
+    if varied[0] in layout.fixed or layout.regions:
+        return None
     k = layout.slices[varied[0]].start
     return k if np.isinf(np.delete(layout.lower, k)).all() else None
 
@@ -54,9 +57,16 @@ def default_starts(layout: Layout, data: Arrays) -> Array:
     share: list[Numbers] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
     boxed, bounded = np.isfinite(layout.upper), np.isfinite(layout.lower)
     lower, upper = np.where(bounded, layout.lower, 0), np.where(boxed, layout.upper, 0)
-    return jnp.stack(
-        [
-            jnp.where(boxed, lower + s * (upper - lower), jnp.where(bounded, lower + a, f))
-            for f, a, s in zip(free, above, share, strict=True)
-        ]
-    )
+
+    def row(free: Numbers, above: Numbers, share: Numbers) -> Array:
+        plain = jnp.where(
+            boxed, lower + share * (upper - lower), jnp.where(bounded, lower + above, free)
+        )
+        parts, done = [], 0
+        for place, region in layout.regions:
+            own = (x if np.ndim(x) == 0 else x[place.start] for x in (free, above, share))  # type: ignore[index]
+            parts += [plain[done : place.start], region.start(*own)]
+            done = place.stop
+        return jnp.concatenate([*parts, plain[done:]]) if parts else plain
+
+    return jnp.stack([row(*values) for values in zip(free, above, share, strict=True)])

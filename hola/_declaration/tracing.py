@@ -21,6 +21,7 @@ from hola._settings import own_settings
 from hola._types import Array, Arrays
 
 MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
+WEIGHTS = "__weights__"  # and the one that says how often each was seen
 Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Result = TypeVar("Result")
 
@@ -60,7 +61,7 @@ def explained(what: str, data: Mapping[str, Shaped]) -> Iterator[None]:
     except Exception as error:
         advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
         if advice is None:
-            shapes = ", ".join(f"{k} {v.shape}" for k, v in data.items() if k != MASK)
+            shapes = ", ".join(f"{k} {v.shape}" for k, v in data.items() if k[:2] != "__")
             first_line = str(error).partition("\n")[0].rstrip(".")
             advice = f"failed with {type(error).__name__}: {first_line}"
             advice += f". The data have shapes {shapes}" if shapes else ""
@@ -94,7 +95,7 @@ class Traced(Portable, Generic[Result]):
         self, what: str, function: Callable[..., Result], data: Arrays, *arrays: Array
     ) -> None:
         self.what, self._function = what, function
-        self._data = {name: _blank(data[name]) for name in sorted(data) if name != MASK}
+        self._data = {name: _blank(data[name]) for name in sorted({*data} - {MASK, WEIGHTS})}
         self._arrays = [_blank(array) for array in arrays]
         self._program, self.shapes = self._trace()
         self.fingerprint = self._read()

@@ -11,6 +11,7 @@ from hola._core.ratio import RATIO, joint_ratio, ratio
 from hola._effort import Effort
 from hola._execution.progress import doing
 from hola._inference.draws import estimate_with_enough_draws
+from hola._inference.given import one_by_one
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
 from hola._random import Purpose
@@ -23,7 +24,7 @@ _HELD = 2**21  # simulated values at once
 _FEW = 0.01  # the share of replicates that may fail without a flag
 
 
-def _with_tails(
+def with_tails(
     found: Evaluation,
     fit: Estimate,
     null: Batch,
@@ -34,18 +35,18 @@ def _with_tails(
 
     The draws do not depend on the value tested, so p-values vary smoothly along an interval.
     """
-    observed = found.statistic
+    observed, whole = found.statistic, one_by_one(fit.problem)
     counts = np.zeros((3, len(observed)))
     live = np.flatnonzero(np.isfinite(observed))
     effort = Effort.SOME if fit.problem.model.simulate else Effort.MOST
     total = len(live) * replicates
-    block = max(_HELD // sum(value[0].size for value in fit.problem.data.values()), 1)
+    block = max(_HELD // sum(value[0].size for value in whole.data.values()), 1)
     with doing("bootstrapping") as text:
         for start in range(0, total, block):
             text[0] = f"bootstrapping, {start:,} of {total:,} replicates"
             place, index = np.divmod(np.arange(start, min(start + block, total)), replicates)
             members = live[place]
-            problem = fit.problem.take(members)
+            problem = whole.take(members)
             drawn = problem.run(
                 simulate, null[members], problem.stream(Purpose.BOOTSTRAP, index), effort=effort
             )
@@ -66,7 +67,7 @@ def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
     fit, interest = statistic.estimate, statistic.interest
     at = ratio(fit, interest, values)
     again = lambda refit, k: Statistic(refit, interest.take(k), RATIO)(values[k]).r
-    return _with_tails(
+    return with_tails(
         at.evaluation(), fit, at.tilde.optimum.theta, again, statistic.method.replicates
     )
 
@@ -74,7 +75,7 @@ def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
 def _jointly(values: Batch, fit: Estimate, indices: list[int], method: Method) -> Evaluation:
     plain, _, tilde = joint_ratio(values, fit, indices)
     again = lambda refit, k: joint_test(refit, indices, RATIO, values[k]).statistic
-    return _with_tails(plain, fit, tilde.theta, again, method.replicates)
+    return with_tails(plain, fit, tilde.theta, again, method.replicates)
 
 
 BOOTSTRAP = Method("bootstrap", _evaluate, _jointly)

@@ -1,5 +1,6 @@
 """Checks that a model is what its author meant, and that its data suit it."""
 
+import contextlib
 import dataclasses
 from typing import NamedTuple
 
@@ -9,10 +10,11 @@ from hola._core.batch import concatenate
 from hola._core.estimate import Estimate
 from hola._core.moments import draw_blocks
 from hola._core.problem import ROUND, Problem
+from hola._core.tangent import directions
 from hola._declaration.data import position, with_mask
 from hola._declaration.tracing import MASK
 from hola._effort import Effort
-from hola._errors import HolaError
+from hola._errors import HolaError, quoted
 from hola._execution.bundled import bundled_name
 from hola._inference import identities, validity
 from hola._random import Purpose
@@ -20,6 +22,7 @@ from hola._status import Status
 from hola._types import Array, Arrays
 
 _SMALL_BLOCK = 50_000  # simulated values times parameters
+_PIVOT_MISFIT = 1e-5  # in a score, times a standard error
 _TOTAL_CHANCE = 1e-3  # by which a unit's may differ from 1: quadrature is not exact
 
 
@@ -85,6 +88,34 @@ def check_mask(estimate: Estimate) -> None:
         )
 
 
+def check_pivot(estimate: Estimate) -> None:
+    """A user's pivot must move with y and with every parameter, as the likelihood says."""
+    members = np.flatnonzero(estimate.optimum.status == 0)[:1]
+    if estimate.problem.model.pivot is None or not members.size:
+        return
+    problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
+    V = problem.run(directions, theta, effort=Effort.SOME).reshape(-1, theta.shape[1])
+    if not np.isfinite(V).all():
+        raise HolaError("The pivot does not fit the data: each entry must rise or fall with its y.")
+    sizes = np.linalg.norm(V, axis=0)
+    if np.linalg.matrix_rank(V / np.where(sizes > 0, sizes, 1.0), 1e-9) < len(sizes):
+        names = quoted(np.array(problem.layout.names)[sizes == 0].tolist()) or "every parameter"
+        raise HolaError(f"The pivot does not fit the model: it must change with {names}.")
+    if problem.likelihood.units != problem.data["y"].shape[1:]:
+        return
+    errors = np.abs(estimate.optimum.information[members[0]].diagonal()) ** -0.5
+    other = np.clip(theta + errors / 10, theta, (theta + problem.layout.upper) / 2)
+    misfit = 0.0
+    with contextlib.suppress(HolaError):  # JAX lacks the second derivatives of a few functions
+        points = np.stack([theta, other], axis=1)
+        misfit = problem.run(identities.pivot_misfit, points, errors[None], effort=Effort.LEAST)[0]
+    if misfit > _PIVOT_MISFIT:
+        raise HolaError(
+            "The pivot does not fit the likelihood: its distribution changes with the parameters. "
+            "Each observation's distribution function is always a pivot."
+        )
+
+
 class Discrepancies(NamedTuple):
     """One entry per coordinate. Each z is near standard normal in a sound model."""
 
@@ -128,10 +159,16 @@ def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
         )
 
 
+def trusted(problem: Problem) -> bool:
+    """Whether hola's own code both draws the data and gives their density."""
+    law = problem.likelihood.law
+    return bool(bundled_name(problem.model) or law and law.traits.ours)
+
+
 def gross_mismatch(estimate: Estimate) -> bool:
     """A quick form of `Model.check`, strict enough that chance all but never trips it."""
     summed = estimate.problem.likelihood.summed
-    if not (estimate.problem.simulated or summed) or bundled_name(estimate.problem.model):
+    if not (estimate.problem.simulated or summed) or trusted(estimate.problem):
         return False
     members = np.flatnonzero(estimate.optimum.status <= Status.BOUNDARY)[:1]
     if not members.size:

@@ -11,7 +11,6 @@ from hola._core import moments, rstar
 from hola._core.problem import Problem
 from hola._effort import Effort
 from hola._execution import engine
-from hola._execution.bundled import bundled_name
 from hola._inference import diagnosis
 from hola._types import Arrays
 
@@ -54,6 +53,6 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         np.repeat(x[:, None], 1 + moments.BINS, axis=1) for x in (matrix, vector, matrix, matrix)
     )
     moments.for_each_replicate(idle, rstar.adjustment, moments.Covariances(*stack), arguments)
-    if not bundled_name(problem.model):
+    if not diagnosis.trusted(problem):
         diagnosis.identities_of_blocks(idle, drawn, vector)
     return tasks

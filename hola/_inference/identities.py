@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.likelihood import Likelihood, masked
+from hola._declaration.likelihood import Likelihood, masked, weighted
 from hola._declaration.tracing import Traced
 from hola._expectation import over_outcomes
 from hola._random import as_key
@@ -31,7 +31,7 @@ def simulate(
 def both_logliks(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> tuple[Array, Array]:
     """The user's log-likelihood and the distribution's."""
     own = likelihood.distribution_terms(theta, data)
-    return likelihood.loglik(theta, data), jnp.sum(own)
+    return likelihood.loglik(theta, data), jnp.sum(weighted(own, data))
 
 
 class Identities(NamedTuple):
@@ -74,3 +74,26 @@ def missing_chance(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> Sc
         return jnp.sum(counted * jnp.exp(terms), axis=0)
 
     return jnp.max(masked(jnp.abs(over_outcomes(likelihood, data, chances) - 1), data))
+
+
+def pivot_misfit(data: Arrays, points: Array, errors: Vector, *, likelihood: Likelihood) -> Scalar:
+    """Chance is conserved as y moves with θ along V: score + V ∂l/∂y + ∂V/∂y = 0 for each unit.
+
+    A term in y alone, which a log-likelihood may leave out, adds a multiple of V. So this gives the
+    most that remains beyond such a multiple, at several `points`. It is 0 if the units are linked.
+    """
+    y = data["y"]
+    pivot = lambda theta, y: likelihood.pivot(theta, {**data, "y": y})
+    terms = lambda theta, y: likelihood.terms(theta, {**data, "y": y})
+    slope = lambda f, y, move=1.0: jax.jvp(f, (y,), (jnp.ones_like(y) * move,))[1]
+
+    def flow(theta: Vector) -> tuple[Array, Array]:
+        V = lambda y: -jax.jacfwd(pivot)(theta, y) / slope(lambda y: pivot(theta, y), y)[..., None]
+        along = slope(lambda y: terms(theta, y), y)[..., None]
+        return V(y) * errors, (jax.jacfwd(terms)(theta, y) + V(y) * along + slope(V, y)) * errors
+
+    V, rest = jax.vmap(flow)(points)
+    multiple = jnp.sum(V * rest, (0, -1), keepdims=True) / jnp.sum(V * V, (0, -1), keepdims=True)
+    move, at_first = np.cos(np.arange(y.size)).reshape(y.shape), lambda y: pivot(points[0], y)
+    apart = jnp.allclose(slope(at_first, y, move), move * slope(at_first, y))
+    return jnp.where(apart, masked(jnp.abs(rest - multiple * V).max((0, -1)), data).max(), 0.0)

@@ -1,9 +1,11 @@
 """Names for the coordinates of vector parameters."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from hola._declaration.parameters import Layout
+from hola._declaration.layout import Layout
 from hola._errors import HolaError, quoted, unknown
 
 Labels: TypeAlias = Mapping[str, Sequence[str]] | None
@@ -17,7 +19,11 @@ def label_coordinates(layout: Layout, data: object, given: Labels) -> tuple[str,
         )
         given = {}
         for table in tables:
-            fitting = [name for name, shape in layout.shapes.items() if shape == table.shape[1:]]
+            fitting = [
+                name
+                for name, shape in layout.shapes.items()
+                if shape == table.shape[1:] and not layout.parameters[name].region
+            ]
             named = all(isinstance(column, str) for column in table.columns)
             alone = sum(other.shape[1:] == table.shape[1:] for other in tables) == 1
             if len(fitting) == 1 and named and alone:
@@ -29,12 +35,13 @@ def label_coordinates(layout: Layout, data: object, given: Labels) -> tuple[str,
         if name not in layout.slices:
             raise unknown("parameter in labels", name, layout.slices)
         place = layout.slices[name]
-        if len(texts) != place.stop - place.start:
+        if len(texts) not in (len(layout.free[name]), math.prod(layout.shapes[name])):
             raise HolaError(
                 f"labels gives {len(texts)} names for {name!r}, of shape {layout.shapes[name]}."
             )
         # A label must not hide a parameter's own name.
-        labels[place] = [f"{name}:{t}" if t in layout.slices else str(t) for t in texts]
+        kept = itertools.compress(texts, layout.free[name])
+        labels[place] = [f"{name}:{t}" if t in layout.slices else str(t) for t in kept]
     if len(set(labels)) < len(labels):
         raise HolaError(f"The parameters' labels are not distinct: {quoted(labels)}.")
     return tuple(labels)

@@ -8,16 +8,20 @@ import numpy as np
 from hola._core.interest import FIRST
 from hola._core.problem import Problem
 from hola._declaration import data as checks
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
-from hola._declaration.parameters import Layout
+from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
-from hola._declaration.tracing import MASK
+from hola._declaration.tracing import MASK, WEIGHTS
 from hola._effort import Effort
 from hola._errors import HolaError, check_count, check_seed, quoted
 from hola._execution import engine
 from hola._execution.padding import padded
+from hola._inference.given import Given
 from hola._inference.validity import few_outcomes, stray_indices
 from hola._types import Array, Arrays
+
+NOTHING = Given()
 
 
 def pose(
@@ -31,6 +35,7 @@ def pose(
     optimizer: Hashable = None,
     pad: bool = True,
     penalised: bool = True,
+    given: Given = NOTHING,
 ) -> Problem:
     """Check a user's data against the model, and bind the two."""
     rows = model.rows or {}
@@ -40,13 +45,19 @@ def pose(
     units = batch["y"].shape[1] if rows and "y" in batch else None
     if mask is not None:
         batch = checks.with_mask(batch, mask, count)
-    whole = padded(model, batch, count) if pad else batch
+    batch |= (weights := given.weight_entry(data, count))
+    if weights and "y" in batch and weights[WEIGHTS].shape[1:] != batch["y"].shape[1:2]:
+        raise HolaError(
+            f"There are {len(weights[WEIGHTS].T)} weights for 'y' of {batch['y'].shape[1:]}."
+        )
+    fixed, start = given.values(model, {k: v[0] for k, v in batch.items()}, data, count)
+    whole = (padded(model, batch, count) if pad else batch) | fixed
     likelihood = _traced(model, whole, penalised)
-    used = {*likelihood.used, *rows, MASK}
+    used = {*likelihood.used, *rows, MASK, *weights, *fixed}
     if over and used.isdisjoint(over):
         raise HolaError(f"over names {quoted(over)}, which the model does not read.")
     invalid = checks.invalid_members({k: v for k, v in batch.items() if k in used}, rows, count)
-    if "y" in batch and (rows or model.distribution):
+    if "y" in batch and (rows or model.distribution) and not weights:
         invalid |= _too_few(batch, likelihood.layout)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise HolaError(f"optimizer must be an optax optimiser, not {optimizer!r}.")
@@ -70,6 +81,7 @@ def pose(
         optimizer,
         units,
         pad and not over,
+        start,
     )
 
 
@@ -89,7 +101,7 @@ def redrawn(problem: Problem, drawn: Arrays, replicate: np.ndarray) -> Problem:
 
 
 def unpadded(problem: Problem, data: Arrays) -> dict[str, Array]:
-    kept = {name: value for name, value in data.items() if name != MASK}
+    kept = {name: value for name, value in data.items() if not hidden(name)}
     return kept if problem.units is None else {k: v[:, : problem.units] for k, v in kept.items()}
 
 

@@ -10,23 +10,33 @@ from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic
 from hola._core.interest import Interest
 from hola._core.interval import Ends, find_ends
-from hola._errors import HolaError, check_count
+from hola._errors import HolaError, check_choice, check_count
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
+from hola._inference.diagnosis import check_pivot
 from hola._inference.draws import with_enough_draws
+from hola._inference.near_optimal import NEAR_OPTIMAL
 from hola._special import normal_quantile
 from hola._types import Batch
 
-METHODS = methods.METHODS | {BOOTSTRAP.name: BOOTSTRAP}
+METHODS = methods.METHODS | {method.name: method for method in (BOOTSTRAP, NEAR_OPTIMAL)}
 _BLOCK = 5000  # members whose intervals are scanned at once
 
 
 def choose_method(
-    estimate: Estimate, name: str | None, boundary: str, replicates: int | None = None
+    estimate: Estimate,
+    name: str | None,
+    boundary: str,
+    replicates: int | None = None,
+    alternative: str = "two-sided",
 ) -> Method:
     count = REPLICATES if replicates is None else check_count("replicates", replicates, 1)
-    return methods.choose_method(estimate.solver, name, boundary, METHODS)._replace(
-        replicates=count
-    )
+    check_choice("alternative", alternative, methods.ALTERNATIVES)
+    method = methods.choose_method(estimate.solver, name, boundary, METHODS)
+    if method.name == "near_optimal" and alternative != "two-sided":
+        raise HolaError('method="near_optimal" is a two-sided test.')
+    if method.name == "tem":
+        check_pivot(estimate)
+    return method._replace(replicates=count)
 
 
 def pvalue(found: Evaluation, method: Method, alternative: str, df: int) -> tuple[Batch, Batch]:
@@ -54,7 +64,7 @@ def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evalua
 
 def test(estimate: Estimate, interest: Interest, method: Method, values: Batch) -> Evaluation:
     statistic = lambda part, members: Statistic.of(part, interest.take(members), method)
-    return _evaluated(estimate, lambda part, k, _: methods.test(statistic(part, k), values[k]))
+    return _evaluated(estimate, lambda part, k, _: statistic(part, k)(values[k]))
 
 
 def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:

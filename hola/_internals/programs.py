@@ -189,3 +189,13 @@ class _Rewriter:
 
 def _same(new: Sequence[object], old: Sequence[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def depends_on_input(function: Callable[[Array], object], example: Array) -> bool:
+    """Whether the results may change with the argument's values, and not just with its shape."""
+    jaxpr = jax.make_jaxpr(function)(example).jaxpr
+    reached = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return not reached.isdisjoint(map(id, jaxpr.outvars))

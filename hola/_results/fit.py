@@ -4,16 +4,12 @@ import dataclasses
 import functools
 import types
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from hola._core.batch import invert
-from hola._core.estimate import Estimate
-from hola._core.evaluation import Evaluation, Method, Statistic
-from hola._core.interest import Asked, Interest, coordinates, resolve
-from hola._core.methods import ALTERNATIVES
-from hola._declaration.parameters import real
+from hola._core.batch import invert, quadratic
+from hola._core.interest import Asked, Interest
+from hola._declaration.tracing import MASK
 from hola._errors import (
     HolaError,
     check_choice,
@@ -22,30 +18,27 @@ from hola._errors import (
     check_seed,
     collect_warnings,
 )
-from hola._inference import testing
-from hola._inference.diagnosis import gross_mismatch
+from hola._inference.given import one_by_one
 from hola._inference.identities import simulate
+from hola._inference.nesting import check_comparable
 from hola._inference.posing import unpadded
 from hola._inference.testing import choose_method
 from hola._random import Purpose, streams
+from hola._results.asking import Asking
 from hola._results.display import Shown, Summary, frozen, frozen_status
 from hola._results.inference import Interval, Test
-from hola._results.profile import Profile, default_grid
+from hola._results.profile import Profile
 from hola._results.summary import estimates_table, summary_records, summary_table
 from hola._status import FAILED, Status, flag, has, warn_if_unsound
 from hola._types import Array, Values
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Shown):
+class Fit(Asking, Shown):
     """Estimates, and the tests, intervals and profiles that follow from them.
 
     From `fit_many`, every number gains a leading axis, and `fit[k]` is one data set's fit.
     """
-
-    _estimate: Estimate
-    _single: bool
-    labels: tuple[str, ...]  # of the coordinates, in the order of `vcov`
 
     @property
     def estimator(self) -> str:
@@ -53,12 +46,22 @@ class Fit(Shown):
 
     @property
     def params(self) -> Mapping[str, Array]:
-        return self._by_name(self._theta)
+        problem, information = self._estimate.problem, self._estimate.optimum.information
+        return self._by_name(problem.layout.split(self._theta, problem.data, information))
 
     @property
     def se(self) -> Mapping[str, Array]:
-        """Standard errors, from `vcov()`."""
-        return self._by_name(self._errors)
+        """Standard errors, from `vcov()`. A fixed parameter's is 0."""
+        layout, covariance = self._estimate.problem.layout, self._estimate.covariance
+        if not (layout.regions or layout.fixed):
+            return self._by_name(layout.split(self._errors, {}))
+        infinite = np.isinf(self._errors)[..., None] & np.eye(layout.size, dtype=bool)
+        covariance, errors = np.where(infinite, np.inf, covariance), {}
+        for name, slopes in layout.slopes().items():
+            with np.errstate(invalid="ignore"):
+                variances = quadratic(covariance[:, None], slopes.reshape(-1, layout.size))
+            errors[name] = np.sqrt(variances).reshape(-1, *slopes.shape[:-1])
+        return self._by_name(errors)
 
     @property
     def loglik(self) -> Array:
@@ -114,9 +117,10 @@ class Fit(Shown):
 
         Args:
             interest: "beta", "beta[1]", a term's label, or a JAX function of the parameter dict.
-                A list of names gives a joint test.
-            method: "wald", "score", "r", "rstar", "bartlett" or "bootstrap". The default is
-                "rstar"; for a mean or median fit "r", or "score" if the model has no penalty.
+                A list of names gives a joint test, and a function's vector a test of each entry.
+            method: "wald", "score", "r", "rstar", "rstar_unguarded", "tem", "near_optimal",
+                "bartlett" or "bootstrap". The default is "rstar"; for a mean or median fit "r",
+                or "score" if the model has no penalty.
             alternative: "two-sided", "less" or "greater".
             boundary: the information that r* uses on a bound, "expected" or "observed".
             replicates: for the bootstrap; 1,999 by default.
@@ -125,42 +129,28 @@ class Fit(Shown):
         >>> print(fit.test("beta", 1.0).pvalue.round(3))
         0.487
         """
-        check_choice("alternative", alternative, ALTERNATIVES)
-        estimate = self._estimate
-        how = choose_method(estimate, method, boundary, replicates)
-        layout = estimate.problem.layout
-        indices = (
-            coordinates(interest, layout, self.labels) if isinstance(interest, list | tuple) else []
-        )
-        if len(indices) > 1:
-            if alternative != "two-sided":
-                raise HolaError("A joint test has no direction, so it cannot be one-sided.")
-            label, values, found = self._joint(indices, value, how)
-            reported = self._theta[:, indices]
-        else:
-            what = self._interest(interest)
-            label, values = what.label, what.checked(value)
-            found = testing.test(estimate, what, how, self._for_each(values, ()))
-            reported = Statistic(estimate, what, how).reported
-        df = max(len(indices), 1)
-        pvalue, error = testing.pvalue(found, how, alternative, df)
-        status = self._checked(f"The test of {label}", found.status, how)
-        return Test(
-            interest=label,
-            value=frozen(values[None], single=True),
-            method=how.name,
-            estimator=self.estimator,
-            alternative=alternative,
-            df=df,
-            status=frozen_status(status, self._single),
-            replicates=how.replicates if how.name == "bootstrap" else 0,
-            **self._frozen(
-                estimate=reported,
-                statistic=found.statistic,
-                pvalue=pvalue,
-                mc_error=error,
-                failed=np.fmax(found.failed, 0).astype(int),
-            ),
+        how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        return self._tested(interest, value, how, alternative)
+
+    def compare(
+        self, other: "Fit", method: str | None = None, *, replicates: int | None = None
+    ) -> Test:
+        """Test the smaller of two nested ML fits against the larger, by the likelihood ratio.
+
+        `method` is "rstar" (the default), "r", "bartlett" or "bootstrap". The higher-order forms
+        need the smaller fit to be the larger with some parameters at 0, or held by `fixed=`.
+
+        >>> model, data = hola.models.meta_analysis.model, {"y": [1, 0, 3, 2], "v": [0.5] * 4}
+        >>> print(model.fit(data).compare(model.fit(data, fixed={"beta": 1.0})).pvalue.round(3))
+        0.487
+        """
+        if not isinstance(other, Fit):
+            raise HolaError(f"compare takes another fit, not {type(other).__name__}.")
+        check_choice("method", method or "rstar", ("r", "rstar", "bartlett", "bootstrap"))
+        small, large = sorted((self, other), key=lambda fit: len(fit.labels))
+        check_comparable(small._estimate, large._estimate)
+        return large._compared(
+            small, choose_method(large._estimate, method, "expected", replicates)
         )
 
     def confint(
@@ -175,65 +165,37 @@ class Fit(Shown):
     ) -> Interval:
         """The hull of the values that `test` accepts at 1 − `level`, with its arguments.
 
+        For a function that returns a vector, it is a `Band` of pointwise intervals.
+
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
         >>> print(np.round([*fit.confint("beta")], 2))
         [-0.49  3.49]
         """
-        check_choice("alternative", alternative, ALTERNATIVES)
-        what, level = self._interest(interest), check_level(level)
-        how = choose_method(self._estimate, method, boundary, replicates)
-        ends = testing.interval(self._estimate, what, level, how, alternative)
-        status = self._checked(f"The interval for {what.label}", ends.status, how)
-        return Interval(
-            interest=what.label,
-            level=level,
-            method=how.name,
-            estimator=self.estimator,
-            lower_status=frozen_status(status[:, 0], self._single),
-            upper_status=frozen_status(status[:, 1], self._single),
-            **self._frozen(
-                estimate=Statistic(self._estimate, what, how).reported,
-                lower=ends.value[:, 0],
-                upper=ends.value[:, 1],
-                mc_error=ends.mc_error.max(axis=1),
-            ),
-        )
+        how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        return self._interval(self._interest(interest), check_level(level), how, alternative)
 
     def profile(
-        self, interest: Asked, values: Values | None = None, *, boundary: str = "expected"
+        self,
+        interest: Asked,
+        values: Values | None = None,
+        *,
+        boundary: str = "expected",
+        method: str | None = None,
     ) -> Profile:
         """The likelihood, r and r* at each of `values`; by default 101 around the estimate.
+
+        `method` may choose "tem" or "rstar_unguarded" as the form of r*.
 
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
         >>> print(fit.profile("beta", [0, 1, 2]).r.round(2))
         [ 2.03  0.85 -0.85]
         """
-        estimate, what = self._estimate, self._interest(interest)
-        adjusted = self.estimator == "ml" and estimate.problem.likelihood.can_simulate
-        how = choose_method(estimate, "rstar" if adjusted else "r", boundary)
-        if values is None:
-            grid = default_grid(estimate, what, how)
-        else:
-            grid = np.atleast_1d(what.checked(values))
-            if not grid.size:
-                raise HolaError("values is empty.")
-            grid = self._for_each(grid, grid.shape[-1:])
-        found = testing.profile(estimate, what, how, grid)
-        status = self._checked(f"The profile of {what.label}", found.status, how)
-        return Profile(
-            interest=what.label,
-            estimator=self.estimator,
-            _confint=functools.partial(self.confint, what, boundary=boundary),
-            **self._frozen(
-                estimate=Statistic(estimate, what, how).reported,
-                values=grid,
-                loglik=found.loglik,
-                r=found.r,
-                rstar=found.statistic if adjusted else None,
-                modified_loglik=found.loglik + found.modification if adjusted else None,
-                mc_error=found.mc_error,
-                status=status,
-            ),
+        adjusted = self.estimator == "ml" and self._estimate.problem.likelihood.can_simulate
+        name = method or ("rstar" if adjusted else "r")
+        check_choice("method", name, ("r", "rstar", "rstar_unguarded", "tem"))
+        what, how = self._interest(interest), choose_method(self._estimate, name, boundary)
+        return self._profiled(
+            what, values, how, functools.partial(self.confint, what, boundary=boundary)
         )
 
     def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
@@ -251,13 +213,14 @@ class Fit(Shown):
     def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
         """The data, with their random entries drawn from the fitted model.
 
-        With `replicates`, those entries gain a leading axis, ready for `fit_many`.
+        With `replicates`, those entries gain a leading axis, ready for `fit_many`. After
+        `weights=`, there is a row for each unit, with no weights.
 
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
         >>> fit.simulate(100)["y"].shape
         (100, 4)
         """
-        problem, optimum = self._estimate.problem, self._estimate.optimum
+        problem, optimum = one_by_one(self._estimate.problem), self._estimate.optimum
         problem.require_expectation("simulate()")
         if np.any(has(optimum.status, FAILED)):
             raise HolaError("There is no estimate to simulate from: a fit failed.")
@@ -271,6 +234,8 @@ class Fit(Shown):
             simulate, optimum.theta, streams(name, Purpose.SIMULATION, np.arange(count))
         )
         stacked = {name for name in drawn if replicates is not None or not self._single}
+        if problem.units is None and problem is not self._estimate.problem and MASK in problem.data:
+            raise HolaError("The data sets' weights have different totals: use fit[k].simulate().")
         data = unpadded(problem, {**problem.data, **drawn})
         return {k: np.array(v if k in stacked or len(v) > 1 else v[0]) for k, v in data.items()}
 
@@ -285,55 +250,9 @@ class Fit(Shown):
         return estimates_table(self)
 
     @property
-    def _theta(self) -> Array:
-        optimum = self._estimate.optimum
-        return np.where(
-            optimum.diverging != 0, np.copysign(np.inf, optimum.diverging), optimum.theta
-        )
-
-    @property
     def _errors(self) -> Array:
         errors = np.sqrt(np.diagonal(self._estimate.covariance, axis1=1, axis2=2))
         return np.where(self._estimate.optimum.diverging != 0, np.inf, errors)
 
-    @functools.cached_property
-    def _mismatch(self) -> int:
-        return int(Status.SIMULATOR_MISMATCH) * gross_mismatch(self._estimate)
-
-    def _frozen(self, /, **arrays: Array | None) -> dict[str, Any]:
-        return {k: None if v is None else frozen(v, self._single) for k, v in arrays.items()}
-
-    def _by_name(self, flat: Array) -> Mapping[str, Array]:
-        return types.MappingProxyType(self._frozen(**self._estimate.problem.layout.split(flat)))
-
-    def _interest(self, interest: Asked | Interest) -> Interest:
-        if isinstance(interest, Interest):
-            return interest
-        return resolve(interest, self._estimate.problem.likelihood, self.labels)
-
-    def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
-        wanted = (self._estimate.count, *shape)
-        try:
-            return np.full(wanted, values)
-        except ValueError:
-            raise HolaError(
-                f"The values have shape {values.shape}; {wanted[self._single :]} is needed. "
-                "To test many values, use profile."
-            ) from None
-
-    def _joint(
-        self, indices: list[int], value: Values, how: Method
-    ) -> tuple[str, Array, Evaluation]:
-        parts = [self._interest(self.labels[k]) for k in indices]
-        values = dataclasses.replace(parts[0], range=real()).checked(value)
-        each = self._for_each(values, (len(indices),))
-        for part, column in zip(parts, each.T, strict=True):
-            part.checked(column)
-        found = testing.joint_test(self._estimate, indices, how, each)
-        return ", ".join(part.label for part in parts), values, found
-
-    def _checked(self, what: str, status: Array, how: Method) -> Array:
-        if self.estimator != "ml" or how.name not in ("wald", "r"):
-            status = status | self._mismatch
-        warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))
-        return status
+    def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
+        return types.MappingProxyType(self._frozen(**values))

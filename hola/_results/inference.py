@@ -23,6 +23,9 @@ METHOD_NAMES = {
     "score": "score",
     "r": "r",
     "rstar": "r*",
+    "rstar_unguarded": "unguarded r*",
+    "tem": "tangent r*",
+    "near_optimal": "nearly optimal",
     "bartlett": "Bartlett",
     "bootstrap": "bootstrap",
 }
@@ -53,6 +56,8 @@ class Test(Frozen):
             `df` degrees of freedom. A bootstrap test shows the statistic that it calibrates.
         mc_error: the Monte Carlo error of the statistic, or for a bootstrap of the p-value.
         failed: how many bootstrap replicates, of `replicates`, failed and were left out.
+        nuisance_adjustment, information_adjustment: the two parts of r* − r (Pierce and Peters,
+            1992), before any guard. NaN for other methods.
     """
 
     __test__ = False  # not one for pytest to collect
@@ -70,6 +75,8 @@ class Test(Frozen):
     mc_error: Array
     replicates: int
     failed: Array
+    nuisance_adjustment: Array | float = np.nan
+    information_adjustment: Array | float = np.nan
 
     def _table(self) -> Summary:
         name = method_name(self.method, self.estimator)
@@ -82,6 +89,9 @@ class Test(Frozen):
         columns |= {"statistic": (self.statistic, number), "p-value": (self.pvalue, probability)}
         if np.any(self.mc_error > 0):
             columns["MC error"] = self.mc_error, lambda error: number(error, 2)
+        if np.any(self.status & Status.LARGE_ADJUSTMENT):
+            columns["nuisance part"] = self.nuisance_adjustment, number
+            columns["information part"] = self.information_adjustment, number
         shown, more = first_rows(np.size(self.pvalue))
         rows = [[show(np.ravel(values)[k]) for values, show in columns.values()] for k in shown]
         drawn = self.replicates * np.size(self.failed)

@@ -23,6 +23,8 @@ class Curves(Protocol):
     @property
     def estimator(self) -> str: ...
     @property
+    def method(self) -> str: ...
+    @property
     def estimate(self) -> Array: ...
     @property
     def values(self) -> Array: ...
@@ -51,7 +53,7 @@ def _limits(ends: Interval) -> str:
 def plot_statistics(profile: Curves, ax: "Axes | None", level: float) -> "Axes":
     cut, order = _cut(level), np.argsort(profile.values)
     ax = axes(ax)
-    curves = {m: z for m, z in (("rstar", profile.rstar), ("r", profile.r)) if z is not None}
+    curves = {m: z for m, z in ((profile.method, profile.rstar), ("r", profile.r)) if z is not None}
     for (method, z), colour, style in zip(curves.items(), COLOURS, STYLES, strict=False):
         ends = profile._confint(level=level, method=method)
         label = f"{method_name(method, profile.estimator)}: {_limits(ends)}"

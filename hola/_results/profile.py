@@ -45,6 +45,7 @@ class Profile(Frozen):
     mc_error: Array
     status: Array
     _confint: Callable[..., Interval]
+    method: str = "rstar"
 
     def _columns(self) -> dict[str, Array]:
         names = ("loglik", "modified_loglik", "r", "rstar")
@@ -80,7 +81,7 @@ def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Arra
     ends = [testing.interval(estimate, interest, 0.995, RATIO, "two-sided").value]
     statistic = Statistic(estimate, interest, method)
     centre, scale = statistic.centre[:, None], statistic.scale[:, None]
-    if method.name == "rstar" and not estimate.problem.simulated:
+    if method.like_rstar and not estimate.problem.simulated:
         adjusted = testing.interval(estimate, interest, 0.97, method, "two-sided").value
         ends.append(np.where(np.isfinite(adjusted), adjusted, ends[0]))
     low, high = np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]

@@ -1,12 +1,14 @@
 """The tables of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from hola._core.estimate import Estimate
-from hola._core.interest import coordinates
+from hola._core.interest import coordinates, last_weights
+from hola._declaration.layout import FIXED
+from hola._declaration.parameters import between
 from hola._results.display import Summary, number, percent, probability, status_note
 from hola._results.inference import Interval, Test, method_name
 from hola._status import Status
@@ -29,6 +31,10 @@ class Fitted(Protocol):
     @property
     def _errors(self) -> Array: ...
     @property
+    def params(self) -> Mapping[str, Array]: ...
+    @property
+    def se(self) -> Mapping[str, Array]: ...
+    @property
     def labels(self) -> tuple[str, ...]: ...
     @property
     def estimator(self) -> str: ...
@@ -46,10 +52,30 @@ def _title(fit: Fitted) -> str:
     return f"{_TITLES[fit.estimator]} fit, log-likelihood {number(fit.loglik, 6)}"
 
 
+def _entries(fit: Fitted) -> dict[str, tuple[Array, Array]]:
+    """The estimate and standard error of each coordinate, and of each simplex's last weight."""
+    layout, params, errors = fit._estimate.problem.layout, fit.params, fit.se
+    labels, last = dict(zip(layout.names, fit.labels, strict=True)), last_weights(layout)
+    return {
+        labels.get(own, own): (np.asarray(params[name])[at], np.asarray(errors[name])[at])
+        for name, p in layout.parameters.items()
+        for at in np.ndindex(p.shape)
+        if (own := p.label(at)) in labels or own in last
+    }
+
+
+def _fixed_rows(fit: Fitted, width: int) -> list[list[str]]:
+    problem = fit._estimate.problem
+    return [
+        [name, number(problem.data[FIXED + name][0]), "fixed", *[""] * (width - 3)]
+        for name in problem.layout.fixed
+    ]
+
+
 def estimates_table(fit: Fitted) -> Summary:
     if fit._single:
-        columns = zip(fit.labels, fit._theta[0], fit._errors[0], strict=True)
-        rows = [[label, number(value), number(error)] for label, value, error in columns]
+        rows = [[label, *map(number, figures)] for label, figures in _entries(fit).items()]
+        rows += _fixed_rows(fit, 3)
         return Summary.of(_title(fit), ["", "estimate", "se"], rows, [status_note(fit.status)])
     usable = fit._theta[fit._estimate.usable]
     quantiles = np.full((3, len(fit.labels)), np.nan)
@@ -74,20 +100,32 @@ def summary_records(
         method = "wald"
     elif method is None and not problem.likelihood.can_simulate:
         method = "r"
-    records, null = [], value or 0.0
-    for k in coordinates(list(terms or layout.names), layout, fit.labels):
-        ends = fit.confint(layout.names[k], level, method, alternative=alternative)
+    records, null, entries = [], value or 0.0, _entries(fit)
+    places = dict(zip(fit.labels, range(layout.size), strict=True))
+    asked_for = [
+        label
+        for term in terms or ()
+        for label in (
+            [term]
+            if term in entries
+            else [fit.labels[k] for k in coordinates(term, layout, fit.labels)]
+        )
+    ]
+    for label in dict.fromkeys(asked_for) or entries:
+        name = layout.names[places[label]] if label in places else label
+        limits = layout.ranges[places[label]] if label in places else between(0, 1)
+        ends = fit.confint(name, level, method, alternative=alternative)
         record: Record = {
-            "parameter": fit.labels[k],
-            "estimate": ends.estimate,
-            "se": fit._errors[0, k],
+            "parameter": label,
+            "estimate": entries[label][0],
+            "se": entries[label][1],
         }
         record |= {"lower": ends.lower, "upper": ends.upper, "statistic": None, "pvalue": None}
         record |= {"method": ends.method, "level": level, "null": null, "alternative": alternative}
         record |= {"mc_error": ends.mc_error, "status": ends.status}
-        asked = terms is not None and (value is not None or layout.closed[k])
-        if asked or layout.lower[k] < 0 < layout.upper[k] and layout.ranges[k].contains(null):
-            test = fit.test(layout.names[k], null, method, alternative)
+        asked = terms is not None and (value is not None or limits.closed)
+        if asked or limits.lower < 0 < limits.upper and limits.contains(null):
+            test = fit.test(name, null, method, alternative)
             record |= {"statistic": test.statistic, "pvalue": test.pvalue}
             record["status"] |= test.status
         records.append(record)
@@ -99,7 +137,7 @@ def summary_table(fit: Fitted, records: list[Record]) -> Summary:
     rows = [
         [r["parameter"], *(number(r[n]) for n in numbers), probability(r["pvalue"])]
         for r in records
-    ]
+    ] + _fixed_rows(fit, 7)
     first = records[0]
     tests = f"tests of {first['null']:g} ({first['alternative']})"
     method = method_name(first["method"], fit.estimator)

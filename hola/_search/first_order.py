@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.parameters import Layout
+from hola._declaration.layout import Layout
 from hola._types import Array
 
 LBFGS = "lbfgs"

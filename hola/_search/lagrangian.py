@@ -13,8 +13,9 @@ from jax import lax
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._linalg import restricted, solve_definite
+from hola._search.barrier import ascend, barrier, unbarred
 from hola._search.maximise import Penalties, Penalty, candidates, criterion
-from hola._search.newton import CONVERGED, Optimum, best_of, climb, derivatives, no_optimum
+from hola._search.newton import CONVERGED, Optimum, best_of, derivatives, no_optimum
 from hola._status import Status, has
 from hola._types import Array, Arrays, Scalar, Vector
 
@@ -70,7 +71,7 @@ def maximise_subject_to(
             return target(theta) - gap * (old.multiplier + 0.5 * old.stiffness * gap)
 
         start = old.found.theta
-        found = climb(derivatives(augmented), layout, nothing_fixed, start, no_optimum(start))
+        found = ascend(derivatives(augmented), layout, nothing_fixed, start, no_optimum(start))
         gap, normal = jax.value_and_grad(excess)(found.theta)
         normal = jnp.where(found.on_bound, 0.0, normal)
         solved, _ = solve_definite(restricted(found.information, ~found.on_bound), normal)
@@ -102,10 +103,13 @@ def maximise_subject_to(
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)
     # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.
-    movable = ~best.on_bound & (normal != 0)
+    movable, slope = ~best.on_bound & (normal != 0), gradient
+    if layout.regions:
+        slope += barrier(layout, best.theta, nothing_fixed)[1]
     weight = jnp.where(movable | ~jnp.any(movable), 1 / jnp.abs(jnp.diag(best.information)), 0.0)
-    multiplier = jnp.sum(weight * normal * gradient) / jnp.sum(weight * normal * normal)
-    cornered = (best.value <= _MISSED) & (best.value > -np.inf) & ~jnp.any(movable)
+    multiplier = jnp.sum(weight * normal * slope) / jnp.sum(weight * normal * normal)
+    missed, best = best.value <= _MISSED, unbarred(layout, nothing_fixed, best)
+    cornered = missed & (best.value > -np.inf) & ~jnp.any(~best.on_bound & (normal != 0))
     status = jnp.where(cornered, int(Status.OUT_OF_RANGE), best.status)
     optimum = best._replace(
         value=level - multiplier * gap,

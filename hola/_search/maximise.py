@@ -12,6 +12,7 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation import expectation, expected_information
 from hola._linalg import restricted, solve_definite
+from hola._search.barrier import ascend, unbarred
 from hola._search.first_order import LBFGS, approach
 from hola._search.newton import (
     CONVERGED,
@@ -67,9 +68,10 @@ def candidates(
     penalty: Penalty | None,
     objective: Objective | None,
 ) -> Array:
-    """The guess (unless it holds NaN), then the model's starts with the fixed values put in."""
+    """The guess (unless it is all NaN), then the model's starts with the fixed values put in."""
     layout = likelihood.layout
     starts = likelihood.starts(data)
+    guess = jnp.where(jnp.isnan(guess) & ~jnp.isnan(guess).all(), starts[0], guess)
     if penalty is not None:
         starts = jnp.concatenate([starts, penalty.starts])
     starts = jnp.where(jnp.isnan(starts), np.nan, jnp.where(fixed, guess, starts))
@@ -105,16 +107,22 @@ def maximise(
     def search(start: Vector, best: Optimum) -> Optimum:
         if optimizer is not None:
             start = approach(optimizer, target, layout, fixed, start)
-        elif penalty is not None and layout.size > _COSTLY and likelihood.can_simulate:
+        elif (
+            penalty is not None
+            and layout.size > _COSTLY
+            and likelihood.can_simulate
+            and not layout.regions
+        ):
             near = climb(with_plain_curvature, layout, fixed, start, best, _PLAIN_STEPS)
             free = ~(fixed | near.on_bound)
             step, _ = solve_definite(restricted(near.information, free), near.gradient * free)
             done = (near.status <= int(Status.BOUNDARY)) & (step @ near.gradient < CONVERGED)
             polish = lambda: climb(objective, layout, fixed, near.theta, best)
             return lax.cond(done, lambda: near, polish)
-        return climb(objective, layout, fixed, start, best)
+        return ascend(objective, layout, fixed, start, best)
 
     best = best_of(search, candidates(likelihood, data, guess, fixed, penalty, objective))
+    best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0
     return best._replace(status=best.status + flag(invalid, Status.INVALID_DATA))

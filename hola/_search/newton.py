@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.parameters import Layout
+from hola._declaration.layout import Layout
 from hola._linalg import SINGULAR, restricted, solve_definite
 from hola._status import Status, flag
 from hola._types import Array, Matrix, Scalar, Vector

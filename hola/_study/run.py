@@ -107,6 +107,8 @@ def study(
         )
         asked = problem.layout.names[0] if interest is None else interest
         what = resolve(asked, problem.likelihood, labels)
+        if what.length > 1:
+            raise HolaError(f"A study is of one number, and {what.label} has {what.length}.")
         in_source = (
             what if maker is model else resolve(asked, source.likelihood, source.layout.names)
         )

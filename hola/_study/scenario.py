@@ -129,5 +129,5 @@ class Scenario(Portable):
 
 
 def _outcome(problem: Problem, numbers: Array, status: Array | int) -> Outcome:
-    status = np.where(problem.invalid, int(Status.INVALID_DATA), status).astype(np.int16)
+    status = np.where(problem.invalid, int(Status.INVALID_DATA), status).astype(np.int32)
     return Outcome(np.where(problem.invalid[:, None], np.nan, numbers), status)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._declaration.families import LOG_2PI, Family, floats
 from hola._errors import HolaError
+from hola._families.base import LOG_2PI, Family, floats
 from hola._linalg import cholesky, invert_definite, invert_small, product, root_semidefinite
 from hola._types import Array, Numbers, Values
 

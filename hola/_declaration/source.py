@@ -1,0 +1,109 @@
+"""The user's functions with arguments as `Traced` gives them, and their results checked."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hola._declaration.information import Information
+from hola._declaration.law import Distribution
+from hola._declaration.layout import FIXED, Layout
+from hola._declaration.parameters import Entries
+from hola._declaration.specification import Specification
+from hola._declaration.starts import Start, given_starts, scanned_coordinate
+from hola._declaration.tracing import MASK, WEIGHTS, Static
+from hola._errors import HolaError, quoted
+from hola._random import as_key
+from hola._types import Array, Arrays, Numbers, Simulator
+
+
+def hidden(name: str) -> bool:
+    """Whether a data entry is hola's own."""
+    return name in (MASK, WEIGHTS) or name.startswith(FIXED)
+
+
+class Source:
+    def __init__(self, model: Specification, example: Arrays) -> None:
+        self.model = model
+        self.used: set[str] = set()
+        fixed = tuple(sorted(k.removeprefix(FIXED) for k in example if k.startswith(FIXED)))
+        self.layout = Layout(model.params, self.entries(example), fixed)
+
+    def entries(self, data: Arrays) -> Entries:
+        return Entries("data", {k: v for k, v in data.items() if not hidden(k)}, self.used)
+
+    def distribution(self, data: Arrays, theta: Array) -> Distribution:
+        assert self.model.distribution is not None
+        entries = self.entries(data)
+        made = self.model.distribution(self.layout.unpack(theta, data), entries)
+        entries["y"]  # the response is read, so it must be there
+        return cast(Distribution, made)
+
+    def loglik(self, data: Arrays, theta: Array) -> Array:
+        assert self.model.loglik is not None
+        terms = self.model.loglik(self.layout.unpack(theta, data), self.entries(data))
+        if terms is None:
+            raise HolaError("loglik returned None: is its return statement missing?")
+        return jnp.asarray(terms, dtype=float)
+
+    def pivot(self, data: Arrays, theta: Array) -> Array:
+        assert self.model.pivot is not None
+        entries = self.entries(data)
+        pivot = self.model.pivot(self.layout.unpack(theta, data), entries)
+        if (shape := getattr(pivot, "shape", None)) != entries["y"].shape:
+            raise HolaError(f"pivot must have the shape of 'y', {data['y'].shape}, not {shape}.")
+        return jnp.asarray(pivot, float)
+
+    def draw(
+        self, function: Simulator, what: str, data: Arrays, theta: Array, stream: Array
+    ) -> Arrays:
+        return self._checked(
+            function(as_key(stream), self.layout.unpack(theta, data), self.entries(data)),
+            what,
+            data,
+        )
+
+    def outcome(self, data: Arrays, k: Array) -> Arrays:
+        assert self.model.outcomes is not None
+        return self._checked(self.model.outcomes(k, self.entries(data)), "outcomes", data)
+
+    def _checked(self, drawn: Arrays, what: str, data: Arrays) -> Arrays:
+        if not isinstance(drawn, Mapping) or not drawn:
+            raise HolaError(f'{what} must return a dict of the entries it redraws: {{"y": ...}}.')
+        for name, value in drawn.items():
+            if name not in data:
+                raise HolaError(f"{what} returns {name!r}, which is not among {quoted(data)}.")
+            if jnp.shape(value) != data[name].shape:
+                raise HolaError(
+                    f"{what} gives {name!r} the shape {jnp.shape(value)}, "
+                    f"but in the data it has shape {data[name].shape}."
+                )
+        self.used.update(drawn)
+        return {name: jnp.asarray(value) for name, value in drawn.items()}
+
+    def start(self, data: Arrays) -> tuple[Static[int | None], Array]:
+        assert self.model.start is not None
+        given = cast(Start, self.model.start(self.entries(data)))
+        rows = given_starts(self.layout, given, data if "y" in self.used else {})
+        return Static(scanned_coordinate(self.layout, given)), rows
+
+    def penalty(
+        self, name: str, data: Arrays, theta: Array, matrix: Array
+    ) -> tuple[Static[bool], Array]:
+        """Whether the penalty reads the information, and its value."""
+        function, information = (self.model.penalties or {})[name], Information(self.layout, matrix)
+        arguments = self.layout.unpack(theta, data), self.entries(data), information
+        wants_information = len(inspect.signature(function).parameters) > 2
+        value = jnp.sum(function(*arguments[: 2 + wants_information]))
+        return Static(information._read), value
+
+    def interest(self, function: Callable[[Arrays], Numbers], data: Arrays, theta: Array) -> Array:
+        result = function(self.layout.unpack(theta, data))
+        array = isinstance(result, jax.Array | np.ndarray | np.generic | float)
+        if not array or np.size(result) not in (1, *np.shape(result)[:1]) or not np.size(result):
+            what = f"shape {np.shape(result)}" if array else repr(result)
+            raise HolaError(f"interest must return a number or a vector, not {what}.")
+        return jnp.ravel(result).astype(float)

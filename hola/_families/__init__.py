@@ -1,0 +1,1 @@
+"""Distributions, each with its expected log-likelihood or its pivot where it has one."""

@@ -1,0 +1,208 @@
+"""Families of counts and categories."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._errors import HolaError
+from hola._families.base import Family, floats
+from hola._families.functions import (
+    expm1_ratio,
+    log1p_ratio,
+    log_rising,
+    times_log,
+)
+from hola._types import Array, Values
+
+_LOG_STEP = 0.35
+_SCALES = np.exp(np.arange(-32, 3.7, _LOG_STEP))  # nodes for the negative binomial's K
+
+
+def _not_count(y: Array) -> Array:
+    return (y < 0) | (y != jnp.round(y))
+
+
+class Binomial(Family):
+    """Successes in `n` trials. Give `logits` or `probs`; logits keep more digits in the tails."""
+
+    def __init__(
+        self, n: Values, *, logits: Values | None = None, probs: Values | None = None
+    ) -> None:
+        if (logits is None) == (probs is None):
+            raise HolaError("Binomial takes exactly one of logits= and probs=.")
+        (self.n,) = floats(n)
+        self.logits = None if logits is None else floats(logits)[0]
+        self.probs = (
+            jnp.asarray(probs, float) if self.logits is None else jax.nn.sigmoid(self.logits)
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.n.shape, self.probs.shape)
+
+    def log_prob(self, y: Array) -> Array:
+        y, n = floats(y, self.n)
+        ways = lax.lgamma(n + 1) - lax.lgamma(y + 1) - lax.lgamma(n - y + 1)
+        return ways + self._of_counts(y, n - y)
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        failure = 1 - truth.probs if truth.logits is None else jax.nn.sigmoid(-truth.logits)
+        return self._of_counts(self.n * truth.probs, self.n * failure)
+
+    def _of_counts(self, successes: Array, failures: Array) -> Array:
+        if self.logits is None:
+            return times_log(successes, self.probs) + times_log(failures, 1 - self.probs)
+        # One branch for each sign keeps the digits of both tails, and is smooth through zero.
+        above = self.logits > 0
+        minus_size = jnp.where(above, -self.logits, self.logits)
+        unlikely = jnp.where(above, failures, successes)
+        return unlikely * minus_size - self.n * jnp.log1p(jnp.exp(minus_size))
+
+    def faults(self) -> dict[str, Array]:
+        return {"the probability is not between 0 and 1": ~((self.probs >= 0) & (self.probs <= 1))}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {
+            "the number of trials is not a whole number, zero or more": _not_count(self.n),
+            "y is not a whole number from 0 to n": _not_count(y) | (y > self.n),
+        }
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.binomial(key, self.n, self.probs, shape)
+
+
+class Poisson(Family):
+    """Counts with mean `rate`."""
+
+    def __init__(self, rate: Values) -> None:
+        (self.rate,) = floats(rate)
+
+    def log_prob(self, y: Array) -> Array:
+        return times_log(y, self.rate) - self.rate - lax.lgamma(floats(y)[0] + 1)
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        return times_log(truth.rate, self.rate) - self.rate
+
+    def faults(self) -> dict[str, Array]:
+        return {"the rate is negative": ~(self.rate >= 0)}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is not a whole number, zero or more": _not_count(y)}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.poisson(key, self.rate, shape)
+
+
+class NegativeBinomial(Family):
+    """Counts with the variance `mean` + `mean`² / `size`, as in R's `dnbinom(mu=, size=)`.
+
+    Or give `dispersion`, which is 1 / `size` and may be 0: that is the Poisson distribution.
+    """
+
+    def __init__(
+        self, mean: Values, *, size: Values | None = None, dispersion: Values | None = None
+    ) -> None:
+        if (size is None) == (dispersion is None):
+            raise HolaError("NegativeBinomial takes exactly one of size= and dispersion=.")
+        (self.mean,) = floats(mean)
+        self.dispersion = jnp.asarray(dispersion, float) if size is None else 1 / floats(size)[0]
+
+    def log_prob(self, y: Array) -> Array:
+        (y,) = floats(y)
+        return log_rising(y, self.dispersion) + self._of_count(y) - lax.lgamma(y + 1)
+
+    def _of_count(self, y: Array) -> Array:
+        excess = self.dispersion * self.mean
+        return times_log(y, self.mean) - (y * excess + self.mean) * log1p_ratio(excess)
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        """log(1 + jα) = ∫ (1 − e^(−jαs)) e^(−s) ds / s. Summed over j < Y, the integrand's mean
+        comes from Y's generating function, so the unbounded support needs no sum."""
+        w = -jnp.expm1(-self.dispersion[..., None] * _SCALES) * truth.mean[..., None]
+        shrunk = log1p_ratio(truth.dispersion[..., None] * w)
+        lost = 1 - shrunk * expm1_ratio(-w * shrunk)
+        rising = truth.mean * jnp.sum(lost * (_LOG_STEP * np.exp(-_SCALES)), axis=-1)
+        return rising + self._of_count(truth.mean)
+
+    def faults(self) -> dict[str, Array]:
+        return {"the mean or the size is negative": ~((self.mean >= 0) & (self.dispersion >= 0))}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is not a whole number, zero or more": _not_count(y)}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        first, second = jax.random.split(key)
+        size = 1 / jnp.maximum(self.dispersion, 1e-12)
+        return jax.random.poisson(second, self.mean * jax.random.gamma(first, size, shape) / size)
+
+
+class BetaBinomial(Family):
+    """Successes in `n` trials that share a chance from Beta(`a`, `b`), as in SciPy."""
+
+    has_expectation = False
+
+    def __init__(self, n: Values, a: Values, b: Values) -> None:
+        self.n, self.a, self.b = floats(n, a, b)
+
+    def log_prob(self, y: Array) -> Array:
+        y, n, a, b = jnp.broadcast_arrays(*floats(y), self.n, self.a, self.b)
+        rising = log_rising(jnp.stack([y, n - y, n]), 1 / jnp.stack([a, b, a + b]))
+        binomial = Binomial(n, logits=jnp.log(a) - jnp.log(b)).log_prob(y)
+        return binomial + rising[0] + rising[1] - rising[2]
+
+    def outcome(self, k: Array) -> Array:
+        """Each unit's kth, or NaN if it has no more."""
+        return jnp.where(k <= self.n, k, np.nan)
+
+    def faults(self) -> dict[str, Array]:
+        return {"a or b is not positive": ~((self.a > 0) & (self.b > 0))}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return Binomial(self.n, probs=0.5).outside_support(y)
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        first, second = jax.random.split(key)
+        return jax.random.binomial(second, self.n, jax.random.beta(first, self.a, self.b, shape))
+
+
+class Categorical(Family):
+    """Codes from 0, with their `probs` or `logits` along the last axis."""
+
+    def __init__(self, probs: Values | None = None, *, logits: Values | None = None) -> None:
+        if (logits is None) == (probs is None):
+            raise HolaError("Categorical takes exactly one of probs= and logits=.")
+        self.logs = None if logits is None else jax.nn.log_softmax(floats(logits)[0])
+        self.probs = jnp.asarray(probs, float) if self.logs is None else jnp.exp(self.logs)
+        if not self.probs.ndim:
+            raise HolaError("Categorical needs a last axis, with an entry for each category.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.probs.shape[:-1]
+
+    def log_prob(self, y: Array) -> Array:
+        return self._of_shares(1.0 * (floats(y)[0][..., None] == np.arange(self.probs.shape[-1])))
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        return self._of_shares(truth.probs)
+
+    def _of_shares(self, shares: Array) -> Array:
+        terms = times_log(shares, self.probs) if self.logs is None else shares * self.logs
+        return terms.sum(axis=-1)
+
+    def faults(self) -> dict[str, Array]:
+        return {"a probability is negative": ~jnp.all(self.probs >= 0, axis=-1)}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        last = self.probs.shape[-1] - 1
+        return {
+            f"y is not a code from 0 to {last} (do yours start at 1?)": _not_count(y) | (y > last),
+            "the probabilities do not add up to 1": jnp.abs(self.probs.sum(axis=-1) - 1) > 1e-8,
+        }
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        below = jnp.cumsum(self.probs, axis=-1)[..., :-1]
+        return jnp.sum(jax.random.uniform(key, shape)[..., None] >= below, axis=-1)

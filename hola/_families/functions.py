@@ -1,0 +1,89 @@
+"""Special functions that keep their digits, and those of four derivatives, near their limits."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._types import Array
+
+_SERIES = 0.05  # below this, a ratio that is 0/0 at 0 is a power series
+_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
+_LARGE = 10  # from which Stirling's series is good to rounding
+
+
+def times_log(weight: Array, x: Array) -> Array:
+    """weight · log x, with four finite derivatives at x = 0, so that a zero weight gives zeros."""
+    nudged = (x - lax.stop_gradient(x)) + 1e-70  # written so that XLA cannot fold it into 1 − p
+    impossible = jnp.where((x == 0) & (weight != 0), -np.inf, 0.0)
+    return weight * jnp.log(jnp.where(x == 0, nudged, x)) + impossible
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def _ratio(function: Callable[[Array], Array], series: tuple[float, ...], x: Array) -> Array:
+    small = jnp.abs(x) < _SERIES
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, _polynomial(series, jnp.where(small, x, 0.0)), function(safe) / safe)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x."""
+    return _ratio(jnp.log1p, tuple((-1) ** k / (k + 1) for k in range(12)), x)
+
+
+def expm1_ratio(x: Array) -> Array:
+    """(exp(x) − 1) / x."""
+    return _ratio(jnp.expm1, tuple(1 / math.factorial(k + 1) for k in range(9)), x)
+
+
+def log_complement(log_chance: Array) -> Array:
+    near_one = log_chance > -math.log(2)
+    high, low = jnp.where(near_one, log_chance, -1.0), jnp.where(near_one, -1.0, log_chance)
+    return jnp.where(near_one, jnp.log(-jnp.expm1(high)), jnp.log1p(-jnp.exp(low)))
+
+
+def log_rising(y: Array, step: Array) -> Array:
+    """log Γ(k + y) − log Γ(k) − y log k for k = 1 / step: for a whole y, Σ_{j<y} log(1 + j·step).
+
+    k is raised by 10, and Stirling's series does the rest. It is smooth through step = 0, and
+    compiles far sooner than the derivatives of `lgamma`.
+    """
+    stirling = lambda inverse: inverse * _polynomial(_STIRLING, inverse * inverse)
+    raised = step / (1 + _LARGE * step)
+    x = y * raised
+    series = y * ((1 + x) * log1p_ratio(x) - 1) - jnp.log1p(x) / 2
+    series += stirling(raised / (1 + x)) - stirling(raised)
+    steps = step[..., None] / (1 + np.arange(_LARGE) * step[..., None])
+    return series + y * jnp.log1p(_LARGE * step) - jnp.log1p(y[..., None] * steps).sum(axis=-1)
+
+
+# A rule for integrals from 0 to ∞ of functions that decay exponentially (Mori and Sugihara, 2001).
+_GRID = np.arange(-3.6, 5.5, 0.1)
+_NODES = np.exp(_GRID - np.exp(-_GRID))
+_LOG_WEIGHTS = np.log(0.1 * _NODES * (1 + np.exp(-_GRID)))
+
+
+def integrated_tails(log_density: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:
+    """The log chances below and above u, for a density with one peak and exponential tails.
+
+    JAX's incomplete beta and gamma functions lack derivatives in their shapes. `log_density` is
+    applied to each element, and is given an extra leading axis.
+    """
+    along = lambda f: lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
+    slope, bend = lax.stop_gradient(jax.jvp(along(log_density), (u,), (jnp.ones_like(u),)))
+    below = slope > 0  # that tail is the one away from the peak
+    step = jnp.where(below, -1.0, 1.0) / (jnp.abs(slope) + jnp.sqrt(jnp.abs(bend)))
+    nodes, weights = (x.reshape((-1,) + (1,) * slope.ndim) for x in (_NODES, _LOG_WEIGHTS))
+    heights = log_density(u + step * nodes) + weights
+    tail = jax.nn.logsumexp(heights, axis=0) + jnp.log(jnp.abs(step))
+    rest = log_complement(tail)
+    return jnp.where(below, tail, rest), jnp.where(below, rest, tail)

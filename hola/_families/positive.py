@@ -1,0 +1,145 @@
+"""Continuous families on the positive numbers, or between 0 and 1."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._families.base import Continuous, floats
+from hola._families.functions import (
+    integrated_tails,
+    log_complement,
+    log_rising,
+)
+from hola._types import Array, Values
+
+
+class Exponential(Continuous):
+    """Waiting times with mean 1 / `rate`."""
+
+    def __init__(self, rate: Values) -> None:
+        (self.rate,) = floats(rate)
+
+    def log_prob(self, y: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * y
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        return self.log_prob(1 / truth.rate)
+
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
+        return log_complement(-self.rate * y), -self.rate * y
+
+    def pivot(self, y: Array) -> Array:
+        return self.rate * y
+
+    def faults(self) -> dict[str, Array]:
+        return {"the rate is not positive": ~(self.rate > 0)}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is negative": y < 0}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.exponential(key, shape) / self.rate
+
+
+class Gamma(Continuous):
+    """Positive values with mean `shape` / `rate`."""
+
+    def __init__(self, shape: Values, rate: Values) -> None:
+        self.concentration, self.rate = floats(shape, rate)
+
+    def log_prob(self, y: Array) -> Array:
+        return self._of_statistics(y, jnp.log(y))
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        mean_log = lax.digamma(truth.concentration) - jnp.log(truth.rate)
+        return self._of_statistics(truth.concentration / truth.rate, mean_log)
+
+    def _of_statistics(self, y: Array, log_y: Array) -> Array:
+        a = jnp.where(self.concentration > 0, self.concentration, np.nan)
+        return a * jnp.log(self.rate) - lax.lgamma(a) + (a - 1) * log_y - self.rate * y
+
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
+        a, u = jnp.broadcast_arrays(self.concentration, jnp.log(self.rate * y))
+        return integrated_tails(lambda u: a * u - jnp.exp(jnp.minimum(u, 100)) - lax.lgamma(a), u)
+
+    def faults(self) -> dict[str, Array]:
+        return {"the shape or rate is not positive": ~((self.concentration > 0) & (self.rate > 0))}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is not positive": y <= 0}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.gamma(key, self.concentration, shape) / self.rate
+
+
+class Beta(Continuous):
+    """Proportions with mean `a` / (`a` + `b`)."""
+
+    def __init__(self, a: Values, b: Values) -> None:
+        self.a, self.b = floats(a, b)
+
+    def log_prob(self, y: Array) -> Array:
+        return self._of_statistics(jnp.log(y), jnp.log1p(-y))
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        total = lax.digamma(truth.a + truth.b)
+        return self._of_statistics(lax.digamma(truth.a) - total, lax.digamma(truth.b) - total)
+
+    def _of_statistics(self, log_y: Array, log_rest: Array) -> Array:
+        a, b = (jnp.where(x > 0, x, np.nan) for x in (self.a, self.b))
+        log_beta = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
+        return (a - 1) * log_y + (b - 1) * log_rest - log_beta
+
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
+        def log_density(logit: Array) -> Array:
+            logs = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
+            return self._of_statistics(*logs) + logs[0] + logs[1]
+
+        return integrated_tails(log_density, jnp.log(y) - jnp.log1p(-y) + jnp.zeros(self.shape))
+
+    def faults(self) -> dict[str, Array]:
+        return {"a or b is not positive": ~((self.a > 0) & (self.b > 0))}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is not strictly between 0 and 1": (y <= 0) | (y >= 1)}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.beta(key, self.a, self.b, shape)
+
+
+class Weibull(Continuous):
+    """Times with the cumulative hazard (y / `scale`)^`shape`, as in R's `dweibull`."""
+
+    def __init__(self, shape: Values, scale: Values) -> None:
+        self.power, self.scale = floats(shape, scale)
+
+    def pivot(self, y: Array) -> Array:
+        return self.power * jnp.log(y / self.scale)
+
+    def log_prob(self, y: Array) -> Array:
+        return jnp.log(self.power / y) + self.pivot(y) - jnp.exp(self.pivot(y))
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        shift, stretch = self.pivot(truth.scale), self.power / truth.power
+        hazard = jnp.exp(shift + log_rising(stretch, jnp.ones(())))  # that is log Γ(1 + stretch)
+        return jnp.log(self.power) + shift - np.euler_gamma * stretch - hazard
+
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
+        above = -jnp.exp(self.pivot(y))
+        return log_complement(above), above
+
+    @property
+    def _typical(self) -> Array:
+        return self.scale
+
+    def faults(self) -> dict[str, Array]:
+        return {"the shape or scale is not positive": ~((self.power > 0) & (self.scale > 0))}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is not positive": y <= 0}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return self.scale * jax.random.exponential(key, shape) ** (1 / self.power)

@@ -1,0 +1,196 @@
+"""From a question put to a fit, to its `Test`, `Interval` or `Profile`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hola._core.estimate import Estimate
+from hola._core.evaluation import Evaluation, Method, Statistic
+from hola._core.interest import Asked, Interest, coordinates, resolve
+from hola._declaration.parameters import real
+from hola._errors import HolaError
+from hola._inference import nesting, testing
+from hola._inference.diagnosis import gross_mismatch
+from hola._results.band import Band
+from hola._results.display import frozen, frozen_status
+from hola._results.inference import Interval, Test
+from hola._results.profile import Profile, default_grid
+from hola._status import Status, warn_if_unsound
+from hola._types import Array, Values
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Asking:
+    _estimate: Estimate
+    _single: bool
+    labels: tuple[str, ...]  # of the coordinates, in the order of `vcov`
+
+    def _tested(self, interest: Asked | Interest, value: Values, how: Method, side: str) -> Test:
+        listed = isinstance(interest, list | tuple)
+        indices = (
+            coordinates(interest, self._estimate.problem.layout, self.labels) if listed else []
+        )  # type: ignore[arg-type]
+        if len(indices) > 1:
+            return self._tested_jointly(indices, value, how, side)
+        what = self._interest(interest)
+        values, shape = what.checked(value), (what.length,) * (what.length > 1)
+        estimate, each = self._pointwise(what)
+        found = testing.test(estimate, each, how, self._for_each(values, shape).ravel())
+        found = Evaluation(*(x.reshape(-1, *shape) for x in found))
+        reported = Statistic(estimate, each, how).reported.reshape(-1, *shape)
+        return self._test_of(what.label, values, reported, found, how, side, 1)
+
+    def _tested_jointly(self, indices: list[int], value: Values, how: Method, side: str) -> Test:
+        if side != "two-sided":
+            raise HolaError("A joint test has no direction, so it cannot be one-sided.")
+        parts = [self._interest(self.labels[k]) for k in indices]
+        values = dataclasses.replace(parts[0], range=real()).checked(value)
+        each = self._for_each(values, (len(indices),))
+        for part, column in zip(parts, each.T, strict=True):
+            part.checked(column)
+        found = testing.joint_test(self._estimate, indices, how, each)
+        label = ", ".join(part.label for part in parts)
+        return self._test_of(label, values, self._theta[:, indices], found, how, side, len(indices))
+
+    def _compared(self, small: "Asking", how: Method) -> Test:
+        if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):
+            indices, values = held[0], held[1][0] if self._single else held[1]
+            names = [self.labels[k] for k in indices]
+            return self._tested(
+                names, values if len(names) > 1 else values[..., 0], how, "two-sided"
+            )
+        found = nesting.by_their_maxima(small._estimate, self._estimate, how)
+        df, blank = len(self.labels) - len(small.labels), found.statistic * np.nan
+        if df == 1:  # √W against greater values has W's p-value only in the bootstrap
+            found = found._replace(statistic=found.statistic**0.5)
+        side = "greater" if df == 1 and how.name == "bootstrap" else "two-sided"
+        return self._test_of("the smaller model", blank, blank, found, how, side, df)
+
+    def _test_of(
+        self,
+        label: str,
+        values: Array,
+        reported: Array,
+        found: Evaluation,
+        how: Method,
+        side: str,
+        df: int,
+    ) -> Test:
+        pvalue, error = testing.pvalue(found, how, side, df)
+        status = self._checked(f"The test of {label}", found.status, how)
+        return Test(
+            interest=label,
+            value=frozen(values[None], single=True),
+            method=how.name,
+            estimator=self._estimate.solver.estimator,
+            alternative=side,
+            df=df,
+            status=frozen_status(status, self._single),
+            replicates=how.replicates if how.name == "bootstrap" else 0,
+            **self._frozen(
+                estimate=reported,
+                statistic=found.statistic,
+                pvalue=pvalue,
+                mc_error=error,
+                failed=np.fmax(found.failed, 0).astype(int),
+                nuisance_adjustment=found.nuisance,
+                information_adjustment=found.shift - found.nuisance,
+            ),
+        )
+
+    def _interval(self, what: Interest, level: float, how: Method, side: str) -> Interval:
+        (estimate, each), shape = self._pointwise(what), (-1, what.length)[: 1 + (what.length > 1)]
+        ends = testing.interval(estimate, each, level, how, side)
+        status = self._checked(f"The interval for {what.label}", ends.status, how)
+        return (Band if what.length > 1 else Interval)(
+            interest=what.label,
+            level=level,
+            method=how.name,
+            estimator=estimate.solver.estimator,
+            lower_status=frozen_status(status[:, 0].reshape(shape), self._single),
+            upper_status=frozen_status(status[:, 1].reshape(shape), self._single),
+            **self._frozen(
+                estimate=Statistic(estimate, each, how).reported.reshape(shape),
+                lower=ends.value[:, 0].reshape(shape),
+                upper=ends.value[:, 1].reshape(shape),
+                mc_error=ends.mc_error.max(axis=1).reshape(shape),
+            ),
+        )
+
+    def _profiled(
+        self, what: Interest, values: Values | None, how: Method, confint: Callable[..., Interval]
+    ) -> Profile:
+        estimate = self._estimate
+        if what.length > 1:
+            raise HolaError(f"A profile is of one number, and {what.label} has {what.length}.")
+        if values is None:
+            grid = default_grid(estimate, what, how)
+        else:
+            grid = np.atleast_1d(what.checked(values))
+            if not grid.size:
+                raise HolaError("values is empty.")
+            grid = self._for_each(grid, grid.shape[-1:])
+        found = testing.profile(estimate, what, how, grid)
+        status = self._checked(f"The profile of {what.label}", found.status, how)
+        return Profile(
+            interest=what.label,
+            estimator=estimate.solver.estimator,
+            method=how.name,
+            _confint=confint,
+            **self._frozen(
+                estimate=Statistic(estimate, what, how).reported,
+                values=grid,
+                loglik=found.loglik,
+                r=found.r,
+                rstar=found.statistic if how.like_rstar else None,
+                modified_loglik=found.loglik + found.modification if how.like_rstar else None,
+                mc_error=found.mc_error,
+                status=status,
+            ),
+        )
+
+    def _pointwise(self, what: Interest) -> tuple[Estimate, Interest]:
+        """A batch with a member for each data set and each number that the interest has."""
+        if what.length == 1:
+            return self._estimate, what
+        members, components = np.divmod(np.arange(self._estimate.count * what.length), what.length)
+        _ = self._estimate.covariance  # once, and not for each copy
+        return self._estimate.take(members), dataclasses.replace(what, component=components)
+
+    @property
+    def _theta(self) -> Array:
+        optimum = self._estimate.optimum
+        return np.where(
+            optimum.diverging != 0, np.copysign(np.inf, optimum.diverging), optimum.theta
+        )
+
+    @functools.cached_property
+    def _mismatch(self) -> int:
+        return int(Status.SIMULATOR_MISMATCH) * gross_mismatch(self._estimate)
+
+    def _frozen(self, /, **arrays: Array | None) -> dict[str, Any]:
+        return {k: None if v is None else frozen(v, self._single) for k, v in arrays.items()}
+
+    def _interest(self, interest: Asked | Interest) -> Interest:
+        if isinstance(interest, Interest):
+            return interest
+        return resolve(interest, self._estimate.problem.likelihood, self.labels)
+
+    def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
+        wanted = (self._estimate.count, *shape)
+        try:
+            return np.full(wanted, values)
+        except ValueError:
+            raise HolaError(
+                f"The values have shape {values.shape}; {wanted[self._single :]} is needed. "
+                "To test many values, use profile."
+            ) from None
+
+    def _checked(self, what: str, status: Array, how: Method) -> Array:
+        if self._estimate.solver.estimator != "ml" or how.name not in ("wald", "r", "tem"):
+            status = status | self._mismatch
+        warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))
+        return status
