@@ -52,8 +52,41 @@ def parser() -> argparse.ArgumentParser:
         help="adding the studies in turn, in this order",
     )
     meta.add_argument("--egger", action="store_true", help="test the funnel plot's asymmetry")
+    grouped = meta.add_argument_group("several effects from each study")
+    grouped.add_argument("--cluster", metavar="COLUMN", help="each row's study: three levels")
+    grouped.add_argument("--outcome", metavar="COLUMN", help="and its outcome: multivariate")
+    grouped.add_argument("--rho", type=float, help="the correlation of sampling errors in a study")
+    grouped.add_argument(
+        "--covariances", metavar="COLUMNS", help="or their covariances, as v1i,v2i"
+    )
+    grouped.add_argument(
+        "--structure",
+        choices=("unstructured", "diagonal", "compound"),
+        help="of the outcomes' covariance",
+    )
+    meta.add_argument(
+        "--hypergeometric",
+        action="store_true",
+        help="the exact likelihood of 2×2 tables, for rare events",
+    )
     _comparison(meta, "0", ("forest", "funnel", "bubble", "profile"))
     _reading(meta)
+
+    network = commands.add_parser("network", help="network meta-analysis of several treatments")
+    _common(network)
+    network.add_argument(
+        "--reference", metavar="NAME", help="the treatment to compare the others with"
+    )
+    network.add_argument("--term", metavar="NAME", help="the treatment to test (default: the last)")
+    _comparison(network, "0", ("network", "forest", "profile"))
+    _reading(network)
+
+    diagnostic = commands.add_parser("diagnostic", help="a test's sensitivity and specificity")
+    _common(diagnostic)
+    diagnostic.add_argument(
+        "--term", choices=("sensitivity", "specificity"), help="the one to test"
+    )
+    _comparison(diagnostic, "0, as a logit", ("roc", "profile"))
 
     crr = commands.add_parser("crr", help="control rate regression")
     _common(crr)
@@ -71,7 +104,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _common(fit)
     fit.add_argument(
-        "--formula", help='makes the entries y and X, as in "dead ~ dose"; it is run as Python code'
+        "--formula", help='as "dead ~ dose", or "y ~ x + (1 | group)"; it is run as Python code'
     )
     fit.add_argument(
         "--entry",
@@ -82,13 +115,15 @@ def parser() -> argparse.ArgumentParser:
         help="the columns that make a data entry",
     )
     fit.add_argument("--estimator", choices=("ml", "mean", "median"), default="ml")
-    fit.add_argument("--method", help="wald, score, r, rstar, bartlett or bootstrap")
+    fit.add_argument("--method", help="wald, score, r, rstar, tem, bartlett, bootstrap, ...")
     fit.add_argument(
         "--term", action="append", help="a parameter to test; repeat it for more (default: all)"
     )
     fit.add_argument("--null", type=float, help="the value under test (default: 0)")
     fit.add_argument("--draws", type=int, help="fixes the Monte Carlo draws")
     _reading(fit)
+    mixed = fit.add_argument_group("for a mixed, hypergeometric or bivariate binomial model")
+    _comparison(mixed, None, ("groups", "forest", "roc", "profile"))
     return top
 
 
@@ -128,8 +163,11 @@ def _common(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _comparison(command: argparse.ArgumentParser, null: str, plots: tuple[str, ...]) -> None:
-    command.add_argument("--null", type=float, help=f"the value under test (default: {null})")
+def _comparison(
+    command: "argparse._ActionsContainer", null: str | None, plots: tuple[str, ...]
+) -> None:
+    if null:
+        command.add_argument("--null", type=float, help=f"the value under test (default: {null})")
     command.add_argument("--methods", nargs="+", metavar="KEY", help="such as dl,hk,rstar; or all")
     command.add_argument("--replicates", type=int, help="for resampling (default: 1999)")
     command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")

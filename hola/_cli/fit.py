@@ -12,7 +12,7 @@ import numpy as np
 from hola import models
 from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
-from hola._declaration import parameters
+from hola._declaration import layout, parameters
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import explained
 from hola._errors import HolaError, check_choice
@@ -66,7 +66,7 @@ def run(options: argparse.Namespace) -> str:
         notes = [f"The coefficients are on the scale of the {scale}.", *notes]
     if terms is not None:
         formula.check_rank(data["X"], terms)
-    shapes = parameters.Layout(model.params, parameters.Entries("data", data)).shapes
+    shapes = layout.Layout(model.params, parameters.Entries("data", data)).shapes
     fitting = [name for name, shape in shapes.items() if terms and shape == (len(terms),)]
     labels = {fitting[0]: terms} if len(fitting) == 1 and terms else None
     fit = model.fit(data, options.estimator, options.seed, options.draws, labels=labels)

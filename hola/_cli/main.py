@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from hola._cli.arguments import parser
+from hola._cli.grouped import as_analysis
 from hola._errors import HolaError, collect_warnings
 
 
@@ -32,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with collect_warnings() as warnings:
+            options = (options.command == "fit" and as_analysis(options)) or options
             if options.command == "fit":
                 from hola._cli.fit import run
             else:

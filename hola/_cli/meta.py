@@ -1,8 +1,10 @@
-"""`hola meta` and `hola crr`."""
+"""The commands that compare methods: `meta`, `network`, `diagnostic`, `crr`, and grouped `fit`s."""
 
 import argparse
 import dataclasses
+import inspect
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from hola import datasets, meta
@@ -20,36 +22,52 @@ if TYPE_CHECKING:
 
 _PASSED_ON = (
     "formula", "term", "null", "alternative", "level", "measure", "subset", "offset", "seed",
-    "replicates", "form", "by", "se_scale", *COLUMN_FLAGS,
+    "replicates", "form", "by", "se_scale", "all_rows", "fixed_if_homogeneous", "subgroup",
+    "leave_one_out", "cumulative", "egger", "cluster", "outcome", "rho", "covariances", "structure",
+    "reference", "family", "n",
 )  # fmt: skip
-_FOR_ONE = ("fixed_if_homogeneous", "subgroup", "leave_one_out", "cumulative", "egger")
+_ANALYSES: dict[str, tuple[Callable[..., Any], str]] = {
+    "meta": (meta.analyse, "without --cluster"),
+    "by": (meta.analyse_groups, "with --by"),
+    "cluster": (meta.clustered, "with --cluster"),
+    "hypergeometric": (meta.hypergeometric, "to the hypergeometric model"),
+    "network": (meta.network, "to a network"),
+    "diagnostic": (meta.diagnostic, "to diagnostic studies"),
+    "crr": (meta.control_rate, "to control rate regression"),
+    "mixed": (meta.mixed, "to a mixed model"),
+}
 
 
 def run(options: argparse.Namespace) -> str:
     check_outputs(options)
     if options.plot:
         figures.plot_format(options.plot)
-    for role, _ in options.column:
+    flags = {name: x for name, x in vars(options).items() if x is not None and x is not False}
+    kind = next((x for x in ("hypergeometric", "cluster", "by") if x in flags), options.command)
+    analysis, where = _ANALYSES[kind]
+    given = {name: flags[name] for name in _PASSED_ON if name in flags}
+    columns = {role: flags[role] for role in COLUMN_FLAGS if role in flags} | dict(options.column)
+    if kind == "hypergeometric" and given.get("measure") == "or":
+        del given["measure"]
+    refused = [name for name in given if name not in inspect.signature(analysis).parameters]
+    refused += ["plot"] * (kind == "by" and "plot" in flags) + ["column"] * (
+        kind == "mixed" and bool(columns)
+    )
+    if refused:
+        raise HolaError(f"--{refused[0].replace('_', '-')} does not apply {where}.")
+    for role in columns if kind not in ("network", "diagnostic") else ():
         check_choice("column role", role, ALIASES)
-    given = {name: value for name in _PASSED_ON if (value := vars(options).get(name)) is not None}
-    given |= dict(options.column, methods=options.methods and ",".join(options.methods))
-    given |= {name: value for name in ("all_rows", *_FOR_ONE) if (value := vars(options).get(name))}
     if options.plot or options.report:
         os.environ["MPLBACKEND"] = "agg"
+
     table = as_table(options.file, options.sheet)
     if options.file.startswith("example:"):
         table = table.noting("Data: " + datasets.SOURCES[options.file.removeprefix("example:")])
-    result: Any
-    if options.command == "crr":
-        result = meta.control_rate(table, **given)
-    elif options.by is None:
-        result = meta.analyse(table, **given)
-    elif clashing := [name for name in ("plot", *_FOR_ONE) if vars(options)[name]]:
-        flag = clashing[0].replace("_", "-")
-        raise HolaError(f"--{flag} is for one meta-analysis, and not for --by.")
-    else:
-        result = meta.analyse_groups(table, **given)
+    result = analysis(
+        table, **given, **columns, methods=options.methods and ",".join(options.methods)
+    )
     result = dataclasses.replace(result, call=options.call)
+
     files = {}  # all are made before any is written, so that a refusal leaves none
     if options.plot:
         files[options.plot] = figures.picture(_plot(result, options.plot_kind), options.plot)
@@ -62,7 +80,9 @@ def run(options: argparse.Namespace) -> str:
     return as_json(result.to_dict()) if options.json else result.summary()
 
 
-def _plot(result: meta.MetaAnalysis | meta.ControlRate, kind: str | None) -> "Axes":
+def _plot(result: meta.MetaAnalysis | meta.ControlRate | meta.Grouped, kind: str | None) -> "Axes":
+    if isinstance(result, meta.Grouped):
+        return result.plot(kind)
     if kind == "profile":
         return result.profile_plot()
     if isinstance(result, meta.ControlRate):

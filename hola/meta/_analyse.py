@@ -62,8 +62,8 @@ def analyse(
         formula: such as "y ~ dose + C(design)", where `y` is the effect. It is run as code.
         term: the coefficient to test. The default is the last.
         null: its value under test, on the scale of the effect (so 0 for a log ratio).
-        methods: keys of `METHODS`, and for counts "mh" and "peto". The default is all; beyond 200
-            studies, all but resampling.
+        methods: keys of `METHODS`, and for counts "mh" and "peto". The default is all but
+            "near_optimal", and beyond 200 studies no resampling.
         measure: "or", "rr" or "rd" from counts; "md", "smd" or "rom" from means; "irr", "rate",
             "proportion", "mean" or "z". For ready-made effects, it says what they are.
         subset: a condition such as "year > 1960", or a truth value for each row.
@@ -98,6 +98,7 @@ def analyse(
         (studies.y - design.offset)[None], studies.v[None], design.X[None], design.labels, question
     )
     default = [m for m in METHODS if count <= _RESAMPLED_STUDIES or m not in RESAMPLING]
+    default.remove("near_optimal")  # it takes a few seconds to solve
     default[1:1] = count_methods(studies) if batch.plain and not design.offset.any() else []
     keys = chosen(methods, list(METHODS), default, list(COUNT_METHODS))
     counted = {
@@ -168,7 +169,9 @@ def _cautions(count: int, design: Design, fit: Fit, absent: set[str], default: b
         notes.append(
             "The ML estimate of tau2 is 0, on the boundary, so r* uses expected information."
         )
-    if absent:
+    if "near_optimal" in absent:
+        notes.append("The nearly optimal test is two-sided, and takes no covariates.")
+    if absent - {"near_optimal"}:
         notes.append(
             "Rearranging studies can test only a lone intercept, or a slope beside an intercept."
         )

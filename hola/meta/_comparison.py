@@ -137,7 +137,12 @@ def one_sided(
 
 
 def likelihood_row(
-    fit: Fit, name: str, method: str, question: Question, boundary: str = "expected"
+    fit: Fit,
+    name: str,
+    method: str,
+    question: Question,
+    boundary: str = "expected",
+    tau2: float | None = None,
 ) -> Row:
     """The engine's test and interval for the parameter `name`."""
     how: Any = {
@@ -165,7 +170,7 @@ def likelihood_row(
     return Row.of(
         test.estimate,
         np.ravel(se),
-        fit.params["tau2"],
+        fit.params["tau2"] if tau2 is None else tau2,
         test.statistic,
         test.pvalue,
         *ends,

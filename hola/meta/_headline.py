@@ -27,10 +27,10 @@ class Headline(NamedTuple):
         doubt = "" if row.status.sound else f" This result is not sound: {row.status}."
         lines = [
             f"{'Pooled' if self.plain else 'Coefficient of'} {what} {self._figure(row.estimate)}, "
-            f"{level} interval {self._range(row.lower, row.upper)}, {_p(row.pvalue)} "
+            f"{level} interval {self._range(row.lower, row.upper)}, {p_text(row.pvalue)} "
             f"{self._against}, by {method}.{doubt}",
             f"{'Heterogeneity' if self.plain else 'Unexplained heterogeneity'}: "
-            f"I2 = {spread.I2:.0f}%, tau2 = {number(row.tau2, 3)}, {_p(spread.pvalue)} by Q.",
+            f"I2 = {spread.I2:.0f}%, tau2 = {number(row.tau2, 3)}, {p_text(spread.pvalue)} by Q.",
         ]
         if prediction is not None and spread.df > 1:
             ends = self._range(prediction["lower"], prediction["upper"])
@@ -41,7 +41,7 @@ class Headline(NamedTuple):
             lines.append(
                 "The usual method, DerSimonian-Laird, would have concluded "
                 f"{'the same' if same else 'otherwise'} at the {percent(alpha)} level: "
-                f"{self._range(usual.lower, usual.upper)}, {_p(usual.pvalue)}."
+                f"{self._range(usual.lower, usual.upper)}, {p_text(usual.pvalue)}."
             )
         return lines
 
@@ -62,5 +62,5 @@ class Headline(NamedTuple):
         return f"{self._figure(lower)} to {self._figure(upper)}"
 
 
-def _p(value: float) -> str:
+def p_text(value: float) -> str:
     return f"p = {probability(value)}".replace("= <", "< ")

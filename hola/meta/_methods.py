@@ -33,6 +33,7 @@ METHODS = {
     "wald": "ML, Wald",
     "r": "Likelihood ratio r",
     "rstar": "Skovgaard's r*",
+    "near_optimal": "Nearly optimal",
     "bartlett": "Bartlett",
     "mean": "Mean-penalised ratio",
     "median": "Median-penalised ratio",
@@ -91,6 +92,9 @@ class Batch:
         question = self.question
         if method in ("wald", "r", "rstar", "bartlett", "bootstrap"):
             return likelihood_row(self.fit(), self.parameter, method, question)
+        if method == "near_optimal":
+            applies = self.X.shape[-1] == 1 and question.alternative == "two-sided"
+            return likelihood_row(self.fit(), self.parameter, method, question) if applies else None
         if method in ("mean", "median"):
             return likelihood_row(self.fit(method), self.parameter, "r", question)
         if method == "reml":

@@ -7,6 +7,19 @@ REFERENCES = {
     "DerSimonian and Laird, 1986": "DerSimonian and Laird (1986). Controlled "
     "Clinical Trials 7, 177–188.",
     "Egger et al., 1997": "Egger, Davey Smith, Schneider and Minder (1997). BMJ 315, 629–634.",
+    "Elliott et al., 2015": "Elliott, Müller and Watson (2015). Econometrica 83, 771–811.",
+    "Berkey et al., 1998": "Berkey, Hoaglin, Antczak-Bouckoms, Mosteller and Colditz (1998). "
+    "Statistics in Medicine 17, 2537–2550.",
+    "Chu and Cole, 2006": "Chu and Cole (2006). Journal of Clinical Epidemiology 59, 1331–1332.",
+    "Higgins et al., 2012": "Higgins, Jackson, Barrett, Lu, Ades and White (2012). Research "
+    "Synthesis Methods 3, 98–110.",
+    "Konstantopoulos, 2011": "Konstantopoulos (2011). Research Synthesis Methods 2, 61–76.",
+    "Laird and Ware, 1982": "Laird and Ware (1982). Biometrics 38, 963–974.",
+    "Liu and Pierce, 1994": "Liu and Pierce (1994). Biometrika 81, 624–629.",
+    "Rutter and Gatsonis, 2001": "Rutter and Gatsonis (2001). Statistics in Medicine 20, 2865–2884.",
+    "Stijnen et al., 2010": "Stijnen, Hamza and Özdemir (2010). Statistics in Medicine 29, "
+    "3046–3067.",
+    "Tipton, 2015": "Tipton (2015). Psychological Methods 20, 375–393.",
     "Follmann and Proschan, 1999": "Follmann and Proschan (1999). Biometrics 55, 732–737.",
     "Guolo, 2012": "Guolo (2012). Statistics in Medicine 31, 313–327.",
     "Hartung and Knapp, 2001": "Hartung and Knapp (2001). Statistics in Medicine 20, 1771–1782.",
@@ -39,6 +52,8 @@ _SOURCES = {
     "median": "Kyriakou et al., 2019",
     "permutation": "Follmann and Proschan, 1999",
     "double_resampling": "Zeng and Lin, 2015",
+    "near_optimal": "Elliott et al., 2015",
+    "cr2": "Tipton, 2015",
     "mh": "Mantel and Haenszel, 1959",
     "peto": "Yusuf et al., 1985",
 }

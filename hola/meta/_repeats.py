@@ -32,12 +32,13 @@ def repeats_warning(
         f"The labels {quoted(repeated, 6)} are on more than one row, and the rows are treated as "
         "independent studies."
     )
+    together = f"To model each study's rows together, run: {command(table, ['--cluster', label])}"
     if not telling or apart[telling[0]] == len({rows[k] for k in twice}):
-        return f"{text} No column tells them apart: if they are copies, remove them."
+        return f"{text} No column tells them apart: if they are copies, remove them. {together}"
     column = min(
         years or telling, key=lambda name: (table.is_numeric(name), len(set(others[name])))
     )
     text += f" The column {column!r} tells them apart."
     if by or years or 2 * len(set(others[column])) > len(table):
-        return f"{text} If they share participants, keep one row of each, as by --subset."
-    return f"{text} For one analysis of each value, run: {command(table, ['--by', column])}"
+        return f"{text} {together}"
+    return f"{text} For one analysis of each value, run: {command(table, ['--by', column])}; t{together[1:]}"

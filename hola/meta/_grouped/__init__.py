@@ -1,0 +1,1 @@
+"""Analyses of grouped data. Each reads its file into a `Setup`, and shares the rest."""

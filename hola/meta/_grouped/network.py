@@ -1,0 +1,336 @@
+"""Network meta-analysis."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from hola import HolaError, Status, blocks
+from hola.meta._comparison import (
+    REPLICATES,
+    Methods,
+    Question,
+    Row,
+    likelihood_row,
+    natural_text,
+    symmetric_row,
+)
+from hola.meta._grouped import plots
+from hola.meta._grouped.arms import Trial, Trials, read_trials
+from hola.meta._grouped.result import Grouped
+from hola.meta._grouped.setup import Setup, parameter
+from hola.meta._headline import p_text
+from hola.meta._measures import MEASURES
+from hola.meta._report import python_call
+from hola.meta._rows import Subset, study_table
+from hola.meta._studies import Choices
+from hola.meta._tables.reader import Source
+from hola.meta._tables.table import key
+from hola.meta._tables.writer import Record
+from hola.models.network import model
+from hola.toolkit import (
+    Summary,
+    collect_warnings,
+    number,
+    probability,
+    quoted,
+    unknown,
+    warn_if_unsound,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CONTROLS = ("placebo", "control", "nocontact", "notreatment", "none", "usualcare", "standardcare")
+_MOST_BY_RSTAR = 12  # treatments in a league table
+_MOST_TESTED = 30  # coefficients with inconsistency, for its likelihood ratio test
+_TESTS = {"q": "Q between designs", "r": "Likelihood ratio", "rstar": "Skovgaard's W*"}
+
+
+class Inconsistency(NamedTuple):
+    """A χ² test that trials with different sets of treatments agree."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    status: Status
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Network(Grouped):
+    """A `Grouped` result whose terms are the treatments, each against the reference.
+
+    Attributes:
+        league: the row of each pair, as the first treatment against the second.
+        inconsistency: by "q", "r" and "rstar". It is empty where the network has no loop.
+    """
+
+    _: dataclasses.KW_ONLY
+    treatments: Sequence[str]  # the reference is first
+    trials: Sequence[Trial]
+    league: Mapping[tuple[str, str], Row] = dataclasses.field(default_factory=dict)
+    league_method: str = "rstar"
+    inconsistency: Mapping[str, Inconsistency] = dataclasses.field(default_factory=dict)
+
+    @property
+    def headline(self) -> list[str]:
+        sound = [
+            name
+            for name in ("rstar", "q")
+            if name in self.inconsistency and self.inconsistency[name].status.sound
+        ]
+        if not sound:
+            return [
+                *super().headline,
+                "No two designs give the same comparison, so inconsistency cannot be tested.",
+            ]
+        test = self.inconsistency[sound[0]]
+        return [
+            *super().headline,
+            f"Inconsistency: {p_text(test.pvalue)} on {test.df} df, by {_TESTS[sound[0]]}.",
+        ]
+
+    def _name_of(self, term: str) -> str:
+        return f"{term} against {self.treatments[0]}: {self.setup.shown_as or self.setup.measure}"
+
+    def _plots(self) -> dict[str, tuple[str, Callable[["Axes | None"], "Axes"]]]:
+        designs, setup = [trial.treatments for trial in self.trials], self.setup
+        scale = f"{setup.shown_as or setup.measure} against {self.treatments[0]}"
+        return {
+            "network": (
+                "The network. Each line is marked with its number of trials.",
+                functools.partial(plots.network, self.treatments, designs),
+            ),
+            "forest": (
+                f"Each treatment's {scale}.",
+                functools.partial(plots.coefficients, self.terms, scale, setup.shown_as),
+            ),
+        } | super()._plots()
+
+    def _parts(self) -> dict[str, list[Record]]:
+        pairs = [
+            {"method": self.league_method, "term": a, "against": b} | row.to_dict()
+            for (a, b), row in self.league.items()
+        ]
+        tests = [
+            {"method": n} | x._asdict() | {"status": str(x.status)}
+            for n, x in self.inconsistency.items()
+        ]
+        return super()._parts() | {"league": pairs, "inconsistency": tests}
+
+    def _details(self) -> Record:
+        parts = self._parts()
+        tests = {test.pop("method"): test for test in parts["inconsistency"]}
+        own = {"reference": self.treatments[0], "league": parts["league"], "inconsistency": tests}
+        return super()._details() | own
+
+    def _tables(self) -> list[Summary]:
+        shown_as = self.setup.shown_as
+
+        def cell(a: str, b: str) -> str:
+            if (row := self.league.get((a, b))) is None:
+                return ""
+            plain = "{} ({}, {})".format(
+                *(number(x, 3) for x in (row.estimate, row.lower, row.upper))
+            )
+            return (natural_text(row, shown_as) if shown_as else plain) + " (!)" * (
+                not row.status.sound
+            )
+
+        title = (
+            f"League table: the {shown_as or self.setup.measure} of each row against each column, "
+            f"by {self.names[self.league_method]}"
+        )
+        league = [  # three columns at a time, to fit a page
+            Summary.of(
+                title * (k == 0),
+                ["", *self.treatments[:-1][k : k + 3]],
+                [
+                    [a, *(cell(a, b) for b in self.treatments[:-1][k : k + 3])]
+                    for a in self.treatments[k + 1 :]
+                ],
+            )
+            for k in range(0, len(self.treatments) - 1, 3)
+        ]
+        tests = [
+            [
+                _TESTS[name] + " (!)" * (not x.status.sound),
+                number(x.statistic),
+                str(x.df),
+                probability(x.pvalue),
+            ]
+            for name, x in self.inconsistency.items()
+        ]
+        caution = ["Q assumes no heterogeneity, and rejects too often where there is some."]
+        agreement = Summary.of(
+            "Inconsistency between designs", ["", "χ²", "df", "p-value"], tests, caution
+        )
+        return [*super()._tables(), *league, *[agreement] * bool(tests)]
+
+
+def network(
+    data: Source,
+    *,
+    reference: str | None = None,
+    term: str | None = None,
+    null: float = 0.0,
+    alternative: str = "two-sided",
+    level: float = 0.95,
+    methods: Methods = None,
+    measure: str | None = None,
+    subset: Subset = None,
+    seed: int = 0,
+    replicates: int = REPLICATES,
+    se_scale: str | None = None,
+    **columns: str,
+) -> Network:
+    """A network meta-analysis with one τ², from a row for each arm, contrast or trial.
+
+    Args:
+        reference: by default a placebo or control, or else the treatment with the most trials.
+        term: the treatment that every method tests against it. The default is the last.
+        columns: the column for a role, such as `study=`, `treatment=`, `events=` or `n=`.
+
+    >>> import hola
+    >>> arms = {"study": [1, 1, 2, 2, 3, 3], "treatment": list("ABBCAB"), "mean": [0, 1, 0, 2, 0, 1]}
+    >>> result = hola.meta.network(arms | {"se": [1] * 6}, reference="A", methods="reml")
+    >>> round(result.terms["C"].estimate, 3)
+    3.0
+    """
+    call = python_call(network, {k: v for k, v in locals().items() if k != "columns"} | columns)
+    read = read_trials(study_table(data, subset), columns, Choices(measure, se_scale))
+    treatments = _treatments(read.trials, reference)
+    tested = _named(term, treatments) if term is not None else treatments[-1]
+    if tested == treatments[0]:
+        raise HolaError(f"{tested!r} is the reference: test another treatment against it.")
+    question = Question(tested, null, alternative, level, seed, replicates)
+    setup = network_setup(read, treatments)
+    result = Network.of(setup, question, methods, call, treatments=treatments, trials=read.trials)
+    higher = "rstar" in result.methods
+    method = "rstar" if higher and len(treatments) <= _MOST_BY_RSTAR else "reml"
+    with collect_warnings():
+        league, tests = _league(result, method), inconsistency(setup.data, read.trials, higher)
+    warn_if_unsound("The league table", np.array([row.status for row in league.values()]))
+    return dataclasses.replace(result, league=league, league_method=method, inconsistency=tests)
+
+
+def _named(name: str, treatments: Sequence[str]) -> str:
+    found = [x for x in treatments if x == str(name)] or [
+        x for x in treatments if key(x) == key(str(name))
+    ]
+    if len(found) != 1:
+        raise unknown("treatment", name, treatments)
+    return found[0]
+
+
+def _treatments(trials: Sequence[Trial], reference: str | None) -> list[str]:
+    """The reference, then the others in alphabetical order."""
+    counts = collections.Counter(
+        name for trial in trials for name in dict.fromkeys(trial.treatments)
+    )
+    parts: list[set[str]] = []
+    for own in (set(trial.treatments) for trial in trials):
+        parts = [*(x for x in parts if not x & own), own.union(*(x for x in parts if x & own))]
+    if len(parts) != 1:
+        named = "; ".join(f"({quoted(sorted(part), 30)})" for part in sorted(parts, key=min))
+        raise HolaError(
+            f"The network is not connected: no trial links its {len(parts)} parts, {named}."
+            if parts
+            else "No study has two treatments."
+        )
+    usual = max(counts, key=lambda name: (key(name) in _CONTROLS, counts[name]))
+    first = usual if reference is None else _named(reference, list(counts))
+    return [first, *sorted(counts.keys() - {first}, key=lambda name: (name.casefold(), name))]
+
+
+def network_setup(read: Trials, treatments: list[str]) -> Setup:
+    trials, width = read.trials, max(len(trial.y) for trial in read.trials)
+    arms = [1.0 * (np.array(trial.treatments)[:, None] == treatments[1:]) for trial in trials]
+    long = {
+        "y": np.concatenate([trial.y for trial in trials]),
+        "X": np.vstack([x[1:] - x[0] for x in arms]),
+        "V": np.vstack([np.pad(trial.V, ((0, 0), (0, width - len(trial.y)))) for trial in trials]),
+    }
+    if (df := len(long["y"]) - len(treatments) + 1) < 1:
+        raise HolaError(
+            "tau2 (τ²) cannot be estimated: no comparison is made twice, directly or in a loop."
+        )
+    measure = MEASURES[read.measure]
+    rows = [
+        [trial.name, name, trial.treatments[0], number(y), number(v)]
+        for trial in trials
+        for name, y, v in zip(trial.treatments[1:], trial.y, trial.V.diagonal(), strict=True)
+    ]
+    return Setup(
+        title=f"Network meta-analysis of {len(treatments)} treatments in {len(trials):,} trials: {measure.name}",
+        model=model,
+        data=blocks([k for k, trial in enumerate(trials) for _ in trial.y], long),
+        terms=treatments[1:],
+        components={"variance tau2": parameter("tau2")},
+        rows=len(trials),
+        groups=len(trials),
+        measure=measure.name,
+        shown_as=measure.shown_as,
+        leading=treatments[1:],
+        columns=read.columns,
+        notes=read.notes,
+        read=lambda: Summary.of(
+            "", ["study", "treatment", "against", measure.name, "its variance"], rows, left=3
+        ),
+        description=f"Each trial's {measure.name} was analysed in a random-effects network with one "
+        "heterogeneity variance, allowing for the correlation in trials of several arms. Inconsistency "
+        "was tested by the interaction of design and treatment (Higgins et al., 2012; Skovgaard, 2001).",
+        df=lambda _: df,
+    )
+
+
+def _league(result: Network, method: str) -> dict[tuple[str, str], Row]:
+    """By r*, as one batch: each member has the coefficients changed so that its pair is the first."""
+    names, data = result.treatments, result.setup.data
+    pairs = [(a, b) for b, a in itertools.combinations(range(len(names)), 2)]
+    contrasts = np.array([np.eye(len(names))[a, 1:] - np.eye(len(names))[b, 1:] for a, b in pairs])
+    question = dataclasses.replace(result.question, null=0.0, alternative="two-sided")
+    fit = result.reml if result.reml and method == "reml" else result.fit
+    p, covariance = fit.params, fit.vcov("expected")[:-1, :-1]
+    errors = np.sqrt(np.sum(contrasts @ covariance * contrasts, axis=1))
+    rows = symmetric_row(contrasts @ p["beta"], errors, p["tau2"], question)
+    if method == "rstar":
+        others = lambda a: np.delete(np.eye(len(names) - 1), a - 1, axis=0)
+        bases = [np.vstack([row, others(a)]) for row, (a, _) in zip(contrasts, pairs, strict=True)]
+        fits = model.fit_many({**data, "X": data["X"] @ np.linalg.inv(bases)[:, None]}, "X")
+        rows = dataclasses.replace(likelihood_row(fits, "beta[0]", "rstar", question), se=errors)
+    return {(names[a], names[b]): rows.member(k) for k, (a, b) in enumerate(pairs)}
+
+
+def inconsistency(
+    data: Mapping[str, np.ndarray], trials: Sequence[Trial], by_likelihood: bool
+) -> dict[str, Inconsistency]:
+    """Each design, or set of treatments, may have effects of its own (Higgins et al., 2012)."""
+    from scipy.special import chdtrc
+
+    present, X = data["present"] > 0, data["X"]
+    designs = [frozenset(trial.treatments) for trial in trials]
+    own = np.hstack(
+        [(X * np.equal(designs, x)[:, None, None])[present] for x in dict.fromkeys(designs)]
+    )
+    axes, sizes, _ = np.linalg.svd(own - X[present] @ np.linalg.lstsq(X[present], own)[0], False)
+    if not (df := int(np.sum(sizes > 1e-8))):
+        return {}
+    wider = np.zeros((*present.shape, X.shape[-1] + df))
+    wider[present] = np.c_[X[present], axes[:, :df]]
+    root = np.linalg.cholesky(data["V"] + np.eye(present.shape[1]) * ~present[..., None])
+    y, whitened = (np.linalg.solve(root, x)[present] for x in (data["y"][..., None], wider))
+    fitted = [x @ np.linalg.lstsq(x, y)[0] for x in (whitened, whitened[:, :-df])]
+    q = float(np.sum((fitted[0] - fitted[1]) ** 2))
+    found = {"q": Inconsistency(q, df, float(chdtrc(df, q)), Status.OK)}
+    if by_likelihood and wider.shape[-1] < min(present.sum(), _MOST_TESTED + 1):
+        fit = model.fit({**data, "X": wider})
+        for method in ("r", "rstar"):
+            test = fit.test(fit.labels[-df - 1 : -1], method=method)
+            w = float(test.statistic ** (2 if df == 1 else 1))
+            found[method] = Inconsistency(w, df, float(test.pvalue), Status(test.status))
+    return found
