@@ -236,6 +236,13 @@ def _exp_at_zero(x: Array) -> Array:
 _exp_at_zero.defjvps(lambda tangent, _, x: tangent * _exp_at_zero(x))
 
 
-def expected_information(expected: Expectation, theta: Vector) -> Matrix:
-    """∂a∂b K(θ, θ)."""
-    return jax.jacfwd(jax.grad(expected, 0), 1)(theta, theta)
+def expected_information(
+    expected: Expectation, theta: Vector, wanted: np.ndarray | None = None
+) -> Matrix:
+    """∂a∂b K(θ, θ). Columns that are not `wanted` are zero."""
+    if wanted is None or wanted.all():
+        return jax.jacfwd(jax.grad(expected, 0), 1)(theta, theta)
+    slope = lambda b: jax.grad(expected)(theta, b)
+    rows = np.eye(len(theta))[wanted]
+    columns = iter(jax.vmap(lambda e: jax.jvp(slope, (theta,), (e,))[1])(rows) if len(rows) else ())
+    return jnp.stack([next(columns) if k else np.zeros(len(theta)) for k in wanted], axis=1)

@@ -13,7 +13,7 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation import Expectation, expectation, expected_information
 from hola._linalg import SINGULAR, restricted, solve_definite
-from hola._search.barrier import barrier, followed, unbarred
+from hola._search.barrier import barred, entered, followed, log_slacks, unbarred
 from hola._search.lagrangian import Goal
 from hola._search.newton import Optimum, against_bound, choose, no_optimum, within_bounds
 from hola._status import Status, flag
@@ -98,17 +98,16 @@ def solve_adjusted_score(
     layout = likelihood.layout
     tolerance = _CONVERGED if likelihood.closed_form else _SIMULATED_CONVERGED
 
-    def solve(layout: Layout, fixed: Vector, start: Vector, weight: Scalar | float) -> Optimum:
+    def solve(layout: Layout, start: Vector, weight: Scalar) -> Optimum:
         def iterate(old: _Scoring) -> _Scoring:
             move = within_bounds(layout, old.found.theta, old.length * old.step)
             theta = jnp.clip(old.found.theta + move, layout.lower, layout.upper)
             anchor = jnp.where(old.settled, old.anchor, theta)
             expected = expectation(likelihood, data, anchor, stream, draws)
-            loglik, score, information = adjusted_score(likelihood, data, expected, theta, median)
-            if layout.regions:
-                terms = (loglik, score, information), barrier(layout, theta, fixed, weight)
-                loglik, score, information = jax.tree.map(jnp.add, *terms)
-                score += 0 * loglik  # NaN outside
+            equations = lambda x: adjusted_score(likelihood, data, expected, x, median)
+            whole = barred(equations, logs_at, weight) if layout.regions else equations
+            loglik, score, information = whole(theta)
+            score += 0 * loglik if layout.regions else 0.0  # NaN outside
             on_bound = ~fixed & against_bound(layout, theta, score, information)
             free = ~(fixed | on_bound)
             metric = restricted(information, free)
@@ -153,5 +152,7 @@ def solve_adjusted_score(
 
     start = jnp.where(jnp.isnan(guess), likelihood.starts(data)[0], guess)
     if not layout.regions:
-        return solve(layout, fixed, start, 0.0)
-    return unbarred(layout, fixed, followed(solve, layout, fixed, start))
+        return solve(layout, start, np.zeros(()))
+    given, (fixed, start) = fixed, entered(layout, fixed, start)
+    logs_at = lambda theta: log_slacks(layout, theta, fixed)
+    return unbarred(layout, given, followed(solve, logs_at, layout, fixed, start))

@@ -24,9 +24,6 @@ _PARAMETERS_A_ROUND = 3  # there are more peaks in more dimensions
 # Where W is within this factor of Wald's statistic, the criterion is too near a quadratic to have
 # another peak. benchmarks/separation.py tries this.
 _NEARLY_QUADRATIC = 1.1
-# Near the tip of a region a correlation costs almost nothing, and a stiff constraint on it makes a
-# valley too narrow to follow. So the search tries again, with its standard error this much larger.
-_GENTLER = 1e4
 _UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
 _PROJECTIONS = 40  # Newton steps towards a constraint
 
@@ -87,10 +84,6 @@ def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -
     ) -> Constrained:
         centre, normal = interest.at(estimate.problem, estimate.optimum.theta)
         way = _Way.of(estimate, normal[:, None], centre[:, None], values[:, None])
-        if estimate.problem.layout.regions:
-            failed, theta = has(found.optimum.status, Status.NOT_CONVERGED), estimate.optimum.theta
-            gently = estimate.solver, theta, values[:, None], interest, _GENTLER * scale
-            found = only(failed, solve, found, *gently)
         found = _highest(found, solve, estimate, way, interest, scale)
         stalled = has(found.optimum.status, Status.NOT_CONVERGED)
         return only(stalled, _from_the_constraint, found, found, estimate, interest, values)

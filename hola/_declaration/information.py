@@ -1,6 +1,7 @@
 """The expected information, as a penalty sees it."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from hola._declaration.layout import Layout
 from hola._errors import unknown
@@ -17,14 +18,15 @@ class Information:
 
     def __init__(self, layout: Layout, matrix: Array) -> None:
         self._slices, self._matrix = layout.slices, matrix
-        self._read = False  # a penalty that never looks needs no K
+        self._read = np.zeros(layout.size, bool)  # only these coordinates need K
 
     def block(self, *names: str) -> Array:
         for name in names:
             if name not in self._slices:
                 raise unknown("parameter", name, self._slices)
-        self._read = True
         parts = [self._slices[name] for name in names] or [slice(None)]
+        for part in parts:
+            self._read[part] = True
         return jnp.block([[self._matrix[rows, columns] for columns in parts] for rows in parts])
 
     def __getitem__(self, name: str) -> Array:

@@ -92,13 +92,13 @@ class Source:
 
     def penalty(
         self, name: str, data: Arrays, theta: Array, matrix: Array
-    ) -> tuple[Static[bool], Array]:
-        """Whether the penalty reads the information, and its value."""
+    ) -> tuple[Static[tuple[bool, ...]], Array]:
+        """Which coordinates of the information the penalty reads, and its value."""
         function, information = (self.model.penalties or {})[name], Information(self.layout, matrix)
         arguments = self.layout.unpack(theta, data), self.entries(data), information
         wants_information = len(inspect.signature(function).parameters) > 2
         value = jnp.sum(function(*arguments[: 2 + wants_information]))
-        return Static(information._read), value
+        return Static(tuple(information._read.tolist())), value
 
     def interest(self, function: Callable[[Arrays], Numbers], data: Arrays, theta: Array) -> Array:
         result = function(self.layout.unpack(theta, data))

@@ -8,6 +8,7 @@ An estimate on a bound ends about 10⁻⁸ standard errors inside it.
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,11 @@ from jax import lax
 from hola._declaration.layout import Layout
 from hola._linalg import SINGULAR, restricted, solve_definite
 from hola._search.newton import Objective, Optimum, climb, derivatives, no_optimum
-from hola._status import Status, flag
+from hola._status import Status, flag, has
 from hola._types import Matrix, Scalar, Vector
 
 _WEIGHTS = np.array([1e-2, 2e-4, 2e-6, 1e-8])
+_SLIGHT = 0.05  # the barrier's share of the curvature, below which the last weight comes next
 _STRIDES = np.array([1.0, 0.9, 0.5, 0.0])  # shares of the predicted move, until one stays inside
 
 
@@ -39,47 +41,78 @@ def _by_region(layout: Layout, whole: Vector, part: Callable[..., Vector]) -> Ve
     return jnp.concatenate([*pieces, whole[done:]])
 
 
-def _logs(layout: Layout, theta: Vector, fixed: Vector) -> Scalar:
+def log_slacks(layout: Layout, theta: Vector, fixed: Vector) -> Scalar:
     return jnp.stack([region.barrier(theta[at], fixed[at]) for at, region in layout.regions]).sum()
 
 
-def barrier(
-    layout: Layout, theta: Vector, fixed: Vector, weight: Scalar | float = _WEIGHTS[-1]
-) -> tuple[Scalar, Vector, Matrix]:
-    """What to add to the objective's value, gradient and information."""
+def barrier(layout: Layout, theta: Vector, fixed: Vector) -> tuple[Scalar, Vector, Matrix]:
+    """What the last weight adds to the objective's value, gradient and information."""
     fixed = fixed | held_too(layout, theta, fixed)
-    return derivatives(lambda x: weight * _logs(layout, x, fixed))(theta)
+    return derivatives(lambda x: _WEIGHTS[-1] * log_slacks(layout, x, fixed))(theta)
+
+
+def entered(layout: Layout, fixed: Vector, start: Vector) -> tuple[Vector, Vector]:
+    """All that is held, and a start strictly inside the regions."""
+    forced = held_too(layout, start, fixed)
+    start, fixed = jnp.where(forced, 0.0, start), fixed | forced
+    return fixed, _by_region(layout, start, lambda at, region: region.inside(start[at], fixed[at]))
+
+
+class _Stage(NamedTuple):
+    index_: Scalar
+    start: Vector
+    found: Optimum
 
 
 def followed(
-    solve: Callable[[Layout, Vector, Vector, Scalar], Optimum],
+    solve: Callable[[Layout, Vector, Scalar], Optimum],
+    logs_at: Callable[[Vector], Scalar],
     layout: Layout,
     fixed: Vector,
     start: Vector,
 ) -> Optimum:
-    """`solve(layout, fixed, start, weight)` for each weight in turn. The last barrier stays in."""
-    forced = held_too(layout, start, fixed)
-    start, fixed = jnp.where(forced, 0.0, start), fixed | forced
-    start = _by_region(layout, start, lambda at, region: region.inside(start[at], fixed[at]))
-    open_ = copy.copy(layout)
-    open_.closed = layout.closed & ~layout.in_region
+    """`solve(layout, start, weight)` for each weight in turn, until one fails.
 
-    def stage(k: Scalar, state: tuple[Vector, Optimum]) -> tuple[Vector, Optimum]:
-        weight, following = (
-            lax.dynamic_index_in_dim(jnp.asarray(x), k, keepdims=False)
-            for x in (_WEIGHTS, np.append(_WEIGHTS[1:], 0))
-        )
-        found = solve(open_, fixed, state[0], weight)
+    Each optimum has that multiple of `logs_at` in it, and so has the result.
+    """
+    open_, last = copy.copy(layout), len(_WEIGHTS) - 1
+    open_.closed = layout.closed & ~layout.in_region
+    weight_of = lambda k: jnp.sum(_WEIGHTS * (np.arange(last + 1) == k))
+
+    def stage(old: _Stage) -> _Stage:
+        found = solve(open_, old.start, weight_of(old.index_))
+        logs, slope, bend = derivatives(logs_at)(found.theta)
+        added, whole = _diagonal(weight_of(old.index_) * bend), _diagonal(found.information)
+        interior = jnp.all(fixed | (added <= _SLIGHT * whole))
+        index = jnp.where(interior, jnp.maximum(last, old.index_ + 1), old.index_ + 1)
+
         free = ~(fixed | found.on_bound)
-        push = (following - weight) * jax.grad(lambda x: _logs(layout, x, fixed))(found.theta)
-        move, _ = solve_definite(restricted(found.information, free), jnp.where(free, push, 0.0))
+        push = jnp.where(free, (weight_of(index) - weight_of(old.index_)) * slope, 0.0)
+        move, _ = solve_definite(restricted(found.information, free), push)
         points = jnp.clip(found.theta + _STRIDES[:, None] * move, layout.lower, layout.upper)
-        inside = jnp.isfinite(jax.vmap(lambda x: _logs(layout, x, fixed))(points))
+        inside = jnp.isfinite(jax.vmap(logs_at)(points))
         stride = jnp.max(jnp.where(inside, _STRIDES, 0.0))
         ahead = jnp.where(stride > 0, found.theta + stride * move, found.theta)
-        return jnp.clip(ahead, layout.lower, layout.upper), found
 
-    return lax.fori_loop(0, len(_WEIGHTS), stage, (start, no_optimum(start)))[1]
+        failed = has(found.status, Status.NOT_CONVERGED)
+        extra = jnp.nan_to_num((weight_of(old.index_) - _WEIGHTS[last]) * logs, posinf=0, neginf=0)
+        return _Stage(
+            jnp.where(failed, last + 1, index),
+            jnp.clip(ahead, layout.lower, layout.upper),
+            found._replace(value=found.value - extra),
+        )
+
+    begin = _Stage(np.array(0), start, no_optimum(start))
+    return lax.while_loop(lambda state: state.index_ <= last, stage, begin).found
+
+
+def barred(objective: Objective, logs_at: Callable[[Vector], Scalar], weight: Scalar) -> Objective:
+    logs = derivatives(lambda x: weight * logs_at(x))
+    return lambda theta: jax.tree.map(jnp.add, objective(theta), logs(theta))
+
+
+def _diagonal(matrix: Matrix) -> Vector:
+    return jnp.sum(matrix * np.eye(len(matrix)), axis=1)
 
 
 def ascend(
@@ -88,17 +121,19 @@ def ascend(
     fixed: Vector,
     start: Vector,
     best: Optimum,
-    patience: int | None = None,
 ) -> Optimum:
     """As `climb`, within the regions too. `unbarred` finishes the result."""
     if not layout.regions:
-        return climb(objective, layout, fixed, start, best, patience)
+        return climb(objective, layout, fixed, start, best)
 
-    def solve(layout: Layout, fixed: Vector, start: Vector, weight: Scalar) -> Optimum:
-        barred = lambda x: jax.tree.map(jnp.add, objective(x), barrier(layout, x, fixed, weight))
-        return climb(barred, layout, fixed, start, no_optimum(start), patience)
+    fixed, start = entered(layout, fixed, start)
+    logs_at = lambda theta: log_slacks(layout, theta, fixed)
 
-    return followed(solve, layout, fixed, start)
+    def solve(layout: Layout, start: Vector, weight: Scalar) -> Optimum:
+        rival = best._replace(value=best.value + weight * logs_at(best.theta))
+        return climb(barred(objective, logs_at, weight), layout, fixed, start, rival)
+
+    return followed(solve, logs_at, layout, fixed, start)
 
 
 def unbarred(layout: Layout, fixed: Vector, found: Optimum) -> Optimum:
@@ -106,7 +141,7 @@ def unbarred(layout: Layout, fixed: Vector, found: Optimum) -> Optimum:
     if not layout.regions:
         return found
     value, gradient, information = barrier(layout, found.theta, fixed)
-    added, whole = (jnp.sum(x * np.eye(layout.size), 1) for x in (information, found.information))
+    added, whole = _diagonal(information), _diagonal(found.information)
     pressed = (~fixed & (added > jnp.abs(whole - added))) | held_too(layout, found.theta, fixed)
     # The barrier's own curvature can make the search's information look singular.
     rest = restricted(found.information - information, ~(fixed | pressed | found.on_bound))

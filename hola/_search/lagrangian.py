@@ -1,6 +1,7 @@
 """The maximum where a function of the parameters has a given value, by an augmented Lagrangian.
 
-It leaves the bounds to the Newton maximiser, and it needs no coordinate to solve for.
+It leaves the bounds to the Newton maximiser, and it needs no coordinate to solve for. A model with
+regions goes by elimination.py instead.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,10 @@ from jax import lax
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._linalg import restricted, solve_definite
-from hola._search.barrier import ascend, barrier, unbarred
+from hola._search.barrier import barrier, unbarred
+from hola._search.elimination import MET, on_the_constraint
 from hola._search.maximise import Penalties, Penalty, candidates, criterion
-from hola._search.newton import CONVERGED, Optimum, best_of, derivatives, no_optimum
+from hola._search.newton import CONVERGED, Optimum, best_of, climb, derivatives, no_optimum
 from hola._status import Status, has
 from hola._types import Array, Arrays, Scalar, Vector
 
@@ -71,7 +73,7 @@ def maximise_subject_to(
             return target(theta) - gap * (old.multiplier + 0.5 * old.stiffness * gap)
 
         start = old.found.theta
-        found = ascend(derivatives(augmented), layout, nothing_fixed, start, no_optimum(start))
+        found = climb(derivatives(augmented), layout, nothing_fixed, start, no_optimum(start))
         gap, normal = jax.value_and_grad(excess)(found.theta)
         normal = jnp.where(found.on_bound, 0.0, normal)
         solved, _ = solve_definite(restricted(found.information, ~found.on_bound), normal)
@@ -99,16 +101,24 @@ def maximise_subject_to(
         status = jnp.where(end.met, end.found.status, end.found.status | int(Status.NOT_CONVERGED))
         return end.found._replace(value=jnp.where(end.met, end.found.value, missed), status=status)
 
-    best = best_of(search, candidates(likelihood, data, guess, nothing_fixed, penalty, None))
+    def in_regions(start: Vector, _: Optimum) -> Optimum:
+        found = on_the_constraint(target, excess, layout, start)
+        violation = jnp.abs(excess(found.theta))
+        missed = _MISSED * (1 + jnp.log1p(violation))
+        return found._replace(value=jnp.where(violation > 2 * MET, missed, found.value))
+
+    starts = candidates(likelihood, data, guess, nothing_fixed, penalty, None)
+    best = best_of(in_regions if layout.regions else search, starts)
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)
     # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.
-    movable, slope = ~best.on_bound & (normal != 0), gradient
+    movable, slope, missed = ~best.on_bound & (normal != 0), gradient, best.value <= _MISSED
     if layout.regions:
-        slope += barrier(layout, best.theta, nothing_fixed)[1]
+        _, push, stiffness = barrier(layout, best.theta, nothing_fixed)
+        slope, best = gradient + push, best._replace(information=information + stiffness)
     weight = jnp.where(movable | ~jnp.any(movable), 1 / jnp.abs(jnp.diag(best.information)), 0.0)
     multiplier = jnp.sum(weight * normal * slope) / jnp.sum(weight * normal * normal)
-    missed, best = best.value <= _MISSED, unbarred(layout, nothing_fixed, best)
+    best = unbarred(layout, nothing_fixed, best)
     cornered = missed & (best.value > -np.inf) & ~jnp.any(~best.on_bound & (normal != 0))
     status = jnp.where(cornered, int(Status.OUT_OF_RANGE), best.status)
     optimum = best._replace(

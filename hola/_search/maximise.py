@@ -50,8 +50,8 @@ def criterion(
     expected = expectation(likelihood, data, anchor, penalty.stream, draws)
 
     def penalised(theta: Vector) -> Scalar:
-        read = any(term.shapes[0].value for term in terms)
-        information = expected_information(expected, theta) if read else np.eye(len(theta))
+        read = np.any([term.shapes[0].value for term in terms], axis=0)
+        information = expected_information(expected, theta, read)
         total = likelihood.loglik(theta, data)
         for k, term in enumerate(terms):
             total += jnp.where(penalty.weights[k] != 0, term(data, theta, information)[1], 0.0)

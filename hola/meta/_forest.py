@@ -40,7 +40,7 @@ def forest(
         for k, heading in enumerate(raw_columns(studies))
     }
     weights = ["" if line.weight is None else f"{100 * line.weight:.1f}%" for line in lines]
-    right = dict([("Weight", weights), interval_texts(lines, studies, level)])
+    right = dict([*[("Weight", weights)] * any(weights), interval_texts(lines, studies, level)])
     widths = {
         heading: _GAP + max(width(text, bold=True) for text in (*heading.split("\n"), *cells))
         for heading, cells in (left | right).items()
@@ -139,9 +139,9 @@ def _marks(ax: "Axes", lines: list[Line], places: np.ndarray) -> None:
             ax.fill([lower, centre, upper, centre], place + np.array([0, 0.32, 0, -0.32]),
                     color=colour, linewidth=0, zorder=3)  # fmt: skip
         else:
-            ax.hlines(place, lower, upper, colour, linewidth=0.9 if line.weight else 2)
+            ax.hlines(place, lower, upper, colour, linewidth=0.9 if line.kind == "study" else 2)
         if line.kind == "study":
-            area = 6 + 60 * (line.weight or 0.0) / heaviest
+            area = 6 + 60 * (line.weight / heaviest if line.weight else 0.2)
             ax.scatter(centre, place, area, "black", marker="s", linewidths=0, zorder=3)
         if line.fitted is not None:
             ax.scatter(line.fitted, place, 20, "white", marker="D", edgecolors=COLOURS[0], zorder=4)
