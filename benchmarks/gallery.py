@@ -22,13 +22,14 @@ def measure(name: str, began: float) -> None:
     warnings.simplefilter("ignore")
     example = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     model, data, interest = example["model"], example["data"], example["interest"]
-    estimator, method = example.get("estimator", "ml"), "r" if name == "cox" else None
-    fit = model.fit(data, estimator)
+    estimator, method = example.get("estimator", "ml"), example.get("method")
+    fitted = lambda: model.fit(data, estimator, weights=example.get("weights"))
+    fit = fitted()
     fit.test(interest, example["value"], method)
     first = time.time() - began
     fit.confint(interest, method=method)
     whole = time.time() - began
-    again = timed(lambda: model.fit(data, estimator).test(interest, example["value"], method))()
+    again = timed(lambda: fitted().test(interest, example["value"], method))()
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     json.dump([first, whole, again, peak], sys.stdout)
 

@@ -1,7 +1,7 @@
 """A Poisson signal above a known background (Fraser, Reid and Wong, 2004).
 
-With 3 events the estimate is on its bound, where r* misleads: the exact mid-p against a smaller
-signal is 0.0346.
+With 3 events the estimate is on its bound, so r* starts from the maximum past it. Against a
+smaller signal it gives p = 0.032, and the exact mid-p is 0.0346.
 """
 
 import hola

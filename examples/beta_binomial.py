@@ -8,33 +8,19 @@ from pathlib import Path
 import jax
 import pandas as pd
 from formulaic import model_matrix
-from jax.scipy import special
 
 import hola
-from hola import Array, Arrays
+from hola import Arrays
 
 
-def shapes(p: Arrays, d: Arrays) -> tuple[Array, Array]:
+def distribution(p: Arrays, d: Arrays) -> hola.BetaBinomial:
     mean = jax.nn.sigmoid(d["X"] @ p["beta"])
-    return p["precision"] * mean, p["precision"] * (1 - mean)
-
-
-def loglik(p: Arrays, d: Arrays) -> Array:
-    (a, b), log_gamma = shapes(p, d), special.gammaln
-    after = log_gamma(a + d["y"]) + log_gamma(b + d["n"] - d["y"]) - log_gamma(a + b + d["n"])
-    return after - (log_gamma(a) + log_gamma(b) - log_gamma(a + b))
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    first, second = jax.random.split(key)
-    chances = hola.Beta(*shapes(p, d)).sample(first)
-    return {"y": hola.Binomial(d["n"], probs=chances).sample(second)}
+    return hola.BetaBinomial(d["n"], p["precision"] * mean, p["precision"] * (1 - mean))
 
 
 model = hola.Model(
-    {"beta": hola.real(lambda d: d["X"].shape[1]), "precision": hola.positive()},
-    loglik=loglik,
-    simulate=simulate,
+    {"beta": hola.real(lambda d: d["X"].shape[-1]), "precision": hola.positive()},
+    distribution=distribution,
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "cbpp.csv")

@@ -23,8 +23,8 @@ model = hola.Model({"beta": hola.real(lambda d: d["X"].shape[1])}, loglik=loglik
 table = pd.read_csv(Path(__file__).parent / "data" / "veteran.csv")
 X = model_matrix("trt + karno + age + celltype", table).drop(columns="Intercept")
 data = {"time": table.time, "died": table.status, "X": X}
-interest, value = "trt", 0.0
+interest, value, method = "trt", 0.0, "r"
 
 if __name__ == "__main__":
     fit = model.fit(data)
-    print(fit, fit.test(interest, value, "r"), fit.confint(interest, method="r"), sep="\n\n")
+    print(fit, fit.test(interest, value, method), fit.confint(interest, method=method), sep="\n\n")

@@ -1,6 +1,6 @@
 """A random-effects meta-analysis whose likelihood is nearly flat in tau2.
 
-Here r* alone rejects; other methods give p-values of 0.11 to 0.17. The data are made up.
+Unguarded, r* alone rejects; other methods give p = 0.11 to 0.17. The data are made up.
 """
 
 from pathlib import Path

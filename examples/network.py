@@ -6,7 +6,6 @@ Data: 24 trials of counselling to stop smoking (Hasselblad, 1998), from R's meta
 
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -14,14 +13,13 @@ import hola
 from hola import Arrays
 
 
-def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:
-    together = d["trial"][:, None] == d["trial"]
-    cov = together * (d["v_first"] + p["tau2"] / 2) + jnp.diag(d["v"] + p["tau2"] / 2)
-    return hola.MultivariateNormal(d["X"] @ p["beta"], cov)
+def distribution(p: Arrays, d: Arrays) -> hola.LowRankNormal:
+    own, shared = d["v"] + p["tau2"] / 2, d["v_first"][:, 0] + p["tau2"] / 2
+    return hola.LowRankNormal(d["X"] @ p["beta"], var=own, cov=shared, present=d["present"])
 
 
 model = hola.Model(
-    {"beta": hola.real(lambda d: d["X"].shape[1]), "tau2": hola.nonnegative()},
+    {"beta": hola.real(lambda d: d["X"].shape[-1]), "tau2": hola.nonnegative()},
     distribution=distribution,
     penalties={"mean": lambda p, d, information: -information.logdet("beta") / 2},  # REML
 )
@@ -33,14 +31,14 @@ arms = pd.get_dummies(table.trt, dtype=float).assign(y=np.log(quit_ / rest), v=1
 later = table.study.duplicated()
 first = arms.groupby(table.study).transform("first")[later]
 contrasts = arms[later] - first
-data = {
+long = {
     "y": contrasts.y,
     "X": contrasts[["grp_counseling", "ind_counseling", "self_help"]],
     "v": arms.v[later],
     "v_first": first.v,
-    "trial": table.study[later],
 }
-interest, value = "ind_counseling", 0.0
+data = hola.blocks(table.study[later], long)
+interest, value = "beta[1]", 0.0  # individual counselling
 
 if __name__ == "__main__":
     fit = model.fit(data)

@@ -1,7 +1,7 @@
 """Neyman and Scott's (1948) problem: a mean for each pair, and one variance.
 
 Maximum likelihood gives half the variance. r* mends most of that, but with 160 pairs its interval
-covers only about 86% of the time.
+covers only about 86% of the time, and its status says so.
 Data: scores of two pupils in each school (Raudenbush and Bryk, 2002), from R's nlme.
 """
 
@@ -14,7 +14,6 @@ import hola
 model = hola.Model(
     {"var": hola.positive(), "means": hola.real(lambda d: len(d["y"]))},
     distribution=lambda p, d: hola.Normal(p["means"][:, None], var=p["var"]),
-    start=lambda d: {"var": d["y"].var(), "means": d["y"].mean(axis=1)},
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "pairs.csv")

@@ -5,34 +5,21 @@ Data: reaction times of 18 people deprived of sleep (Belenky et al., 2003), from
 
 from pathlib import Path
 
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
 import hola
-from hola import Array, Arrays
+from hola import Arrays
 
 
-def covariance(p: Arrays) -> Array:
-    return p["sd"][:, None] * p["sd"] * jnp.where(np.eye(2), 1.0, p["rho"])
-
-
-def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:
+def distribution(p: Arrays, d: Arrays) -> hola.LowRankNormal:
     X = d["X"]  # people × days × 2
-    cov = X @ covariance(p) @ X.mT + p["residual"] ** 2 * np.eye(X.shape[1])
-    return hola.MultivariateNormal(X @ p["beta"], cov)
+    return hola.LowRankNormal(X @ p["beta"], var=p["var"], cov=p["T"], loadings=X)
 
 
 model = hola.Model(
-    {
-        "beta": hola.real(2),
-        "sd": hola.nonnegative(2),
-        "rho": hola.between(-1, 1),
-        "residual": hola.positive(),
-    },
+    {"beta": hola.real(2), "T": hola.covariance(2), "var": hola.positive()},
     distribution=distribution,
-    start=lambda d: {"beta": 0.0, "sd": d["y"].std() / 4, "residual": d["y"].std()},
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "sleepstudy.csv")

@@ -1,6 +1,6 @@
 """A random-effects meta-analysis of log rate ratios, with one large trial among small ones.
 
-Here r* alone rejects; r gives a p-value of 0.077, and the bootstrap 0.063.
+Unguarded, r* alone rejects; r gives a p-value of 0.077, and the bootstrap 0.063.
 Data: 9 trials of coated catheters (Niel-Weise, Stijnen and van den Broek, 2008), from R's metadat.
 """
 

@@ -5,26 +5,13 @@ Data: 21 days of a plant that oxidises ammonia (Brownlee, 1965), from R's datase
 
 from pathlib import Path
 
-import jax
 import pandas as pd
-from jax.scipy import stats
 
 import hola
-from hola import Array, Arrays
-
-
-def loglik(p: Arrays, d: Arrays) -> Array:
-    return stats.t.logpdf(d["y"], 4, d["X"] @ p["beta"], p["scale"])
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    return {"y": d["X"] @ p["beta"] + p["scale"] * jax.random.t(key, 4, d["y"].shape)}
-
 
 model = hola.Model(
-    {"beta": hola.real(lambda d: d["X"].shape[1]), "scale": hola.positive()},
-    loglik=loglik,
-    simulate=simulate,
+    {"beta": hola.real(lambda d: d["X"].shape[-1]), "scale": hola.positive()},
+    distribution=lambda p, d: hola.StudentT(4, d["X"] @ p["beta"], p["scale"]),
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "stackloss.csv")

@@ -5,17 +5,16 @@ Data: 56 studies of modified school calendars (Konstantopoulos, 2011), from R's 
 
 from pathlib import Path
 
-import jax.numpy as jnp
 import pandas as pd
 
 import hola
 from hola import Arrays
 
 
-def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:
-    together = d["district"][:, None] == d["district"]
-    cov = p["between"] * together + jnp.diag(p["within"] + d["v"])
-    return hola.MultivariateNormal(p["beta"], cov)
+def distribution(p: Arrays, d: Arrays) -> hola.LowRankNormal:
+    return hola.LowRankNormal(
+        p["beta"], var=d["v"] + p["within"], cov=p["between"], present=d["present"]
+    )
 
 
 model = hola.Model(
@@ -25,7 +24,7 @@ model = hola.Model(
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "konstantopoulos2011.csv")
-data = {"y": table.yi, "v": table.vi, "district": table.district}
+data = hola.blocks(table.district, {"y": table.yi, "v": table.vi})
 interest, value = "beta", 0.0
 
 if __name__ == "__main__":

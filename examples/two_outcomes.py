@@ -5,21 +5,13 @@ Data: 5 trials of treatments for periodontal disease (Berkey et al., 1998), from
 
 from pathlib import Path
 
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 import hola
-from hola import Array, Arrays
-
-
-def covariance(p: Arrays) -> Array:
-    return p["sd"][:, None] * p["sd"] * jnp.where(np.eye(2), 1.0, p["rho"])
-
 
 model = hola.Model(
-    {"beta": hola.real(2), "sd": hola.nonnegative(2), "rho": hola.between(-1, 1)},
-    distribution=lambda p, d: hola.MultivariateNormal(p["beta"], d["V"] + covariance(p)),
+    {"beta": hola.real(2), "T": hola.covariance(2)},
+    distribution=lambda p, d: hola.MultivariateNormal(p["beta"], d["V"] + p["T"]),
     penalties={"mean": lambda p, d, information: -information.logdet("beta") / 2},  # REML
 )
 

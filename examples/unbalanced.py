@@ -1,4 +1,4 @@
-"""A random intercept and slope with groups of unequal size, as one normal vector.
+"""A random intercept and slope with groups of unequal size.
 
 Data: reaction times of 18 people deprived of sleep (Belenky et al., 2003), from R's lme4.
 130 of the 180 rows are kept.
@@ -6,38 +6,27 @@ Data: reaction times of 18 people deprived of sleep (Belenky et al., 2003), from
 
 from pathlib import Path
 
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
 import hola
-from hola import Array, Arrays
+from hola import Arrays
 
 
-def covariance(p: Arrays) -> Array:
-    return p["sd"][:, None] * p["sd"] * jnp.where(np.eye(2), 1.0, p["rho"])
-
-
-def distribution(p: Arrays, d: Arrays) -> hola.MultivariateNormal:
-    X, together = d["X"], d["person"][:, None] == d["person"]
-    cov = together * (X @ covariance(p) @ X.T) + p["residual"] ** 2 * np.eye(len(X))
-    return hola.MultivariateNormal(X @ p["beta"], cov)
+def distribution(p: Arrays, d: Arrays) -> hola.LowRankNormal:
+    X = d["X"]  # people × days × 2
+    return hola.LowRankNormal(
+        X @ p["beta"], var=p["var"], cov=p["T"], loadings=X, present=d["present"]
+    )
 
 
 model = hola.Model(
-    {
-        "beta": hola.real(2),
-        "sd": hola.nonnegative(2),
-        "rho": hola.between(-1, 1),
-        "residual": hola.positive(),
-    },
+    {"beta": hola.real(2), "T": hola.covariance(2), "var": hola.positive()},
     distribution=distribution,
-    start=lambda d: {"beta": 0.0, "sd": d["y"].std() / 4, "residual": d["y"].std()},
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "sleepstudy_unbalanced.csv")
-data = {"y": table.Reaction, "X": model_matrix("Days", table).to_numpy(), "person": table.Subject}
+data = hola.blocks(table.Subject, {"y": table.Reaction, "X": model_matrix("Days", table)})
 interest, value = "beta[1]", 0.0
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ Data: 17 patients with leukaemia (Feigl and Zelen, 1965), from R's MASS.
 
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,28 +13,17 @@ import hola
 from hola import Array, Arrays
 
 
-def log_hazard_ratio(p: Arrays, x: Array | float) -> Array:
-    return p["intercept"] + p["slope"] * x
-
-
-def loglik(p: Arrays, d: Arrays) -> Array:
-    log_cumulative = p["shape"] * jnp.log(d["y"]) + log_hazard_ratio(p, d["x"])
-    return jnp.log(p["shape"] / d["y"]) + log_cumulative - jnp.exp(log_cumulative)
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    cumulative = jax.random.exponential(key, d["y"].shape)
-    return {"y": (cumulative * jnp.exp(-log_hazard_ratio(p, d["x"]))) ** (1 / p["shape"])}
+def lifetime(p: Arrays, x: Array | float) -> hola.Weibull:
+    return hola.Weibull(p["shape"], jnp.exp(p["intercept"] + p["slope"] * x))
 
 
 def log_survival(p: Arrays) -> Array:
-    return -(130 ** p["shape"]) * jnp.exp(log_hazard_ratio(p, 4.0))
+    return lifetime(p, 4.0).log_tails(np.array(130.0))[1]
 
 
 model = hola.Model(
     {"intercept": hola.real(), "slope": hola.real(), "shape": hola.positive()},
-    loglik=loglik,
-    simulate=simulate,
+    distribution=lambda p, d: lifetime(p, d["x"]),
 )
 
 table = pd.read_csv(Path(__file__).parent / "data" / "leuk.csv")

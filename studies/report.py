@@ -46,11 +46,15 @@ def publish(page: str, name: str, *parts: str, figure: Any = None) -> None:
         figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
 
 
-def panels(rows: int, columns: int) -> tuple[Any, Array]:
+def panels(rows: int, columns: int, share: bool = True) -> tuple[Any, Array]:
     import matplotlib.pyplot as plt
 
     return plt.subplots(
-        rows, columns, figsize=(3.4 * columns, 3.1 * rows), layout="constrained", sharey="row"
+        rows,
+        columns,
+        figsize=(3.4 * columns, 3.1 * rows),
+        layout="constrained",
+        sharey="row" if share else False,
     )
 
 

@@ -1,4 +1,4 @@
-"""The size of the 5% test of beta with few studies. It decides which row `hola meta` recommends."""
+"""The size of the 5% test of beta with few studies."""
 
 import functools
 

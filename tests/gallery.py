@@ -1,6 +1,7 @@
 """The right answers for examples/. Each function checks one example, given as a namespace.
 
-Sources: R's glm.nb, polr, coxph, gls, arima and factanal; metafor 3.8's rma.mv and rma.glmm; lme4;
+Sources: R's glm.nb, polr, survreg, coxph, gls, arima and factanal; metafor 3.8's rma.mv and
+rma.glmm; lme4;
 likelihoodAsy at 1,000 draws. `printed` figures hold to their last digit. Where a peer's optimiser
 or quadrature is looser than that, `near` says by how much.
 """
@@ -30,7 +31,9 @@ def check(name):
     warnings.simplefilter("error", hola.HolaWarning)
     example = types.SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
     estimator = getattr(example, "estimator", "ml")
-    fit = example.fit = example.model.fit(example.data, estimator)
+    fit = example.fit = example.model.fit(
+        example.data, estimator, weights=getattr(example, "weights", None)
+    )
     example.p = fit.params
     example.test = lambda method=None: fit.test(example.interest, example.value, method)
     example.ends = lambda method=None: tuple(fit.confint(example.interest, method=method))
@@ -42,6 +45,17 @@ def close_to_r(e):
     (low, high), wald = e.ends(), e.ends("wald")
     assert low < e.test().estimate < high
     assert (low, high) == near(e.ends("r"), (wald[1] - wald[0]) / 4)
+
+
+def correlation(T):
+    return T[0, 1] / np.sqrt(T[0, 0] * T[1, 1])
+
+
+def censored(e):
+    assert [*e.p["beta"], 1 / e.p["shape"], e.fit.loglik] == near(
+        [2.814746, -0.126810, 0.035315, 1.020630, -725.792129]
+    )
+    close_to_r(e)
 
 
 def weibull(e):
@@ -83,7 +97,7 @@ def beta_binomial(e):
 
 
 def proportional_odds(e):
-    found = e.p["beta"][-1], e.p["cut"], e.p["cut"] + e.p["gap"], e.fit.loglik
+    found = e.p["beta"][-1], *e.p["cuts"], e.fit.loglik
     assert found == near((0.360284, -0.496135, 0.690708, -1739.57465))
     assert e.ends("r") == near((0.17336, 0.54793))
     close_to_r(e)
@@ -91,10 +105,11 @@ def proportional_odds(e):
 
 def extreme_values(e):
     assert list(e.p.values()) == [printed("45.6239"), printed("24.9184"), printed("0.27033")]
-    assert e.test().estimate == printed("273.11")
+    assert e.test("r").estimate == printed("273.11")
     assert e.ends("r") == (printed("150.74"), printed("1073.3"))
-    with pytest.warns(hola.HolaWarning, match="no adjustment"):
-        assert np.isfinite(e.ends()).all()
+    along = e.fit.profile(e.interest, [160, 400], method="tem")
+    assert list(along.rstar) == [printed("1.6432"), printed("-0.7511")]  # by a separate prototype
+    assert e.ends("tem") == pytest.approx(e.ends("r"), rel=0.1)
 
 
 def logistic(e):
@@ -110,14 +125,16 @@ def separation(e):
 
 
 def matched_sets(e):
-    assert e.test().estimate == printed("3.23029")
-    assert e.ends() == (printed("1.28"), printed("2.45"))
+    assert e.test("r").estimate == printed("3.23029")
+    with pytest.warns(hola.HolaWarning, match="large adjustment"):
+        assert e.ends() == (printed("1.28"), printed("2.45"))
 
 
 def pairs(e):
     assert e.p["var"] == printed("20.80686")
     assert e.test("r").statistic == printed("-7.46")
-    assert e.ends() == (printed("31.26"), printed("47.48"))
+    with pytest.warns(hola.HolaWarning, match="large adjustment"):
+        assert e.ends() == (printed("31.26"), printed("47.48"))
 
 
 def selection(e):
@@ -128,6 +145,7 @@ def selection(e):
 
 def background(e):
     assert e.p["signal"] == 0 and e.ends()[0] == 0 < e.ends()[1]
+    assert e.test().pvalue / 2 == pytest.approx(0.0346, rel=0.1)
     assert e.test("r").statistic == near(-np.sqrt(2 * (1 - 3 * np.log(7.7 / 6.7))), 1e-9)
 
 
@@ -159,11 +177,13 @@ def gamma_regression(e):
 
 def flat_likelihood(e):
     assert 0.11 < e.test("r").pvalue < 0.17
+    with warnings.catch_warnings(action="ignore"):
+        assert e.test("rstar_unguarded").pvalue < 0.05 < e.test().pvalue
     close_to_r(e)
 
 
 def rate_ratios(e):
-    assert e.test("r").pvalue == printed("0.077")
+    assert e.test("r").pvalue == printed("0.077") and e.test().pvalue > 0.05
     close_to_r(e)
 
 
@@ -178,9 +198,9 @@ def three_levels(e):
 
 
 def two_outcomes(e):
-    assert [*e.p["beta"], e.p["rho"]] == near([0.344839, -0.337938, 0.69923])
+    assert [*e.p["beta"], correlation(e.p["T"])] == near([0.344839, -0.337938, 0.69923])
     reml = e.model.fit(e.data, "mean")
-    found = [*reml.params["beta"], *reml.se["beta"], reml.params["rho"]]
+    found = [*reml.params["beta"], *reml.se["beta"], correlation(reml.params["T"])]
     assert found == near([0.353428, -0.339215, 0.058849, 0.087905, 0.60880])
     assert e.ends()[0] < e.ends("r")[0] < e.ends("r")[1] < e.ends()[1]
 
@@ -197,7 +217,7 @@ def network(e):
 
 def random_slopes(e):
     assert (e.p["beta"][1], e.fit.loglik) == near((10.467286, -875.96967))
-    found = *e.p["sd"], e.p["rho"], e.p["residual"]
+    found = *np.diag(e.p["T"]) ** 0.5, correlation(e.p["T"]), e.p["var"] ** 0.5
     assert found == near((23.7798, 5.7168, 0.0813, 25.5919), 1e-3)  # lme4 stops early in these
     assert e.ends("r") == near((7.3587, 13.5759), 1e-4)
     assert e.ends() == (printed("7.209"), printed("13.73"))
@@ -210,13 +230,13 @@ def unbalanced(e):
 
 
 def random_intercept(e):
-    assert (e.p["beta"][1], e.p["var"]) == near((-0.991409, 0.41928), 1e-4)
+    assert (e.p["beta"][1], e.p["tau2"]) == near((-0.991409, 0.41928), 1e-4)
     assert e.ends("r") == near((-1.6161, -0.4066), 1e-4)
     close_to_r(e)
 
 
 def diagnostic_accuracy(e):
-    found = *e.p["logits"], *e.p["sd"], e.p["rho"]
+    found = *e.p["beta"], *np.diag(e.p["T"]) ** 0.5, correlation(e.p["T"])
     assert found == near((-0.040, 3.500, 0.69, 0.99, -0.15), 0.02)  # the peer's is Laplace's
     close_to_r(e)
 
@@ -232,7 +252,10 @@ def rare_events(e):
 def hypergeometric(e):
     assert list(e.p.values()) == near([1.080969, 1.107152], 2e-4)  # metafor's numerical integrals
     close_to_r(e)
-    rare = e.from_tables(e.pd.read_csv(EXAMPLES / "data" / "nielweise2007.csv"))
+    table = np.loadtxt(
+        EXAMPLES / "data" / "nielweise2007.csv", delimiter=",", skiprows=1, usecols=range(-4, 0)
+    )
+    rare = hola.models.hypergeometric_normal.from_counts(table[:, ::2], table[:, 1::2])
     assert list(e.model.fit(rare).params.values()) == near([-1.353158, 0.693459], 2e-4)
 
 
@@ -267,7 +290,7 @@ def local_level(e):
 
 
 def mixture(e):
-    found = e.p["share"], e.p["mean"], e.p["mean"] + e.p["gap"], *e.p["var"]
+    found = e.p["shares"][0], *e.p["means"], *e.p["var"]
     assert found == near((0.360886, 54.614856, 80.091069, 34.471217, 34.430307), 1e-6)  # by EM
     close_to_r(e)
 

@@ -6,8 +6,8 @@ three rules as the tested value moves away from the estimate:
 
 1. It never turns back. So a value is rejected only as strongly as all those beyond it.
 2. It climbs at most 3 times as fast as r. So it is continuous.
-3. Wherever it is over 0.3 beyond r, it climbs at least 0.6 times as fast as r. A true adjustment
-   changes slowly, and that of a spike soon fades.
+3. Wherever it is well beyond r, it climbs at least 3/4 as fast as r. A true adjustment changes
+   slowly, and that of a spike soon fades.
 
 Each other value sets a height that the statistic may not pass, and the guard finds the least.
 Its search uses a lattice about the estimate, and then halves its cells. So
@@ -26,9 +26,10 @@ from hola._status import Status, flag, has
 from hola._types import Batch
 
 _STEEPEST = 3.0
-_EXCESS, _LASTING = 0.3, 0.6  # past this excess over r, z must rise by this share of what r does
+_LASTING = 0.75
+_WELL_BEYOND = 0.55, 0.15  # at r = 0, and from r = 1.6 on
 _ROOMY = 0.7  # standard errors from a bound, from which a constrained fit is taken to move smoothly
-_EXCESS_FOR_ROOM, _WILD = 0.2, 1.0  # the excess over r that needs no look grows with the room at θ̂
+_EXCESS_FOR_ROOM, _WILD = 0.1, 1.0  # the excess over r that needs no look grows with the room at θ̂
 _SLOWEST = 0.1  # a cell in which z gains less than this share of what r does may hide a dip
 _DIP = 1.5  # the most that z is taken to fall in a cell, beside a jump, for each unit of r
 _FAR = 5.0  # in r: the search goes no further out
@@ -53,6 +54,12 @@ def _excess(r: Batch, z: Batch) -> Batch:
     """How far z is outside the span from 0 to r."""
     xp = namespace(r)
     return magnitude(z) - xp.maximum(xp.sign(z) * r, 0)
+
+
+def _unsuspected(r: Batch) -> Batch:
+    """The most that a positive z can be, and not be well beyond r."""
+    xp = namespace(r)
+    return xp.maximum(_LASTING * xp.maximum(r, 0) + _WELL_BEYOND[0], r + _WELL_BEYOND[1])
 
 
 def _needed(found: Evaluation, statistic: Statistic) -> Batch:
@@ -103,7 +110,7 @@ def _plan(table: Batch, own: Batch, tolerance: float) -> tuple[Batch, Batch]:
     xp = namespace(table)
     place, r, z, room = (table[:, k] for k in range(4))
     climb = xp.where(place < own[:, :1], _STEEPEST * magnitude(own[:, 1:2] - r), 0.0)
-    lasting = xp.maximum(z - _LASTING * (r - own[:, 1:2]), xp.maximum(own[:, 1:2], 0) + _EXCESS)
+    lasting = xp.maximum(z - _LASTING * (r - own[:, 1:2]), _unsuspected(own[:, 1:2]))
     height = xp.maximum(xp.where(place < own[:, :1], z, xp.minimum(z, lasting)), 0.0) + climb
     least = xp.minimum(own[:, 2], xp.where(xp.isnan(height), np.inf, height).min(axis=1))
     if table.shape[2] == 1:
@@ -126,7 +133,11 @@ def _plan(table: Batch, own: Batch, tolerance: float) -> tuple[Batch, Batch]:
 
     # First, though, the ends move on until the fit is smooth, or too far off to matter.
     count = (~xp.isnan(place)).sum(axis=1)
-    rough = xp.concatenate([odd[:, :1], odd], axis=1) | (room < _ROOMY) | (_excess(r, z) > _EXCESS)
+    rough = (
+        xp.concatenate([odd[:, :1], odd], axis=1)
+        | (room < _ROOMY)
+        | (z > xp.where(r < 0, 0.0, _unsuspected(r)))
+    )
     rough &= ~xp.isnan(z) & xp.concatenate([width[:, :1] > 0, width > 0], axis=1)
     inwards = rough[:, 0] & (climb[:, 0] < least)
     outwards = at(rough & (r < _FAR), count - 1)

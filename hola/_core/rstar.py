@@ -28,7 +28,7 @@ from hola._types import Array, Batch, Matrix, Scalar, Vector
 
 # Half the width of the gap about the estimate in which the adjustment is 0/0, in standard errors.
 _GAP, _SIMULATED_GAP = 0.02, 0.15
-_LARGE = 3.0  # an adjustment past which coverage fails: see studies/large_adjustment.py
+_LARGE = 3.0  # an adjustment past which coverage fails: see studies/limits.py
 
 
 class Maximum(NamedTuple):

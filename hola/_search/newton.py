@@ -23,6 +23,7 @@ MAX_EVALUATIONS = 400
 CONVERGED = 1e-18
 _FLAT = 1e-10  # below this, slow progress means rounding error or an estimate on its way to ∞
 _QUADRATIC = 1e-6  # below this, rounding error in the value can hide a true gain
+_INEXACT = 1e-3  # and below this, so can the error of an approximate likelihood
 _NEAR = 0.25  # below this, a search that heads for the best maximum so far is dropped
 _UNSETTLED = 0.1  # above this, a start's unbounded parameters are fitted first
 # Ratios of one thing to another.
@@ -190,7 +191,11 @@ def climb(
         stuck = first | spent | (shrink < _NO_STEP)
         refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
         sound = jnp.isfinite(point.value + newton.decrement)
-        return choose(sound & _gains_enough(old, point, move), taken, refused)
+        return choose(
+            sound & (_gains_enough(old, point, move) | _closes_in(old, point, newton)),
+            taken,
+            refused,
+        )
 
     blank, no = no_optimum(start), np.array(False)
     begin = _Search(
@@ -219,6 +224,13 @@ def _gains_enough(old: _Search, point: _Point, move: Vector) -> Scalar:
     promised = jnp.maximum(_ARMIJO * jnp.sum(old.point.gradient * move), 0.0)
     rounding = _ROUNDING * jnp.abs(point.value) + _QUADRATIC * (old.decrement < _QUADRATIC)
     return point.value + rounding >= old.point.value + promised
+
+
+def _closes_in(old: _Search, point: _Point, newton: _Newton) -> Scalar:
+    """With quadrature, the value's peak can be a little off the gradient's root. Go to the root."""
+    falling = (old.decrement < _INEXACT) & (newton.decrement < _SLOW * old.decrement)
+    same_face = jnp.all(newton.on_bound == old.on_bound)
+    return falling & same_face & (point.value > old.point.value - _INEXACT)
 
 
 def _outlook(newton: _Newton, theta: Vector, move: Vector, before: Scalar) -> tuple[Scalar, Vector]:
