@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-pure docs gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
+.PHONY: demo test test-slow docs gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -13,8 +13,9 @@ demo: .venv/.hola
 test: .venv/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-test-pure: .venv/.test
-	$(BIN)/pytest -q -m "" -n auto --maxprocesses 4 tests/test_pure.py
+test-slow: .venv/.test
+	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/test_gallery.py \
+		--ignore tests/test_report_in_a_browser.py
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

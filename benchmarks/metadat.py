@@ -21,19 +21,20 @@ HERE = Path(__file__).parent
 
 def verdict(path: Path, command: str, expected: list[float]) -> str:
     name, *flags = shlex.split(command)
+    method = "reml" if name == "network" or "--cluster" in flags else "dl"
     out, errors = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors):
-        status = hola([name, str(path), *flags, "--methods", "dl", "--json"])
+        status = hola([name, str(path), *flags, "--methods", method, "--json"])
     if status:
         return "refused: " + errors.getvalue()[:200]
     result = json.loads(out.getvalue())
-    found = [*(result["methods"]["dl"][key] for key in ("estimate", "se")), result["k"]]
+    found = [*(result["methods"][method][key] for key in ("estimate", "se")), result["k"]]
     return "equal" if np.allclose(found, expected, 1e-5, 1e-5) else f"differs: {found}, {expected}"
 
 
 def main() -> None:
     cases = [line.split("\t") for line in (HERE / "metadat.tsv").read_text().splitlines()]
-    verdicts = {}
+    cases, verdicts = [case for case in cases if case[0] in (sys.argv[1:] or case)], {}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "calls.tsv").write_text("".join(f"{n}\t{call}\n" for n, _, call in cases))
         subprocess.run(["Rscript", HERE / "metadat.R", folder], check=True)

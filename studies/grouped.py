@@ -76,7 +76,8 @@ def designs() -> Iterator[tuple[tuple[str, int, str], Design]]:
         yield ("two outcomes", count, "0.2"), made
 
     for arms, tau2 in itertools.product(
-        (["AB", "AB", "AC", "BC", "ABC"], "AB AB AC AC AD BC CD ABD".split()), (0.02, 0.3)
+        (["AB", "AB", "AC", "BC", "ABC"], ["AB", "AB", "AC", "AC", "AD", "BC", "CD", "ABD"]),
+        (0.02, 0.3),
     ):
         rng, names = np.random.default_rng(0), sorted(set("".join(arms)))[1:]
         X = np.array(

@@ -6,8 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from hola import Array
-
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -46,7 +44,7 @@ def publish(page: str, name: str, *parts: str, figure: Any = None) -> None:
         figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110)
 
 
-def panels(rows: int, columns: int, share: bool = True) -> tuple[Any, Array]:
+def panels(rows: int, columns: int, share: bool = True) -> tuple[Any, Any]:
     import matplotlib.pyplot as plt
 
     return plt.subplots(

@@ -15,7 +15,7 @@ LAYERS = [
     "_core",
     "_execution",
     "_inference",
-    "_results _model pure",
+    "_results _model pure _traced",
     "_study toolkit",
     "datasets models",
     "meta",

@@ -150,7 +150,7 @@ def solve_adjusted_score(
         begin = _Scoring(no_optimum(start), 0 * start, one * np.inf, one, start, no, np.array(0))
         return lax.while_loop(unfinished, iterate, begin).found
 
-    start = jnp.where(jnp.isnan(guess), likelihood.starts(data)[0], guess)
+    start: Vector = jnp.where(jnp.isnan(guess), likelihood.starts(data)[0], guess)
     if not layout.regions:
         return solve(layout, start, np.zeros(()))
     given, (fixed, start) = fixed, entered(layout, fixed, start)

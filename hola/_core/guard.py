@@ -105,45 +105,61 @@ def _advance(old: _Search, here: Evaluation, statistic: Statistic) -> _Search:
     return _Search(going, point, place, old.own, old.frame, least, table)
 
 
+def _heights(place: Batch, r: Batch, z: Batch, own: Batch) -> Batch:
+    """The most that the statistic may be at the tested value, because of each other value."""
+    xp, apart = namespace(z), r - own[:, 1:2]
+    lasting = xp.maximum(z - _LASTING * apart, _unsuspected(own[:, 1:2]))
+    from_within = xp.maximum(z, 0.0) + _STEEPEST * magnitude(apart)
+    return xp.where(place < own[:, :1], from_within, xp.maximum(xp.minimum(z, lasting), 0.0))
+
+
+def _shifted(x: Batch, by: int, edge: float) -> Batch:
+    """What is in the cell `by` = ±1 places on."""
+    xp = namespace(x)
+    blank = xp.full_like(x[:, :1], edge)
+    return xp.concatenate([x[:, 1:], blank] if by > 0 else [blank, x[:, :-1]], axis=1)
+
+
+def _floor(values: Batch, width: Batch) -> Batch:
+    """How low a cell may go: it can fall on as it did in the cell on either side."""
+    xp = namespace(values)
+    slope = xp.diff(values) / width
+    fall = xp.nan_to_num(
+        xp.maximum(-_shifted(slope, -1, np.nan), _shifted(slope, 1, np.nan)), nan=_DIP
+    )
+    return xp.minimum(values[:, 1:], values[:, :-1]) - xp.clip(fall, 0, _STEEPEST) * width
+
+
 def _plan(table: Batch, own: Batch, tolerance: float) -> tuple[Batch, Batch]:
-    """The least value so far, and the place to look at next: NaN if none could lower it."""
+    """The least height so far, and the place to look at next: NaN if none could lower it."""
     xp = namespace(table)
     place, r, z, room = (table[:, k] for k in range(4))
-    climb = xp.where(place < own[:, :1], _STEEPEST * magnitude(own[:, 1:2] - r), 0.0)
-    lasting = xp.maximum(z - _LASTING * (r - own[:, 1:2]), _unsuspected(own[:, 1:2]))
-    height = xp.maximum(xp.where(place < own[:, :1], z, xp.minimum(z, lasting)), 0.0) + climb
+    at = lambda x, index: xp.take_along_axis(x, index[:, None], 1)[:, 0]
+    height = _heights(place, r, z, own)
     least = xp.minimum(own[:, 2], xp.where(xp.isnan(height), np.inf, height).min(axis=1))
     if table.shape[2] == 1:
         return least, place[:, 0] - 1
 
+    # Halve the odd cell that may hide the lowest height.
     width = magnitude(xp.diff(r))
-    slope, descent = xp.diff(z) / width, -xp.diff(height) / width
-    before = lambda x, edge: xp.concatenate([xp.full_like(x[:, :1], edge), x[:, :-1]], axis=1)
-    after = lambda x, edge: xp.concatenate([x[:, 1:], xp.full_like(x[:, :1], edge)], axis=1)
+    slope, low = xp.diff(z) / width, _floor(z, width)
     odd = (slope < _SLOWEST) | (slope > _STEEPEST) | xp.diff(room == 0)
-    # In a cell, the height can go on falling as it did in the cell on either side.
-    fall = xp.maximum(before(descent, _DIP), -after(descent, -_DIP))
-    fall = xp.clip(xp.nan_to_num(fall, nan=_DIP), 0, _STEEPEST)
-    lowest = xp.maximum(xp.minimum(height[:, 1:], height[:, :-1]) - fall * width, 0.0)
-    lowest = xp.where((odd | before(slope < 0, False)) & ~xp.isnan(lowest), lowest, np.inf)
-    at = lambda x, index: xp.take_along_axis(x, index[:, None], 1)[:, 0]
+    ends = (_heights(place[:, k], r[:, k], low, own) for k in (np.s_[1:], np.s_[:-1]))
+    lowest = xp.maximum(xp.minimum(*ends), _floor(height, width))
+    lowest = xp.where((odd | _shifted(slope < 0, -1, False)) & ~xp.isnan(lowest), lowest, np.inf)
     cell = lowest.argmin(axis=1)
     middle = (at(place, cell) + at(place, cell + 1)) / 2
     chosen = xp.where(at(lowest, cell) < least - tolerance, middle, np.nan)
 
     # First, though, the ends move on until the fit is smooth, or too far off to matter.
     count = (~xp.isnan(place)).sum(axis=1)
-    rough = (
-        xp.concatenate([odd[:, :1], odd], axis=1)
-        | (room < _ROOMY)
-        | (z > xp.where(r < 0, 0.0, _unsuspected(r)))
-    )
-    rough &= ~xp.isnan(z) & xp.concatenate([width[:, :1] > 0, width > 0], axis=1)
-    inwards = rough[:, 0] & (climb[:, 0] < least)
-    outwards = at(rough & (r < _FAR), count - 1)
-    chosen = xp.where(inwards, place[:, 0] - 1, chosen)
+    of_points = lambda cells: xp.concatenate([cells[:, :1], cells], axis=1)
+    rough = of_points(odd) | (room < _ROOMY) | (z > xp.where(r < 0, 0.0, _unsuspected(r)))
+    rough &= ~xp.isnan(z) & of_points(width > 0)
+    inwards = rough[:, 0] & (_STEEPEST * magnitude(own[:, 1] - r[:, 0]) < least)
+    chosen = xp.where(inwards | (count == 1), place[:, 0] - 1, chosen)
+    outwards = at(rough & (r < _FAR), count - 1) & (count > 1)
     chosen = xp.where(outwards, at(place, count - 1) + 1, chosen)
-    chosen = xp.where(count == 1, place[:, 0] - 1, chosen)
     return least, xp.where(least > 0, chosen, np.nan)
 
 

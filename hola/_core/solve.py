@@ -185,6 +185,5 @@ def _moving(
         )
 
     inputs = data, held_at, goal, penalty
-    return with_derivatives(
-        objective, likelihood.layout, adjusted is None, function, found, fixed, inputs
-    )  # type: ignore[arg-type]
+    layout, maximises = likelihood.layout, adjusted is None
+    return with_derivatives(objective, layout, maximises, function, found, fixed, inputs)  # type: ignore[arg-type]

@@ -130,7 +130,7 @@ class Layout:
         """Each entry's derivative in theta, along a last axis. It is constant."""
         none = {FIXED + name: np.zeros(()) for name in self.fixed}
         moved, still = (self.split(x, none) for x in (np.eye(self.size), np.zeros(self.size)))
-        return {name: np.moveaxis(moved[name] - still[name], 0, -1) for name in moved}
+        return {name: np.moveaxis(np.subtract(moved[name], still[name]), 0, -1) for name in moved}
 
     def _entries(self, name: str, x: Array, data: Arrays) -> Array:
         p, free = self.parameters[name], self.free[name]

@@ -189,7 +189,7 @@ class Covariance(Region):
             pivot = xp.where(tight[..., k], 1.0, rest[..., k, k])[..., None, None]
             part = column[..., :, None] * column[..., None, :] / pivot
             total, rest = total + part, rest - part
-        return xp.where(tight.any(axis=-1)[..., None, None], total, self.entries(x))
+        return xp.where(xp.any(tight, axis=-1)[..., None, None], total, self.entries(x))
 
     def barrier(self, x: Array, held: Array) -> Array:
         return jnp.log(self.slacks(jnp.where(held & self._variance & (x == 0), 1.0, x))).sum()

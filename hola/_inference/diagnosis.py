@@ -105,7 +105,7 @@ def check_pivot(estimate: Estimate) -> None:
         return
     errors = np.abs(estimate.optimum.information[members[0]].diagonal()) ** -0.5
     other = np.clip(theta + errors / 10, theta, (theta + problem.layout.upper) / 2)
-    misfit = 0.0
+    misfit: Array | float = 0.0
     with contextlib.suppress(HolaError):  # JAX lacks the second derivatives of a few functions
         points = np.stack([theta, other], axis=1)
         misfit = problem.run(identities.pivot_misfit, points, errors[None], effort=Effort.LEAST)[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -58,9 +58,10 @@ class Given(NamedTuple):
         if isinstance(weights, jax.Array) and members is None:
             return {WEIGHTS: weights.astype(float)[None]}
         try:
-            array = np.atleast_2d(
-                np.array(data[weights] if isinstance(weights, str) else weights, float)
-            )  # type: ignore[index]
+            counts = (
+                cast(Mapping[str, object], data)[weights] if isinstance(weights, str) else weights
+            )
+            array = np.atleast_2d(np.array(counts, float))
         except (KeyError, TypeError, ValueError):
             raise HolaError(
                 "weights must be numbers, or the name of an entry of the data."

@@ -29,10 +29,10 @@ class Asking:
     labels: tuple[str, ...]  # of the coordinates, in the order of `vcov`
 
     def _tested(self, interest: Asked | Interest, value: Values, how: Method, side: str) -> Test:
-        listed = isinstance(interest, list | tuple)
+        layout = self._estimate.problem.layout
         indices = (
-            coordinates(interest, self._estimate.problem.layout, self.labels) if listed else []
-        )  # type: ignore[arg-type]
+            coordinates(interest, layout, self.labels) if isinstance(interest, list | tuple) else []
+        )
         if len(indices) > 1:
             return self._tested_jointly(indices, value, how, side)
         what = self._interest(interest)

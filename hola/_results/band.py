@@ -9,11 +9,10 @@ from hola._errors import HolaError
 from hola._results.display import percent
 from hola._results.figures import COLOURS, axes, literal
 from hola._results.inference import Interval, method_name
-from hola._status import UNSOUND, Status, has
+from hola._status import UNSOUND, has
 from hola._types import Values
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -21,13 +20,9 @@ if TYPE_CHECKING:
 class Band(Interval):
     """Its numbers have a last axis of points. Each interval holds on its own, not all at once."""
 
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        keys = dict(zip(("point", "member"), np.indices(self.lower.shape)[::-1], strict=False))
-        numbers = {name: getattr(self, name) for name in ("estimate", "lower", "upper", "mc_error")}
-        frame = pd.DataFrame({name: np.ravel(x) for name, x in (keys | numbers).items()})
-        return frame.assign(status=[str(Status(int(x))) for x in np.ravel(self.status)])
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        return ("member", "point")[-self.lower.ndim :]
 
     def plot(self, x: Values | None = None, ax: "Axes | None" = None) -> "Axes":
         """The estimate and the band against `x`. A cross marks a point that is not sound."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from hola._results.display import (
 )
 from hola._status import Status
 from hola._types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 METHOD_NAMES = {
     "wald": "Wald",
@@ -123,6 +126,18 @@ class Interval(Frozen):
     def status(self) -> Status | Array:
         """The flags of both ends."""
         return self.lower_status | self.upper_status
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        keys = dict(zip(self._axes, np.indices(np.shape(self.lower)), strict=False))
+        numbers = {name: getattr(self, name) for name in ("estimate", "lower", "upper", "mc_error")}
+        frame = pd.DataFrame({name: np.ravel(x) for name, x in (keys | numbers).items()})
+        return frame.assign(status=[str(Status(int(x))) for x in np.ravel(self.status)])
+
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        return ("member",)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.lower, self.upper))

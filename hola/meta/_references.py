@@ -16,7 +16,8 @@ REFERENCES = {
     "Konstantopoulos, 2011": "Konstantopoulos (2011). Research Synthesis Methods 2, 61–76.",
     "Laird and Ware, 1982": "Laird and Ware (1982). Biometrics 38, 963–974.",
     "Liu and Pierce, 1994": "Liu and Pierce (1994). Biometrika 81, 624–629.",
-    "Rutter and Gatsonis, 2001": "Rutter and Gatsonis (2001). Statistics in Medicine 20, 2865–2884.",
+    "Rutter and Gatsonis, 2001": "Rutter and Gatsonis (2001). Statistics in Medicine 20, "
+    "2865–2884.",
     "Stijnen et al., 2010": "Stijnen, Hamza and Özdemir (2010). Statistics in Medicine 29, "
     "3046–3067.",
     "Tipton, 2015": "Tipton (2015). Psychological Methods 20, 375–393.",

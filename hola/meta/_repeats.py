@@ -41,4 +41,5 @@ def repeats_warning(
     text += f" The column {column!r} tells them apart."
     if by or years or 2 * len(set(others[column])) > len(table):
         return f"{text} {together}"
-    return f"{text} For one analysis of each value, run: {command(table, ['--by', column])}; t{together[1:]}"
+    separate = f"For one analysis of each value, run: {command(table, ['--by', column])}"
+    return f"{text} {separate}; or t{together[1:]}"

@@ -95,7 +95,8 @@ def _guess_events(roles: Roles) -> None:
     fitting = [name for name, x in counts.items() if np.all((x % 1 == 0) & (x >= 0) & ~(x > n))]
     if len(fitting) > 1:
         raise HolaError(
-            f"The columns {quoted(fitting)} could each be the events. Name one: --column events=NAME."
+            f"The columns {quoted(fitting)} could each be the events. Name one: --column "
+            "events=NAME."
         )
     roles.given |= {"events": fitting[0]} if fitting else {}
 
@@ -117,8 +118,10 @@ def _from_arms(roles: Roles, measure: str | None, rows: np.ndarray | None) -> Tr
     layout = next((x for x in layouts if roles.has(*x) and measure in (None, *layouts[x])), None)
     if layout is None or not roles.has("study", "treatment"):
         raise HolaError(
-            f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A network needs a "
-            "study and a treatment, with events and n or with a mean, sd and n; or treat1 and treat2, "
+            f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A network needs "
+            "a "
+            "study and a treatment, with events and n or with a mean, sd and n; or treat1 and "
+            "treat2, "
             "with an effect and its standard error. --column ROLE=NAME names them."
         )
     measure, treatment = measure or layouts[layout][0], roles.name("treatment")

@@ -89,7 +89,7 @@ def clustered(
     all_rows: bool = False,
     **columns: Column,
 ) -> Clustered:
-    """A three-level meta-analysis, or with `outcome` a multivariate one. The rest is as in `analyse`.
+    """A three-level meta-analysis, or with `outcome` a multivariate one. See also `analyse`.
 
     Args:
         cluster: the column that names each effect's study, or other cluster.
@@ -184,7 +184,8 @@ def _three_levels(studies: Studies, design: Design, cluster: str, rho: float | N
 
     errors = f"with a correlation of {rho:g}" if rho else "as independent"
     return _shared(studies, design, {"cluster": cluster})(
-        title=f"Three-level meta-analysis of {len(studies.y):,} effects in {groups:,} clusters: {studies.measure}",
+        title=f"Three-level meta-analysis of {len(studies.y):,} effects in {groups:,} clusters: "
+        f"{studies.measure}",
         model=three_levels.model,
         data=data | ({"rho": np.array(float(rho))} if rho else {}),
         components={f"variance {x} clusters": parameter(x) for x in ("between", "within")},
@@ -194,7 +195,8 @@ def _three_levels(studies: Studies, design: Design, cluster: str, rho: float | N
             *studies.notes,
             f"Sampling errors in a cluster were taken {errors}. --rho states it.",
         ],
-        description=f"Each {studies.measure} was analysed in a three-level model, with random effects for "
+        description=f"Each {studies.measure} was analysed in a three-level model, with random "
+        "effects for "
         f"{cluster} and for each row (Konstantopoulos, 2011), taking sampling errors {errors}.",
         df=df,
         covariance=covariance,
@@ -239,7 +241,7 @@ def _multivariate(
     long = {"y": studies.y - design.offset, "X": design.X, "Z": Z, "row": np.arange(len(Z))}
     data = blocks(table.texts(cluster), long)
     check_grouped(design.X, design.labels, len(data["y"]), cluster)
-    _check_structure(data["Z"].any(axis=1), outcomes, structure)
+    _check_structure(data["Z"].sum(axis=1) > 0, outcomes, structure)
     data["V"], assumed = sampling_covariances(studies, data, cluster, rho, covariances)
     del data["row"]
 
@@ -251,14 +253,16 @@ def _multivariate(
 
     seen = data["X"].any(axis=1).sum(axis=0)  # the studies that bear on each coefficient
     return _shared(studies, design, {"cluster": cluster, "outcome": outcome})(
-        title=f"Multivariate meta-analysis of {len(outcomes)} outcomes in {len(data['y']):,} studies: {studies.measure}",
+        title=f"Multivariate meta-analysis of {len(outcomes)} outcomes in {len(data['y']):,} "
+        f"studies: {studies.measure}",
         model=getattr(outcomes_model, structure, outcomes_model.model),
         data=data,
         components=_components(structure, outcomes),
         groups=len(data["y"]),
         leading=outcomes if plain else [],
         notes=[*studies.notes, assumed],
-        description=f"Each {studies.measure} was analysed in a multivariate random-effects model (Berkey "
+        description=f"Each {studies.measure} was analysed in a multivariate random-effects model "
+        "(Berkey "
         f"et al., 1998). The outcomes' covariance was {structure}. {assumed}",
         df=lambda k: int(seen[k]) - -(-len(design.labels) // len(outcomes)),
         covariance=covariance,
@@ -271,7 +275,8 @@ def _check_structure(reported: np.ndarray, outcomes: list[str], structure: str) 
     if structure == "compound":
         if reported.sum(axis=1).max() < 2:
             raise HolaError(
-                "No study has two outcomes, so they have no correlation. Choose --structure diagonal."
+                "No study has two outcomes, so they have no correlation. Choose --structure "
+                "diagonal."
             )
     elif rare := [
         name for name, count in zip(outcomes, together.diagonal(), strict=True) if count < 2

@@ -51,7 +51,7 @@ def hypergeometric(
     all_rows: bool = False,
     **columns: str,
 ) -> Clustered:
-    """The pooled odds ratio of 2×2 tables, with nothing added to zeros. Arguments are as in `analyse`.
+    """The pooled odds ratio of 2×2 tables, with nothing added to zeros. See also `analyse`.
 
     >>> import hola
     >>> table = {"Treated": ["1/20", "0/15", "4/30"], "Placebo": ["4/20", "3/15", "5/30"]}
@@ -135,7 +135,7 @@ def diagnostic(
         columns: the column for `tp`, `tn`, and `fn` and `fp` or else `diseased` and `healthy`.
 
     >>> import hola
-    >>> table = {"TP": [8, 20, 5, 30], "FN": [4, 2, 9, 5], "TN": [50, 30, 70, 9], "FP": [3, 9, 1, 8]}
+    >>> table = {"TP": [8, 20, 5, 9], "FN": [4, 2, 9, 1], "TN": [50, 30, 7, 9], "FP": [3, 9, 1, 8]}
     >>> list(hola.meta.diagnostic(table, methods="wald").terms)
     ['sensitivity', 'specificity']
     """
@@ -172,8 +172,10 @@ def diagnostic(
         columns=roles.used,
         notes=[*table.notes, *[f"Kept, with only one of the two: {quoted(half, 8)}."] * bool(half)],
         read=functools.partial(data_as_read, table, labels, list(roles.used.values()), {}),
-        description="Sensitivity and specificity were analysed in the bivariate binomial model (Chu and "
-        "Cole, 2006), by adaptive quadrature (Liu and Pierce, 1994). The summary ROC curve is that of "
+        description="Sensitivity and specificity were analysed in the bivariate binomial model "
+        "(Chu and "
+        "Cole, 2006), by adaptive quadrature (Liu and Pierce, 1994). The summary ROC curve is "
+        "that of "
         "the equivalent hierarchical model (Rutter and Gatsonis, 2001).",
     )
     return Diagnostic.of(
@@ -186,7 +188,8 @@ def _side(roles: Roles, right: str, wrong: str, total: str) -> tuple[np.ndarray,
     there = [role for role in (right, wrong, total) if roles.has(role)][:2]
     if len(there) < 2 or not roles.has("tp"):
         raise HolaError(
-            f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A diagnostic study "
+            f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A diagnostic "
+            "study "
             "needs tp, fn, tn and fp; or tp and tn with the totals diseased and healthy. "
             "--column ROLE=NAME names them."
         )

@@ -84,9 +84,7 @@ class Fitter:
             note = f"REML's t test has {df[0]:.0f} degrees of freedom."
         found = symmetric_row(beta, se, tau2, question, df).member(0)
         status = (
-            found.status
-            | Status(fit.status)
-            | (Status.SINGULAR_INFORMATION * np.isnan(found.pvalue))
+            found.status | int(fit.status) | (Status.SINGULAR_INFORMATION * np.isnan(found.pvalue))
         )
         return dataclasses.replace(found, status=Status(int(status)), note=note)
 
@@ -117,4 +115,4 @@ class Fitter:
             return Variance(ml, reml, *component.limits, Status.BOUNDARY)
         ends = fits[-1].confint(component.name or component.value, self.question.level, "r")
         lower, upper = np.clip(tuple(ends), *component.limits).tolist()
-        return Variance(ml, reml, lower, upper, Status(ends.status))
+        return Variance(ml, reml, lower, upper, Status(int(ends.status)))

@@ -125,7 +125,8 @@ def mixed(
         )
     diagonal = parts.uncorrelated or len(random) > 1 or len(effects) == 1
     setup = Setup(
-        title=f"{FAMILIES[family]} mixed model of {len(table):,} rows in {groups:,} groups: {formula}",
+        title=f"{FAMILIES[family]} mixed model of {len(table):,} rows in {groups:,} groups: "
+        f"{formula}",
         model={"binomial": logistic_mixed.model, "poisson": poisson_mixed.model}.get(
             family, linear_mixed.diagonal if diagonal else linear_mixed.model
         ),
@@ -143,7 +144,8 @@ def mixed(
         columns={"response": columns[0], "group": group} | ({"n": table.named(n)} if n else {}),
         notes=table.notes,
         read=functools.partial(data_as_read, table, table.texts(group), columns, {}),
-        description=f"The {FAMILIES[family].lower()} mixed model {formula} was fitted by maximum likelihood "
+        description=f"The {FAMILIES[family].lower()} mixed model {formula} was fitted by maximum "
+        "likelihood "
         + (
             "and by REML (Laird and Ware, 1982)."
             if family == "normal"

@@ -196,7 +196,7 @@ def network(
         columns: the column for a role, such as `study=`, `treatment=`, `events=` or `n=`.
 
     >>> import hola
-    >>> arms = {"study": [1, 1, 2, 2, 3, 3], "treatment": list("ABBCAB"), "mean": [0, 1, 0, 2, 0, 1]}
+    >>> arms = {"study": [1, 1, 2, 2, 3, 3], "trt": list("ABBCAB"), "mean": [0, 1, 0, 2, 0, 1]}
     >>> result = hola.meta.network(arms | {"se": [1] * 6}, reference="A", methods="reml")
     >>> round(result.terms["C"].estimate, 3)
     3.0
@@ -266,7 +266,8 @@ def network_setup(read: Trials, treatments: list[str]) -> Setup:
         for name, y, v in zip(trial.treatments[1:], trial.y, trial.V.diagonal(), strict=True)
     ]
     return Setup(
-        title=f"Network meta-analysis of {len(treatments)} treatments in {len(trials):,} trials: {measure.name}",
+        title=f"Network meta-analysis of {len(treatments)} treatments in {len(trials):,} trials: "
+        f"{measure.name}",
         model=model,
         data=blocks([k for k, trial in enumerate(trials) for _ in trial.y], long),
         terms=treatments[1:],
@@ -281,15 +282,18 @@ def network_setup(read: Trials, treatments: list[str]) -> Setup:
         read=lambda: Summary.of(
             "", ["study", "treatment", "against", measure.name, "its variance"], rows, left=3
         ),
-        description=f"Each trial's {measure.name} was analysed in a random-effects network with one "
-        "heterogeneity variance, allowing for the correlation in trials of several arms. Inconsistency "
-        "was tested by the interaction of design and treatment (Higgins et al., 2012; Skovgaard, 2001).",
+        description=f"Each trial's {measure.name} was analysed in a random-effects network with "
+        "one "
+        "heterogeneity variance, allowing for the correlation in trials of several arms. "
+        "Inconsistency "
+        "was tested by the interaction of design and treatment (Higgins et al., 2012; Skovgaard, "
+        "2001).",
         df=lambda _: df,
     )
 
 
 def _league(result: Network, method: str) -> dict[tuple[str, str], Row]:
-    """By r*, as one batch: each member has the coefficients changed so that its pair is the first."""
+    """By r*, as one batch: each member has coefficients of which its pair is the first."""
     names, data = result.treatments, result.setup.data
     pairs = [(a, b) for b, a in itertools.combinations(range(len(names)), 2)]
     contrasts = np.array([np.eye(len(names))[a, 1:] - np.eye(len(names))[b, 1:] for a, b in pairs])
@@ -315,7 +319,10 @@ def inconsistency(
     present, X = data["present"] > 0, data["X"]
     designs = [frozenset(trial.treatments) for trial in trials]
     own = np.hstack(
-        [(X * np.equal(designs, x)[:, None, None])[present] for x in dict.fromkeys(designs)]
+        [
+            (X * np.array([own == x for own in designs])[:, None, None])[present]
+            for x in dict.fromkeys(designs)
+        ]
     )
     axes, sizes, _ = np.linalg.svd(own - X[present] @ np.linalg.lstsq(X[present], own)[0], False)
     if not (df := int(np.sum(sizes > 1e-8))):
@@ -332,5 +339,5 @@ def inconsistency(
         for method in ("r", "rstar"):
             test = fit.test(fit.labels[-df - 1 : -1], method=method)
             w = float(test.statistic ** (2 if df == 1 else 1))
-            found[method] = Inconsistency(w, df, float(test.pvalue), Status(test.status))
+            found[method] = Inconsistency(w, df, float(test.pvalue), Status(int(test.status)))
     return found

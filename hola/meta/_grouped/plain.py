@@ -36,7 +36,8 @@ class Roles:
         first, *others = found = self.candidates(role)
         if any(self.table.columns[other] != self.table.columns[first] for other in others):
             raise HolaError(
-                f"The columns {quoted(found)} could each be {role!r}. Name one: --column {role}=NAME."
+                f"The columns {quoted(found)} could each be {role!r}. Name one: --column "
+                f"{role}=NAME."
             )
         return self.used.setdefault(role, first)
 
@@ -49,7 +50,7 @@ class Roles:
 
 
 def stacked(table: Table, stems: Iterable[str]) -> Table | None:
-    """A row for each arm, if the table has columns such as treat1, n1, treat2, n2 for each study."""
+    """A row for each arm, if each study has columns such as treat1, n1, treat2 and n2."""
     numbered: dict[str, dict[str, str]] = {}
     for name in table.columns:
         if found := re.fullmatch(r"(.*?[^\d\s._-])[\s._-]?(\d)", name):

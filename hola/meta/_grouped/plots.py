@@ -3,7 +3,7 @@
 import collections
 import itertools
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +16,11 @@ from hola.toolkit import COLOURS, GREY, axes, fonts_for, literal, percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINKS = {"normal": lambda x: x, "binomial": lambda x: back("proportion", x), "poisson": np.exp}
+_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "normal": lambda x: x,
+    "binomial": lambda x: back("proportion", x),
+    "poisson": np.exp,
+}
 
 
 def network(

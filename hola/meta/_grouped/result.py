@@ -84,11 +84,9 @@ class Grouped(Comparison):
             *row_notes(rows, METHODS),
         ]
         result = cls(
-            *(question, rows, METHODS, recommend(rows), tuple(notes), setup.rows),
-            *(setup, terms, components, fits[0], fits[1] if setup.df else None),
-            call=call,
-            **more,
-        )
+            question, rows, METHODS, recommend(rows), tuple(notes), setup.rows, setup, terms,
+            components, fits[0], fits[1] if setup.df else None, call=call, **more,
+        )  # fmt: skip
         warn_of_unsound(result)
         for name, row in terms.items():
             warn_if_unsound(name, np.array([row.status * (name != question.term)]))
@@ -108,7 +106,8 @@ class Grouped(Comparison):
         sides = {"less": " (one-sided, for less)", "greater": " (one-sided, for more)"}
         lines = [
             f"{self._name_of(name)} {figure(row.estimate)}, {percent(question.level)} interval "
-            f"{answer(row)} against {null:.4g}{sides.get(question.alternative, '')}, by {METHODS[key]}."
+            f"{answer(row)} against {null:.4g}{sides.get(question.alternative, '')}, by "
+            f"{METHODS[key]}."
             + ("" if row.status.sound else f" This result is not sound: {row.status}.")
             for name in shown
             for row in [self.terms[name]]
@@ -271,5 +270,8 @@ def _cautions(
         notes.append(
             f"The value under test, {question.null:g}, is on the scale of the {setup.measure}."
         )
-    doubtful = {n: x.status for n, x in (*terms.items(), *components.items()) if not x.status.sound}
+    statuses = {n: x.status for n, x in terms.items()} | {
+        n: x.status for n, x in components.items()
+    }
+    doubtful = {name: status for name, status in statuses.items() if not status.sound}
     return notes + [f"{n}: {x}. {Status(x & ~Status.BOUNDARY).advice}" for n, x in doubtful.items()]

@@ -46,7 +46,8 @@ def sampling_covariances(
     bad = ~(np.linalg.eigvalsh(np.nan_to_num(correlations, nan=2.0))[:, 0] > 1e-10)
     if bad.any():
         raise HolaError(
-            f"The sampling covariances of {cluster} {table.texts(cluster)[rows[bad.argmax(), 0]]!r} "
+            f"The sampling covariances of {cluster} "
+            f"{table.texts(cluster)[rows[bad.argmax(), 0]]!r} "
             "are missing, or are those of no covariance matrix."
         )
     return correlations * scale, said
