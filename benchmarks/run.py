@@ -6,10 +6,7 @@ import importlib.metadata
 import os
 import platform
 import shutil
-import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,43 +14,13 @@ import pandas as pd
 
 import hola
 from benchmarks import workloads as work
-from benchmarks.timing import Timer, in_turns, peak_megabytes, process, r_peers, timed
+from benchmarks.first_answers import first_answers
+from benchmarks.grouped import grouped
+from benchmarks.rows import Peers, Rows, faster, times
+from benchmarks.timing import in_turns, peak_megabytes, r_peers, timed
 from benchmarks.workloads import META
 from hola.models import weibull_regression
 from studies.report import markdown, publish
-
-Rows = Iterator[tuple[str, str, str, str, str]]  # work, hola, beside, ratio, target
-Peers = Callable[[str], Timer]
-
-
-def duration(seconds: float) -> str:
-    unit, name = next(((u, n) for u, n in ((1, "s"), (1e-3, "ms")) if seconds >= u), (1e-6, "µs"))
-    return f"{seconds / unit:.3g} {name}"
-
-
-def faster(
-    what: str, ours: float, peer: str, theirs: float, target: str
-) -> tuple[str, str, str, str, str]:
-    ratio = theirs / ours
-    return (
-        what,
-        duration(ours),
-        f"{peer}: {duration(theirs)}",
-        f"{ratio:,.{int(ratio < 100)}f}× faster",
-        target,
-    )
-
-
-def times(
-    what: str, ours: float, peer: str, theirs: float, target: str
-) -> tuple[str, str, str, str, str]:
-    return (
-        what,
-        duration(ours),
-        f"{peer}: {duration(theirs)}",
-        f"{ours / theirs:.2f}× the time",
-        target,
-    )
 
 
 def batches(r: Peers) -> Rows:
@@ -64,8 +31,11 @@ def batches(r: Peers) -> Rows:
     pymare = lambda part: VarianceBasedLikelihoodEstimator(method="ml").fit(
         y[:, part], v[:, part], ones
     )
-    ours, theirs, metafor = in_turns(
+    ours, formula, theirs, metafor = in_turns(
         timed(lambda: META.fit_many(data, ["y", "v"]).test("beta", 0.5), 100_000),
+        timed(
+            lambda: META.fit_many(data, ["y", "v"]).test("beta", 0.5, "rstar_unguarded"), 100_000
+        ),
         timed(lambda: pymare(slice(None)), 100_000),
         r("rma"),
     )
@@ -74,9 +44,10 @@ def batches(r: Peers) -> Rows:
         ours,
         "PyMARE, ML fit alone",
         theirs,
-        "2×",
+        "4×",
     )
     yield faster("the same", ours, "metafor, in a loop", metafor, "1,000×")
+    yield faster("the same, unguarded", formula, "PyMARE, ML fit alone", theirs, "")
     singles = [{name: x[k] for name, x in data.items()} for k in range(200)]
     frozen = META.frozen()
     ours, traced, theirs = in_turns(
@@ -105,29 +76,6 @@ def other_models(r: Peers) -> Rows:
     for name in ("mean", "median"):
         ours, theirs = in_turns(timed(functools.partial(work.reduced, name), calls=10), r(name))
         yield times(f"{name} fit, logistic, 500 × 20", ours, "brglm2", theirs, "at most 1×")
-
-
-def first_answers(r: Peers) -> Rows:
-    with tempfile.TemporaryDirectory() as folder:
-        other, cache = Path(folder, "eleven.csv"), Path(folder, "cache")
-        hola.datasets.load("bcg")[:11].to_csv(other, index=False)
-        meta = lambda file: timed(
-            lambda: process("-m", "hola", "meta", file, HOLA_CACHE_DIR=str(cache))
-        )
-
-        def cold() -> float:
-            shutil.rmtree(cache, ignore_errors=True)
-            return meta("example:diuretics")()
-
-        start = timed(lambda: process("-c", "import jax.numpy as j; j.ones(2)"))
-        first, second, third, jax = in_turns(
-            cold, meta("example:diuretics"), meta(str(other)), start
-        )
-    yield times(
-        "`hola meta example:diuretics`, empty cache", first, "starting JAX", jax, "at most 6×"
-    )
-    yield times("the same, second run", second, "starting JAX", jax, "at most 2×")
-    yield times("then another file, of 11 studies", third, "starting JAX", jax, "at most 2×")
 
 
 def scale(r: Peers) -> Rows:
@@ -159,16 +107,19 @@ def scale(r: Peers) -> Rows:
 
 def main() -> None:
     sections = {
-        section.__name__: section for section in (batches, other_models, first_answers, scale)
+        section.__name__: section
+        for section in (batches, other_models, first_answers, grouped, scale)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="a JAX platform, such as gpu")
     parser.add_argument("--only", choices=sections, help="one section")
     parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", ".*: erratic", hola.HolaWarning)  # any large batch has a few
+    warnings.filterwarnings(
+        "ignore", ".* of 100000: ", hola.HolaWarning
+    )  # any large batch has a few
     if not shutil.which("Rscript"):
-        parser.error("R is needed, with metafor and brglm2: see docs/benchmarks.md.")
+        parser.error("R is needed, with metafor, lme4 and brglm2: see docs/benchmarks.md.")
     os.environ["JAX_PLATFORM_NAME"] = options.device  # for the whole-process timings
     few, design = work.meta_analyses(50), work.logistic()
     devices: Any = None if options.device == "cpu" else options.device

@@ -256,6 +256,7 @@ def _unpickled(content: bytes) -> Model:
 
 def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> Fit:
     diagnosis.check_agreement(found)
+    diagnosis.check_weights(found)
     fit = Fit(found, single, label_coordinates(found.problem.layout, data, labels))
     warn_if_unsound("The fit", np.atleast_1d(fit.status))
     return fit

@@ -30,17 +30,18 @@ def test_zero_is_only_a_local_maximum():
     assert generic.fit(data, "mean").params["tau2"] == printed("0.2524507")
 
 
-def test_a_spike_in_rstar_is_flagged_and_not_recommended():
+def test_a_spike_in_rstar_is_removed_or_flagged():
     data = {
         "y": [-0.12, 0.84, -0.28, -0.1, 0.51, -0.09, -0.19, 0.69, -0.32],
         "v": [0.16, 0.12, 0.18, 0.3, 0.11, 0.015, 0.12, 0.69, 0.07],
     }
     with pytest.warns(hola.HolaWarning, match="erratic"):
-        result = analyse(data, methods="r,rstar,bootstrap")
+        assert META.fit(data).test("beta", method="rstar_unguarded").pvalue < 0.001
+    result = analyse(data, methods="r,rstar,bootstrap")
     r, rstar, bootstrap = result.methods.values()
-    assert rstar.pvalue < 0.001 and min(r.pvalue, bootstrap.pvalue) > 0.8
-    assert rstar.lower < 0 < rstar.upper
-    assert result.recommended == "bootstrap"
+    assert rstar.pvalue > 0.4 and min(r.pvalue, bootstrap.pvalue) > 0.8
+    assert rstar.lower < 0 < rstar.upper and rstar.status & hola.Status.GUARDED
+    assert result.recommended == "rstar"
 
 
 def test_a_large_sound_adjustment_is_no_spike():

@@ -92,6 +92,14 @@ def test_weights_equal_rows_written_out(method):
     assert len(fit.simulate()["y"]) == 12
 
 
+def test_weights_are_refused_where_rows_are_linked():
+    centred = lambda p, d: hola.Normal(p["b"] * (d["x"] - d["x"].mean()), var=1)
+    with pytest.raises(hola.HolaError, match="independent units"):
+        hola.Model({"b": hola.real()}, distribution=centred).fit(
+            {"y": [1, 3, 2], "x": [0, 1, 5]}, weights=[1, 4, 2]
+        )
+
+
 def test_weights_with_a_simulated_expectation():
     data, counts = {"y": [0.1, 1.9, -0.8], "v": [0.1, 0.3, 0.2]}, [3, 1, 2]
     drawn = simulated(META).fit(data, weights=counts).test("beta")

@@ -12,11 +12,12 @@ from hola._core.moments import draw_blocks
 from hola._core.problem import ROUND, Problem
 from hola._core.tangent import directions
 from hola._declaration.data import position, with_mask
-from hola._declaration.tracing import MASK
+from hola._declaration.tracing import MASK, WEIGHTS
 from hola._effort import Effort
 from hola._errors import HolaError, quoted
 from hola._execution.bundled import bundled_name
 from hola._inference import identities, validity
+from hola._inference.given import one_by_one
 from hola._random import Purpose
 from hola._status import Status
 from hola._types import Array, Arrays
@@ -85,6 +86,31 @@ def check_mask(estimate: Estimate) -> None:
         raise HolaError(
             "A mask needs independent units, but this model's terms or penalty read the masked "
             "units too (through a mean over rows, say). Fit data sets of each size separately."
+        )
+
+
+def check_weights(estimate: Estimate) -> None:
+    """Weighting a term must be the same as repeating its row. It is not if the model mixes them."""
+    members = np.flatnonzero(estimate.usable)[:1]
+    if (
+        WEIGHTS not in estimate.problem.data
+        or bundled_name(estimate.problem.model)
+        or not members.size
+    ):
+        return
+    problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
+    weights = problem.data[WEIGHTS]
+    few = np.minimum(weights, 1 + np.arange(weights.shape[1]) % 2)
+    problem = dataclasses.replace(problem, data={**problem.data, WEIGHTS: few})
+    try:
+        both = problem, one_by_one(problem)
+        logliks = [x.run(identities.loglik, theta, effort=Effort.LEAST) for x in both]
+    except HolaError:  # the model takes only this number of rows
+        return
+    if not np.allclose(*logliks, 1e-9, 1e-9):
+        raise HolaError(
+            "weights= needs independent units, but this model's terms read other rows too (through "
+            "a mean or a risk set, say). Repeat the rows instead."
         )
 
 

@@ -28,6 +28,10 @@ def simulate(
     return function(data, theta, stream)
 
 
+def loglik(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> Scalar:
+    return likelihood.loglik(theta, data)
+
+
 def both_logliks(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> tuple[Array, Array]:
     """The user's log-likelihood and the distribution's."""
     own = likelihood.distribution_terms(theta, data)
