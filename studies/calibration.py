@@ -39,12 +39,39 @@ def pvalues(
     return {name: np.asarray(p) for name, p in found.pvalues.items()}
 
 
+def steps(v: np.ndarray, tau2: np.ndarray) -> dict[str, float]:
+    """The percentage of profiles, of 201 values each, in which r* still turns back or jumps."""
+    spread = np.repeat(np.sqrt(v + tau2[:, None]), 20, axis=0)
+    fit = model.fit_many({"y": np.random.default_rng(0).normal(scale=spread), "v": v})
+    along = fit.profile(
+        "beta", np.sum(spread**-2, axis=1)[:, None] ** -0.5 * np.linspace(-5, 5, 201)
+    )
+    z = np.asarray(along.rstar)
+    back = (z - np.minimum.accumulate(z, axis=1))[:, 1:]
+    wrong = np.maximum(back, -np.diff(z) - 3 * np.abs(np.diff(along.r))) > 0.02
+    telling = wrong & (np.abs(z[:, 1:]) > 1.5)
+    return {
+        "anywhere": 100 * wrong.any(axis=1).mean(),
+        "where r* is past ±1.5": 100 * telling.any(axis=1).mean(),
+    }
+
+
+def grid(v: np.ndarray, count: int) -> np.ndarray:
+    return v.min() * np.expm1(np.linspace(0, np.log(100 * v.max() / v.min()), count))
+
+
+def remaining_steps() -> None:
+    rows = {name: steps(np.array(v), grid(np.array(v), 16)) for name, v in DESIGNS.items()}
+    publish("simulations.md", "steps", markdown(pd.DataFrame(rows)))
+
+
 def main() -> None:
     warnings.simplefilter("ignore", hola.HolaWarning)
+    remaining_steps()
     cells, details, (figure, axes) = {}, {}, panels(1, 2, share=False)
     for name, variances in DESIGNS.items():
         v = np.array(variances)
-        fine = v.min() * np.expm1(np.linspace(0, np.log(100 * v.max() / v.min()), 31))
+        fine = grid(v, 31)
         null, away = pvalues(v, fine[::2], 0, [*NAMES, "r"]), pvalues(v, fine[::2], 3, [*NAMES])
         more = pvalues(v, np.r_[fine[1::2], 100 * fine[-1]], 0, ["near_optimal"])["near_optimal"]
         percent = lambda happened: 100 * happened.mean(axis=1)

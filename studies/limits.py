@@ -11,6 +11,11 @@ from hola.models.meta_analysis import model as meta_analysis
 from studies.report import markdown, publish
 
 REPLICATES = 4000
+VARIANCES = {
+    "equal": np.full(6, 0.1),
+    "unequal": np.geomspace(0.03, 0.4, 6),
+    "one large trial": np.array([0.005, 0.1, 0.1, 0.15, 0.2, 0.3]),
+}
 STRATA = {  # a parameter for each stratum, and one that they share, whose true value is 1
     "normal variance": lambda p, d: hola.Normal(p["own"][:, None], var=p["shared"]),
     "gamma shape": lambda p, d: hola.Gamma(p["shared"], p["shared"] * jnp.exp(p["own"][:, None])),
@@ -42,18 +47,17 @@ def many_nuisance_parameters() -> pd.DataFrame:
 def on_the_bound() -> pd.DataFrame:
     """How often the 5% test rejects the true τ² as too large."""
     rows = {}
-    for name, v in {"equal": np.full(6, 0.1), "unequal": np.geomspace(0.03, 0.4, 6)}.items():
+    for name, v in VARIANCES.items():
         for tau2 in 0.1, 0.3:
             y = np.random.default_rng(0).normal(size=(5 * REPLICATES, 6)) * np.sqrt(v + tau2)
             fit = meta_analysis.fit_many({"y": y, "v": v})
             r, rstar = (fit.test("tau2", tau2, method, "less") for method in ("r", "rstar"))
-            plain = (rstar.status & hola.Status.NO_ADJUSTMENT) > 0
+            stuck = (rstar.status & hola.Status.OWN_BOUND) > 0
             rows[name, tau2] = {
                 "τ̂² = 0": 100 * np.mean(fit.params["tau2"] == 0),
                 "r": 100 * np.mean(r.pvalue <= 0.05),
                 "r*": 100 * np.mean(rstar.pvalue <= 0.05),
-                "r*, where sound": 100 * np.mean((rstar.pvalue <= 0.05) & ~plain),
-                "no adjustment": 100 * np.mean(plain),
+                "own bound": 100 * np.mean(stuck),
             }
     return pd.DataFrame.from_dict(rows, "index").rename_axis(["variances", "τ²"])
 

@@ -49,7 +49,7 @@ def test_the_guarded_statistic_is_monotone_and_continuous_and_agrees_with_its_in
 def test_remembering_the_lattice_changes_nothing(monkeypatch):
     fit = META.fit_many({"y": null_data(20, 0.03), "v": ONE_LARGE})
     expected = fit.confint("beta").lower
-    monkeypatch.setattr("hola._core.evaluation._REMEMBERED", 0)
+    monkeypatch.setattr("hola._core.evaluation.Statistic.remembering", lambda self: self)
     assert fit.confint("beta").lower == pytest.approx(expected, **SAME)
 
 
@@ -77,8 +77,19 @@ def test_limits_for_a_signal_on_its_bound():
     with pytest.warns(hola.HolaWarning, match="all rejected"):
         assert SIGNAL.fit({"y": [1], "b": 6.7}).confint("mu").upper == 0
     nothing = SIGNAL.fit({"y": [0], "b": 6.7})
-    with pytest.warns(hola.HolaWarning, match="no adjustment"):
+    with pytest.warns(hola.HolaWarning, match="own bound"):
         assert nothing.test("mu", 1.0).statistic == nothing.test("mu", 1.0, "r").statistic
+
+
+def test_a_variance_on_its_bound():
+    """With equal variances the likelihood goes on, and Q is exactly χ². Otherwise it may not."""
+    y = np.array([0.2, -0.1, 0.3, 0.1, -0.2])
+    test = META.fit({"y": y, "v": [0.1] * 5}).test("tau2", 0.1, alternative="less")
+    assert test.pvalue == pytest.approx(stats.chi2.cdf(5 * y.var() / 0.2, 4), rel=0.1)
+    fit = META.fit_many({"y": null_data(2000, 0.1), "v": ONE_LARGE})
+    with pytest.warns(hola.HolaWarning, match="own bound"):
+        sizes = [np.mean(fit.test("tau2", 0.1, m, "less").pvalue < 0.05) for m in ("rstar", "r")]
+    assert sizes[0] < 0.05 < 0.25 < sizes[1]
 
 
 @pytest.mark.parametrize(("pairs", "flagged"), [(10, False), (45, True)])

@@ -57,7 +57,15 @@ def public_functions():
                 yield thing
 
 
-@pytest.mark.parametrize("thing", [hola.Model, *public_functions()], ids=lambda x: x.__qualname__)
+def marked(function):
+    """Models with quadrature take long to compile."""
+    slow = function.__name__ in ("diagnostic", "hypergeometric")
+    return pytest.param(function, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(
+    "thing", [hola.Model, *map(marked, public_functions())], ids=lambda x: x.__qualname__
+)
 def test_each_public_function_has_an_example_that_runs(thing):
     check_examples(inspect.getdoc(thing), thing.__name__)
     plt.close("all")

@@ -7,8 +7,8 @@ from gallery import EXAMPLES
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.py"))
 # These call LAPACK from several threads, need several blocks of draws, or search hard.
 ALWAYS = (
-    "autoregression matched_sets pairs three_levels random_slopes negative_binomial "
-    "proportional_odds gamma_regression separation"
+    "autoregression matched_sets pairs three_levels random_slopes censored proportional_odds "
+    "gamma_regression separation flat_likelihood rate_ratios"
 )
 
 

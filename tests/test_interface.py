@@ -64,7 +64,7 @@ def test_data_that_do_not_suit_the_family():
         (lambda fit: fit.test("beta", method="exact"), "Unknown method"),
         (lambda fit: fit.test("beta", alternative="up"), "Unknown alternative"),
         (lambda fit: fit.test(lambda p: p["mu"]), "Unknown parameter 'mu'"),
-        (lambda fit: fit.test(lambda p: jnp.ones(2)), "one number"),
+        (lambda fit: fit.test(lambda p: jnp.ones((2, 2))), "a number or a vector"),
         (lambda fit: fit.test(["beta", "tau2"], 1, alternative="less"), "one-sided"),
         (lambda fit: fit.confint("beta", 95), "between 0 and 1"),
         (lambda fit: fit.confint("beta", method="bootstrap", replicates=19), "replicates"),

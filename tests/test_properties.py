@@ -30,6 +30,7 @@ def test_order_shifts_signs_and_units_change_nothing():
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*own bound:hola.HolaWarning")  # some have tau2 = 0
 @pytest.mark.parametrize("name", ["beta", "tau2"])
 @pytest.mark.parametrize("method", METHODS)
 def test_intervals_nest_and_agree_with_their_tests(name, method):
@@ -84,6 +85,7 @@ def test_a_ragged_batch_equals_its_members_fitted_alone():
 
 
 @pytest.mark.filterwarnings("ignore:.*invalid data")
+@pytest.mark.filterwarnings("ignore:.*own bound:hola.HolaWarning")  # some have tau2 = 0
 def test_one_failure_neither_stops_nor_changes_the_others():
     y, v = (x.copy() for x in DATA.values())
     y[1, 0], v[2, 0], y[3, 0] = np.nan, -1, np.inf

@@ -63,7 +63,7 @@ def test_derivatives_of_rstar_inside_and_on_the_bound():
     [
         slow(RATE, COUNTS, "rate", 1.0, "wald", "ml"),
         slow(RATE, COUNTS, "rate", 1.0, "bartlett", "ml"),
-        (RATE, COUNTS, "rate", 1.0, "score", "median"),
+        slow(RATE, COUNTS, "rate", 1.0, "score", "median"),
         slow(META, DIURETICS, "beta", 0.1, "score", "ml"),
         slow(META, DIURETICS, "beta", 0.1, "bartlett", "ml"),
         slow(META, DIURETICS, "tau2", 0.1, "r", "median"),

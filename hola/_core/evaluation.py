@@ -14,8 +14,6 @@ from hola._core.interest import Interest
 from hola._status import Status, flag
 from hola._types import Batch
 
-_REMEMBERED = 64  # data sets, up to which remembering evaluations is quicker than repeating them
-
 
 class Evaluation(NamedTuple):
     """NaN in the fields that a method does not have."""
@@ -80,8 +78,11 @@ class Statistic:
     def of(cls, estimate: Estimate, interest: Interest, method: Method) -> Self:
         estimate, gain = continued(estimate, interest) if method.like_rstar else (estimate, None)
         prepared = method.prepare(estimate, interest) if method.prepare else ()
-        few = estimate.count <= _REMEMBERED or estimate.problem.simulated
-        return cls(estimate, interest, method, prepared, gain, {} if few else None)
+        return cls(estimate, interest, method, prepared, gain)
+
+    def remembering(self) -> Self:
+        """The same, for many calls on each data set."""
+        return dataclasses.replace(self, seen={})
 
     def __call__(self, values: Batch) -> Evaluation:
         """At one value for each member."""

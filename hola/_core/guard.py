@@ -145,7 +145,8 @@ def _plan(table: Batch, own: Batch, tolerance: float) -> tuple[Batch, Batch]:
     slope, low = xp.diff(z) / width, _floor(z, width)
     odd = (slope < _SLOWEST) | (slope > _STEEPEST) | xp.diff(room == 0)
     ends = (_heights(place[:, k], r[:, k], low, own) for k in (np.s_[1:], np.s_[:-1]))
-    lowest = xp.maximum(xp.minimum(*ends), _floor(height, width))
+    within = xp.where(place[:, 1:] < own[:, :1], _floor(height, width), 0.0)
+    lowest = xp.maximum(xp.minimum(*ends), within)
     lowest = xp.where((odd | _shifted(slope < 0, -1, False)) & ~xp.isnan(lowest), lowest, np.inf)
     cell = lowest.argmin(axis=1)
     middle = (at(place, cell) + at(place, cell + 1)) / 2

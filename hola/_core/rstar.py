@@ -193,7 +193,13 @@ def _half_gap(statistic: Statistic) -> float:
 
 
 def _near_the_estimate(found: Evaluation, statistic: Statistic) -> Batch:
-    return magnitude(found.r) < 5 * _half_gap(statistic)
+    near = magnitude(found.r) < 5 * _half_gap(statistic)
+    return near if statistic.gain is None else near & ~_stuck(statistic)
+
+
+def _stuck(statistic: Statistic) -> Batch:
+    """On the interest's own bound, with no maximum past it. r* is then continuous as it stands."""
+    return namespace(statistic.gain).isnan(statistic.gain)
 
 
 def _enter_gap(found: Evaluation, statistic: Statistic) -> _Gap:
@@ -230,8 +236,15 @@ _SMOOTHING = Detour(_near_the_estimate, _enter_gap, _at_an_end, _across_the_gap)
 def rstar(values: Batch, statistic: Statistic) -> Evaluation:
     """The papers' statistic, made smooth through the estimate."""
     found = with_detour(_direct, statistic.blank, values, _SMOOTHING, statistic)
-    unknown = 0.0 if statistic.gain is None else 0 * statistic.gain
-    return adjusted(found, found.r + found.shift + unknown, found.mc_error)
+    if statistic.gain is not None:
+        # With no maximum past the bound, the formula takes no account of the score there, and only
+        # its nuisance part has a basis. Twice that part keeps the size: see studies/limits.py.
+        xp, stuck = namespace(found.r), _stuck(statistic)
+        most = 2 * xp.nan_to_num(found.nuisance, posinf=0, neginf=0)
+        shift = xp.clip(found.shift, xp.minimum(most, 0), xp.maximum(most, 0))
+        status = found.status | flag(stuck & (magnitude(found.r) > 1e-3), Status.OWN_BOUND)
+        found = found._replace(shift=xp.where(stuck, shift, found.shift), status=status)
+    return adjusted(found, found.r + found.shift, found.mc_error)
 
 
 def finished(found: Evaluation, statistic: Statistic) -> Evaluation:

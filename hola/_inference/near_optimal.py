@@ -50,7 +50,7 @@ _FAR = 40  # from the bound, at which r takes over in any case
 _SCALE_FREE = 0.985  # or where that distance grows at this share of its final rate in the logarithm
 _MARGIN = 10  # by which the grid goes on past that
 _TRIALS = 10.0 ** np.arange(-24, 24, 0.125)  # distances from the bound, in unknown units
-_ROOT_DRAWS = 100_000
+_ROOT_DRAWS, _VERY_FAR = 100_000, 1e6  # and at how many times the distance at which r takes over
 _KEPT = 256  # designs
 
 
@@ -61,9 +61,7 @@ class Solution:
     statistics: np.ndarray  # rising values of T
     pvalues: np.ndarray
     switch: float  # the estimate from which r takes over
-    roots: list[np.ndarray] = dataclasses.field(
-        default_factory=list
-    )  # draws of |r| there, once made
+    roots: list[np.ndarray] = dataclasses.field(default_factory=list)  # draws of |r|, once made
 
 
 _solved: collections.OrderedDict[object, Solution] = collections.OrderedDict()
@@ -204,9 +202,12 @@ def _solve(problem: Problem, k: int) -> Solution:
 
 def _by_the_root(found: Solution, values: Batch, statistic: Statistic, k: int) -> np.ndarray:
     if not found.roots:
+        layout = statistic.estimate.problem.layout
+        lower, upper = layout.lower[1 - k], layout.upper[1 - k]
+        far = min(lower + _VERY_FAR * (found.switch - lower), (found.switch + upper) / 2)
         problem, nuisance = (
             statistic.estimate.problem.take(FIRST),
-            np.full(_ROOT_DRAWS, found.switch),
+            np.full(_ROOT_DRAWS, far),
         )
         null = Statistic(
             estimate(_drawn(problem, 0.0, nuisance, k), "ml"), statistic.interest, RATIO

@@ -77,7 +77,10 @@ def profile(estimate: Estimate, interest: Interest, method: Method, values: Batc
     """`values` is members × points, and so is each field of the result."""
 
     def compute(part: Estimate, members: np.ndarray, _: object) -> Evaluation:
-        statistic, grid = Statistic.of(part, interest.take(members), method), values[members]
+        statistic, grid = (
+            Statistic.of(part, interest.take(members), method).remembering(),
+            values[members],
+        )
         return each(
             np.ones(grid.shape, bool), lambda x, at: at(x), statistic.blank, grid, statistic
         )
@@ -99,8 +102,10 @@ def interval(
             np.arange(part.count),
         )
         if part.count <= _BLOCK:
-            return find_ends(statistic, cut, alternative, earlier and earlier.value)
+            return find_ends(statistic.remembering(), cut, alternative, earlier and earlier.value)
         blocks = np.split(everyone, everyone[_BLOCK::_BLOCK])
-        return concatenate([find_ends(statistic.take(k), cut, alternative) for k in blocks])
+        return concatenate(
+            [find_ends(statistic.take(k).remembering(), cut, alternative) for k in blocks]
+        )
 
     return with_enough_draws(estimate, compute)
