@@ -33,6 +33,8 @@ def clusters(count: int, slopes: bool = False) -> hola.Test:
 def grouped(r: Peers) -> Rows:
     for name, (peer, target) in PEERS.items():
         e = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+        if name == "unbalanced":  # as `hola fit linear_mixed` does it
+            e |= {"model": linear_mixed.model, "data": e["data"] | {"Z": e["data"]["X"]}}
         model = e["model"].frozen()
         work = timed(lambda m=model, e=e: m.fit(e["data"]).test(e["interest"], e["value"]), calls=3)  # type: ignore[misc]
         ours, theirs = in_turns(work, r(name), rounds=1 if name == "hypergeometric" else 5)

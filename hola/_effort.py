@@ -11,4 +11,4 @@ class Effort(enum.IntEnum):
 
     LEAST = 0  # no optimisation: about five times slower to run
     SOME = 1  # for work on whole arrays, which gains little from more
-    MOST = 3  # and as one native function, if that is possible
+    MOST = 3  # as one native function; where that cannot be, it is SOME

@@ -12,7 +12,7 @@ from hola import Arrays
 from hola.models.control_rate import model
 from studies.report import markdown, panels, percentages, publish, tidy
 
-NAMES = {"wls": "WLS", "r": "r", "rstar_observed": "r*, observed", "rstar": "r*"}
+NAMES = {"wls": "WLS", "r": "r", "rstar_observed": "r*, observed", "rstar_unguarded": "r*"}
 SIZES, TAUS = (5, 10, 20), (0.1, 0.3, 0.5, 0.7, 0.9, 1.2, 1.5, 2)
 CONTROL_RISK = {"mu": -2.5, "sigma2": 1.0}  # the paper does not give this distribution
 
@@ -33,7 +33,7 @@ def main() -> None:
     truths = [{"beta0": 0, "beta1": 1, "tau2": tau**2, **CONTROL_RISK} for tau in TAUS]
     designs = [{"gamma": np.tile(np.eye(2), (n, 1, 1))} for n in SIZES]
     figure, axes = panels(2, 3)
-    tables, faults, guarded = [], 0, 0
+    tables, faults, spikes = [], 0, 0
     for form, row in zip(("rate", "ratio"), axes, strict=True):
         draw = functools.partial(generator, ratio=form == "ratio")
         study = hola.study(
@@ -41,9 +41,9 @@ def main() -> None:
         )
         frame = study.to_frame().query("quantity == 'coverage'")
         frame = frame.assign(tau=(frame.tau2**0.5).round(2))
-        rstar = frame.query("method == 'rstar'")
+        rstar = frame.query("method == 'rstar_unguarded'")
         faults += rstar.filter(regex="singular|converged|local|adjustment").sum().sum()
-        guarded += rstar["guarded"].sum()
+        spikes += rstar["erratic"].sum()
         tables.append(
             percentages(frame.query("tau in (0.1, 0.5, 1.2, 2)"), ["n", "tau"], NAMES).add_prefix(
                 f"{form}: "
@@ -55,7 +55,9 @@ def main() -> None:
             )
     table = pd.concat(tables, axis=1).rename_axis(["n", "τ"])
     total = 2 * 5000 * len(SIZES) * len(TAUS)
-    note = f"In {total:,} replicates the guard acted on {guarded:,}, and {faults:,} were not sound."
+    note = (
+        f"In {total:,} replicates r\\* had {spikes:,} spikes, and {faults:,} other unsound flags."
+    )
     publish("simulations.md", "control_rate", markdown(table), note, figure=tidy(figure, NAMES))
 
 

@@ -11,7 +11,7 @@ NAMES = {
     "hk": "Hartung–Knapp",
     "wald": "Wald",
     "r": "r",
-    "rstar": "r*",
+    "rstar_unguarded": "r*",
     "bartlett": "Bartlett",
     "reml": "REML",
     "permutation": "permutation",

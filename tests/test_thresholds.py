@@ -63,6 +63,7 @@ THRESHOLDS = [
     ("_execution.padding._LARGE_BATCH", 1, rstar),
     ("_execution.runner._WORTH_THREADS", 0, rstar),
     ("_internals.fusion._MAX_LINES", 1, rstar),
+    ("_internals.fusion._WIDE", 1, rstar),
     ("_search.maximise._COSTLY", 1, firth),
     ("_core.solve._LARGE", 1, lambda: LINEAR.fit(linear_data()).params["beta"]),
     (

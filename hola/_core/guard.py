@@ -208,6 +208,11 @@ def guarded(values: Batch, statistic: Statistic) -> Evaluation:
     return finished(with_detour(_at, statistic.blank, values, detour, statistic), statistic)
 
 
+def formula(values: Batch, statistic: Statistic) -> Evaluation:
+    """For where the guard is known not to act."""
+    return finished(rstar(values, statistic), statistic)
+
+
 def unguarded(values: Batch, statistic: Statistic) -> Evaluation:
     """The formula's own value, with a flag on a spike that the guard would remove."""
     detour = Detour(_spiky, _begin, _advance, _flagged, _recalled)

@@ -23,6 +23,7 @@ from hola._execution.options import Options, current, options, thread_count
 from hola._execution.packing import Packing
 from hola._execution.progress import doing
 from hola._execution.runner import Runner
+from hola._internals.fusion import is_fused
 from hola._settings import own_settings
 from hola._types import Array
 
@@ -165,7 +166,9 @@ def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing]:
     if storable and name != shortcut and (found := cache.load(name, devices)):
         return found[0], program.outputs
     _start_waiting_tasks()
-    executable = program.compile(lowered, call.effort)
+    executable = program.compile(
+        lowered, call.effort if is_fused(text) else min(call.effort, Effort.SOME)
+    )
     if storable and (name != shortcut or cache.source_stamp()):
         cache.store(name, executable, program.outputs)
     return executable, program.outputs

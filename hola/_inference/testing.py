@@ -8,6 +8,7 @@ from hola._core import methods
 from hola._core.batch import concatenate, each
 from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic
+from hola._core.guard import formula, guarded
 from hola._core.interest import Interest
 from hola._core.interval import Ends, find_ends
 from hola._errors import HolaError, check_choice, check_count
@@ -16,6 +17,7 @@ from hola._inference.diagnosis import check_pivot
 from hola._inference.draws import with_enough_draws
 from hola._inference.near_optimal import NEAR_OPTIMAL
 from hola._special import normal_quantile
+from hola._status import Status, has
 from hola._types import Batch
 
 METHODS = methods.METHODS | {method.name: method for method in (BOOTSTRAP, NEAR_OPTIMAL)}
@@ -63,8 +65,21 @@ def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evalua
 
 
 def test(estimate: Estimate, interest: Interest, method: Method, values: Batch) -> Evaluation:
-    statistic = lambda part, members: Statistic.of(part, interest.take(members), method)
-    return _evaluated(estimate, lambda part, k, _: statistic(part, k)(values[k]))
+    def compute(part: Estimate, members: np.ndarray, earlier: Evaluation | None) -> Evaluation:
+        return Statistic.of(part, interest.take(members), _again(method, earlier))(values[members])
+
+    return _evaluated(estimate, compute)
+
+
+def _again(method: Method, earlier: Evaluation | Ends | None) -> Method:
+    """Where the guard found nothing with the first draws, more draws need not repeat its search."""
+    if (
+        earlier is None
+        or method.evaluate is not guarded
+        or has(earlier.status, Status.GUARDED).any()
+    ):
+        return method
+    return method._replace(evaluate=formula)
 
 
 def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:
@@ -98,7 +113,7 @@ def interval(
 
     def compute(part: Estimate, members: np.ndarray, earlier: Ends | None) -> Ends:
         statistic, everyone = (
-            Statistic.of(part, interest.take(members), method),
+            Statistic.of(part, interest.take(members), _again(method, earlier)),
             np.arange(part.count),
         )
         if part.count <= _BLOCK:

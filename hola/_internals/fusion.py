@@ -26,6 +26,7 @@ _FOREIGN = re.compile(
     r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft|conv\w*n)"
 )
 _MAX_LINES = 2700  # LLVM's time grows faster than the length of one function
+_WIDE, _MAX_WIDE_STEPS = 2000, 600  # on arrays of that many values, dispatch costs little anyway
 # Library calls for sums cannot be fused either; and the older emitters compile in half the time.
 _COMPILER_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -55,15 +56,19 @@ def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def may_fuse(program: Program) -> bool:
     """A first look, which saves lowering twice what `can_fuse` would refuse."""
-    names = [equation.primitive.name for equation in equations(program)]
-    return len(names) < _MAX_LINES and not any(
-        n.startswith(("one_matrix", "scatter")) for n in names
-    )
+    steps = list(equations(program))
+    widest = max((getattr(x.aval, "size", 0) for step in steps for x in step.outvars), default=0)
+    foreign = any(step.primitive.name.startswith(("one_matrix", "scatter")) for step in steps)
+    return len(steps) < (_MAX_LINES if widest < _WIDE else _MAX_WIDE_STEPS) and not foreign
 
 
 def can_fuse(lowered_text: str) -> bool:
     """Such a function cannot call LAPACK or XLA's runtime."""
     return lowered_text.count("\n") < _MAX_LINES and not _FOREIGN.search(lowered_text)
+
+
+def is_fused(lowered_text: str) -> bool:
+    return "xla_cpu_small_call" in lowered_text
 
 
 def _sum_of_products(
