@@ -39,7 +39,9 @@ def by_optimistix(problem: Problem, data: hola.Arrays) -> Array:
     def search(start: Array) -> Array:
         root = jnp.sqrt(jnp.abs(start - lower) / width)
         u = jnp.where(boxed, jnp.arcsin(root.clip(0, 1)), jnp.where(bounded, root, start))
-        found = optx.minimise(loss, optx.BFGS(1e-9, 1e-9), u, max_steps=1000, throw=False)
+        found: optx.Solution = optx.minimise(
+            loss, optx.BFGS(1e-9, 1e-9), u, max_steps=1000, throw=False
+        )  # type: ignore[arg-type]
         return -loss(found.value, None)
 
     return jnp.nanmax(jax.lax.map(search, likelihood.starts(data)))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from hola._errors import HolaError, check_count
+from hola._internals.derivatives import by_reverse_mode
 from hola._linalg import cholesky
 from hola._types import Array, Numbers
 
@@ -55,7 +56,20 @@ def integrate(
     def f(u: Array) -> Array:
         return jnp.sum(log_f(u if var is None else u[0]))
 
-    mode, slope, curvature, floor = _locate(f, sigma)
+    located = _locate(f, sigma)
+    return by_reverse_mode(lambda: _about_the_mode(f, sigma, count, *located))
+
+
+def _about_the_mode(
+    f: Callable[[Array], Array],
+    sigma: Array,
+    count: int,
+    mode: Array,
+    slope: Array,
+    curvature: Array,
+    floor: Array,
+) -> Array:
+    size = len(sigma)
     # f ≈ its quadratic about the mode. That part integrates exactly and tilts N(0, Σ) into
     # N(centre, spread); the rule takes the rest.
     pull = slope + _times(curvature, mode)

@@ -79,8 +79,8 @@ _ADVICE = {
     "towards 0.",
     Status.LARGE_ADJUSTMENT: "r* is too far from r to be trusted, as happens with many nuisance "
     'parameters. Condition or integrate them out, or use method="bootstrap".',
-    Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past it. "
-    'So r* is rough, and usually too cautious. Check it by method="bootstrap".',
+    Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
+    'it. So r* is rough, and usually too cautious. Check it by method="bootstrap".',
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }

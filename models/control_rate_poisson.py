@@ -16,7 +16,7 @@ def loglik(p: Arrays, d: Arrays) -> Array:
     mean, between = moments(p)
 
     def study(events: Array, time: Array) -> Array:
-        counts = lambda u: hola.Poisson(time * jnp.exp(mean + u)).log_prob(events)
+        counts = lambda u: hola.Poisson(log_rate=jnp.log(time) + mean + u).log_prob(events)
         return hola.integrate(counts, cov=between)
 
     return jax.vmap(study)(d["y"], d["time"])

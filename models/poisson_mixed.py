@@ -8,4 +8,4 @@ import jax.numpy as jnp
 import hola
 from hola.models.logistic_mixed import with_random_intercept
 
-model = with_random_intercept(lambda n, predictor: hola.Poisson(n * jnp.exp(predictor)))
+model = with_random_intercept(lambda n, predictor: hola.Poisson(log_rate=jnp.log(n) + predictor))

@@ -9,7 +9,7 @@ from hola._types import Array, Arrays
 
 _SIZES = [2**k for k in range(4, 13)]
 # A simulator runs thousands of times for each statistic, so its idle units are felt.
-_FINE_SIZES = sorted({size * k // 4 for size in _SIZES[:-1] for k in range(4, 9)})
+_FINE_SIZES = sorted({8, 12} | {size * k // 4 for size in _SIZES[:-1] for k in range(4, 9)})
 _LARGE_BATCH = 5000  # from here on, idle units cost more than a compilation
 
 

@@ -75,16 +75,27 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    """Counts with mean `rate`."""
+    """Counts with mean `rate`. Or give its logarithm, which is quicker inside `integrate`."""
 
-    def __init__(self, rate: Values) -> None:
-        (self.rate,) = floats(rate)
+    log_rate: Array | None = None
+
+    def __init__(self, rate: Values | None = None, *, log_rate: Values | None = None) -> None:
+        if (rate is None) == (log_rate is None):
+            raise HolaError("Poisson takes exactly one of rate= and log_rate=.")
+        if log_rate is not None:
+            (self.log_rate,) = floats(log_rate)
+        self.rate = jnp.asarray(rate, float) if self.log_rate is None else jnp.exp(self.log_rate)
 
     def log_prob(self, y: Array) -> Array:
-        return times_log(y, self.rate) - self.rate - lax.lgamma(floats(y)[0] + 1)
+        return self._of_counts(y) - lax.lgamma(floats(y)[0] + 1)
 
     def expected_log_prob(self, truth: Self) -> Array:
-        return times_log(truth.rate, self.rate) - self.rate
+        return self._of_counts(truth.rate)
+
+    def _of_counts(self, y: Array) -> Array:
+        if self.log_rate is None:
+            return times_log(y, self.rate) - self.rate
+        return y * jnp.where(jnp.isneginf(self.log_rate) & (y == 0), 0.0, self.log_rate) - self.rate
 
     def faults(self) -> dict[str, Array]:
         return {"the rate is negative": ~(self.rate >= 0)}

@@ -107,7 +107,7 @@ def check_weights(estimate: Estimate) -> None:
         logliks = [x.run(identities.loglik, theta, effort=Effort.LEAST) for x in both]
     except HolaError:  # the model takes only this number of rows
         return
-    if not np.allclose(*logliks, 1e-9, 1e-9):
+    if not np.allclose(logliks[0], logliks[1], 1e-9, 1e-9):
         raise HolaError(
             "weights= needs independent units, but this model's terms read other rows too (through "
             "a mean or a risk set, say). Repeat the rows instead."

@@ -1,4 +1,4 @@
-"""Reverse mode for a function with loops, which JAX can differentiate only forwards."""
+"""Derivatives by the mode that suits a function, whichever mode its caller uses."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 
 from hola._internals.lapack import one_at_a_time
 from hola._types import Array
@@ -27,9 +28,7 @@ def by_forward_mode(function: Callable[..., Result]) -> Callable[..., Result]:
         wrapped = jax.custom_jvp(one_at_a_time(flat))
 
         def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Result, Result]:
-            varied = [
-                k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _real(t)
-            ]
+            varied = _varied(tangents)
             sizes = np.cumsum([primals[k].size for k in varied])
 
             def along(direction: Array, *primals: Array) -> tuple[Result, list[Array]]:
@@ -62,6 +61,28 @@ def by_forward_mode(function: Callable[..., Result]) -> Callable[..., Result]:
         return wrapped(*leaves)
 
     return whole
+
+
+def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
+    """`scalar()`, whose derivative is its gradient in what it closes over, found backwards.
+
+    Forward mode would repeat all its work for each direction; this takes a product for each.
+    """
+    closed = jax.make_jaxpr(scalar)()
+    plain = lambda *values: core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, values))()[0]
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        varied = _varied(tangents)
+        value, slopes = jax.value_and_grad(plain, varied)(*primals)
+        return value, sum(jnp.sum(s * tangents[k]) for k, s in zip(varied, slopes, strict=True))
+
+    wrapped = jax.custom_jvp(plain)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(*closed.consts)
+
+
+def _varied(tangents: Sequence[Array]) -> list[int]:
+    return [k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _real(t)]
 
 
 def _real(array: Array) -> bool:
