@@ -120,3 +120,11 @@ def test_a_gev_near_gumbels(shape):
     assert derivatives(lambda x: hola.GEV(0, 1, x).log_prob(2.0), shape) == pytest.approx(
         expected, abs=1e-7
     )
+
+
+def test_a_poisson_by_its_log_rate():
+    y, rate = np.array([0.0, 0.0, 3.0, 2.0]), np.array([0.0, 0.4, 2.5, 0.0])
+    found = hola.Poisson(log_rate=jax.numpy.log(rate)).log_prob(y)
+    np.testing.assert_allclose(found, stats.poisson.logpmf(y, rate), rtol=1e-13)  # rounding
+    with pytest.raises(hola.HolaError, match="exactly one of rate= and log_rate="):
+        hola.Poisson()

@@ -13,10 +13,14 @@ import hola
 from hola._cli.arguments import parser
 from hola._cli.main import main
 
+DATA = Path(__file__).parents[2] / "examples" / "data"
 COMMANDS = [
     "meta example:diuretics --methods dl,rstar,mean,median",
     "meta example:bcg --formula y~latitude --methods dl",
     "meta {groups} --by group --methods dl",
+    "meta example:diuretics --methods dl --leave-one-out --cumulative --egger",
+    "meta {data}/konstantopoulos2011.csv --cluster district --methods reml",
+    "network {data}/hasselblad1998.csv --methods reml",
     "crr example:hypertension --methods wls,wald",
     "fit meta_analysis example:anaesthesia --method r",
 ]
@@ -33,6 +37,7 @@ def arguments(function):
 
 def names():
     modules = [hola, hola.meta, hola.meta.effects, hola.datasets, hola.models]
+    modules += [hola.pure, hola.toolkit]
     modules += [getattr(hola.models, name) for name in hola.models.__all__]
     found = {}
     for module in modules:
@@ -78,7 +83,17 @@ def outputs(command):
         table = Path(folder, "out.csv")
         groups = Path(folder, "groups.csv")
         groups.write_text("group,y,v\na,1,1\na,2,1\na,4,1\n")
-        assert main([*command.format(groups=groups).split(), "--json", "--output", str(table)]) == 0
+        assert (
+            main(
+                [
+                    *[word.format(groups=groups, data=DATA) for word in command.split()],
+                    "--json",
+                    "--output",
+                    str(table),
+                ]
+            )
+            == 0
+        )
         columns = next(csv.reader(table.read_text("utf-8-sig").splitlines()))
     keys = {path for path in paths(json.loads(text.getvalue())) if "notes" not in path}
     return {"json": sorted(keys), "csv": columns}
