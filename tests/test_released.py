@@ -20,7 +20,8 @@ def test_names_and_arguments(then):
     for name, old in then["names"].items():
         if old is None:
             continue
-        new = now[name]
+        required = {argument[0] for argument in old if argument[2] is None}  # it may gain a default
+        new = [[*a[:2], None] if a[0] in required else a for a in now[name]]
         in_order = [argument for argument in old if argument[1].startswith("POSITIONAL")]
         assert new[: len(in_order)] == in_order, name
         assert all(argument in new for argument in old), name
