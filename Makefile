@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow docs gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -12,6 +12,9 @@ demo: .venv/.hola
 
 test: .venv/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-long: .venv/.test
+	$(BIN)/pytest -q -m "long and not slow" -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/.test
 	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/test_gallery.py \

@@ -60,7 +60,8 @@ def public_functions():
 def marked(function):
     """Models with quadrature take long to compile."""
     slow = function.__name__ in ("diagnostic", "hypergeometric")
-    return pytest.param(function, marks=[pytest.mark.slow] * slow)
+    long = function.__module__.startswith(("hola.pure", "hola.meta._grouped"))
+    return pytest.param(function, marks=[pytest.mark.slow] * slow + [pytest.mark.long] * long)
 
 
 @pytest.mark.parametrize(

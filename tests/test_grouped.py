@@ -110,6 +110,7 @@ def test_several_outcomes(structure, lacking):
         ("poisson", "cbpp", "incidence ~ (1 | herd) + period + offset(log(size))", "poisson"),
     ],
 )
+@pytest.mark.long
 def test_mixed_models(name, file, formula, family):
     result = meta.mixed(read(file), formula, family, methods="wald")
     check(result, R[name], PEER if family == "normal" else {"abs": 2e-4})  # glmer's inner search

@@ -51,6 +51,7 @@ def test_rstar_under_vmap_over_data_and_values():
     assert np.array_equal(found.status, expected.status) and found.status[7] == Status.INVALID_DATA
 
 
+@pytest.mark.long
 def test_derivatives_of_rstar_inside_and_on_the_bound():
     z = lambda y, v, value: pure.test(META, {"y": y, "v": v}, "beta", value).statistic
     for data in DIURETICS, ON_THE_BOUND:
@@ -84,6 +85,7 @@ def test_each_method_and_its_derivative(model, data, interest, value, method, es
 
 
 @pytest.mark.parametrize("method", ["wald", slow("r"), slow("rstar")])
+@pytest.mark.long
 def test_interval_ends_and_their_derivatives(method):
     ends = lambda t, level: pure.confint(RATE, COUNTS | {"t": t}, "rate", level, method)
     expected = RATE.fit(COUNTS).confint("rate", 0.9, method)
@@ -115,6 +117,7 @@ def test_firths_fit_and_a_separated_one():
     check_gradient(lambda X: pure.fit(model, data | {"X": X}, "mean").params["beta"][1], data["X"])
 
 
+@pytest.mark.long
 def test_sharding_with_lapack_in_the_model():
     code = """
 import jax, numpy as np, hola

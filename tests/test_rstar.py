@@ -200,6 +200,7 @@ UNSEEN = {
 
 
 @pytest.mark.parametrize("name", UNSEEN)
+@pytest.mark.long
 def test_rstar_holds_its_size_in_a_model_that_hola_has_never_seen(name):
     found = hola.study(*UNSEEN[name], methods=["r", "rstar"], estimators=[], replicates=3000)
     size = found.to_frame().query("quantity == 'size'").set_index("method").value

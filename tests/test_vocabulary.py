@@ -23,6 +23,7 @@ def correlation(p):
     return p["S"][0, 1] / jnp.sqrt(p["S"][0, 0] * p["S"][1, 1])
 
 
+@pytest.mark.long
 def test_a_covariance_matrix_against_normal_theory():
     fit, S = SAMPLE.fit({"y": PAIRS, "noise": 0.0}), np.cov(PAIRS.T, ddof=0)
     assert fit.params["S"] == pytest.approx(S, **BARRIER)
