@@ -49,7 +49,7 @@ class Problem(Portable):
     replicate: Batch  # names each member's random numbers
     optimizer: Hashable = None
     units: int | None = None  # before padding
-    alone: bool = False  # one data set, whose user is waiting for a first answer
+    alone: bool = False  # one data set, and no loop: its user is waiting for a first answer
     start: Batch | None = None  # the user's, with NaN for what it does not give
     origin: np.ndarray | None = None  # each member's place before any `take`
     drawn: dict[Hashable, Arrays] = dataclasses.field(default_factory=dict)  # see moments.py

@@ -80,7 +80,7 @@ def pose(
         FIRST,
         optimizer,
         units,
-        pad and not over,
+        pad and not over and "_kept" not in vars(model),
         start,
     )
 

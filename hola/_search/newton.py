@@ -208,7 +208,8 @@ def climb(
 
 def _newton_step(layout: Layout, point: _Point, fixed: Vector, first: Scalar) -> _Newton:
     """j⁻¹ score, in the coordinates that are neither fixed nor pressed against a bound."""
-    gradient, bounded = jnp.where(fixed, 0.0, point.gradient), np.isfinite(layout.lower)
+    gradient = jnp.where(fixed, 0.0, point.gradient)
+    bounded = np.isfinite(layout.lower) | layout.in_region
     on_bound = ~fixed & against_bound(layout, point.theta, gradient, point.information)
     # A start is a guess at the variances: fit the other parameters to it before it moves.
     curvature = jnp.abs(jnp.sum(point.information * np.eye(layout.size), axis=1))
