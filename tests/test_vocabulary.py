@@ -1,10 +1,14 @@
 """Ranges, weights, censoring, fixed values, bands and nested fits, against exact theory."""
 
+import dataclasses
+import runpy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import LINEAR, META, SAME, linear_data, simulated
+from gallery import EXAMPLES
 from scipy import optimize, stats
 
 import hola
@@ -220,3 +224,12 @@ def test_it_all_works_under_a_trace():
     assert float(tangent) == pytest.approx(
         SAMPLE.fit(pairs).test(correlation, 0.1).statistic, abs=1e-5
     )
+
+
+def test_a_lone_start_near_a_covariances_wall_reaches_the_maximum():
+    """Its means are far off. Moving them with the covariances would run into the wall."""
+    example = runpy.run_path(str(EXAMPLES / "unbalanced.py"))
+    start = lambda d: {"beta": 0.0, "T": np.diag([14.5, 0.54]), "var": 1452.0}
+    fit = dataclasses.replace(example["model"], start=start).fit(example["data"])
+    assert fit.status == hola.Status.OK
+    assert fit.loglik == pytest.approx(-618.09699, abs=1e-5)  # lme4's, to its printed digits

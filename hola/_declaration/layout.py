@@ -95,8 +95,10 @@ class Layout:
         self.upper = np.array([r.upper for r in self.ranges])
         self.closed = np.array([r.closed for r in self.ranges])
         self.in_region = np.zeros(self.size, bool)
+        self.locations = np.isinf(self.lower)  # unbounded, and no covariance
         for place, _ in self.regions:
             self.in_region[place] = True
+            self.locations[place] = self.locations[place].all()
         kinds = [
             (p.lower, p.upper, p.closed, p.region and p.region.__name__) for p in params.values()
         ]

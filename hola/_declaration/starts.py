@@ -49,7 +49,7 @@ def default_starts(layout: Layout, data: Arrays) -> Array:
         1.0,
         spread,
         spread / 16,
-        np.where(layout.closed, 0, 1e-3) * spread,
+        np.where(layout.closed & ~layout.in_region, 0, 1e-3) * spread,
         0.1,
         1.0,
         spread,

@@ -209,12 +209,11 @@ def climb(
 def _newton_step(layout: Layout, point: _Point, fixed: Vector, first: Scalar) -> _Newton:
     """j⁻¹ score, in the coordinates that are neither fixed nor pressed against a bound."""
     gradient = jnp.where(fixed, 0.0, point.gradient)
-    bounded = np.isfinite(layout.lower) | layout.in_region
     on_bound = ~fixed & against_bound(layout, point.theta, gradient, point.information)
     # A start is a guess at the variances: fit the other parameters to it before it moves.
     curvature = jnp.abs(jnp.sum(point.information * np.eye(layout.size), axis=1))
-    warming = first & jnp.any(~bounded & (gradient * gradient > _UNSETTLED * curvature))
-    free = ~(fixed | on_bound | (warming & bounded))
+    warming = first & jnp.any(layout.locations & (gradient * gradient > _UNSETTLED * curvature))
+    free = ~(fixed | on_bound | (warming & ~layout.locations))
     gradient = jnp.where(free, gradient, 0.0)
     step, least_pivot = solve_definite(restricted(point.information, free), gradient)
     return _Newton(step, jnp.sum(gradient * step), least_pivot, free, on_bound, warming)
