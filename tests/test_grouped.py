@@ -233,3 +233,11 @@ def test_refusals(call, message):
 def test_a_flag_that_does_not_apply_is_refused(command):
     status, _, errors = command("meta", "example:bcg", "--rho", "0.5")
     assert status == 2 and "--rho does not apply without --cluster" in errors
+
+
+def test_a_study_typed_in_wide_digits_is_the_same_study(smoking):
+    table = read("hasselblad1998").astype({"study": str})
+    table.loc[0, "study"] = "１"
+    found = meta.network(table, term="ind_counseling", methods="reml")
+    assert found.methods["reml"].estimate == smoking.methods["reml"].estimate
+    assert "differ only in case or width" in " ".join(found.notes)

@@ -206,3 +206,14 @@ def test_separation(y, x, name, side):
     assert "inf" in fit.summary()
     for estimator in ("mean", "median"):
         assert np.isfinite(model.fit(data, estimator).params["beta"]).all()
+
+
+@pytest.mark.filterwarnings("ignore::hola.HolaWarning")
+def test_an_estimate_of_zero_stays_finite_beside_an_infinite_one():
+    """Light tails send the degrees of freedom to infinity; the centre is 0 but for rounding."""
+    params = {"df": hola.positive(), "m": hola.real(), "s": hola.positive()}
+    model = hola.Model(params, distribution=lambda p, d: hola.StudentT(p["df"], p["m"], p["s"]))
+    y = np.linspace(-1, 1, 25) * np.linspace(1, 2, 20)[:, None]
+    fits = model.fit_many({"y": y})
+    assert np.isinf(fits.params["df"]).all()
+    assert np.abs(fits.params["m"]).max() < 1e-12  # rounding

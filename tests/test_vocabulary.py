@@ -233,3 +233,10 @@ def test_a_lone_start_near_a_covariances_wall_reaches_the_maximum():
     fit = dataclasses.replace(example["model"], start=start).fit(example["data"])
     assert fit.status == hola.Status.OK
     assert fit.loglik == pytest.approx(-618.09699, abs=1e-5)  # lme4's, to its printed digits
+
+
+def test_a_test_reports_a_weight_of_zero_as_the_fit_does():
+    model = hola.Model({"w": hola.simplex(3)}, distribution=lambda p, d: hola.Categorical(p["w"]))
+    fit = model.fit({"y": [0, 0, 1, 1, 1]})
+    assert fit.params["w"][2] == 0
+    assert abs(fit.test("w[2]", 0.3, "r").estimate) < 1e-15  # 1 less the others, rounded

@@ -123,6 +123,15 @@ class Layout:
                 found[name] = p.region.closed_up(x, tight)
         return found
 
+    def closed_up(self, thetas: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """The coordinates of those values."""
+        closed = thetas.copy()
+        for place, region in self.regions:
+            tight = self.room(place, region, thetas, information) < _TIGHT
+            entries = region.closed_up(thetas[:, place], tight)
+            closed[:, place] = region.coordinates(entries)
+        return closed
+
     def room(self, place: slice, region: Region, thetas: Array, information: Array) -> Array:
         """A region's slacks, in standard errors."""
         curvature = magnitude(information.diagonal(0, -2, -1)[..., place][..., region.owners])

@@ -180,7 +180,7 @@ def climb(
 
         newton = _newton_step(layout, point, fixed, first)
         step = within_bounds(layout, theta, newton.step)
-        converged, diverging = _outlook(newton, theta, move, old.decrement)
+        converged, diverging = _outlook(newton, point, move, old)
         done = converged | spent | _heads_for(best, point, step, newton)
         taken = _Search(
             point, step, newton.decrement, np.array(1.0), newton.on_bound, diverging,
@@ -233,15 +233,25 @@ def _closes_in(old: _Search, point: _Point, newton: _Newton) -> Scalar:
     return falling & same_face & (point.value > old.point.value - _INEXACT)
 
 
-def _outlook(newton: _Newton, theta: Vector, move: Vector, before: Scalar) -> tuple[Scalar, Vector]:
+def _outlook(newton: _Newton, point: _Point, move: Vector, old: _Search) -> tuple[Scalar, Vector]:
     """Whether the search is over, and ±1 for each coordinate that is on its way to ±∞.
 
-    Near a finite maximum the steps vanish. On the way to infinity they keep their length.
+    Near a finite maximum the steps vanish. On the way to infinity they keep their length. So does
+    rounding error about an estimate of 0; but then the curvature holds, and the steps gain nothing.
     """
-    size, decrement = jnp.abs(newton.step), newton.decrement
+    size, decrement, before, theta = (
+        jnp.abs(newton.step),
+        newton.decrement,
+        old.decrement,
+        point.theta,
+    )
     slow = (before < _FLAT) & (decrement < _FLAT) & (decrement > _SLOW * before)
     converged = (decrement < CONVERGED) | slow | jnp.all(size <= _LAST_DIGIT * jnp.abs(theta))
     running = slow & (size > _STEADY * jnp.abs(move)) & (size > _VISIBLE * jnp.abs(theta))
+    now, earlier = (
+        jnp.abs(jnp.sum(x.information * np.eye(len(size)), 1)) for x in (point, old.point)
+    )
+    running &= (size * size * now > CONVERGED) | (now < _STEADY * earlier)
     return converged, jnp.where(running & (newton.step * theta > 0), jnp.sign(newton.step), 0.0)
 
 

@@ -284,7 +284,9 @@ class Comparison(Shown):
         return {}
 
     def _methods_table(self, shown_as: str | None = None) -> Summary:
-        header = ["", "estimate", "se", "lower", "upper", "statistic", "p-value", "tau2"]
+        header = ["", "estimate", "se", "lower", "upper", "statistic", "p-value"]
+        with_tau2 = any(row.tau2 >= 0 for row in self.methods.values())
+        header += ["tau2"] * with_tau2
         rows = []
         for key, row in self.methods.items():
             cells = [
@@ -296,14 +298,9 @@ class Comparison(Shown):
                 + self.names[key]
                 + ("" if row.status.sound else " (!)")
             )
-            rows.append(
-                [
-                    mark,
-                    *cells,
-                    probability(row.pvalue),
-                    number(row.tau2, 3) if row.tau2 >= 0 else "",
-                ]
-            )
+            rows.append([mark, *cells, probability(row.pvalue)])
+            if with_tau2:
+                rows[-1].append(number(row.tau2, 3) if row.tau2 >= 0 else "")
             if shown_as:
                 rows[-1].append(natural_text(row, shown_as))
         title = f"Test of {self.question}, with {percent(self.question.level)} intervals"

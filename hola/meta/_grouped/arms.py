@@ -12,7 +12,8 @@ from hola.meta._grouped.plain import Roles, stacked
 from hola.meta._measures import MEASURES
 from hola.meta._rows import recognise
 from hola.meta._studies import Choices, to_studies
-from hola.meta._tables.factors import with_one_spelling
+from hola.meta._tables.factors import level_key, with_one_spelling
+from hola.meta._tables.numbers import Cell
 from hola.meta._tables.table import Table, is_absent, key
 from hola.toolkit import check_choice, quoted, warn
 
@@ -135,6 +136,7 @@ def _from_arms(roles: Roles, measure: str | None, rows: np.ndarray | None) -> Tr
         )
     table = with_one_spelling(roles.table, [treatment])
     study = _study_column(roles, table.texts(treatment))
+    table = with_one_spelling(table, [study])
     names = table.texts(study)
     codes = names if rows is None else rows.tolist()
     lacking = {roles.used[r]: np.isnan(x) | ((r == "n") & (x == 0)) for r, x in values.items()}
@@ -198,10 +200,10 @@ def _from_contrasts(roles: Roles, given: Mapping[str, str], choices: Choices) ->
     found = to_studies(
         recognise(roles.table, given, True), choices._replace(all_rows=True), [*pair, *study]
     )
-    table = found.table
-    spelt: dict[str, str] = {}
+    table = with_one_spelling(found.table, study)
+    spelt: dict[Cell, str] = {}
     first, second = (
-        [spelt.setdefault(x.casefold(), x) for x in table.texts(name)] for name in pair
+        [spelt.setdefault(level_key(x), x) for x in table.texts(name)] for name in pair
     )
     table.require(np.not_equal(first, second), pair[1], "a contrast needs two different treatments")
     names = table.texts(study[0]) if study else [f"Row {row}" for row in table.rows]

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -18,7 +19,7 @@ def level_key(cell: Cell) -> Cell:
     """What a level's spellings share. Genotypes such as AA, Aa and aa differ in case alone."""
     if not isinstance(cell, str) or (len(cell) == 2 and cell[0].lower() == cell[1].lower()):
         return cell
-    return cell.casefold()
+    return unicodedata.normalize("NFKC", cell).casefold()
 
 
 def with_one_spelling(table: Table, names: Iterable[str]) -> Table:
@@ -33,7 +34,9 @@ def with_one_spelling(table: Table, names: Iterable[str]) -> Table:
             column = [spellings[level_key(cell)][0] for cell in cells]
             merged = "; ".join(f"{quoted(rest)} as {first!r}" for first, *rest in mixed[:8])
             table = dataclasses.replace(table, columns={**table.columns, name: column})
-            table = table.noting(f"Levels of {name!r} that differ only in case are one: {merged}.")
+            table = table.noting(
+                f"Levels of {name!r} that differ only in case or width are one: {merged}."
+            )
     return table
 
 
