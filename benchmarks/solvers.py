@@ -32,7 +32,7 @@ def by_optimistix(problem: Problem, data: hola.Arrays) -> Array:
     lower = np.where(bounded, layout.lower, 0.0)
     width = np.where(boxed, layout.upper - lower, 1.0)
 
-    def loss(u: Array, _: None) -> Array:
+    def loss(u: Array, _: None) -> jax.Array:
         theta = jnp.where(bounded, lower + width * jnp.where(boxed, jnp.sin(u), u) ** 2, u)
         return jnp.nan_to_num(-likelihood.loglik(theta, data), nan=np.inf)
 
@@ -41,7 +41,7 @@ def by_optimistix(problem: Problem, data: hola.Arrays) -> Array:
         u = jnp.where(boxed, jnp.arcsin(root.clip(0, 1)), jnp.where(bounded, root, start))
         found: optx.Solution = optx.minimise(
             loss, optx.BFGS(1e-9, 1e-9), u, max_steps=1000, throw=False
-        )  # type: ignore[arg-type]
+        )
         return -loss(found.value, None)
 
     return jnp.nanmax(jax.lax.map(search, likelihood.starts(data)))

@@ -115,8 +115,7 @@ class Statistic:
         """The estimate as a user sees it: infinite, or exactly on a region's bound, where it is."""
         problem, hat, centre = self.estimate.problem, self.estimate.optimum, self.centre
         if problem.layout.regions and hat.on_bound.any():
-            exact = self.interest.at(problem, problem.layout.closed_up(hat.theta, hat.information))[
-                0
-            ]
+            closed = problem.layout.closed_up(np.asarray(hat.theta), np.asarray(hat.information))
+            exact = self.interest.at(problem, closed)[0]
             centre = np.where(np.isfinite(exact), exact, centre)
         return np.where(self.running != 0, np.copysign(np.inf, self.running), centre)

@@ -74,7 +74,8 @@ def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
     def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         varied = _varied(tangents)
         value, slopes = jax.value_and_grad(plain, varied)(*primals)
-        return value, sum(jnp.sum(s * tangents[k]) for k, s in zip(varied, slopes, strict=True))
+        changes = (jnp.sum(s * tangents[k]) for k, s in zip(varied, slopes, strict=True))
+        return value, sum(changes, jnp.zeros_like(value))
 
     wrapped = jax.custom_jvp(plain)
     wrapped.defjvp(rule, symbolic_zeros=True)
