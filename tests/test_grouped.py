@@ -199,6 +199,8 @@ EFFECTS = {
     "two": list("aabb"),
 }
 ARMS = {"study": [1, 1, 2, 2, 3, 3], "treatment": list("ABABCD"), "events": [1] * 6, "n": [9] * 6}
+TESTS = {"tp": [8, 20, 5], "fn": [4, 2, 9], "tn": [50, 30, 7], "fp": [3, 9, 1]}
+TRIALS = {"ai": [1, 0, 4], "n1i": [20, 15, 30], "ci": [4, 3, 5], "n2i": [20, 15, 30]}
 
 
 @pytest.mark.parametrize(
@@ -223,6 +225,12 @@ ARMS = {"study": [1, 1, 2, 2, 3, 3], "treatment": list("ABABCD"), "events": [1] 
         (lambda: meta.mixed(EFFECTS, "y ~ (1 | two)", "binomial"), "cannot exceed its total"),
         (lambda: meta.mixed(EFFECTS, "y ~ (v | two)", "poisson"), "intercept alone"),
         (lambda: meta.diagnostic(EFFECTS), "needs tp, fn, tn and fp"),
+        (lambda: meta.diagnostic(TESTS | {"fp": [0] * 3}), "specificity is 100%"),
+        (lambda: meta.diagnostic(TESTS | {"tp": [0] * 3}), "sensitivity is 0%"),
+        (lambda: meta.hypergeometric(TRIALS | {"ai": [0] * 3}), "odds ratio is 0"),
+        (lambda: meta.hypergeometric(TRIALS | {"ci": [0] * 3}), "odds ratio is infinite"),
+        (lambda: meta.mixed(EFFECTS | {"y": [0] * 4}, "y ~ (1 | two)", "poisson"), "'y' is 0"),
+        (lambda: meta.mixed(EFFECTS, "v ~ (1 | two)", "binomial"), "'v' is its total"),
     ],
 )
 def test_refusals(call, message):
@@ -241,3 +249,33 @@ def test_a_study_typed_in_wide_digits_is_the_same_study(smoking):
     found = meta.network(table, term="ind_counseling", methods="reml")
     assert found.methods["reml"].estimate == smoking.methods["reml"].estimate
     assert "differ only in case or width" in " ".join(found.notes)
+
+
+@slow
+def test_an_infinite_coefficient_has_no_z_test_and_is_told_by_r():
+    counts = np.random.default_rng(0).poisson(3, 24) * np.tile([1, 1, 0, 0], 6)
+    table = {"g": np.repeat(list("abcdef"), 4), "x": np.tile([0, 0, 1, 1], 6), "y": counts}
+    with pytest.warns(hola.HolaWarning, match="infinite estimate"):
+        found = meta.mixed(table, "y ~ x + (1 | g)", "poisson")
+    assert np.isnan([found.methods["wald"].pvalue, found.methods["wald"].upper]).all()
+    assert "by Likelihood ratio r" in found.headline[0]
+    # With no variance between groups, the deviance of an even split is 2 log 2 for each event.
+    assert found.terms["x"].statistic == pytest.approx(-np.sqrt(2 * np.log(2) * counts.sum()))
+
+
+@slow
+def test_a_random_slope_on_years_is_the_same_model_as_on_days():
+    table, formula = read("sleepstudy"), "Reaction ~ Days + (Days | Subject)"
+    days, near, years = (
+        meta.mixed(table.assign(Days=table.Days + shift), formula) for shift in (0, 50, 1995.5)
+    )
+    assert "variance of Intercept" in near.components  # 19 standard deviations from 0
+    for found in near, years:
+        assert found.terms["Days"].status.sound
+        # Searches stop 1e-8 standard errors from a maximum, and the shift magnifies rounding.
+        for end in "lower", "upper":
+            expected = getattr(days.terms["Days"], end)
+            assert getattr(found.terms["Days"], end) == pytest.approx(expected, rel=1e-5)
+    at = np.array([1, 4.5])
+    moved = years.components["variance of Intercept (at Days = 2000)"].reml
+    assert moved == pytest.approx(at @ days.reml.params["T"] @ at, rel=1e-5)

@@ -120,10 +120,8 @@ def _from_arms(roles: Roles, measure: str | None, rows: np.ndarray | None) -> Tr
     if layout is None or not roles.has("study", "treatment"):
         raise HolaError(
             f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A network needs "
-            "a "
-            "study and a treatment, with events and n or with a mean, sd and n; or treat1 and "
-            "treat2, "
-            "with an effect and its standard error. --column ROLE=NAME names them."
+            "a study and a treatment, with events and n or with a mean, sd and n; or treat1 and "
+            "treat2, with an effect and its standard error. --column ROLE=NAME names them."
         )
     measure, treatment = measure or layouts[layout][0], roles.name("treatment")
     least = {"events": -1, "n": -1, "mean": -np.inf}

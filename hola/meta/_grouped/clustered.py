@@ -196,8 +196,8 @@ def _three_levels(studies: Studies, design: Design, cluster: str, rho: float | N
             f"Sampling errors in a cluster were taken {errors}. --rho states it.",
         ],
         description=f"Each {studies.measure} was analysed in a three-level model, with random "
-        "effects for "
-        f"{cluster} and for each row (Konstantopoulos, 2011), taking sampling errors {errors}.",
+        f"effects for {cluster} and for each row (Konstantopoulos, 2011), taking sampling errors "
+        f"{errors}.",
         df=df,
         covariance=covariance,
     )
@@ -262,8 +262,7 @@ def _multivariate(
         leading=outcomes if plain else [],
         notes=[*studies.notes, assumed],
         description=f"Each {studies.measure} was analysed in a multivariate random-effects model "
-        "(Berkey "
-        f"et al., 1998). The outcomes' covariance was {structure}. {assumed}",
+        f"(Berkey et al., 1998). The outcomes' covariance was {structure}. {assumed}",
         df=lambda k: int(seen[k]) - -(-len(design.labels) // len(outcomes)),
         covariance=covariance,
     ), design

@@ -73,8 +73,14 @@ def hypergeometric(
         studies.table.require(studies.raw[role] % 1 == 0, name, "a count must be a whole number")
     counts = np.transpose([studies.raw[role] for role in COUNTS])
     entries = hypergeometric_normal.from_counts(counts[:, ::2], counts[:, 1::2])
-    if np.sum((entries["log_ways"] > hypergeometric_normal.IMPOSSIBLE).sum(axis=1) > 1) < 2:
+    most = (entries["log_ways"] > hypergeometric_normal.IMPOSSIBLE).sum(axis=1) - 1
+    if np.sum(most > 0) < 2:
         raise HolaError("tau2 (τ²) needs two studies in which some had the event and some did not.")
+    if extreme := _all_at_an_end(entries["y"], most, ("0", "infinite")):
+        raise HolaError(
+            f"Every study's odds ratio is {extreme}, so the pooled one is too, and tau2 (τ²) has "
+            "no estimate. Leave out --hypergeometric, and read Peto's method."
+        )
     notes = [x.replace("Zero cells: ½", "For the forest plot alone, ½") for x in studies.notes]
     setup = Setup(
         title=f"Hypergeometric-normal meta-analysis of {len(counts):,} studies: log odds ratio",
@@ -155,6 +161,12 @@ def diagnostic(
         raise HolaError(
             "The bivariate model needs three studies with both sensitivity and specificity."
         )
+    for k, name in enumerate(_CHANCES):
+        if extreme := _all_at_an_end(y[:, k], n[:, k], ("0%", "100%")):
+            raise HolaError(
+                f"Every study's {name} is {extreme}, so the bivariate model has no estimate. "
+                f"Pool the {_CHANCES[1 - k]} alone, as a proportion, with `hola meta`."
+            )
     named = roles.candidates("label")
     labels = table.texts(named[0]) if named else [f"Study {row}" for row in table.rows]
     half = [label for label, lacks in zip(labels, lacking, strict=True) if lacks.any()]
@@ -173,14 +185,17 @@ def diagnostic(
         notes=[*table.notes, *[f"Kept, with only one of the two: {quoted(half, 8)}."] * bool(half)],
         read=functools.partial(data_as_read, table, labels, list(roles.used.values()), {}),
         description="Sensitivity and specificity were analysed in the bivariate binomial model "
-        "(Chu and "
-        "Cole, 2006), by adaptive quadrature (Liu and Pierce, 1994). The summary ROC curve is "
-        "that of "
-        "the equivalent hierarchical model (Rutter and Gatsonis, 2001).",
+        "(Chu and Cole, 2006), by adaptive quadrature (Liu and Pierce, 1994). The summary ROC "
+        "curve is that of the equivalent hierarchical model (Rutter and Gatsonis, 2001).",
     )
     return Diagnostic.of(
         setup, Question(term, null, alternative, level, seed, replicates), methods, call
     )
+
+
+def _all_at_an_end(y: np.ndarray, most: np.ndarray, names: tuple[str, str]) -> str | None:
+    """The name of the end, if every count is 0 or every one is the most that it can be."""
+    return names[0] if not y.any() else names[1] if np.all(y == most) else None
 
 
 def _side(roles: Roles, right: str, wrong: str, total: str) -> tuple[np.ndarray, np.ndarray]:
@@ -189,8 +204,7 @@ def _side(roles: Roles, right: str, wrong: str, total: str) -> tuple[np.ndarray,
     if len(there) < 2 or not roles.has("tp"):
         raise HolaError(
             f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A diagnostic "
-            "study "
-            "needs tp, fn, tn and fp; or tp and tn with the totals diseased and healthy. "
+            "study needs tp, fn, tn and fp; or tp and tn with the totals diseased and healthy. "
             "--column ROLE=NAME names them."
         )
     counts = {role: roles.numbers(role, -1, True) for role in there}

@@ -70,7 +70,7 @@ class Fitter:
         fit = self.fit("mean" if method in _ON_REML else "ml")
         beta, tau2 = np.ravel(fit.params["beta"])[term, None], self._heterogeneity(fit)
         errors = fit.vcov("expected" if setup.df else None).diagonal() ** 0.5
-        se, df, note = np.asarray(errors[term, None]), None, ""
+        se, df, note = np.where(np.isinf(beta), np.nan, errors[term]), None, ""
         if method in ("r", "rstar", *_SLOW):
             name = f"beta[{term}]" if np.ndim(fit.params["beta"]) else "beta"
             found = likelihood_row(fit, name, method.replace("mean", "r"), question, tau2=tau2)
@@ -83,9 +83,8 @@ class Fitter:
             df = np.array([setup.df(term)], float)
             note = f"REML's t test has {df[0]:.0f} degrees of freedom."
         found = symmetric_row(beta, se, tau2, question, df).member(0)
-        status = (
-            found.status | int(fit.status) | (Status.SINGULAR_INFORMATION * np.isnan(found.pvalue))
-        )
+        unexplained = np.isnan(found.pvalue) and np.isfinite(found.estimate)
+        status = int(fit.status) | (Status.SINGULAR_INFORMATION * unexplained)
         return dataclasses.replace(found, status=Status(int(status)), note=note)
 
     def _clusters(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -35,6 +35,9 @@ if TYPE_CHECKING:
 
 FAMILIES = {"normal": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
 _SCALES = {"normal": "response", "binomial": "log odds", "poisson": "log rate"}
+_REML = "and by REML (Laird and Ware, 1982)"
+_QUADRATURE = "with adaptive quadrature (Liu and Pierce, 1994)"
+_FAR = 20  # standard deviations from 0, of a covariate with a random slope
 _INSIDE = r"(?:[^()|]|\((?:[^()|]|\([^()|]*\))*\))*"
 _RANDOM = re.compile(rf"\+?\s*\(({_INSIDE})(\|\|?)({_INSIDE})\)")
 
@@ -108,8 +111,10 @@ def mixed(
     if family != "normal" and effects != ["Intercept"]:
         raise HolaError(f"A {family} model takes a random intercept alone: (1 | {group}).")
     long = _response(table, parts, n, family, design) | {"X": design.X}
+    diagonal, names = parts.uncorrelated or len(random) > 1 or len(effects) == 1, effects
     if family == "normal":
-        long["Z"] = np.hstack([part.X for part in random])
+        Z = np.hstack([part.X for part in random])
+        long["Z"], names = (Z, effects) if diagonal else _centred(Z, effects)
         formulas.check_rank(long["Z"], effects)
     entries = blocks(table.texts(group), long)
     groups, largest = entries["y"].shape
@@ -123,7 +128,6 @@ def mixed(
         raise HolaError(
             f"Each {group!r} has one binary result, so its variance cannot be estimated."
         )
-    diagonal = parts.uncorrelated or len(random) > 1 or len(effects) == 1
     setup = Setup(
         title=f"{FAMILIES[family]} mixed model of {len(table):,} rows in {groups:,} groups: "
         f"{formula}",
@@ -132,8 +136,7 @@ def mixed(
         ),
         data=entries,
         terms=design.labels,
-        components=covariance_components(effects, diagonal)
-        | {"residual variance": parameter("var")}
+        components=covariance_components(names, diagonal) | {"residual variance": parameter("var")}
         if family == "normal"
         else {"variance of Intercept": parameter("tau2")},
         rows=len(table),
@@ -145,12 +148,7 @@ def mixed(
         notes=table.notes,
         read=functools.partial(data_as_read, table, table.texts(group), columns, {}),
         description=f"The {FAMILIES[family].lower()} mixed model {formula} was fitted by maximum "
-        "likelihood "
-        + (
-            "and by REML (Laird and Ware, 1982)."
-            if family == "normal"
-            else "with adaptive quadrature (Liu and Pierce, 1994)."
-        ),
+        f"likelihood {_REML if family == 'normal' else _QUADRATURE}.",
         df=containment(
             entries["X"],
             entries["present"],
@@ -163,6 +161,22 @@ def mixed(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
     return Mixed.of(setup, question, methods, call, family=family)
+
+
+def _centred(Z: np.ndarray, effects: list[str]) -> tuple[np.ndarray, list[str]]:
+    """The loadings and their names, with the random intercept moved to where the data are.
+
+    With an unstructured covariance that is the same model. At the year 0, an intercept's
+    correlation with its slope would differ from −1 by little more than rounding error.
+    """
+    mean, sd = Z.mean(axis=0), Z.std(axis=0)
+    far = np.flatnonzero((np.abs(mean) > _FAR * sd) & (sd > 0))
+    if "Intercept" not in effects or not len(far):
+        return Z, effects
+    origin = np.zeros(len(effects))
+    origin[far] = [np.round(mean[k], -int(np.floor(np.log10(sd[k])))) for k in far]
+    at = ", ".join(f"{effects[k]} = {origin[k]:.12g}" for k in far)
+    return Z - origin, [f"Intercept (at {at})" if x == "Intercept" else x for x in effects]
 
 
 def _parts(formula: str) -> Parts:
@@ -231,4 +245,7 @@ def _response(
         table.require((y <= sizes) & (sizes % 1 == 0), name, rule)
     elif n:
         table.require(sizes > 0, table.named(n), "an exposure must be positive")
+    if not y.any() or (family == "binomial" and np.all(y == sizes)):
+        same = "its total" if y.any() else "0"
+        raise HolaError(f"Every count in {name!r} is {same}, so no effect can be estimated.")
     return {"y": y, "n": sizes, "offset": design.offset}

@@ -283,11 +283,9 @@ def network_setup(read: Trials, treatments: list[str]) -> Setup:
             "", ["study", "treatment", "against", measure.name, "its variance"], rows, left=3
         ),
         description=f"Each trial's {measure.name} was analysed in a random-effects network with "
-        "one "
-        "heterogeneity variance, allowing for the correlation in trials of several arms. "
-        "Inconsistency "
-        "was tested by the interaction of design and treatment (Higgins et al., 2012; Skovgaard, "
-        "2001).",
+        "one heterogeneity variance, allowing for the correlation in trials of several arms. "
+        "Inconsistency was tested by the interaction of design and treatment (Higgins et al., "
+        "2012; Skovgaard, 2001).",
         df=lambda _: df,
     )
 

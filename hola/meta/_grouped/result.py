@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_IN_THE_HEADLINE = 8
+_BY_TRUST = "bartlett", "cr2", "reml_t", "mean", "r"  # after the recommended method
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -114,11 +115,10 @@ class Grouped(Comparison):
         ]
         values = {n: x.reml if self.reml else x.ml for n, x in self.components.items()}
         parts = [f"{name} {number(x, 3)}" for name, x in values.items() if not np.isnan(x)]
-        lines.append(
-            f"By {'REML' if self.reml else 'ML'}: {'; '.join(parts[:_MOST_IN_THE_HEADLINE])}."
-        )
+        if listed := "; ".join(parts[:_MOST_IN_THE_HEADLINE]):
+            lines.append(f"By {'REML' if self.reml else 'ML'}: {listed}.")
         usual, alpha = "reml" if self.reml else "wald", 1 - question.level
-        if usual in self.methods and usual != key:
+        if usual in self.methods and usual != key and not np.isnan(self.methods[usual].pvalue):
             same = (self.methods[usual].pvalue <= alpha) == (self.methods[key].pvalue <= alpha)
             lines.append(
                 f"The usual z test{f' of {self.term}' * (len(shown) > 1)} would have concluded "
@@ -249,9 +249,9 @@ def _figures(x: Variance) -> Record:
 
 
 def _leading(rows: Mapping[str, Row]) -> str:
-    sound = [key for key, row in rows.items() if row.status.sound]
-    order = [recommend(rows), "bartlett", "cr2", "reml_t", "mean", "r", *sound]
-    return next((key for key in order if key in sound), next(iter(rows)))
+    """The most trusted of the sound methods; or with none, of those that have an answer."""
+    order = [x for x in (recommend(rows), *_BY_TRUST, *rows) if x is not None and x in rows]
+    return min(order, key=lambda key: (not rows[key].status.sound, np.isnan(rows[key].pvalue)))
 
 
 def _cautions(
