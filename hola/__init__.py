@@ -25,9 +25,10 @@ if TYPE_CHECKING:
     )
     from hola._errors import HolaError, HolaWarning
     from hola._execution.options import options
+    from hola._families.blocks import blocks
     from hola._families.censored import Censored
     from hola._families.counts import BetaBinomial, Binomial, Categorical, NegativeBinomial, Poisson
-    from hola._families.multivariate import LowRankNormal, MultivariateNormal, blocks
+    from hola._families.multivariate import LowRankNormal, MultivariateNormal
     from hola._families.positive import Beta, Exponential, Gamma, Weibull
     from hola._families.real_line import GEV, Normal, StudentT
     from hola._model import Model
@@ -105,7 +106,8 @@ _HOMES = {
         "_execution.options": "options",
         "_families.censored": "Censored",
         "_families.counts": "BetaBinomial Binomial Categorical NegativeBinomial Poisson",
-        "_families.multivariate": "LowRankNormal MultivariateNormal blocks",
+        "_families.blocks": "blocks",
+        "_families.multivariate": "LowRankNormal MultivariateNormal",
         "_families.positive": "Beta Exponential Gamma Weibull",
         "_families.real_line": "GEV Normal StudentT",
         "_model": "Model",

@@ -12,18 +12,18 @@ import numpy as np
 import hola
 from hola import Arrays
 from hola.models.meta_analysis import mean_penalty
-from hola.models.multilevel import spread
+from hola.models.multilevel import layout, present, spread
 from hola.models.multivariate import BETA, SHARES, between_studies, outcomes
 
 
 def distribution(p: Arrays, d: Arrays) -> hola.LowRankNormal:
     cov, mean = between_studies(p, outcomes(d)), d["X"] @ p["beta"]
-    return hola.LowRankNormal(mean, var=p["var"], cov=cov, loadings=d["Z"], present=d["present"])
+    return hola.LowRankNormal(mean, var=p["var"], cov=cov, loadings=d["Z"], **layout(d))
 
 
 def variances(d: Arrays, share: float) -> hola.Array:
     """With which each random effect would explain that share of the responses' variance."""
-    return share * spread(d) * d["present"].sum() / jnp.sum(d["Z"] ** 2, axis=(0, 1))
+    return share * spread(d) * present(d).sum() / jnp.sum(d["Z"] ** 2, axis=(0, 1))
 
 
 model = hola.Model(

@@ -13,21 +13,29 @@ from hola.models.meta_analysis import mean_penalty
 
 
 def distribution(p: Arrays, d: Arrays) -> hola.LowRankNormal:
-    mean, present = d["X"] @ p["beta"], d["present"]
+    mean = d["X"] @ p["beta"]
     if "rho" not in d:
-        return hola.LowRankNormal(mean, var=d["v"] + p["within"], cov=p["between"], present=present)
+        return hola.LowRankNormal(mean, var=d["v"] + p["within"], cov=p["between"], **layout(d))
     return hola.LowRankNormal(
         mean,
         var=(1 - d["rho"]) * d["v"] + p["within"],
         cov=jnp.stack([p["between"], d["rho"]]) * np.eye(2),
-        loadings=jnp.stack([present, jnp.sqrt(d["v"])], axis=-1),
-        present=present,
+        loadings=jnp.stack([present(d), jnp.sqrt(d["v"])], axis=-1),
+        **layout(d),
     )
+
+
+def layout(d: Arrays) -> Arrays:
+    return {name: d[name] for name in ("present", "folded") if name in d}
+
+
+def present(d: Arrays) -> Array:
+    return jnp.sign(d["folded"]) if "folded" in d else d["present"]
 
 
 def spread(d: Arrays) -> Array:
     """The variance of the effects that are present, or 1 if they have none."""
-    shares = d["present"] / d["present"].sum()
+    shares = present(d) / present(d).sum()
     variance = jnp.sum(shares * (d["y"] - jnp.sum(shares * d["y"])) ** 2)
     return jnp.where(variance > 0, variance, 1.0)
 

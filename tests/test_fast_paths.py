@@ -12,7 +12,7 @@ from scipy import stats
 import hola
 from hola._execution import progress
 from hola._expectation import MOST_OUTCOMES
-from hola.models import proportions
+from hola.models import multilevel, proportions
 
 RNG = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(6), [1, 2, 5, 3, 5, 4])
@@ -41,7 +41,7 @@ def low_rank(p, d):
         var=p["var"],
         cov=jnp.diag(p["g"]),
         loadings=d["X"],
-        present=d["present"],
+        **multilevel.layout(d),
     )
 
 
@@ -67,6 +67,36 @@ def test_unequal_blocks_equal_the_dense_matrix(distribution, expected):
     p, drawn = fit.params, fit.simulate(20_000)["y"][:, 2]
     cov = covariance(p, X[GROUP == 2]) + p["var"] * np.eye(5)
     assert np.cov(drawn.T) == pytest.approx(cov, abs=0.04 * cov.max())  # four errors
+
+
+def test_folded_blocks_equal_the_dense_matrix(expected, monkeypatch):
+    monkeypatch.setattr("hola._families.blocks._cheapest_width", lambda sizes: 2)
+    data = hola.blocks(GROUP, {"y": Y, "X": X, "group": GROUP}, fold=True)
+    fit, found = answers(low_rank, data)
+    assert data["y"].shape == (12, 2) and found == pytest.approx(expected, **SAME)
+    p, drawn = fit.params, fit.simulate(20_000)["y"][:, data["group"] == 2]
+    cov = covariance(p, X[GROUP == 2]) + p["var"] * np.eye(5)
+    assert np.cov(drawn.T) == pytest.approx(cov, abs=0.04 * cov.max())  # four errors
+    with pytest.raises(hola.HolaError, match="no pivot"):
+        fit.test("beta[1]", method="tem")
+    with pytest.raises(hola.HolaError, match="present"):
+        answers(lambda p, d: hola.LowRankNormal(0.0, var=1.0, cov=1.0, present=d["present"]), data)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "shape"),
+    [
+        ([100] + [2] * 18, (19, 100)),  # too small to matter
+        ([100] + [2] * 19, (69, 2)),
+        ([10] + [2] * 300, (301, 10)),  # it would save too little
+        ([12] + [2] * 300, (306, 2)),
+    ],
+)
+def test_blocks_are_folded_where_that_pays(sizes, shape):
+    groups = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    data = hola.blocks(groups, {"y": groups}, fold=True)
+    assert data["y"].shape == shape and ("present" in data) == (shape[0] == len(sizes))
+    assert data["y"].sum() == groups.sum()
 
 
 def test_blocks_refuses_a_missing_group():

@@ -279,3 +279,17 @@ def test_a_random_slope_on_years_is_the_same_model_as_on_days():
     at = np.array([1, 4.5])
     moved = years.components["variance of Intercept (at Days = 2000)"].reml
     assert moved == pytest.approx(at @ days.reml.params["T"] @ at, rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("rho", [None, 0.4])
+def test_one_long_cluster_among_short_ones_is_folded_and_gives_the_same_answers(rho, monkeypatch):
+    rng, study = np.random.default_rng(0), np.r_[np.zeros(60, int), np.arange(2, 80) // 2]
+    y, v = rng.normal(size=40)[study] + rng.normal(size=138), rng.uniform(0.1, 0.5, 138)
+    analyse = lambda: meta.clustered({"study": study, "y": y, "v": v}, cluster="study", rho=rho)
+    folded = analyse()
+    monkeypatch.setattr("hola._families.blocks._FOLD_FROM", np.inf)
+    padded = analyse()
+    assert "folded" in folded.setup.folded and "folded" not in padded.setup.folded
+    ours, expected = (x.to_frame().select_dtypes("number").to_numpy() for x in (folded, padded))
+    assert ours == pytest.approx(expected, rel=1e-6, nan_ok=True)  # the searches' tolerance

@@ -1,6 +1,5 @@
 """Normal vectors: dense blocks, and blocks whose covariance is a diagonal plus a low rank."""
 
-from collections.abc import Mapping
 from typing import Self
 
 import jax
@@ -11,15 +10,11 @@ from jax import lax
 from hola._errors import HolaError
 from hola._families.base import LOG_2PI, Family, floats
 from hola._linalg import cholesky, invert_definite, invert_small, product, root_semidefinite
-from hola._types import Array, Numbers, Values
+from hola._types import Array, Values
 
 
 def _presence(present: Values | None) -> Array | None:
     return None if present is None else jnp.asarray(present) != 0
-
-
-def _count(present: Array | None, size: int) -> Numbers:
-    return size if present is None else present.sum(axis=-1)
 
 
 class MultivariateNormal(Family):
@@ -42,8 +37,8 @@ class MultivariateNormal(Family):
 
     def log_prob(self, y: Array) -> Array:
         precision, logdet = invert_definite(self.cov)
-        constant = _count(self.present, self.cov.shape[-1]) * LOG_2PI
-        return -0.5 * (logdet + self._distance(y, precision) + constant)
+        count = self.cov.shape[-1] if self.present is None else self.present.sum(axis=-1)
+        return -0.5 * (logdet + self._distance(y, precision) + count * LOG_2PI)
 
     def expected_log_prob(self, truth: Self) -> Array:
         precision, logdet = invert_definite(self.cov)
@@ -86,6 +81,9 @@ class LowRankNormal(Family):
     That is a mixed model: `loadings` Z (K×m×q) carry each block's q random effects, whose `cov`
     (q×q) may be singular. With no `loadings` there is one effect, a random intercept, and `cov` is
     its variance. `present` (K×m) marks the real entries of blocks that were padded to m.
+
+    `folded` stands for `present` where long blocks take several rows: it is 2, and not 1, in a row
+    that carries on from the one before. A block's density is then given in its first row.
     """
 
     def __init__(
@@ -96,12 +94,12 @@ class LowRankNormal(Family):
         cov: Values,
         loadings: Values | None = None,
         present: Values | None = None,
+        folded: Values | None = None,
     ) -> None:
         self.mean, self.var, self.cov = floats(mean, var, cov)
-        self.loadings, self.present = (
-            floats(np.ones((1, 1)) if loadings is None else loadings)[0],
-            _presence(present),
-        )
+        self.first_row = None if folded is None else _first_rows(jnp.asarray(folded))
+        self.present = _presence(present if folded is None else folded)
+        self.loadings = floats(np.ones((1, 1)) if loadings is None else loadings)[0]
         rank = self.loadings.shape[-1]
         self.cov = self.cov[..., None, None] if loadings is None or not self.cov.ndim else self.cov
         if self.loadings.ndim < 2 or self.cov.shape[-2:] != (rank, rank):
@@ -127,6 +125,17 @@ class LowRankNormal(Family):
         whole.var = jnp.broadcast_to(self.var, shape)
         return whole
 
+    def _total(self, x: Array, axis: int = -1) -> Array:
+        """The sum over each block's entries, which run along `axis`."""
+        rows = jnp.sum(x, axis=axis)
+        if self.first_row is None:
+            return rows
+        rows = jnp.moveaxis(rows, axis, 0)
+        return jnp.moveaxis(jax.ops.segment_sum(rows, self.first_row, len(rows)), 0, axis)
+
+    def _gram(self, a: Array, b: Array) -> Array:
+        return self._total(a[..., :, None] * b[..., None, :], -3)
+
     def _woodbury(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """With D the diagonal, V⁻¹ = D⁻¹ − W C Wᵀ, where W = D⁻¹Z and C = (I + cov ZᵀW)⁻¹ cov.
 
@@ -139,27 +148,31 @@ class LowRankNormal(Family):
         weights = 1 / var
         W = self.loadings * weights[..., None]
         inverse, determinant = invert_small(
-            np.eye(W.shape[-1]) + product(self.cov, _gram(self.loadings, W))
+            np.eye(W.shape[-1]) + product(self.cov, self._gram(self.loadings, W))
         )
-        C, scores = product(inverse, self.cov), jnp.sum(W * residuals[..., None], axis=-2)
-        distance = jnp.sum(weights * residuals**2, axis=-1) - _sandwich(scores, C)
-        return jnp.sum(lax.log(var), axis=-1) + jnp.log(determinant) + distance, weights, W, C
+        C, scores = product(inverse, self.cov), self._total(W * residuals[..., None], -2)
+        distance = self._total(weights * residuals**2) - _sandwich(scores, C)
+        return self._total(lax.log(var)) + jnp.log(determinant) + distance, weights, W, C
 
     def log_prob(self, y: Array) -> Array:
-        return -0.5 * (self._woodbury(y)[0] + _count(self.present, y.shape[-1]) * LOG_2PI)
+        present = 1.0 if self.present is None else self.present.astype(float)
+        count = self._total(jnp.broadcast_to(present, jnp.broadcast_shapes(y.shape, self.shape)))
+        return -0.5 * (self._woodbury(y)[0] + count * LOG_2PI)
 
     def expected_log_prob(self, truth: Self) -> Array:
         """As at the true mean, less half the trace of V⁻¹ times the true covariance."""
         deviance, weights, W, C = self._woodbury(truth.mean + jnp.zeros(self.shape))
         Z = truth.loadings + 0 * W
-        shared = _gram(W, Z)
-        on_loadings = _gram(Z, Z * weights[..., None]) - product(shared.mT, product(C, shared))
-        on_diagonal = jnp.sum(truth.var * weights, axis=-1) - jnp.sum(
-            C * _gram(W, W * truth.var[..., None]), axis=(-2, -1)
+        shared = self._gram(W, Z)
+        on_loadings = self._gram(Z, Z * weights[..., None]) - product(shared.mT, product(C, shared))
+        on_diagonal = self._total(truth.var * weights) - jnp.sum(
+            C * self._gram(W, W * truth.var[..., None]), axis=(-2, -1)
         )
         return -0.5 * (deviance + on_diagonal + jnp.sum(on_loadings * truth.cov, axis=(-2, -1)))
 
     def pivot(self, y: Array) -> Array:
+        if self.first_row is not None:
+            raise HolaError("Folded blocks have no pivot: make them without fold=True.")
         dense = product(
             product(self.loadings + 0 * y[..., None], self.cov),
             (self.loadings + 0 * y[..., None]).mT,
@@ -175,45 +188,16 @@ class LowRankNormal(Family):
         rank = self.cov.shape[-1]
         noise = jax.random.normal(key, (*shape[:-1], shape[-1] + rank))
         effects = jnp.sum(root_semidefinite(self.cov) * noise[..., None, :rank], axis=-1)
+        effects = effects if self.first_row is None else effects[..., self.first_row, :]
         shared = jnp.sum(self.loadings * effects[..., None, :], axis=-1)
         return self.mean + shared + jnp.sqrt(self.var) * noise[..., rank:]
 
 
-def _gram(a: Array, b: Array) -> Array:
-    return jnp.sum(a[..., :, None] * b[..., None, :], axis=-3)
+def _first_rows(folded: Array) -> Array:
+    if folded.ndim != 2:
+        raise HolaError(f"folded must be a matrix, as hola.blocks makes it, not {folded.shape}.")
+    return lax.cummax(jnp.where(folded[:, 0] == 2, 0, np.arange(len(folded))))
 
 
 def _sandwich(vector: Array, matrix: Array) -> Array:
     return jnp.sum(vector[..., :, None] * matrix * vector[..., None, :], axis=(-2, -1))
-
-
-def blocks(groups: object, data: Mapping[str, object]) -> dict[str, np.ndarray]:
-    """Long data as one row for each group, padded with zeros, and the entry "present".
-
-    Groups keep the order in which they first appear, and so do the rows in each.
-
-    >>> import hola
-    >>> hola.blocks(["a", "b", "a"], {"y": [1, 2, 3]})["y"]
-    array([[1., 3.],
-           [2., 0.]])
-    """
-    places: dict[object, int] = {}
-    labels = np.asarray(groups).tolist()
-    if np.ndim(labels) != 1 or not labels or any(x is None or x != x for x in labels):
-        raise HolaError("groups must have one value, and no missing one, for each row.")
-    codes = np.array([places.setdefault(label, len(places)) for label in labels])
-    sizes = np.bincount(codes)
-    within = np.empty(len(codes), int)
-    within[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - np.repeat(
-        np.cumsum(sizes) - sizes, sizes
-    )
-    wide = {}
-    for name, column in {**data, "present": np.ones(len(codes))}.items():
-        values = np.asarray(column, float)
-        if values.shape[:1] != codes.shape:
-            raise HolaError(
-                f"The entry {name!r} has shape {values.shape}, but there are {len(codes)} rows."
-            )
-        wide[name] = np.zeros((len(sizes), sizes.max(), *values.shape[1:]))
-        wide[name][codes, within] = values
-    return wide

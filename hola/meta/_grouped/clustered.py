@@ -175,19 +175,21 @@ def _three_levels(studies: Studies, design: Design, cluster: str, rho: float | N
         )
 
     def covariance(p: Arrays, k: int) -> np.ndarray:
-        v, shared = data["v"][k], rho or 0.0
+        v, shared = data["v"][k][data["present"][k] > 0], rho or 0.0
         return (
             np.diag((1 - shared) * v + p["within"])
             + shared * np.sqrt(np.outer(v, v))
             + p["between"]
         )
 
+    stated = {"rho": np.array(float(rho))} if rho else {}
     errors = f"with a correlation of {rho:g}" if rho else "as independent"
     return _shared(studies, design, {"cluster": cluster})(
         title=f"Three-level meta-analysis of {len(studies.y):,} effects in {groups:,} clusters: "
         f"{studies.measure}",
         model=three_levels.model,
-        data=data | ({"rho": np.array(float(rho))} if rho else {}),
+        data=data | stated,
+        folded=blocks(studies.table.texts(cluster), long, fold=True) | stated,
         components={f"variance {x} clusters": parameter(x) for x in ("between", "within")},
         groups=groups,
         leading=design.labels if design.labels == ["Intercept"] else [],

@@ -60,7 +60,7 @@ class Fitter:
         with self._locks[estimator]:
             if estimator not in self._fits:
                 self._fits[estimator] = setup.model.fit(
-                    setup.data, estimator, self.question.seed, labels=labels
+                    setup.folded or setup.data, estimator, self.question.seed, labels=labels
                 )
         return self._fits[estimator]
 

@@ -135,6 +135,7 @@ def mixed(
             family, linear_mixed.diagonal if diagonal else linear_mixed.model
         ),
         data=entries,
+        folded=blocks(table.texts(group), long, fold=True) if family == "normal" else None,
         terms=design.labels,
         components=covariance_components(names, diagonal) | {"residual variance": parameter("var")}
         if family == "normal"

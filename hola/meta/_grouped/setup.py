@@ -59,6 +59,7 @@ class Setup(Portable):
     description: str  # for the report
     df: Callable[[int], int] | None = None  # of a term's t test; None unless the model is normal
     covariance: Callable[[Arrays, int], np.ndarray] | None = None  # of a group, for CR2
+    folded: Mapping[str, np.ndarray] | None = None  # `data` with less padding, for the fits
 
 
 def check_grouped(X: np.ndarray, terms: Sequence[str], groups: int, column: str) -> None:
