@@ -21,7 +21,7 @@ def faster(
         what,
         duration(ours),
         f"{peer}: {duration(theirs)}",
-        f"{ratio:,.{int(ratio < 100)}f}× faster",
+        f"{ratio:,.{int(ratio < 100)}f}× as fast",
         target,
     )
 

@@ -34,7 +34,8 @@ def by_optimistix(problem: Problem, data: hola.Arrays) -> Array:
 
     def loss(u: Array, _: None) -> jax.Array:
         theta = jnp.where(bounded, lower + width * jnp.where(boxed, jnp.sin(u), u) ** 2, u)
-        return jnp.nan_to_num(-likelihood.loglik(theta, data), nan=np.inf)
+        value = likelihood.loglik(theta, data)
+        return jnp.where(jnp.isfinite(value), -value, np.inf)
 
     def search(start: Array) -> Array:
         root = jnp.sqrt(jnp.abs(start - lower) / width)
