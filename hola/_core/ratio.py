@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from hola._core.batch import only
+from hola._core.batch import invert, only, quadratic
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
@@ -17,6 +19,7 @@ from hola._status import FAILED, Status, flag, has
 from hola._types import Batch
 
 _ROUNDING = 1e-7, 1e-13  # of a maximum: absolute, and relative
+_AT_THE_ESTIMATE = 1e-4  # an |r| below which rounding spoils the derivative of √W
 
 
 class Ratio(NamedTuple):
@@ -58,7 +61,26 @@ def ratio(estimate: Estimate, interest: Interest, values: Batch) -> Ratio:
     if interest.index is not None:
         running = hat.diverging[:, interest.index]
         sign = xp.where(running != 0, running, sign)
-    return Ratio(sign * xp.sqrt(w), status, hat, centre, normal, tilde)
+    r = sign * xp.sqrt(w)
+    if xp is jnp:
+        r = _through_zero(r, centre - values, normal * ~hat.on_bound, hat.information, hat.on_bound)
+    return Ratio(r, status, hat, centre, normal, tilde)
+
+
+@jax.custom_jvp
+def _through_zero(r: Batch, gap: Batch, normal: Batch, information: Batch, held: Batch) -> Batch:
+    """r. At the estimate the derivative of √W is 0/0, and its limit is that of gap / se."""
+    return r
+
+
+@_through_zero.defjvp
+def _(primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[Batch, Batch]:
+    r, _, normal, information, held = primals
+    free = jnp.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), information)
+    variance = quadratic(invert(free), normal)
+    slope = jnp.where(variance > 0, variance**-0.5, 0.0)
+    near = magnitude(r) < _AT_THE_ESTIMATE
+    return _through_zero(*primals), jnp.where(near, slope * tangents[1], tangents[0])
 
 
 def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
