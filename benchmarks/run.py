@@ -7,8 +7,10 @@ import os
 import platform
 import shutil
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -64,6 +66,21 @@ def batches(r: Peers) -> Rows:
     yield faster("a 1,000-point r* profile", ours, "1,000 tests", theirs, "30×")
 
 
+def under_vmap(r: Peers) -> Rows:
+    data = work.meta_analyses(2000)
+
+    def mapped(vectorise: bool) -> Callable[[], object]:
+        test = jax.vmap(lambda d: hola.pure.test(META, d, "beta", 0.5))
+        with hola.options(vectorise=vectorise):
+            program = jax.jit(test).lower(data).compile()
+        return lambda: jax.block_until_ready(program(data))
+
+    with jax.enable_x64(True):
+        looped, vectorised = in_turns(timed(mapped(False), 2000), timed(mapped(True), 2000))
+    work_done = "`vmap` of `hola.pure.test`, each of 2,000 data sets, in a loop"
+    yield faster(work_done, looped, "vectorised", vectorised, "")
+
+
 def other_models(r: Peers) -> Rows:
     fit = weibull_regression.model.fit(work.LEUKAEMIA, draws=1000)
     test, interval, metafor = in_turns(
@@ -108,7 +125,7 @@ def scale(r: Peers) -> Rows:
 def main() -> None:
     sections = {
         section.__name__: section
-        for section in (batches, other_models, first_answers, grouped, scale)
+        for section in (batches, under_vmap, other_models, first_answers, grouped, scale)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="a JAX platform, such as gpu")

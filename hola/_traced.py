@@ -19,6 +19,7 @@ from hola._declaration import data as checks
 from hola._declaration.layout import FIXED
 from hola._declaration.likelihood import Likelihood
 from hola._effort import Effort
+from hola._execution import options
 from hola._inference.validity import stray_indices
 from hola._internals.derivatives import by_forward_mode
 from hola._settings import own_settings
@@ -68,14 +69,23 @@ class Setting(NamedTuple):
 
 def run(function: Callable[..., Result], setting: Setting, *arrays: object) -> Result:
     with own_settings():
-        return _compiled(function, setting, setting.likelihood.penalties, *arrays)
+        return _compiled(function, setting, _vectorises(), setting.likelihood.penalties, *arrays)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _vectorises() -> bool:
+    """Vectorised, every member takes as many steps as the slowest, at each level of the search.
+
+    So a loop is far quicker on a CPU. But it cannot be shared out over several devices.
+    """
+    chosen = options.current().vectorise
+    return jax.default_backend() != "cpu" or jax.device_count() > 1 if chosen is None else chosen
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _compiled(
-    function: Callable[..., Result], setting: Setting, _: Hashable, *arrays: object
+    function: Callable[..., Result], setting: Setting, vectorise: bool, _: Hashable, *arrays: object
 ) -> Result:
-    return by_forward_mode(functools.partial(function, setting))(*arrays)
+    return by_forward_mode(functools.partial(function, setting), vectorise)(*arrays)
 
 
 def _directly(

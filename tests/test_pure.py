@@ -38,13 +38,15 @@ def check_gradient(function, *point, step=1e-5):
 
 
 @pytest.mark.filterwarnings("ignore::hola.HolaWarning")
-def test_rstar_under_vmap_over_data_and_values():
+@pytest.mark.parametrize("vectorise", [None, pytest.param(True, marks=pytest.mark.long)])
+def test_rstar_under_vmap_over_data_and_values(vectorise):
     """Among these are fits on the bound, values in the gap at the estimate, and a missing value."""
     data = random_studies(0, 300, k=9)
     data["y"][7, 2] = np.nan
     fit = META.fit_many(data, ["y", "v"])
     values = np.where(np.arange(300) % 9, 0.0, np.nan_to_num(fit.params["beta"]) + 1e-4)
-    found = jax.jit(jax.vmap(lambda d, x: pure.test(META, d, "beta", x)))(data, values)
+    with hola.options(vectorise=vectorise):
+        found = jax.jit(jax.vmap(lambda d, x: pure.test(META, d, "beta", x)))(data, values)
     expected = fit.test("beta", values)
     assert np.asarray(found.statistic) == pytest.approx(expected.statistic, **AGREE)
     assert np.asarray(found.pvalue) == pytest.approx(expected.pvalue, **AGREE)
@@ -57,6 +59,25 @@ def test_derivatives_of_rstar_inside_and_on_the_bound():
     for data in DIURETICS, ON_THE_BOUND:
         check_gradient(z, data["y"], data["v"], np.float64(0.1), step=1e-6)
     assert META.fit(ON_THE_BOUND).status == Status.BOUNDARY
+
+
+@pytest.mark.long
+def test_derivatives_of_rstar_where_the_guard_looks_at_the_estimate():
+    """Central differences of step 1e-5 carry the fits' rounding, 1e-10, as an error of 1e-5."""
+    v, rng = DIURETICS["v"], np.random.default_rng(0)
+    y, way = 0.4 + rng.normal(size=(300, 9)) * np.sqrt(v + 0.1), rng.normal(size=9)
+    z = lambda y: pure.test(META, {"y": y, "v": v}, "beta").statistic
+    both = jax.jit(jax.vmap(jax.value_and_grad(z)))
+    expected = (both(y + 1e-5 * way)[0] - both(y - 1e-5 * way)[0]) / 2e-5
+    assert np.asarray(both(y)[1] @ way) == pytest.approx(np.asarray(expected), rel=1e-4, abs=2e-5)
+
+
+@pytest.mark.long
+def test_the_slope_of_r_through_the_estimate():
+    """With 7 events in 3.5 units of time it is (3.5 - 7 / rate) / r, and -3.5 / √7 at 2."""
+    r = lambda value: pure.test(RATE, COUNTS, "rate", value, "r").statistic
+    slopes = jax.vmap(jax.grad(r))(2 + np.array([0, 5e-5, 1e-4]))  # |r| = 1e-4 is at 7.6e-5
+    assert np.asarray(slopes) == pytest.approx(-3.5 / np.sqrt(7), rel=1e-4)
 
 
 @pytest.mark.parametrize(

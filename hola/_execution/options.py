@@ -55,7 +55,8 @@ def options(
         chunk: the most data sets in one call to a device.
         devices: a platform ("cpu", "gpu") or a list of JAX devices to shard batches over. The
             default is every device of JAX's default platform.
-        vectorise: run a chunk under `vmap` (the default on accelerators) and not in a loop.
+        vectorise: run a chunk under `vmap` (the default on accelerators) and not in a loop. It
+            also says which of the two a `vmap` of `hola.pure` does.
         cache: the folder for compiled kernels, or False for none.
         memory: the most bytes that a chunk may take on a device under `vmap`. The default is half
             of an accelerator's memory, or a quarter of the computer's.

@@ -10,22 +10,25 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from hola._internals.lapack import one_at_a_time
+from hola._internals.programs import looping
 from hola._types import Array
 
 Result = TypeVar("Result")
 
 
-def by_forward_mode(function: Callable[..., Result]) -> Callable[..., Result]:
+def by_forward_mode(function: Callable[..., Result], vectorise: bool) -> Callable[..., Result]:
     """`function`, whose derivative is its Jacobian in the arguments that vary, found forwards.
 
     A product with that matrix can be transposed. And a NaN in a branch that was not taken, which
-    would spoil a reverse pass, is selected away in a forward one.
+    would spoil a reverse pass, is selected away in a forward one. Unless told to `vectorise`,
+    `vmap` runs it, and its Jacobian, in a loop.
     """
 
     def whole(*arguments: object) -> Result:
         leaves, tree = jax.tree.flatten(arguments)
         flat = lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
-        wrapped = jax.custom_jvp(one_at_a_time(flat))
+        safe = one_at_a_time(flat)
+        wrapped = jax.custom_jvp(safe if vectorise else looping(safe))
 
         def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Result, Result]:
             varied = _varied(tangents)
@@ -48,7 +51,7 @@ def by_forward_mode(function: Callable[..., Result]) -> Callable[..., Result]:
                 return result, slopes
 
             mapped = jax.vmap(along, (0, *[None] * len(primals)), (None, -1))
-            result, jacobians = by_forward_mode(mapped)(np.eye(sizes[-1]), *primals)
+            result, jacobians = by_forward_mode(mapped, vectorise)(np.eye(sizes[-1]), *primals)
             change, rows = jnp.concatenate([tangents[k].ravel() for k in varied]), iter(jacobians)
             slope = lambda x: (
                 _defined(next(rows), x) @ change

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.extend import core
 
 from hola._types import Array
@@ -154,6 +155,18 @@ def replacing(
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return changed
+
+
+def looping(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, which `vmap` runs in a loop, also over values that it has captured."""
+
+    def looped(*arguments: object) -> Result:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        plain = lambda consts, leaves: evaluate(core.ClosedJaxpr(program.jaxpr, consts), *leaves)
+        results = sequential_vmap(plain)(list(program.consts), jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return looped
 
 
 class _Rewriter:
