@@ -14,7 +14,7 @@ import pytest
 from common import META, SAME, python, simulated, studies
 
 import hola
-from benchmarks.separation import short_ends
+from benchmarks.separation import highest, penalised, separated, short_ends
 
 Y = {"y": [1.0, 3.0]}
 
@@ -225,3 +225,13 @@ def test_indices_in_a_batch_fixed_in_the_code_or_clipped_on_purpose():
 
 def test_no_firth_interval_ends_short_on_separated_designs():
     assert short_ends(seed=7, count=5, rows=15, size=4) == (20, 0, 0)
+
+
+@pytest.mark.long
+def test_a_second_peak_is_found_where_w_meets_walds_statistic_by_chance():
+    """The search in NumPy stops after 60 steps of scoring, within 1e-5 of its peak."""
+    X, y = (x[6] for x in separated(np.random.default_rng(3), 100, rows=20, size=6))
+    fit = hola.models.logistic_regression.model.fit({"y": y, "X": X}, "mean")
+    top = penalised(X, y, fit.params["beta"][None])[0][0]
+    expected = 2 * (top - highest(X, y, 5, 3.8, np.random.default_rng(0)))
+    assert fit.test("beta[5]", 3.8).statistic ** 2 == pytest.approx(expected, abs=1e-4)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.batch import choose, invert, iterate, only, quadratic
+from hola._core.batch import choose, invert, iterate, namespace, only, quadratic
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.solve import Solver
@@ -21,9 +21,9 @@ _FIRST_STRIDE = 0.25  # as a share of the way from the estimate to the hypothesi
 _SHORTEST_STRIDE = 0.01
 _MOST_ROUNDS = 12
 _PARAMETERS_A_ROUND = 3  # there are more peaks in more dimensions
-# Where W is within this factor of Wald's statistic, the criterion is too near a quadratic to have
-# another peak. benchmarks/separation.py tries this.
-_NEARLY_QUADRATIC = 1.1
+# A criterion is too near a quadratic to have another peak where W is within this factor of Wald's
+# statistic, and the curvature has changed by less than this share. See benchmarks/separation.py.
+_NEARLY_QUADRATIC, _SAME_CURVATURE = 1.1, 0.6
 _UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
 _PROJECTIONS = 40  # Newton steps towards a constraint
 
@@ -158,8 +158,7 @@ def _highest(
 ) -> Constrained:
     """Follow the profile from the estimate; with a penalty, also try rounds of scattered starts."""
     xp, layout, hat = estimate.problem.xp, estimate.problem.layout, estimate.optimum
-    departure = magnitude(xp.log(2 * (hat.value - direct.optimum.value) / way.wald))
-    bent = ~(departure < np.log(_NEARLY_QUADRATIC)) & ~(way.wald < 0.01)
+    bent = ~_nearly_quadratic(hat, direct.optimum, way.wald)
     going = (has(direct.optimum.status, Status.NOT_CONVERGED) | bent) & estimate.usable
 
     def stride(walk: _Walk, solver: Solver, way: _Way, *more: object) -> _Walk:
@@ -196,6 +195,15 @@ def _highest(
     return iterate(
         scatter, _Scatter(going, zero, zero, best), estimate.solver, way, hat.theta, *more
     ).best
+
+
+def _nearly_quadratic(hat: Optimum, tilde: Optimum, wald: Batch) -> Batch:
+    """W alone can meet Wald's statistic by chance, so the curvature must agree too."""
+    xp = namespace(wald)
+    departure = magnitude(xp.log(2 * (hat.value - tilde.value) / wald))
+    change = invert(hat.information) @ (tilde.information - hat.information)
+    squares = (change * change.mT).sum(axis=(1, 2))  # of its eigenvalues
+    return (departure < np.log(_NEARLY_QUADRATIC)) & (squares < _SAME_CURVATURE**2) | (wald < 0.01)
 
 
 def _scattered(way: _Way, rounds: Batch, solver: Solver) -> Batch:
