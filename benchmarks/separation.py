@@ -75,7 +75,7 @@ def short_ends(seed: int, count: int, rows: int, size: int) -> tuple[int, int, i
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", type=int, default=100, help="of each shape; a fifth at 10 terms")
+    parser.add_argument("--designs", type=int, default=100, help="a shape; a fifth at 10 terms")
     count = parser.parse_args().designs
     for seed, (rows, size) in enumerate([(10, 3), (15, 4), (25, 4), (20, 6), (40, 6), (40, 10)]):
         ends, short, unsound = short_ends(seed, count if size < 10 else -(-count // 5), rows, size)
