@@ -53,9 +53,10 @@ def names():
             made = is_class and (thing is hola.Model or hasattr(thing, "log_prob"))
             found[path] = arguments(thing) if made or inspect.isfunction(thing) else None
             if is_class and not issubclass(thing, Exception | int):
+                pythons = dir(str) if issubclass(thing, str) else ()  # they vary with its version
                 for member in {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}:
                     value = getattr(thing, member, None)
-                    if not member.startswith("_"):
+                    if not member.startswith("_") and member not in pythons:
                         found[f"{path}.{member}"] = arguments(value) if callable(value) else None
     return found
 
