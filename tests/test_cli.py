@@ -24,7 +24,7 @@ def test_meta_from_standard_input_prints_strict_json():
     )
     result = parsed((done.returncode, done.stdout, done.stderr))
     assert (result["format"], result["k"], result["term"], done.stderr) == (1, 5, "Intercept", b"")
-    assert list(result["methods"]) == [key for key in hola.meta.METHODS if key != "near_optimal"]
+    assert list(result["methods"]) == list(hola.meta.METHODS)
     assert result["methods"]["rstar"]["lower"] == printed("-3.486215")
     assert result["methods"]["permutation"]["lower"] is None
 

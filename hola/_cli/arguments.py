@@ -132,15 +132,15 @@ def _reading(command: argparse.ArgumentParser) -> None:
         "--measure", help="or, rr or rd from counts; md, smd or rom from means; see the manual"
     )
     command.add_argument("--se-scale", choices=("log", "ratio"), help="of a ratio's standard error")
-    command.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
     named = command.add_argument_group("the column that holds")
     for role, meaning in COLUMN_FLAGS.items():
-        named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
+        if role != "label":  # every command has that
+            named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
 
 
 def _common(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help=_FILE)
-    command.add_argument("--sheet", help="of a workbook (default: the first with data)")
+    command.add_argument("--sheet", help="of a workbook (default: the first visible one with data)")
     command.add_argument(
         "--subset", metavar="CONDITION", help='such as "year > 1960"; it is run as Python code'
     )
@@ -151,6 +151,8 @@ def _common(command: argparse.ArgumentParser) -> None:
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
     command.add_argument("--seed", type=int, default=0, help="for simulation (default: 0)")
+    command.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
+    command.add_argument("--label", metavar="COLUMN", help=f"that holds {COLUMN_FLAGS['label']}")
     command.add_argument("--json", action="store_true", help="print JSON")
     command.add_argument("--output", metavar="CSV", help="also write the table to this file")
     command.add_argument(

@@ -19,7 +19,7 @@ from hola.meta._comparison import (
 from hola.meta._counts import COUNT_METHODS, count_methods, count_row
 from hola.meta._heterogeneity import heterogeneity
 from hola.meta._inputs import Column, check_estimable, named_table, prepare
-from hola.meta._methods import METHODS, NAMES, RESAMPLING, Batch
+from hola.meta._methods import EVERY_METHOD, METHODS, NAMES, RESAMPLING, Batch
 from hola.meta._report import python_call
 from hola.meta._rows import Subset
 from hola.meta._studies import Choices
@@ -62,8 +62,8 @@ def analyse(
         formula: such as "y ~ dose + C(design)", where `y` is the effect. It is run as code.
         term: the coefficient to test. The default is the last.
         null: its value under test, on the scale of the effect (so 0 for a log ratio).
-        methods: keys of `METHODS`, and for counts "mh" and "peto". The default is all but
-            "near_optimal", and beyond 200 studies no resampling.
+        methods: keys of `METHODS`, which are the default; "near_optimal"; and for counts "mh"
+            and "peto". Beyond 200 studies the default has no resampling.
         measure: "or", "rr" or "rd" from counts; "md", "smd" or "rom" from means; "irr", "rate",
             "proportion", "mean" or "z". For ready-made effects, it says what they are.
         subset: a condition such as "year > 1960", or a truth value for each row.
@@ -84,7 +84,7 @@ def analyse(
     [0.007, 0.158]
     """
     call = python_call(analyse, {k: v for k, v in locals().items() if k != "columns"} | columns)
-    table, given = named_table(data, columns | {"offset": offset}, subset)
+    table, given = named_table(data, columns | {"offset": offset}, subset, [subgroup])
     studies, design = prepare(
         table, formula, given, Choices(measure, se_scale, all_rows), [subgroup]
     )
@@ -98,9 +98,8 @@ def analyse(
         (studies.y - design.offset)[None], studies.v[None], design.X[None], design.labels, question
     )
     default = [m for m in METHODS if count <= _RESAMPLED_STUDIES or m not in RESAMPLING]
-    default.remove("near_optimal")  # it takes a few seconds to solve
     default[1:1] = count_methods(studies) if batch.plain and not design.offset.any() else []
-    keys = chosen(methods, list(METHODS), default, list(COUNT_METHODS))
+    keys = chosen(methods, list(EVERY_METHOD), default, list(COUNT_METHODS))
     counted = {
         m: count_row(m, studies, np.arange(count), question) for m in keys if m in COUNT_METHODS
     }

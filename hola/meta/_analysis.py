@@ -18,12 +18,13 @@ from hola.meta._funnel import Egger
 from hola.meta._groups import Groups, accumulating, leaving_one_out
 from hola.meta._headline import Headline
 from hola.meta._heterogeneity import Heterogeneity
-from hola.meta._methods import METHODS, Batch
+from hola.meta._methods import EVERY_METHOD, Batch
 from hola.meta._references import methods_paragraph
 from hola.meta._report import Report, data_as_read
 from hola.meta._studies import Studies
 from hola.meta._subgroups import Subgroups
 from hola.meta._tables.formula import Design, variables
+from hola.meta._tables.notes import omissions, remarks
 from hola.meta._tables.reader import Source, as_table
 from hola.meta._tables.writer import Record
 from hola.toolkit import Summary, check_level, number
@@ -65,7 +66,7 @@ class MetaAnalysis(Comparison):
             if key
             else []
         )
-        return said + ([self.subgroups.sentence] if self.subgroups else [])
+        return said + ([self.subgroups.sentence] if self.subgroups else []) + omissions(self.notes)
 
     @functools.cached_property
     def _data(self) -> classical.Data:
@@ -151,12 +152,12 @@ class MetaAnalysis(Comparison):
 
     def leave_one_out(self, methods: Methods = None) -> Groups:
         """The analysis without each study in turn, as one batch. By default: dl, reml and rstar."""
-        keys = chosen(methods, list(METHODS), _FOR_SENSITIVITY, list(COUNT_METHODS))
+        keys = chosen(methods, list(EVERY_METHOD), _FOR_SENSITIVITY, list(COUNT_METHODS))
         return leaving_one_out(self.studies, self.design, self.question, keys)
 
     def cumulative(self, order: str | None = None, methods: Methods = None) -> Groups:
         """The analysis as each study is added, in the order of a column or else of the file."""
-        keys = chosen(methods, list(METHODS), _FOR_SENSITIVITY, list(COUNT_METHODS))
+        keys = chosen(methods, list(EVERY_METHOD), _FOR_SENSITIVITY, list(COUNT_METHODS))
         return accumulating(self.studies, self.design, self.question, keys, order)
 
     def egger(self) -> Egger:
@@ -281,7 +282,14 @@ class MetaAnalysis(Comparison):
         read = data_as_read(studies.table, studies.labels, list(dict.fromkeys(used)), computed)
         tables = Summary.joined(*self._tables(), *extra)
         return Report(
-            self._title, self.headline, self.notes, figures, tables, read, methods, self.call
+            self._title,
+            self.headline,
+            remarks(self.notes),
+            figures,
+            tables,
+            read,
+            methods,
+            self.call,
         )
 
     @property
@@ -291,7 +299,7 @@ class MetaAnalysis(Comparison):
 
     def _table(self) -> Summary:
         top = Summary.of(self._title, notes=self.headline)
-        return Summary.joined(top, *self._tables(), Summary.of("", notes=self.notes))
+        return Summary.joined(top, *self._tables(), Summary.of("", notes=remarks(self.notes)))
 
     def _tables(self) -> list[Summary]:
         studies = self.studies

@@ -1,16 +1,19 @@
-"""Which column is what: the names that other software and people use, and each role's rule."""
+"""Which column is what. Every command matches its columns here, each with its own vocabulary."""
 
 import dataclasses
+import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from hola import HolaError
+from hola.meta._headings import words
 from hola.meta._inferred import Inferred, infer
 from hola.meta._measures import Layout
-from hola.meta._tables.table import Table
+from hola.meta._tables.notes import Omission
+from hola.meta._tables.table import Table, is_absent, key
 from hola.toolkit import check_choice, quoted
 
 _LOGGED = " ".join(f"{log}{r}" for log in ("log", "ln") for r in ("or", "rr", "hr", "irr"))
@@ -60,7 +63,19 @@ ALIASES = {
 }
 FLAGGED = ("effect", "variance", "se", "weight", "ratio", "lower", "upper", "label")
 _POSITIVE = ("variance", "var_eta", "var_xi", "se", "weight", "ratio", "time", "sd", "n")
+_COUNTS = ("events", "nonevents", "n", "tp", "fn", "tn", "fp", "diseased", "healthy")
 _NOUNS = {"se": "standard error", "sd": "standard deviation", "n": "sample size", "var": "variance"}
+
+
+class Vocabulary(NamedTuple):
+    """The roles that one command reads."""
+
+    command: str
+    aliases: Mapping[str, Sequence[str]]  # the conventional names of each role's column
+    phrases: Mapping[str, Sequence[str]] = {}  # words that give the role to any heading with them
+
+
+META = Vocabulary("meta", ALIASES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,12 +86,13 @@ class Columns:
     given: Mapping[str, str]
     inferred: Inferred
     ignored: frozenset[str] = frozenset()
+    vocabulary: Vocabulary = META
 
     @classmethod
-    def of(cls, table: Table, given: Mapping[str, str]) -> Self:
+    def of(cls, table: Table, given: Mapping[str, str], vocabulary: Vocabulary = META) -> Self:
         inferred, named = infer(table), dict[str, str]()
         for role, name in given.items():
-            check_choice("column role", role, ALIASES)
+            check_choice("column role", role, vocabulary.aliases)
             name = inferred.table.named(name)
             # To name a column of cells such as 12/50 is to name each of its parts.
             quantity, _, arm = role.partition("_")
@@ -84,7 +100,7 @@ class Columns:
             if quantity in ("effect", "ratio") and parts:
                 parts[role] = parts.pop(next(iter(parts)))
             named |= parts | {role: parts.get(role, name)}
-        return cls(inferred.table, named, inferred)
+        return cls(inferred.table, named, inferred, vocabulary=vocabulary)
 
     def candidates(self, role: str, conventional: bool = False) -> list[str]:
         if role in self.given:
@@ -92,8 +108,10 @@ class Columns:
         if role in self.ignored:
             return []
         taken = {*self.given.values(), *self.inferred.parts}
-        found = [c for alias in ALIASES[role] for c in self.table.matching(alias) if c not in taken]
-        guessed = [name for name in self.inferred.roles.get(role, ()) if name not in taken]
+        aliases = self.vocabulary.aliases.get(role, ())
+        found = [c for alias in aliases for c in self.table.matching(alias) if c not in taken]
+        guessed = [*self.inferred.roles.get(role, ()), *self._by_phrase(role)]
+        guessed = [name for name in dict.fromkeys(guessed) if name not in taken]
         rests = self.inferred.rests  # having named one outcome's column, one has named its others
         chosen = {rests.get(name) for name in self.given.values()}
         guessed = [name for name in guessed if rests.get(name) in chosen] or guessed
@@ -105,8 +123,18 @@ class Columns:
         same = lambda name: self.table.columns[name] == self.table.columns[found[0]]
         return [name for k, name in enumerate(found) if k == 0 or not same(name)]
 
-    def has(self, role: str) -> bool:
-        return bool(self.candidates(role))
+    def _by_phrase(self, role: str) -> list[str]:
+        """A share, such as "TP rate" or "TP (%)", is no count."""
+        spaced = {name: f" {' '.join(words(name))} " for name in self.table.columns}
+        return [
+            name
+            for phrase in self.vocabulary.phrases.get(role, ())
+            for name, text in spaced.items()
+            if f" {phrase} " in text and not re.search(" (%|percent|rate|ratio) ", text)
+        ]
+
+    def has(self, *roles: str) -> bool:
+        return all(self.candidates(role) for role in roles)
 
     def has_one(self, role: str) -> bool:
         return len(self.candidates(role)) == 1
@@ -134,7 +162,7 @@ class Columns:
     def values(self, role: str) -> np.ndarray:
         """The role's numbers, checked; NaN where missing, as in an arm with nobody in it."""
         name, kind = self.name(role), role.removesuffix("_treated").removesuffix("_control")
-        whole = kind in ("events", "nonevents", "n")
+        whole = kind in _COUNTS
         values = self.table.numbers(name, whole)
         size = "n" + role.removeprefix(kind)
         if kind in ("n", "sd", "se", "time") and self.has_one(size):
@@ -146,8 +174,25 @@ class Columns:
             self.table.require(~(values < 0), name, "a count cannot be negative")
         return values
 
+    def unread(self, used: Iterable[str]) -> list[Omission]:
+        """A note on the filled columns that are numbered like one that was used, as a third arm."""
+        used = set(used)
+        stem = lambda name: key(re.sub(r"\d+", "", name))
+        numbered = {stem(name) for name in used if re.search(r"\d", name)}
+        plain = {key(name) for name in used}
+        left = [
+            name
+            for name, cells in self.table.columns.items()
+            if name not in used and name not in self.inferred.parts and re.search(r"\d", name)
+            if stem(name) in numbered or key(name).rstrip("0123456789") in plain
+            if not all(map(is_absent, cells))
+            if not any(cells == self.table.columns.get(other) for other in used)
+        ]
+        said = f"Not read, though numbered like a column that was: {quoted(left)}."
+        return [Omission(said)] if left else []
+
     def unknown_layout(self, wanted: str) -> HolaError:
-        if arms := self.inferred.unnamed_arms:
+        if (arms := self.inferred.unnamed_arms) and self.vocabulary is META:
             roles = lambda a, b: flags(
                 {f"{q}_treated": c for q, c in a.items()}
                 | {f"{q}_control": c for q, c in b.items()}
@@ -156,7 +201,8 @@ class Columns:
                 "There are two arms, and their headings do not say which was treated.",
                 {f"treated: {next(iter(a.values()))}": roles(a, b) for a, b in (arms, arms[::-1])},
             )
-        found = {r: self.name(r) for r in ALIASES if r != "label" and self.has_one(r)}
+        known = self.vocabulary.aliases
+        found = {r: self.name(r) for r in known if r != "label" and self.has_one(r)}
         seen = f" Recognised: {describe(found)}." if found else ""
         return HolaError(
             f"Cannot tell what the columns {quoted(self.table.columns, 30)} are.{seen} {wanted}"
@@ -167,7 +213,8 @@ class Columns:
         lines = []
         for meaning, own in readings.items():
             kept = {role: name for role, name in self.given.items() if name not in own}
-            lines.append(f"  {command(self.table, [*flags(kept), *own])}  # {meaning}")
+            run = command(self.table, [*flags(kept), *own], self.vocabulary.command)
+            lines.append(f"  {run}  # {meaning}")
         return HolaError("\n".join([f"{doubt} Run one of:", *lines]))
 
 
@@ -176,8 +223,8 @@ def flags(roles: Mapping[str, str]) -> list[str]:
     return [word for pair in named for word in pair]
 
 
-def command(table: Table, arguments: Sequence[str]) -> str:
-    return shlex.join(["hola", "meta", *(table.source or ["FILE"]), *arguments])
+def command(table: Table, arguments: Sequence[str], name: str = "meta") -> str:
+    return shlex.join(["hola", name, *(table.source or ["FILE"]), *arguments])
 
 
 def describe(roles: Mapping[str, str]) -> str:

@@ -25,9 +25,11 @@ from hola.meta._comparison import (
 )
 from hola.meta._measures import CELLS, COUNTS, RATES
 from hola.meta._references import cited
+from hola.meta._repeats import warned_of_repeats
 from hola.meta._report import Report, data_as_read, python_call
 from hola.meta._rows import Subset, read_roles, recognise, study_table
 from hola.meta._scatter import control_rate_plot
+from hola.meta._tables.notes import omissions, remarks
 from hola.meta._tables.reader import Source
 from hola.models.control_rate import model
 from hola.toolkit import Summary, check_choice, collect_warnings, number, quoted, together
@@ -88,12 +90,15 @@ def log_risks(
     return y @ change.T, (change * variances[..., None, :]) @ change.T
 
 
-def read_arms(columns: Columns, form: str) -> Arms:
+def read_arms(columns: Columns, form: str, all_rows: bool = False) -> Arms:
     check_choice("form", form, ("rate", "ratio"))
     roles = columns.first_layout([_GIVEN, RATES, COUNTS, CELLS])
     if roles is None:
         raise columns.unknown_layout(_WANTED)
-    reading = read_roles(columns, roles)
+    reading = read_roles(columns, roles, (), all_rows)
+    label = columns.name("label") if columns.has("label") else None
+    table = warned_of_repeats(reading.table, label, list(reading.columns.values()), of="crr")
+    reading = reading._replace(table=table)
     (table, values, names, _), labels = reading, reading.labels
     notes, read = list(table.notes), data_as_read(table, labels, list(names.values()), {})
     if roles == _GIVEN:
@@ -196,12 +201,19 @@ class ControlRate(Comparison):
         tables = Summary.joined(self._heading(), self._methods_table())
         title = f"Control rate regression of {self.k:,} studies"
         return Report(
-            title, [self.verdict], self.notes, figures, tables, self.arms.read, methods, self.call
+            title,
+            [self.verdict, *omissions(self.notes)],
+            remarks(self.notes),
+            figures,
+            tables,
+            self.arms.read,
+            methods,
+            self.call,
         )
 
     def _table(self) -> Summary:
-        notes = Summary.of("", notes=self.notes)
-        return Summary.joined(self._heading(), self._methods_table(), notes)
+        left_out, notes = (Summary.of("", notes=kind(self.notes)) for kind in (omissions, remarks))
+        return Summary.joined(self._heading(), left_out, self._methods_table(), notes)
 
     def _heading(self) -> Summary:
         eta, xi = self.axis_names
@@ -226,6 +238,7 @@ def control_rate(
     subset: Subset = None,
     seed: int = 0,
     replicates: int = REPLICATES,
+    all_rows: bool = False,
     **columns: str,
 ) -> ControlRate:
     """Test the slope of the treated risk on the true control risk.
@@ -243,7 +256,7 @@ def control_rate(
     """
     given = dict(locals())
     call = python_call(control_rate, {k: v for k, v in given.items() if k != "columns"} | columns)
-    arms = read_arms(recognise(study_table(data, subset), columns), form)
+    arms = read_arms(recognise(study_table(data, subset), columns, all_rows), form, all_rows)
     if len(arms.y) < 3:
         raise HolaError(
             f"tau2 (τ²) cannot be estimated: it needs 3 studies or more, not {len(arms.y)}."

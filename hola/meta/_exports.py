@@ -8,6 +8,7 @@ import numpy as np
 
 from hola import HolaError
 from hola.meta._columns import Columns, command
+from hola.meta._tables.notes import Omission
 from hola.meta._tables.numbers import is_missing, readings
 from hola.meta._tables.table import Table
 from hola.toolkit import quoted
@@ -99,7 +100,7 @@ def _without_headings(table: Table) -> Table:
     table = table.take(np.array(kept)).with_column(OUTCOME, [titles[outcome[k]] for k in kept])
     if subgroup and not table.matching("Subgroup"):
         table = table.with_column("Subgroup", [subgroup.get(k, "") for k in kept])
-    return table.noting(note)
+    return table.noting(Omission(note))
 
 
 def one_outcome(columns: Columns) -> Columns:

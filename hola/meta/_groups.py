@@ -22,13 +22,14 @@ from hola.meta._comparison import (
 )
 from hola.meta._counts import COUNT_METHODS
 from hola.meta._inputs import Column, named_table, prepare
-from hola.meta._methods import METHODS, NAMES
+from hola.meta._methods import EVERY_METHOD, NAMES
 from hola.meta._references import cited
 from hola.meta._report import Report, data_as_read, python_call
 from hola.meta._rows import Subset
 from hola.meta._sets import Group, Members, analyse_sets, by_value
 from hola.meta._studies import Choices, Studies
 from hola.meta._tables.formula import Design
+from hola.meta._tables.notes import omissions, remarks
 from hola.meta._tables.reader import Source
 from hola.meta._tables.table import Table
 from hola.meta._tables.writer import Record, as_csv, strict
@@ -104,7 +105,9 @@ class Groups(Shown):
         )
         title = self.title or f"{len(self.groups):,} meta-analyses by {self.by}"
         tables = dataclasses.replace(self, notes=())._table(None)
-        return Report(title, [], self.notes, {}, tables, read, methods, self.call)
+        return Report(
+            title, omissions(self.notes), remarks(self.notes), {}, tables, read, methods, self.call
+        )
 
     def _table(self, most: int | None = _SHOWN) -> Summary:
         records, names = self.records(), ("estimate", "lower", "upper", "tau2")
@@ -123,10 +126,11 @@ class Groups(Shown):
             f"{len(self.groups):,} meta-analyses by {self.by}: {self.studies.measure}\n"
             f"Columns: {describe(self.studies.columns)}"
         )
+        title = "\n".join([title, *omissions(self.notes)])
         title += f"\nTests of {self.question}, with {percent(self.question.level)} intervals"
         more = f"The first {most} of {len(records):,} rows. --output and --json give them all."
         advice = f"The recommended method is {RECOMMENDED}." * (not self.title)
-        notes = [more * (len(rows) < len(records)), advice, *self.notes]
+        notes = [more * (len(rows) < len(records)), advice, *remarks(self.notes)]
         return Summary.of(title, header, rows, notes, left=2)
 
 
@@ -162,7 +166,7 @@ def analyse_groups(
     call = python_call(
         analyse_groups, {k: v for k, v in locals().items() if k != "columns"} | columns
     )
-    table, given = named_table(data, columns | {"offset": offset}, subset)
+    table, given = named_table(data, columns | {"offset": offset}, subset, [by])
     by, choices = table.named(by), Choices(measure, se_scale, all_rows)
     if _exports.source(table):
         studies, sets, unread = _outcome_by_outcome(table, by, formula, given, choices)
@@ -175,7 +179,7 @@ def analyse_groups(
     question = Question(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
-    keys = chosen(methods, list(METHODS), _DEFAULT, list(COUNT_METHODS))
+    keys = chosen(methods, list(EVERY_METHOD), _DEFAULT, list(COUNT_METHODS))
     groups = analyse_sets(sets, question, keys) | unread
     if all(group.cause for group in groups.values()):
         name, group = next(iter(groups.items()))
@@ -210,7 +214,7 @@ def _outcome_by_outcome(
                 unread[name] = Group(len(rows), {}, {}, str(error))
             else:
                 sets[name] = Members(studies, design, np.arange(len(studies.y)))
-                notes += [f"{name}: {note}" for note in studies.notes]
+                notes += [type(note)(f"{name}: {note}") for note in studies.notes]
                 unread.pop(name, None)
                 break
     if not sets:

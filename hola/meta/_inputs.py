@@ -19,7 +19,7 @@ Column = str | Sequence[float] | np.ndarray | None  # a name, or the values them
 
 
 def named_table(
-    data: Source, given: Mapping[str, Column], subset: Subset
+    data: Source, given: Mapping[str, Column], subset: Subset, groupings: Iterable[str | None] = ()
 ) -> tuple[Table, dict[str, str]]:
     """The rows asked for, with a column for each role that was given as values."""
     table, names = as_table(data), {}
@@ -28,7 +28,7 @@ def named_table(
             names[role] = values
         elif values is not None:
             table, names[role] = table.with_column(f"given {role}", values), f"given {role}"
-    return study_table(table, subset), names
+    return study_table(table, subset, groupings), names
 
 
 def prepare(

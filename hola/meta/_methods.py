@@ -23,7 +23,7 @@ from hola.meta._counts import COUNT_METHODS
 from hola.models import meta_analysis, meta_regression
 from hola.toolkit import find_roots, percent, random_numbers
 
-METHODS = {
+EVERY_METHOD = {
     "fe": "Fixed effects",
     "dl": "DerSimonian-Laird",
     "eb": "Empirical Bayes",
@@ -42,7 +42,24 @@ METHODS = {
     "resampling": "Residual resampling",
     "double_resampling": "Double resampling",
 }
-NAMES = METHODS | COUNT_METHODS
+
+
+class _Unasked(dict[str, str]):
+    """It lists the methods that run unasked, and can also look up those that must be named."""
+
+    def __missing__(self, key: str) -> str:
+        return EVERY_METHOD[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in EVERY_METHOD
+
+    def get(self, key: str, default: str | None = None) -> str | None:  # type: ignore[override]
+        return EVERY_METHOD.get(key, default)
+
+
+# The nearly optimal test takes a few seconds to solve.
+METHODS = _Unasked({key: name for key, name in EVERY_METHOD.items() if key != "near_optimal"})
+NAMES = EVERY_METHOD | COUNT_METHODS
 RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from hola import HolaError
 from hola.meta import _exports, _summaries
-from hola.meta._columns import Columns
+from hola.meta._columns import META, Columns, Vocabulary
 from hola.meta._tables import formula
+from hola.meta._tables.factors import filled_down
+from hola.meta._tables.notes import Omission
 from hola.meta._tables.numbers import is_missing
 from hola.meta._tables.reader import Source, as_table
 from hola.meta._tables.table import Table, is_absent
@@ -17,23 +19,33 @@ from hola.meta._tables.table import Table, is_absent
 Subset = str | Sequence[bool] | np.ndarray | None
 
 
-def study_table(data: Source, subset: Subset) -> Table:
-    """A truth value for each row refers to the file; a condition may name an export's outcome."""
+def study_table(data: Source, subset: Subset, groupings: Iterable[str | None] = ()) -> Table:
+    """The rows asked for. The columns `groupings` may name each group on its first row alone.
+
+    A truth value for each row refers to the file; a condition may name an export's outcome.
+    """
+    table = as_table(data)
+    table = filled_down(table, [found for x in groupings if x for found in table.matching(x)])
     if isinstance(subset, str):
-        return formula.subset(_exports.study_rows(as_table(data)), subset)
-    return _exports.study_rows(formula.subset(as_table(data), subset))
+        return formula.subset(_exports.study_rows(table), subset)
+    return _exports.study_rows(formula.subset(table, subset))
 
 
-def recognise(table: Table, given: Mapping[str, str | None], all_rows: bool = False) -> Columns:
+def recognise(
+    table: Table,
+    given: Mapping[str, str | None],
+    all_rows: bool = False,
+    vocabulary: Vocabulary = META,
+) -> Columns:
     """The table's columns by role, without the rows whose labels say that they are summaries."""
     named = {role: name for role, name in given.items() if name is not None}
-    columns = Columns.of(table, named)
+    columns = Columns.of(table, named, vocabulary)
     labels = [columns.table.texts(name) for name in _label_columns(columns)]
     said = {k: x[k] for x in labels for k in range(len(table)) if _summaries.says_summary(x[k])}
     if said and not all_rows:
         if len(said) == len(table):  # then the column holds something else, such as the outcome
             return _exports.one_outcome(columns)
-        columns = Columns.of(_without(table, said, "its label says so"), named)
+        columns = Columns.of(_without(table, said, "its label says so"), named, vocabulary)
     return _exports.one_outcome(columns)
 
 
@@ -47,8 +59,10 @@ def _label_columns(columns: Columns) -> list[str]:
 def _without(table: Table, rows: Mapping[int, str], reason: str) -> Table:
     named = "; ".join(f"{table.place(k)}, {label!r}" for k, label in list(rows.items())[:10])
     return table.take(np.setdiff1d(np.arange(len(table)), list(rows))).noting(
-        f"Left out as a pooled result and not a study, because {reason}: {named}. "
-        "--all-rows keeps it."
+        Omission(
+            f"Left out as a pooled result and not a study, because {reason}: {named}. "
+            "--all-rows keeps it."
+        )
     )
 
 
@@ -76,6 +90,12 @@ class Reading(NamedTuple):
             [self.given_labels[k] for k in kept],
         )
 
+    def without_totals(self) -> "Reading":
+        """For values that are counts: without the rows that add up others."""
+        counts = np.nan_to_num(np.transpose([self.values[role] for role in self.columns]))
+        totals = _summaries.sums_of_others(counts, self.given_labels)
+        return self.without(totals, "it adds up other rows")
+
 
 def read_roles(
     columns: Columns, roles: Sequence[str], also: Iterable[str] = (), all_rows: bool = False
@@ -88,17 +108,14 @@ def read_roles(
     for name in also:
         lacks = is_missing if table.is_numeric(name) else is_absent
         missing[name] = np.array([lacks(cell) for cell in table.columns[name]])
-    table, kept = table.without_missing(missing)
+    table, kept = table.noting(*columns.unread(missing)).without_missing(missing)
     labels = table.texts(columns.name("label")) if columns.has("label") else [""] * len(kept)
     found = Reading(table, {role: x[kept] for role, x in values.items()}, names, labels)
     events = [found.values[role] for role in roles if role.startswith("events")]
     if events and not np.any(events):
         where = "either arm of any study" if len(events) > 1 else "any study"
         raise HolaError(f"There are no events in {where}, so no effect can be estimated.")
-    if all_rows or not events:
-        return found
-    counts = np.transpose([found.values[role] for role in roles])
-    return found.without(_summaries.sums_of_others(counts, labels), "it adds up other rows")
+    return found if all_rows or not events else found.without_totals()
 
 
 def _add_totals(columns: Columns, values: dict[str, np.ndarray]) -> None:

@@ -20,12 +20,12 @@ from hola.meta._measures import (
     RATE,
     Layout,
 )
-from hola.meta._repeats import repeats_warning
+from hola.meta._repeats import warned_of_repeats
 from hola.meta._rows import Reading, Subset, noting, read_roles, recognise, study_table
 from hola.meta._scales import on_the_right_scale, stated_ratio
 from hola.meta._tables.reader import Source
 from hola.meta._tables.table import Table, key
-from hola.toolkit import check_choice, quoted, warn
+from hola.toolkit import check_choice, quoted
 
 _YIELDS = LAYOUTS | LAST_RESORTS
 _WANTED = (
@@ -80,11 +80,8 @@ class Studies:
         ]
 
     def warned_of_repeats(self, by: str | None = None) -> "Studies":
-        text = repeats_warning(self.table, self.label_column, list(self.columns.values()), by)
-        if text is None:
-            return self
-        warn(text)
-        return dataclasses.replace(self, table=self.table.noting(text))
+        table = warned_of_repeats(self.table, self.label_column, list(self.columns.values()), by)
+        return dataclasses.replace(self, table=table)
 
     def __repr__(self) -> str:
         return f"{len(self.y):,} studies: {self.measure}, from {describe(self.columns)}"

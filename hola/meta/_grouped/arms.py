@@ -1,249 +1,291 @@
 """A network's file, with a row for each arm, contrast or trial, as each trial's contrasts."""
 
-import itertools
-from collections.abc import Mapping
+import collections
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from hola import HolaError
-from hola.meta._columns import ALIASES
-from hola.meta._grouped.plain import Roles, stacked
-from hola.meta._measures import MEASURES
+from hola.meta._columns import ALIASES, Columns, command
+from hola.meta._grouped import contrasts
+from hola.meta._grouped.pairs import from_pairs, pair_columns
+from hola.meta._grouped.trials import (
+    ARMS,
+    Grouping,
+    Trial,
+    Trials,
+    groupings,
+    study_columns,
+    with_treatments_checked,
+)
+from hola.meta._grouped.wide import stacked
+from hola.meta._measures import MEASURES, Layout
+from hola.meta._repeats import one_value
 from hola.meta._rows import recognise
-from hola.meta._studies import Choices, to_studies
-from hola.meta._tables.factors import level_key, with_one_spelling
-from hola.meta._tables.numbers import Cell
+from hola.meta._studies import Choices
+from hola.meta._tables.factors import is_year, with_one_spelling
+from hola.meta._tables.notes import Omission
 from hola.meta._tables.table import Table, is_absent, key
 from hola.toolkit import check_choice, quoted, warn
 
-_TREATMENT = "treatment treat trt t tx intervention drug"
-ROLES = {
-    "study": "study studlab study_id trial trial_id id author",
-    "treatment": f"{_TREATMENT} arm",
-    "treatment1": " ".join(name + "1" for name in _TREATMENT.split()),
-    "treatment2": " ".join(name + "2" for name in _TREATMENT.split()) + " comparator control",
-    "events": "events event xi x r responders cases deaths death",
-    "n": "n ni total size sample_size randomized randomised patients",
-    "time": "time ti person_time person_years exposure",
-    "mean": "mean mi m y diff change",
-    "sd": "sd sdi std_dev",
-    "se": "se sei std_err",
+_LAYOUTS: dict[Layout, tuple[str, ...]] = {  # with the measures that each gives
+    ("events", "n"): ("or", "rr", "rd"),
+    ("events", "time"): ("irr",),
+    ("mean", "sd", "n"): ("md", "smd"),
+    ("mean", "se"): ("md",),
 }
-_UNEVEN = 0.1  # standard errors by which a trial's contrasts may fail to add up, as in rounding
+_DIFFERENCES = [name for name in ("diff", "difference", *ALIASES["effect"]) if name != "y"]
+_WANTED = (
+    "A network needs a study and a treatment, with events and n, with events and time, or with a "
+    "mean, sd and n; or treat1 and treat2, with an effect and its standard error. --column "
+    "ROLE=NAME names them."
+)
 
 
-class Trial(NamedTuple):
-    name: str
+class Arms(NamedTuple):
+    """A row for each arm."""
+
+    table: Table
     treatments: list[str]
-    y: np.ndarray  # each later arm, less the first
-    V: np.ndarray
-
-
-class Trials(NamedTuple):
-    trials: list[Trial]
-    measure: str  # its key
+    grouping: Grouping
+    values: dict[str, np.ndarray]  # by role
     columns: dict[str, str]
-    notes: list[str]
 
 
 def read_trials(table: Table, given: Mapping[str, str], choices: Choices) -> Trials:
-    own = {
-        role: name for role, name in given.items() if role in ("study", "treatment1", "treatment2")
-    }
-    roles, others = Roles(table, ROLES, own), {r: name for r, name in given.items() if r not in own}
-    by_contrast = roles.has("treatment1", "treatment2")
-    long = stacked(table, _TREATMENT.split()) if by_contrast and "treatment1" not in own else None
+    pair = pair_columns(table, given)
     ready = any(table.matching(x) for role in ("effect", "ratio") for x in ALIASES[role])
-    if long is not None and not ready and not others.keys() - ROLES.keys():
-        if not roles.has("study"):
-            long = long.with_column("study", long.rows)
-        if (arms := Roles(long, ROLES, given)).has("n") or arms.has("mean"):
-            return _from_arms(arms, choices.measure, long.rows if _one_row_each(roles) else None)
-    if by_contrast:
-        return _from_contrasts(roles, others, choices)
-    return _from_arms(Roles(table, ROLES, given), choices.measure, None)
+    ready |= bool(given.keys() & {"effect", "ratio"})
+    if not (pair and ready) and (wide := stacked(table, given)):
+        long, roles = wide
+        if roles.keys() <= {*ARMS.aliases, "study"}:
+            columns = _recognised(long, roles, choices)
+            if not pair or _layout(columns, choices.measure):
+                return _from_arms(columns, roles, choices, wide=True)
+    if pair:
+        return from_pairs(table, pair, given, choices)
+    return _from_arms(_recognised(table, given, choices), given, choices, wide=False)
 
 
-def _one_row_each(roles: Roles) -> bool:
-    """In a table with columns for each arm, rows that share a study may be its pairs of arms."""
-    if not roles.has("study"):
-        return True
-    counts = [len(set(roles.table.texts(name))) for name in roles.candidates("study")]
-    return max(counts) == len(roles.table)
+def _recognised(table: Table, given: Mapping[str, str], choices: Choices) -> Columns:
+    """With the roles that only their neighbours can tell: differences, and the events."""
+    roles = {"mean" if role == "effect" else role: name for role, name in given.items()}
+    roles = {role: name for role, name in roles.items() if role not in ("study", "label")}
+    roles |= {"label": found[0][0]} if (found := study_columns(table, given)) else {}
+    columns = recognise(table, roles, choices.all_rows, ARMS)
+    if columns.has("events") or columns.candidates("mean", True):
+        return columns
+    differences = [name for alias in _DIFFERENCES for name in table.matching(alias)]
+    if differences and columns.has("se"):
+        guessed = {"mean": differences[0]}
+    else:
+        guessed = {} if columns.has("mean") else _lone_events(columns)
+    return dataclasses.replace(columns, given={**columns.given, **guessed})
 
 
-def _study_column(roles: Roles, treatments: list[str]) -> str:
-    """Of `id`, `study` and `author`, the one that best groups the rows into trials."""
-
-    def faults(name: str) -> int:
-        names = roles.table.texts(name)
-        alone = np.sum(np.unique(names, return_counts=True)[1] == 1)
-        return int(alone) + len(names) - len(set(zip(names, treatments, strict=True)))
-
-    roles.used["study"] = min(roles.candidates("study"), key=faults)
-    return roles.used["study"]
-
-
-def _guess_events(roles: Roles) -> None:
-    """Beside a sample size, a lone column of counts that never exceed it."""
-    table, taken = roles.table, {name for role in ROLES for name in roles.candidates(role)}
-    n = roles.numbers("n", -1, True)
-    numeric = [
-        x for x in table.columns if x not in taken and key(x) != "year" and table.is_numeric(x)
-    ]
+def _lone_events(columns: Columns) -> dict[str, str]:
+    """Beside sample sizes or person-time, a lone column of counts that never exceed the sizes."""
+    if not (columns.has("n") or columns.has("time")):
+        return {}
+    table = columns.table
+    taken = {name for role in ARMS.aliases for name in columns.candidates(role)}
+    taken |= {name for names in study_columns(table, {}) for name in names}
+    taken |= {name for name in table.columns if is_year(name) or key(name) in ("na", "narms")}
+    most = columns.values("n") if columns.has("n") else np.inf
+    numeric = [name for name in table.columns if name not in taken and table.is_numeric(name)]
     counts = {name: np.nan_to_num(table.numbers(name, True)) for name in numeric}
-    fitting = [name for name, x in counts.items() if np.all((x % 1 == 0) & (x >= 0) & ~(x > n))]
+    fitting = [
+        x for x, k in counts.items() if k.any() and np.all((k % 1 == 0) & (k >= 0) & ~(k > most))
+    ]
     if len(fitting) > 1:
-        raise HolaError(
-            f"The columns {quoted(fitting)} could each be the events. Name one: --column "
-            "events=NAME."
+        raise columns.two_readings(
+            f"The columns {quoted(fitting)} could each be the events.",
+            {repr(name): ["--column", f"events={name}"] for name in fitting[:6]},
         )
-    roles.given |= {"events": fitting[0]} if fitting else {}
+    return {"events": fitting[0]} if fitting else {}
 
 
-def _from_arms(roles: Roles, measure: str | None, rows: np.ndarray | None) -> Trials:
-    """`rows` tell the trials apart, where each has one row of the file."""
-    if roles.has("n") and not (roles.has("events") or roles.has("mean")):
-        _guess_events(roles)
-    layouts = {
-        ("events", "n"): ("or", "rr", "rd"),
-        ("events", "time"): ("irr",),
-        ("mean", "sd", "n"): ("md", "smd"),
-        ("mean", "se"): ("md",),
-    }
-    if measure is not None:
-        check_choice(
-            "measure", measure := measure.lower(), [m for x in layouts.values() for m in x]
-        )
-    layout = next((x for x in layouts if roles.has(*x) and measure in (None, *layouts[x])), None)
-    if layout is None or not roles.has("study", "treatment"):
-        raise HolaError(
-            f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A network needs "
-            "a study and a treatment, with events and n or with a mean, sd and n; or treat1 and "
-            "treat2, with an effect and its standard error. --column ROLE=NAME names them."
-        )
-    measure, treatment = measure or layouts[layout][0], roles.name("treatment")
-    least = {"events": -1, "n": -1, "mean": -np.inf}
-    values = {r: roles.numbers(r, least.get(r, 0), r in ("events", "n")) for r in layout}
-    if layout == ("events", "n"):
-        roles.table.require(
-            ~(values["events"] > values["n"]),
-            roles.name("events"),
-            "the events cannot exceed the total",
-        )
-    table = with_one_spelling(roles.table, [treatment])
-    study = _study_column(roles, table.texts(treatment))
-    table = with_one_spelling(table, [study])
-    names = table.texts(study)
-    codes = names if rows is None else rows.tolist()
-    lacking = {roles.used[r]: np.isnan(x) | ((r == "n") & (x == 0)) for r, x in values.items()}
-    lacking |= {c: np.array([is_absent(x) for x in table.columns[c]]) for c in (treatment, study)}
-    real = np.flatnonzero(~np.all([x for c, x in lacking.items() if c != study], axis=0))
-    kept, index = table.take(real).without_missing({c: x[real] for c, x in lacking.items()})
-    treatments, arms = table.texts(treatment), dict[object, dict[object, int]]()
-    for k in real[index]:  # a table of pairs prints an arm more than once
-        arms.setdefault(codes[k], {}).setdefault(
-            (treatments[k], *(x[k] for x in values.values())), k
-        )
+def _layout(columns: Columns, measure: str | None) -> Layout | None:
+    """Conventional names go first. For ready-made differences, a measure only names them."""
+    possible = [x for x in _LAYOUTS if measure in (None, *_LAYOUTS[x])] + [("mean", "se")]
+    has = lambda roles, strict: all(columns.candidates(role, strict) for role in roles)
+    return next((x for strict in (True, False) for x in possible if has(x, strict)), None)
+
+
+def _from_arms(columns: Columns, given: Mapping[str, str], choices: Choices, wide: bool) -> Trials:
+    if (measure := choices.measure) is not None:
+        check_choice("measure", measure := measure.lower(), MEASURES)
+    layout, studies = _layout(columns, measure), study_columns(columns.table, given)
+    if layout is None or not columns.has("treatment") or not (studies or wide):
+        raise columns.unknown_layout(f"They do not give {measure!r}. " * bool(measure) + _WANTED)
+    arms = _read_arms(columns, layout, studies, wide)
+    baselines = _baselines(arms) if layout == ("mean", "se") else None
+    if baselines is None and measure not in (None, *_LAYOUTS[layout]):
+        raise columns.unknown_layout(f"They do not give {measure!r}. {_WANTED}")
+    measure = measure or (_LAYOUTS[layout][0] if baselines is None else "effect")
+    if baselines is not None and wide and (variance := arms.table.matching("V")):
+        errors = np.where(baselines, np.sqrt(arms.table.numbers(variance[0])), arms.values["se"])
+        arms = arms._replace(values=arms.values | {"se": errors})  # BUGS's V is the baseline's
+
+    table, members = _complete_trials(arms, baselines, wide)
     trials, alone, zeros = [], [], []
-    for places in (list(one.values()) for one in arms.values()):
-        if len({treatments[k] for k in places}) < 2:
-            alone.append(names[places[0]])
-            continue
-        y, V, corrected = _contrasts(measure, {r: x[places] for r, x in values.items()})
-        trials.append(Trial(names[places[0]], [treatments[k] for k in places], y, V))
-        zeros += [names[places[0]]] * corrected
+    for rows in members:
+        name, treatments = arms.grouping.labels[rows[0]], [arms.treatments[k] for k in rows]
+        if len(set(treatments)) < 2:
+            alone.append(name)
+        elif baselines is None:
+            y, V, corrected = contrasts.of_arms(
+                measure, {r: x[rows] for r, x in arms.values.items()}
+            )
+            trials.append(Trial(name, treatments, y, V))
+            zeros += [name] * corrected
+        else:
+            figures = arms.values["mean"][rows], arms.values["se"][rows]
+            trials.append(Trial(name, treatments, *contrasts.of_differences(name, *figures)))
     twice = [trial.name for trial in trials if len(set(trial.treatments)) < len(trial.treatments)]
     said = {
-        f"Left out, with only one treatment: {quoted(alone)}.": alone,
-        f"Zero cells: ½ was added to every cell of {quoted(zeros, 8)}.": zeros,
-        f"Arms with the same treatment were kept apart in {quoted(twice, 8)}.": twice,
+        Omission(f"Left out, with only one treatment: {quoted(alone)}."): bool(alone),
+        f"Zero cells: ½ was added to every cell of {quoted(zeros, 8)}.": bool(zeros),
+        f"Arms with the same treatment were kept apart in {quoted(twice, 8)}.": bool(twice),
+        f"Each {arms.columns.get('mean')!r} was read as a difference from the baseline arm of its "
+        "trial, which has none.": baselines is not None,
     }
-    return Trials(trials, measure, roles.used, [*kept.notes, *(x for x in said if said[x])])
+    notes = [*table.notes, *(x for x in said if said[x]), *_several_under_one_name(arms, members)]
+    return Trials(trials, measure, arms.columns, notes)
 
 
-def _contrasts(measure: str, arms: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, bool]:
-    """With their covariance, and whether ½ was added."""
-    zero, spread = False, 0.0
-    if "events" in arms:
-        events, rest = arms["events"], arms.get("n", np.inf) - arms["events"]
-        zero = bool(np.any(events * np.sign(rest) == 0))
-        events, rest = events + zero / 2, rest + zero / 2
-        n = events + rest
-        with np.errstate(all="ignore"):
-            y, v = {
-                "or": (np.log(events / rest), 1 / events + 1 / rest),
-                "rr": (np.log(events / n), 1 / events - 1 / n),
-                "rd": (events / n, events * rest / n**3),
-                "irr": (np.log(events / arms.get("time", 1.0)), 1 / events),
-            }[measure]
-    elif measure == "md":
-        y, v = arms["mean"], arms["se"] ** 2 if "se" in arms else arms["sd"] ** 2 / arms["n"]
-    else:  # Hedges's g over one standard deviation for all arms (Gleser and Olkin, 2009)
-        from scipy.special import gammaln
+def _read_arms(columns: Columns, layout: Layout, studies: list[list[str]], wide: bool) -> Arms:
+    table, names = columns.table, {role: columns.name(role) for role in ("treatment", *layout)}
+    if layout == ("mean", "se"):  # a baseline's difference from itself may be given as 0, with se 0
+        none = ~(np.abs(table.numbers(names["mean"])) > 0) & (table.numbers(names["se"]) == 0)
+        errors = [
+            None if gone else x for x, gone in zip(table.columns[names["se"]], none, strict=True)
+        ]
+        columns = dataclasses.replace(columns, table=table.with_column(names["se"], errors))
+    values = {role: columns.values(role) for role in layout}
+    if layout == ("events", "n"):
+        rule = "the events cannot exceed the total"
+        table.require(~(values["events"] > values["n"]), names["events"], rule)
+    table = table.noting(*columns.unread(names.values()))
+    table = with_treatments_checked(table, names["treatment"])
+    table = with_one_spelling(table, [name for own in studies for name in own])
+    treatments = table.texts(names["treatment"])
 
-        n, df = arms["n"], np.sum(arms["n"] - 1)
-        shrink = np.exp(gammaln(df / 2) - gammaln((df - 1) / 2)) / np.sqrt(df / 2)
-        y = shrink * arms["mean"] / np.sqrt(np.sum((n - 1) * arms["sd"] ** 2) / df)
-        v, spread = 1 / n, 1 / (2 * n.sum())
-    y = y[1:] - y[0]
-    return y, np.diag(v[1:]) + v[0] + spread * np.outer(y, y), zero
+    def faults(grouping: Grouping) -> int:
+        """The rows that are alone in their trial, or that repeat one of its treatments."""
+        own = [[treatments[k] for k in rows if treatments[k]] for rows in grouping.rows.values()]
+        return sum((len(x) == 1) + len(x) - len(set(x)) for x in own) + grouping.labels.count("")
 
-
-def _from_contrasts(roles: Roles, given: Mapping[str, str], choices: Choices) -> Trials:
-    """Each effect is of the first treatment against the second."""
-    pair = [roles.name(f"treatment{k}") for k in (1, 2)]
-    study = roles.candidates("study")[:1]
-    found = to_studies(
-        recognise(roles.table, given, True), choices._replace(all_rows=True), [*pair, *study]
-    )
-    table = with_one_spelling(found.table, study)
-    spelt: dict[Cell, str] = {}
-    first, second = (
-        [spelt.setdefault(level_key(x), x) for x in table.texts(name)] for name in pair
-    )
-    table.require(np.not_equal(first, second), pair[1], "a contrast needs two different treatments")
-    names = table.texts(study[0]) if study else [f"Row {row}" for row in table.rows]
-    rows: dict[str, list[int]] = {}
-    for k, name in enumerate(names):
-        rows.setdefault(name, []).append(k)
-    trials = [
-        _from_pairs(name, [(first[k], second[k], found.y[k], found.v[k]) for k in places])
-        for name, places in rows.items()
-    ]
-    notes = [*table.notes, f"Each effect was read as that of {pair[0]!r} against {pair[1]!r}."]
-    notes += [] if study else ["No column names the study, so each row is a trial of its own."]
-    measure = next(name for name, x in MEASURES.items() if x.name == found.measure)
-    return Trials(
-        trials,
-        measure,
-        found.columns | roles.used | dict(zip(["study"], study, strict=False)),
-        notes,
+    found = groupings(table, studies, faults) or [Grouping([], [str(row) for row in table.rows])]
+    # Rows of arms that share a name may be its pairs of arms, which a row number would part.
+    fewest = (lambda x: len(x.rows)) if wide else (lambda x: (faults(x), -len(x.rows)))
+    grouping = min(found, key=fewest)
+    return Arms(
+        table,
+        treatments,
+        grouping,
+        values,
+        names | {"study": " and ".join(grouping.columns) or "row"},
     )
 
 
-def _from_pairs(name: str, pairs: list[tuple[str, str, float, float]]) -> Trial:
-    """The variances of all pairs of arms give the covariances."""
-    treatments = list(dict.fromkeys(x for first, second, *_ in pairs for x in (second, first)))
-    size = len(treatments)
-    y, v = np.zeros((2, size, size))
-    for first, second, effect, variance in pairs:
-        a, b = treatments.index(first), treatments.index(second)
-        if v[a, b]:
-            raise HolaError(f"Study {name!r} compares {first!r} with {second!r} twice.")
-        y[a, b], y[b, a], v[a, b], v[b, a] = effect, -effect, variance, variance
-    for a, b in itertools.combinations(range(size), 2):
-        if not v[a, b]:
-            raise HolaError(
-                f"Study {name!r} has {size} arms, and no row for {treatments[a]!r} against "
-                f"{treatments[b]!r}. Their correlation needs every pair, or a row for each arm."
-            )
-    V, levels = (v[0, 1:, None] + v[0, 1:] - v[1:, 1:]) / 2, y.mean(axis=1)
-    if not np.linalg.eigvalsh(V)[0] > 0:
-        raise HolaError(f"The standard errors of study {name!r} cannot come from one trial.")
-    if np.any(np.abs(y - (levels[:, None] - levels)) > _UNEVEN * np.sqrt(v)):
-        warn(
-            f"The contrasts of study {name!r} do not add up. Is a sign wrong? Their mean was used."
+def _baselines(arms: Arms) -> np.ndarray | None:
+    """The rows of the baseline arms, if the others hold differences from them, as in gemtc."""
+    effects, named = arms.values["mean"], np.array([not is_absent(x) for x in arms.treatments])
+    said = key(arms.columns["mean"]) in map(key, _DIFFERENCES)
+    none = named & (np.isnan(effects) | ((effects == 0) & (said | np.isnan(arms.values["se"]))))
+    counts = {label: int(none[rows].sum()) for label, rows in arms.grouping.rows.items() if label}
+    without = [label for label, count in counts.items() if count == 0]
+    if 2 * sum(count == 1 for count in counts.values()) <= len(counts):
+        return None
+    if without:
+        raise HolaError(
+            f"Most trials have a baseline's row, with no {arms.columns['mean']!r}, so the others "
+            f"are differences from it. But {quoted(without)} has no such row: add one. If these "
+            "are the arms' own means, delete the rows that lack one."
         )
-    return Trial(name, treatments, levels[1:] - levels[0], V)
+    # Where several lack an effect, the one with a standard error, or else the first, is meant.
+    marked = np.zeros(len(effects), bool)
+    for rows in arms.grouping.rows.values():
+        lacking = sorted((k for k in rows if none[k]), key=lambda k: np.isnan(arms.values["se"][k]))
+        marked[lacking[:1]] = True
+    return marked
+
+
+def _complete_trials(
+    arms: Arms, baselines: np.ndarray | None, wide: bool
+) -> tuple[Table, list[list[int]]]:
+    """The table with notes on what is left out, and the rows of each trial, any baseline first."""
+    table, labels = arms.table, arms.grouping.labels
+    exempt = np.zeros(len(table), bool) if baselines is None else baselines
+    lacking = {arms.columns[role]: np.isnan(x) & ~exempt for role, x in arms.values.items()}
+    lacking[arms.columns["treatment"]] = np.array([is_absent(x) for x in arms.treatments])
+    real = np.flatnonzero(~np.all(list(lacking.values()), axis=0))  # a trial may have fewer arms
+    lacking[arms.columns["study"]] = np.array([not label for label in labels])
+    noted, kept = table.take(real).without_missing({name: x[real] for name, x in lacking.items()})
+
+    figures = lambda k: (arms.treatments[k], *(str(x[k]) for x in arms.values.values()))
+    trials: dict[tuple[str, int], dict[tuple[str, ...], int]] = {}
+    owners = _linked_rows(arms, real[kept], figures) if wide else collections.defaultdict(int)
+    copies = []
+    for k in sorted(real[kept], key=lambda k: (not exempt[k], k)):
+        own = trials.setdefault((labels[k], owners[table.rows[k]]), {})
+        copies += [table.place(k)] if figures(k) in own and not wide else []
+        own.setdefault(figures(k), k)
+    if copies:
+        noted = noted.noting(Omission(f"Left out, as a copy of an arm: {'; '.join(copies[:10])}."))
+    return noted, [list(own.values()) for own in trials.values()]
+
+
+def _linked_rows(
+    arms: Arms, places: np.ndarray, figures: Callable[[int], tuple[str, ...]]
+) -> dict[int, int]:
+    """A trial for each row of the file. Rows of one name are one trial if they share an arm."""
+    parent = {int(row): int(row) for row in arms.table.rows}
+
+    def root(row: int) -> int:
+        return row if parent[row] == row else root(parent[row])
+
+    first: dict[tuple[str, ...], int] = {}
+    for k in places:
+        row = int(arms.table.rows[k])
+        parent[root(row)] = root(first.setdefault((arms.grouping.labels[k], *figures(k)), row))
+    return {row: root(row) for row in parent}
+
+
+def _several_under_one_name(arms: Arms, members: list[list[int]]) -> list[str]:
+    """A warning where one name has two sets of arms: two trials, or two outcomes of one trial."""
+    table, labels = arms.table, arms.grouping.labels
+    uses = collections.Counter(labels[rows[0]] for rows in members)
+    repeated = lambda rows: (
+        collections.Counter(arms.treatments[k] for k in rows)
+        - (collections.Counter({arms.treatments[k] for k in rows}))
+    )
+    doubled = [k for rows in members if len(repeated(rows)) > 1 for k in rows]
+    apart = [k for rows in members if uses[labels[rows[0]]] > 1 for k in rows]
+    if not (suspects := doubled or apart):
+        return []
+    names = quoted(dict.fromkeys(labels[k] for k in suspects), 6)
+    text = (
+        f"The labels {names} have several treatments twice, and each was taken as one trial."
+        if doubled
+        else f"The labels {names} are on more than one row, and these are independent trials."
+    )
+    for column in (
+        x for x in table.columns if x not in (*arms.columns.values(), *arms.grouping.columns)
+    ):
+        cells = table.texts(column)
+        parts = collections.Counter((labels[k], cells[k]) for k in suspects)
+        distinct = {(labels[k], cells[k], arms.treatments[k]) for k in suspects}
+        if doubled and min(parts.values()) > 1 and len(distinct) == len(suspects):
+            separate = ["--column", f"study={','.join([*arms.grouping.columns, column])}"]
+            text += (
+                f" The column {column!r} tells them apart. To keep one of its values, run: "
+                f"{command(table, one_value(table, column), 'network')}; or if they are separate "
+                f"trials, run: {command(table, separate, 'network')}"
+            )
+            break
+    warn(text)
+    return [text]

@@ -118,7 +118,7 @@ def clustered(
         raise HolaError(
             "covariances and structure are for a multivariate analysis: name the outcome."
         )
-    table, given = named_table(data, columns | {"offset": offset}, subset)
+    table, given = named_table(data, columns | {"offset": offset}, subset, [cluster])
     choices = Choices(measure, se_scale, all_rows)
     studies, design = prepare(table, formula, given, choices, [cluster, outcome])
     cluster, outcome = studies.table.named(cluster), outcome and studies.table.named(outcome)

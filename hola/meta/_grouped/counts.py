@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hola import HolaError
-from hola.meta._columns import ALIASES
+from hola.meta._columns import ALIASES, Columns, Vocabulary, command, flags
 from hola.meta._comparison import REPLICATES, Methods, Question
 from hola.meta._grouped import plots
 from hola.meta._grouped.clustered import Clustered
-from hola.meta._grouped.plain import Roles
 from hola.meta._grouped.result import Grouped
 from hola.meta._grouped.setup import Setup, covariance_components, parameter
 from hola.meta._measures import CELLS, COUNTS
+from hola.meta._repeats import warned_of_repeats
 from hola.meta._report import data_as_read, python_call
-from hola.meta._rows import Subset, recognise, study_table
+from hola.meta._rows import Reading, Subset, recognise, study_table
 from hola.meta._studies import Choices, to_studies
 from hola.meta._tables.reader import Source
 from hola.models import bivariate_binomial, hypergeometric_normal
@@ -26,15 +26,23 @@ from hola.toolkit import check_choice, quoted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ROLES = {
-    "tp": "tp true_positive true_positives true_pos",
-    "fn": "fn false_negative false_negatives false_neg",
-    "tn": "tn true_negative true_negatives true_neg",
-    "fp": "fp false_positive false_positives false_pos",
-    "diseased": "diseased np n_diseased with_disease",
-    "healthy": "healthy nn n_healthy without_disease nondiseased",
-    "label": " ".join(ALIASES["label"]),
+_CELLS = {
+    "tp": "true positive",
+    "fn": "false negative",
+    "tn": "true negative",
+    "fp": "false positive",
 }
+DIAGNOSTIC = Vocabulary(
+    "diagnostic",
+    {
+        **{role: [role, name, name + "s", name[:-5]] for role, name in _CELLS.items()},
+        "diseased": ["diseased", "np", "n_diseased", "with_disease"],
+        "healthy": ["healthy", "nn", "n_healthy", "without_disease", "nondiseased"],
+        "label": ALIASES["label"],
+    },
+    {role: [role, name, name + "s"] for role, name in _CELLS.items()},
+)
+_SIDES = ("tp", "fn", "diseased"), ("tn", "fp", "healthy")  # the right, the wrong, and their total
 _CHANCES = ["sensitivity", "specificity"]
 
 
@@ -81,7 +89,9 @@ def hypergeometric(
             f"Every study's odds ratio is {extreme}, so the pooled one is too, and tau2 (τ²) has "
             "no estimate. Leave out --hypergeometric, and read Peto's method."
         )
-    notes = [x.replace("Zero cells: ½", "For the forest plot alone, ½") for x in studies.notes]
+    notes = [
+        type(x)(x.replace("Zero cells: ½", "For the forest plot alone, ½")) for x in studies.notes
+    ]
     setup = Setup(
         title=f"Hypergeometric-normal meta-analysis of {len(counts):,} studies: log odds ratio",
         model=hypergeometric_normal.model,
@@ -132,12 +142,14 @@ def diagnostic(
     subset: Subset = None,
     seed: int = 0,
     replicates: int = REPLICATES,
+    all_rows: bool = False,
     **columns: str,
 ) -> Diagnostic:
     """Pooled sensitivity and specificity, by the bivariate binomial model.
 
     Args:
         term, null: which of the two every method tests, and its logit under test.
+        all_rows: keep the rows that look like totals.
         columns: the column for `tp`, `tn`, and `fn` and `fp` or else `diseased` and `healthy`.
 
     >>> import hola
@@ -147,28 +159,26 @@ def diagnostic(
     """
     call = python_call(diagnostic, {k: v for k, v in locals().items() if k != "columns"} | columns)
     check_choice("term", term, _CHANCES)
-    plain = recognise(study_table(data, subset), {}).table  # without any row of totals
-    roles = Roles(plain, ROLES, columns)
-    (tp, diseased), (tn, healthy) = (
-        _side(roles, "tp", "fn", "diseased"),
-        _side(roles, "tn", "fp", "healthy"),
+    reading = _read_accuracy(
+        recognise(study_table(data, subset), columns, all_rows, DIAGNOSTIC), all_rows
     )
-    y, n = np.c_[tp, tn], np.c_[diseased, healthy]
+    table, labels, used = reading.table, reading.labels, reading.columns
+    y, n = np.transpose([_side(reading, *roles) for roles in _SIDES], (1, 2, 0))
     lacking = np.isnan(y + n) | (n == 0)
-    table, kept = plain.without_missing({roles.name("tp"): lacking.all(axis=1)})
-    y, n, lacking = np.where(lacking, 0, y)[kept], np.where(lacking, 0, n)[kept], lacking[kept]
+    y, n = np.where(lacking, 0, y), np.where(lacking, 0, n)
     if np.sum(~lacking.any(axis=1)) < 3:
         raise HolaError(
             "The bivariate model needs three studies with both sensitivity and specificity."
         )
     for k, name in enumerate(_CHANCES):
         if extreme := _all_at_an_end(y[:, k], n[:, k], ("0%", "100%")):
+            other = zip(("events", "nonevents", "n"), _SIDES[1 - k], strict=True)
+            alone = flags({role: used[own] for role, own in other if own in used})
             raise HolaError(
-                f"Every study's {name} is {extreme}, so the bivariate model has no estimate. "
-                f"Pool the {_CHANCES[1 - k]} alone, as a proportion, with `hola meta`."
+                f"Every study's {name} is {extreme}, so the bivariate model has no estimate. To "
+                f"pool the {_CHANCES[1 - k]} alone, as a proportion, run:\n"
+                f"  {command(table, alone)}"
             )
-    named = roles.candidates("label")
-    labels = table.texts(named[0]) if named else [f"Study {row}" for row in table.rows]
     half = [label for label, lacks in zip(labels, lacking, strict=True) if lacks.any()]
     setup = Setup(
         title=f"Diagnostic accuracy in {len(y):,} studies",
@@ -181,9 +191,9 @@ def diagnostic(
         measure="logit proportion",
         shown_as="proportion",
         leading=_CHANCES,
-        columns=roles.used,
+        columns=used,
         notes=[*table.notes, *[f"Kept, with only one of the two: {quoted(half, 8)}."] * bool(half)],
-        read=functools.partial(data_as_read, table, labels, list(roles.used.values()), {}),
+        read=functools.partial(data_as_read, table, labels, list(used.values()), {}),
         description="Sensitivity and specificity were analysed in the bivariate binomial model "
         "(Chu and Cole, 2006), by adaptive quadrature (Liu and Pierce, 1994). The summary ROC "
         "curve is that of the equivalent hierarchical model (Rutter and Gatsonis, 2001).",
@@ -198,22 +208,37 @@ def _all_at_an_end(y: np.ndarray, most: np.ndarray, names: tuple[str, str]) -> s
     return names[0] if not y.any() else names[1] if np.all(y == most) else None
 
 
-def _side(roles: Roles, right: str, wrong: str, total: str) -> tuple[np.ndarray, np.ndarray]:
-    """The right results and the total, from any two of the three columns."""
-    there = [role for role in (right, wrong, total) if roles.has(role)][:2]
-    if len(there) < 2 or not roles.has("tp"):
-        raise HolaError(
-            f"Cannot tell what the columns {quoted(roles.table.columns, 30)} are. A diagnostic "
-            "study needs tp, fn, tn and fp; or tp and tn with the totals diseased and healthy. "
-            "--column ROLE=NAME names them."
+def _read_accuracy(columns: Columns, all_rows: bool) -> Reading:
+    """The rows that give a sensitivity or a specificity, each from any two of its three columns."""
+    sides = [[role for role in roles if columns.has(role)][:2] for roles in _SIDES]
+    if min(map(len, sides)) < 2 or not columns.has("tp"):
+        raise columns.unknown_layout(
+            "A diagnostic study needs tp, fn, tn and fp; or tp and tn with the totals diseased "
+            "and healthy. --column ROLE=NAME names them."
         )
-    counts = {role: roles.numbers(role, -1, True) for role in there}
-    for role, x in counts.items():
-        roles.table.require(~(x % 1 > 0), roles.name(role), "a count must be a whole number")
-    first, second = counts.values()
-    if total in counts:
-        roles.table.require(
-            ~(first > second), roles.name(there[0]), "a count cannot exceed its total"
-        )
-        return first if right in counts else second - first, second
-    return first, first + second
+    names = {role: columns.name(role) for roles in sides for role in roles}
+    values, table = {role: columns.values(role) for role in names}, columns.table
+    for role, counts in values.items():
+        table.require(~(counts % 1 > 0), names[role], "a count must be a whole number")
+    for first, second in sides:
+        if second in ("diseased", "healthy"):
+            rule = "a count cannot exceed its total"
+            table.require(~(values[first] > values[second]), names[first], rule)
+    empty = np.all([~(values[first] + values[second] > 0) for first, second in sides], axis=0)
+    table, kept = table.noting(*columns.unread(names.values())).without_missing(
+        {names["tp"]: empty}
+    )
+    label = columns.name("label") if columns.has("label") else None
+    labels = table.texts(label) if label else [""] * len(table)
+    reading = Reading(table, {role: x[kept] for role, x in values.items()}, names, labels)
+    reading = reading if all_rows else reading.without_totals()
+    read = list(names.values())
+    return reading._replace(table=warned_of_repeats(reading.table, label, read, of="diagnostic"))
+
+
+def _side(reading: Reading, right: str, wrong: str, total: str) -> tuple[np.ndarray, np.ndarray]:
+    """The right results and the total."""
+    counts = reading.values
+    if total not in counts:
+        return counts[right], counts[right] + counts[wrong]
+    return counts[right] if right in counts else counts[total] - counts[wrong], counts[total]

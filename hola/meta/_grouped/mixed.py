@@ -22,7 +22,7 @@ from hola.meta._grouped.setup import (
 from hola.meta._report import data_as_read, python_call
 from hola.meta._rows import Subset
 from hola.meta._tables import formula as formulas
-from hola.meta._tables.factors import as_binary, with_one_spelling
+from hola.meta._tables.factors import as_binary, filled_down, with_one_spelling
 from hola.meta._tables.formula import Design
 from hola.meta._tables.numbers import is_missing
 from hola.meta._tables.reader import Source, as_table
@@ -47,7 +47,7 @@ class Parts(NamedTuple):
     fixed: str | None
     random: list[str | None]
     uncorrelated: bool
-    group: str
+    factors: list[str]  # a group is one combination of their levels
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -84,8 +84,9 @@ def mixed(
     """A linear mixed model, or a logistic or Poisson model with a random intercept.
 
     Args:
-        formula: such as "Reaction ~ Days + (Days | Subject)". `||` gives uncorrelated effects, and
-            a binomial response may be "cbind(ill, size - ill)". It is run as code.
+        formula: such as "Reaction ~ Days + (Days | Subject)". `||` gives uncorrelated effects,
+            `(1 | centre:id)` a group for each combination, and a binomial response may be
+            "cbind(ill, size - ill)". It is run as code.
         family: "normal", "binomial" or "poisson".
         n: the column of binomial totals, or of Poisson exposures.
 
@@ -100,8 +101,11 @@ def mixed(
     parts = _parts(formula)
     if family == "normal" and (n or len(parts.responses) > 1):
         raise HolaError("Totals and cbind() are for counts, and this is a linear model.")
-    table, columns = _complete(formulas.subset(as_table(data), subset), parts, n, family)
-    design, group = formulas.design(parts.fixed, table), table.named(parts.group)
+    table = as_table(data)
+    table = filled_down(table, [table.named(name) for name in parts.factors])
+    table, columns = _complete(formulas.subset(table, subset), parts, n, family)
+    table, group = _with_groups(table, [table.named(name) for name in parts.factors])
+    design = formulas.design(parts.fixed, table)
     random = [formulas.design(text, table) for text in parts.random]
     effects = [label for part in random for label in part.labels]
     if len(set(effects)) < len(effects) or (len(random) > 1 and len(effects) > len(random)):
@@ -189,19 +193,41 @@ def _parts(formula: str) -> Parts:
     if "|" in fixed:
         raise HolaError(f"A random term must be in brackets, {example}.")
     groups = list(dict.fromkeys(group.strip() for _, _, group in found))
-    if len(groups) > 1 or (re.search("[:/*+]", groups[0]) and not groups[0].startswith("`")):
-        raise HolaError(
-            f"hola fits one grouping factor, and {quoted(groups)} names more: crossed and nested "
-            "factors are not supported. One with few levels can be a fixed effect, as C(name)."
-        )
+    factors = [
+        [x.strip().strip("`") for x in re.findall(r"`[^`]*`|[^:\s][^:]*", g)] for g in groups
+    ]
+    if not all(factors):
+        raise HolaError(f"A random term needs a grouping factor, {example}.")
+    if len(groups) > 1 or re.search("[/*+]", re.sub("`[^`]*`", "", groups[0])):
+        raise _more_than_one_factor(groups)
     counts = re.fullmatch(r"\s*cbind\(([^,]+),(.+)\)\s*", left)
     return Parts(
         [x.strip() for x in (counts.groups() if counts else [left])],
         formulas.sides(fixed or "1")[1],
         [formulas.sides(text.strip() or "1")[1] for text, _, _ in found],
         any(bar == "||" for _, bar, _ in found),
-        groups[0].strip("`"),
+        factors[0],
     )
+
+
+def _more_than_one_factor(groups: list[str]) -> HolaError:
+    names = [name.strip() for group in groups for name in re.findall(r"`[^`]*`|[^:/*+]+", group)]
+    outer, inner = names[0], names[-1]
+    return HolaError(
+        f"hola fits one grouping factor, and {quoted(groups)} names more: crossed and nested "
+        "factors are not supported. One with few levels can be a fixed effect. If each "
+        f"{outer} has its own {inner}s, write C({outer}) + (1 | {outer}:{inner}); if they are the "
+        f"same ones in each, write C({outer}) + (1 | {inner})."
+    )
+
+
+def _with_groups(table: Table, factors: list[str]) -> tuple[Table, str]:
+    """The table with one column that names each row's group, and that column."""
+    if len(factors) == 1:
+        return table, factors[0]
+    escaped = ([x.replace(":", "::") for x in table.texts(name)] for name in factors)
+    name = ":".join(factors)
+    return table.with_column(name, [" : ".join(row) for row in zip(*escaped, strict=True)]), name
 
 
 def _complete(table: Table, parts: Parts, n: str | None, family: str) -> tuple[Table, list[str]]:
@@ -210,7 +236,7 @@ def _complete(table: Table, parts: Parts, n: str | None, family: str) -> tuple[T
     if not formulas.variables(texts[0], table):
         table.named(parts.responses[0])
     used = [column for text in texts for column in formulas.variables(text, table).values()]
-    used = list(dict.fromkeys([*used, *(table.named(x) for x in (parts.group, n) if x)]))
+    used = list(dict.fromkeys([*used, *(table.named(x) for x in (*parts.factors, n) if x)]))
     table = with_one_spelling(table, used)
     table = as_binary(table, used[0]) if family == "binomial" else table
     lacks = lambda name: is_missing if table.is_numeric(name) else is_absent

@@ -5,11 +5,11 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola import HolaError, Status, blocks
+from hola import HolaError, blocks
 from hola.meta._comparison import (
     REPLICATES,
     Methods,
@@ -20,15 +20,17 @@ from hola.meta._comparison import (
     symmetric_row,
 )
 from hola.meta._grouped import plots
-from hola.meta._grouped.arms import Trial, Trials, read_trials
+from hola.meta._grouped.arms import read_trials
+from hola.meta._grouped.inconsistency import TESTS, Inconsistency, inconsistency
 from hola.meta._grouped.result import Grouped
 from hola.meta._grouped.setup import Setup, parameter
+from hola.meta._grouped.trials import Trial, Trials, study_columns
 from hola.meta._headline import p_text
 from hola.meta._measures import MEASURES
 from hola.meta._report import python_call
 from hola.meta._rows import Subset, study_table
 from hola.meta._studies import Choices
-from hola.meta._tables.reader import Source
+from hola.meta._tables.reader import Source, as_table
 from hola.meta._tables.table import key
 from hola.meta._tables.writer import Record
 from hola.models.network import model
@@ -47,17 +49,6 @@ if TYPE_CHECKING:
 
 _CONTROLS = ("placebo", "control", "nocontact", "notreatment", "none", "usualcare", "standardcare")
 _MOST_BY_RSTAR = 12  # treatments in a league table
-_MOST_TESTED = 30  # coefficients with inconsistency, for its likelihood ratio test
-_TESTS = {"q": "Q between designs", "r": "Likelihood ratio", "rstar": "Skovgaard's W*"}
-
-
-class Inconsistency(NamedTuple):
-    """A χ² test that trials with different sets of treatments agree."""
-
-    statistic: float
-    df: int
-    pvalue: float
-    status: Status
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +57,7 @@ class Network(Grouped):
 
     Attributes:
         league: the row of each pair, as the first treatment against the second.
-        inconsistency: by "q", "r" and "rstar". It is empty where the network has no loop.
+        inconsistency: by "q", "f", "r" and "rstar". It is empty where the network has no loop.
     """
 
     _: dataclasses.KW_ONLY
@@ -76,23 +67,20 @@ class Network(Grouped):
     league_method: str = "rstar"
     inconsistency: Mapping[str, Inconsistency] = dataclasses.field(default_factory=dict)
 
-    @property
-    def headline(self) -> list[str]:
-        sound = [
-            name
-            for name in ("rstar", "q")
-            if name in self.inconsistency and self.inconsistency[name].status.sound
-        ]
-        if not sound:
-            return [
-                *super().headline,
-                "No two designs give the same comparison, so inconsistency cannot be tested.",
-            ]
-        test = self.inconsistency[sound[0]]
-        return [
-            *super().headline,
-            f"Inconsistency: {p_text(test.pvalue)} on {test.df} df, by {_TESTS[sound[0]]}.",
-        ]
+    def _answer(self) -> list[str]:
+        tests = self.inconsistency
+        sound = [name for name in ("rstar", "f") if name in tests and tests[name].status.sound]
+        if sound:
+            test = tests[sound[0]]
+            said = f"Inconsistency: {p_text(test.pvalue)} on {test.df} df, by {TESTS[sound[0]]}."
+        elif tests:
+            said = (
+                "No design is repeated with any spread, so inconsistency cannot be told from "
+                f"heterogeneity. Together they have {p_text(tests['q'].pvalue)}, by Q."
+            )
+        else:
+            said = "No two designs give the same comparison, so inconsistency cannot be tested."
+        return [*super()._answer(), said]
 
     def _name_of(self, term: str) -> str:
         return f"{term} against {self.treatments[0]}: {self.setup.shown_as or self.setup.measure}"
@@ -158,14 +146,17 @@ class Network(Grouped):
         ]
         tests = [
             [
-                _TESTS[name] + " (!)" * (not x.status.sound),
+                TESTS[name] + " (!)" * (not x.status.sound),
                 number(x.statistic),
                 str(x.df),
                 probability(x.pvalue),
             ]
             for name, x in self.inconsistency.items()
         ]
-        caution = ["Q assumes no heterogeneity, and rejects too often where there is some."]
+        caution = [
+            "Q assumes no heterogeneity, and rejects too often where there is some. The F test "
+            "allows for it; its χ² is F times its df."
+        ]
         agreement = Summary.of(
             "Inconsistency between designs", ["", "χ²", "df", "p-value"], tests, caution
         )
@@ -186,6 +177,7 @@ def network(
     seed: int = 0,
     replicates: int = REPLICATES,
     se_scale: str | None = None,
+    all_rows: bool = False,
     **columns: str,
 ) -> Network:
     """A network meta-analysis with one τ², from a row for each arm, contrast or trial.
@@ -193,6 +185,7 @@ def network(
     Args:
         reference: by default a placebo or control, or else the treatment with the most trials.
         term: the treatment that every method tests against it. The default is the last.
+        all_rows: keep the rows whose labels look like totals.
         columns: the column for a role, such as `study=`, `treatment=`, `events=` or `n=`.
 
     >>> import hola
@@ -202,7 +195,9 @@ def network(
     3.0
     """
     call = python_call(network, {k: v for k, v in locals().items() if k != "columns"} | columns)
-    read = read_trials(study_table(data, subset), columns, Choices(measure, se_scale))
+    table = as_table(data)
+    table = study_table(table, subset, [names[0] for names in study_columns(table, columns)])
+    read = read_trials(table, columns, Choices(measure, se_scale, all_rows))
     treatments = _treatments(read.trials, reference)
     tested = _named(term, treatments) if term is not None else treatments[-1]
     if tested == treatments[0]:
@@ -306,36 +301,3 @@ def _league(result: Network, method: str) -> dict[tuple[str, str], Row]:
         fits = model.fit_many({**data, "X": data["X"] @ np.linalg.inv(bases)[:, None]}, "X")
         rows = dataclasses.replace(likelihood_row(fits, "beta[0]", "rstar", question), se=errors)
     return {(names[a], names[b]): rows.member(k) for k, (a, b) in enumerate(pairs)}
-
-
-def inconsistency(
-    data: Mapping[str, np.ndarray], trials: Sequence[Trial], by_likelihood: bool
-) -> dict[str, Inconsistency]:
-    """Each design, or set of treatments, may have effects of its own (Higgins et al., 2012)."""
-    from scipy.special import chdtrc
-
-    present, X = data["present"] > 0, data["X"]
-    designs = [frozenset(trial.treatments) for trial in trials]
-    own = np.hstack(
-        [
-            (X * np.array([own == x for own in designs])[:, None, None])[present]
-            for x in dict.fromkeys(designs)
-        ]
-    )
-    axes, sizes, _ = np.linalg.svd(own - X[present] @ np.linalg.lstsq(X[present], own)[0], False)
-    if not (df := int(np.sum(sizes > 1e-8))):
-        return {}
-    wider = np.zeros((*present.shape, X.shape[-1] + df))
-    wider[present] = np.c_[X[present], axes[:, :df]]
-    root = np.linalg.cholesky(data["V"] + np.eye(present.shape[1]) * ~present[..., None])
-    y, whitened = (np.linalg.solve(root, x)[present] for x in (data["y"][..., None], wider))
-    fitted = [x @ np.linalg.lstsq(x, y)[0] for x in (whitened, whitened[:, :-df])]
-    q = float(np.sum((fitted[0] - fitted[1]) ** 2))
-    found = {"q": Inconsistency(q, df, float(chdtrc(df, q)), Status.OK)}
-    if by_likelihood and wider.shape[-1] < min(present.sum(), _MOST_TESTED + 1):
-        fit = model.fit({**data, "X": wider})
-        for method in ("r", "rstar"):
-            test = fit.test(fit.labels[-df - 1 : -1], method=method)
-            w = float(test.statistic ** (2 if df == 1 else 1))
-            found[method] = Inconsistency(w, df, float(test.pvalue), Status(int(test.status)))
-    return found

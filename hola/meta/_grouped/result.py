@@ -25,6 +25,7 @@ from hola.meta._headline import p_text
 from hola.meta._measures import back
 from hola.meta._references import cited
 from hola.meta._report import Report
+from hola.meta._tables.notes import omissions, remarks
 from hola.meta._tables.writer import Record
 from hola.toolkit import (
     Summary,
@@ -95,7 +96,10 @@ class Grouped(Comparison):
 
     @property
     def headline(self) -> list[str]:
-        """The answer, in a few sentences."""
+        """The answer in a few sentences, and whatever data it leaves out."""
+        return [*self._answer(), *omissions(self.notes)]
+
+    def _answer(self) -> list[str]:
         key, question, setup = _leading(self.methods), self.question, self.setup
         pooled = self.term in setup.leading
         shown = (
@@ -197,7 +201,7 @@ class Grouped(Comparison):
         return Report(
             self.setup.title,
             self.headline,
-            self.notes,
+            remarks(self.notes),
             figures,
             tables,
             self.setup.read(),
@@ -207,7 +211,7 @@ class Grouped(Comparison):
 
     def _table(self) -> Summary:
         top = Summary.of(self.setup.title, notes=self.headline)
-        return Summary.joined(top, *self._tables(), Summary.of("", notes=self.notes))
+        return Summary.joined(top, *self._tables(), Summary.of("", notes=remarks(self.notes)))
 
     def _tables(self) -> list[Summary]:
         setup, level = self.setup, percent(self.question.level)

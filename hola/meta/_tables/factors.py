@@ -1,18 +1,24 @@
-"""Columns of text as factors: one level however it is capitalised, and two levels as 0 and 1."""
+"""Columns of text as factors: their levels however they were typed, and two levels as 0 and 1."""
 
 import collections
 import dataclasses
+import itertools
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from hola.meta._tables.numbers import Cell
-from hola.meta._tables.table import Table, is_absent
-from hola.toolkit import quoted
+from hola.meta._tables.table import Table, is_absent, key
+from hola.toolkit import quoted, warn
 
 _YES = {"yes", "y", "true", "t", "dead", "died", "death", "event", "case", "positive", "present"}
 _YES |= {"success"}
+_DITTO = {'"', "''", "〃", "”", "ditto"}
+# Marks that seldom tell two levels apart. Those in A+ and A−, or in 1.5 and 15, do.
+_IDLE_MARKS = re.compile(r"[\s_'’*†]|(?<!\d)[.,;:]|[.,;:](?!\d)|(?<=[^\W\d])-(?=\w)")
+_LONG_WORD = 6  # letters, from which two words that differ in one are likely to be the same
 
 
 def level_key(cell: Cell) -> Cell:
@@ -37,7 +43,91 @@ def with_one_spelling(table: Table, names: Iterable[str]) -> Table:
             table = table.noting(
                 f"Levels of {name!r} that differ only in case or width are one: {merged}."
             )
+        alike: dict[str, list[str]] = {}
+        for level, (cell, *_) in spellings.items():
+            if isinstance(level, str) and not is_absent(cell) and name not in table.levels:
+                alike.setdefault(_IDLE_MARKS.sub("", level), []).append(str(cell))
+        table = doubting(table, name, [found for found in alike.values() if len(found) > 1])
     return table
+
+
+def doubting(table: Table, name: str, alike: Sequence[Sequence[str]]) -> Table:
+    """Warn, once, that each set of levels in `alike` may be one level that was typed two ways."""
+    listed = "; ".join(" and ".join(map(repr, levels)) for levels in alike[:8])
+    text = (
+        f"In {name!r}, {listed} were taken as different levels. If they are the same, spell "
+        "them alike."
+    )
+    if not alike or text in table.notes:
+        return table
+    warn(text)
+    return table.noting(text)
+
+
+def misspellings(names: Sequence[str]) -> list[tuple[str, str]]:
+    """Pairs of names that one slip in a long word would turn into each other."""
+
+    def one_slip(a: str, b: str) -> bool:
+        if min(len(a), len(b)) < _LONG_WORD or not (a + b).isalpha():
+            return False
+        start = next(k for k, pair in enumerate(itertools.zip_longest(a, b)) if len(set(pair)) > 1)
+        a, b = a[start:], b[start:]
+        changed = a[1:] == b[1:] and len(a) > 1  # a last letter may be a label, as in DrugA
+        swapped = len(a) > 1 and a[:2] == b[1::-1] and a[2:] == b[2:]
+        return changed or swapped or a[1:] == b or a == b[1:]
+
+    words = {name: name.casefold().split() for name in dict.fromkeys(names)}
+    return [
+        (a, b)
+        for a, b in itertools.combinations(words, 2)
+        if len(words[a]) == len(words[b])
+        for differing in [[(x, y) for x, y in zip(words[a], words[b], strict=True) if x != y]]
+        if len(differing) == 1 and one_slip(*differing[0])
+    ]
+
+
+def continuing_rows(cells: Sequence[Cell]) -> np.ndarray:
+    """The blank cells, if the column names each group on its first row alone.
+
+    Otherwise there are none, and a blank cell is a missing value.
+    """
+    blank = np.array([is_absent(cell) or cell in _DITTO for cell in cells])
+    named = [cell for cell, empty in zip(cells, blank, strict=True) if not empty]
+    if not blank.any() or blank[0]:
+        return blank & False
+    doubled = any(a == b for a, b, empty in zip(cells, cells[1:], blank, strict=False) if not empty)
+    followed = np.sum(~blank[:-1] & blank[1:])
+    return blank & (not doubled and (len(set(named)) == len(named) or 2 * followed > len(named)))
+
+
+def filled_down(table: Table, names: Iterable[str]) -> Table:
+    """Where a group is named on its first row alone, give its other rows the name too.
+
+    Its year, and any text that is blank on the same rows, go along with the name.
+    """
+    for name in names:
+        if not (blank := continuing_rows(table.columns[name])).any():
+            continue
+        above = np.maximum.accumulate(np.arange(len(table)) * ~blank)
+        along = [
+            other
+            for other, cells in table.columns.items()
+            if other == name
+            or (is_year(other) or not table.is_numeric(other))
+            and [is_absent(cell) or cell in _DITTO for cell in cells] == blank.tolist()
+        ]
+        filled = {other: [table.columns[other][k] for k in above] for other in along}
+        table = dataclasses.replace(table, columns=table.columns | filled).noting(
+            f"A blank cell of {quoted(along)} was taken to continue the one above it."
+        )
+    return table
+
+
+def is_year(name: str) -> bool:
+    """Whether a heading is that of a year of publication."""
+    return bool(
+        re.fullmatch(r"(pub(lication)?|study)?(year|yr)(ofpublication|published)?", key(name))
+    )
 
 
 def as_binary(table: Table, name: str) -> Table:

@@ -22,7 +22,7 @@ _FUNCTIONS = {"abs": np.abs, "sqrt": np.sqrt, "offset": lambda x: x}
 # Names that are not called or assigned to, outside quoted text.
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])")
 _TEXT = re.compile(r"'[^']*'|\"[^\"]*\"")
-_FACTOR = re.compile(r"\bC\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
+_FACTOR = re.compile(r"\b(?:C|factor)\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
 _MOST_COLUMNS = 2000
 
 
@@ -45,7 +45,7 @@ class Design(Portable):
         if term is None:
             return len(self.labels) - 1
         known = self.terms | {label: [label] for label in self.labels}
-        plain = lambda name: _with_powers(name).casefold().replace(" ", "")
+        plain = lambda name: _from_r(name).casefold().replace(" ", "")
         columns = known.get(term) or {plain(name): x for name, x in known.items()}.get(plain(term))
         if columns is None:
             raise unknown("term", term, self.labels)
@@ -75,7 +75,7 @@ def sides(formula: str | None) -> tuple[str | None, str | None]:
         raise HolaError(f"The left of a formula must be one column's name, not {left!r}.")
     if re.search(r"(?<![\w.)\]])\.(?![\w.])", re.sub(r"`[^`]*`", "", _TEXT.sub("", right))):
         raise HolaError("A formula cannot use '.' for the other columns: name each covariate.")
-    return left.strip("`") or None, None if right == "1" else _with_powers(right)
+    return left.strip("`") or None, None if right == "1" else _from_r(right)
 
 
 def variables(code: str | None, table: Table) -> dict[str, str]:
@@ -87,9 +87,11 @@ def _names(code: str) -> list[str]:
     return ["".join(pair) for pair in _NAME.findall(_TEXT.sub("", code))]
 
 
-def _with_powers(code: str) -> str:
-    """As in R, ^ is a power. To Python it is an exclusive or."""
-    return re.sub(rf"{_TEXT.pattern}|`[^`]*`|\^", lambda m: "**" if m[0] == "^" else m[0], code)
+def _from_r(code: str) -> str:
+    """R's spellings that mean something else to Python, where ^ is an exclusive or."""
+    spellings = {"^": "**", "as.factor(": "factor("}
+    pattern = rf"{_TEXT.pattern}|`[^`]*`|\^|\bas\.factor\("
+    return re.sub(pattern, lambda found: spellings.get(found[0], found[0]), code)
 
 
 def _column(table: Table, name: str, factor: bool) -> "pd.Series":
@@ -169,7 +171,7 @@ def _built(text: str, table: Table, fitted: Design | None = None) -> Design:
     factors = {name for name in used if name in declared or frame[name].dtype != float}
     with _explained(text, table), np.errstate(all="ignore"):
         _check_size(text, frame, factors)
-        context = _FUNCTIONS | {"C": _factor}
+        context = _FUNCTIONS | {"C": _factor, "factor": _factor}
         if fitted:
             matrix = model_matrix(fitted.specification, frame, context=context)
         else:
@@ -263,7 +265,7 @@ def subset(table: Table, condition: str | Sequence[bool] | np.ndarray | None) ->
         return table
     if isinstance(condition, str):
         table = with_one_spelling(table, variables(condition, table).values())
-        condition = _evaluated(_with_powers(condition), table)
+        condition = _evaluated(_from_r(condition), table)
     keep = np.asarray(condition)
     if keep.dtype != bool or keep.shape != (len(table),):
         raise HolaError(f"subset must be true or false for each of the {len(table)} rows.")

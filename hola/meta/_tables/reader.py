@@ -7,7 +7,6 @@ import itertools
 import os
 import re
 import sys
-from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -15,14 +14,17 @@ import numpy as np
 from hola import HolaError, datasets
 from hola.meta._tables.cells import holds_numbers
 from hola.meta._tables.decoding import decode
-from hola.meta._tables.header import SAMPLE, Rows, column_names, find_header
-from hola.meta._tables.numbers import Cell, is_number, tidy
+from hola.meta._tables.header import SAMPLE, Rows, column_names, filled, find_header
+from hola.meta._tables.notes import Omission
+from hola.meta._tables.numbers import is_number
 from hola.meta._tables.spreadsheet import is_spreadsheet, sheet_rows
 from hola.meta._tables.stata import is_stata, stata_table
 from hola.meta._tables.table import Frame, Table
+from hola.toolkit import quoted
 
 MAX_BYTES = 50 * 2**20
 _DELIMITERS = ("\t", ";", ",", "|")
+_GAP = re.compile(r" *\t[ \t]*| {2,}")  # between columns that someone has lined up by hand
 
 
 Source: TypeAlias = Frame | Table | str | os.PathLike[str]
@@ -45,9 +47,10 @@ def _read(content: bytes, sheet: str | None) -> Table:
         return stata_table(content)
     if is_spreadsheet(content):
         rows, notes = sheet_rows(content, sheet)
-        return _table(_filled(enumerate(rows, 1)), ".").noting(*notes)
+        return _table(rows, ".").noting(*notes)
     text, notes = decode(content)
     delimiter, rows = _split(text)
+    notes += _short_lines(rows) if delimiter == " " else []
     # A file with semicolons comes from where 1.234 may well mean a thousand.
     return _table(rows, None if delimiter == ";" else ".").noting(*notes)
 
@@ -68,18 +71,6 @@ def _content(source: str) -> bytes:
     return content
 
 
-def _filled(rows: Iterable[tuple[int, list[Cell]]]) -> Rows:
-    """Tidy cells, without the blanks that end a row, and without blank rows and comments."""
-    kept = []
-    for line, cells in rows:
-        cells = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
-        while cells and cells[-1] == "":
-            cells.pop()
-        if cells and not (str(cells[0]).startswith("#") and len(cells) == 1):
-            kept.append((line, cells))
-    return kept
-
-
 def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows: Rows = []
@@ -96,13 +87,13 @@ def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
             rows.append((reader.line_num, [*cells]))
     except csv.Error as error:
         raise HolaError(f"Line {reader.line_num} cannot be read as a table: {error}.") from None
-    return _filled(rows)
+    return filled(rows)
 
 
 def _split(text: str) -> tuple[str, Rows]:
-    """By the delimiter that yields the most numbers under a header."""
+    """By the delimiter that yields the most numbers under a header. " " is any white space."""
 
-    def merit(delimiter: str) -> int:
+    def merit(text: str, delimiter: str) -> int:
         rows = _parse(text[: 2**20], delimiter, SAMPLE)
         header = find_header(rows)
         if header is None:
@@ -112,11 +103,40 @@ def _split(text: str) -> tuple[str, Rows]:
 
     if declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
         return declared[1], _parse(text, declared[1])[1:]
-    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    merits = {delimiter: merit(text, delimiter) for delimiter in _DELIMITERS}
     delimiter = max(merits, key=lambda name: merits[name])
-    if not merits[delimiter]:
-        delimiter = " " if merit(" ") else ","
+    if merits[delimiter] and delimiter != "\t":
+        return delimiter, _parse(text, delimiter)
+    spaced = [(text.replace("\t", " "), " "), (_lined_up(text), "\t")]
+    best = max(spaced, key=lambda way: (_is_regular(*way), merit(*way)))
+    if merit(*best) > merits[delimiter] and (_is_regular(*best) or not merits[delimiter]):
+        return " ", _parse(*best)
+    delimiter = delimiter if merits[delimiter] else ","
     return delimiter, _parse(text, delimiter)
+
+
+def _lined_up(text: str) -> str:
+    """With one tab for each gap. Where a line has such gaps, a single space is part of a label."""
+    lines = (line.strip() for line in text.splitlines())
+    return "\n".join(_GAP.sub("\t", x) if _GAP.search(x) else x.replace(" ", "\t") for x in lines)
+
+
+def _is_regular(text: str, delimiter: str) -> bool:
+    """Whether each line of numbers has a cell for each name."""
+    rows = _parse(text[: 2**20], delimiter, SAMPLE)
+    if (header := find_header(rows)) is None:
+        return False
+    data = (cells for _, cells in rows[header + 1 :] if sum(map(holds_numbers, cells)) > 1)
+    return all(len(cells) == len(rows[header][1]) for cells in data)
+
+
+def _short_lines(rows: Rows) -> list[str]:
+    """White space cannot show which of a line's cells is the empty one."""
+    if (header := find_header(rows)) is None:
+        return []
+    short = [line for line, cells in rows[header + 1 :] if len(cells) < len(rows[header][1])]
+    doubt = "fewer cells than the header, and the last were taken as empty. Write NA in each gap."
+    return [Omission(f"The lines {quoted(short)} have {doubt}")] if short else []
 
 
 def _table(rows: Rows, decimal: str | None) -> Table:
@@ -142,4 +162,6 @@ def _table(rows: Rows, decimal: str | None) -> Table:
     names = [str(name) or f"column {k + 1}" for k, name in enumerate(names)]
     table = Table.build(names, columns, decimal, lines=np.array([line for line, _ in body]))
     above = [line for line, cells in rows[:header] if sum(map(is_number, cells)) > 1]
-    return table.noting(*(f"Line {line} is above the header, and was not read." for line in above))
+    return table.noting(
+        *(Omission(f"Line {line} is above the header, and was not read.") for line in above)
+    )

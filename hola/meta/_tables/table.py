@@ -11,6 +11,7 @@ from typing import Any, Protocol, Self, TypeAlias
 import numpy as np
 
 from hola import HolaError
+from hola.meta._tables.notes import Omission
 from hola.meta._tables.numbers import Cell, decimal_mark, is_missing, is_number, readings, tidy
 from hola.toolkit import quoted, unknown
 
@@ -214,7 +215,7 @@ class Table:
         more = f"; and {len(lost) - 10:,} more rows" if len(lost) > 10 else ""
         if not kept.size:
             raise HolaError(f"No row is complete: {causes[0]}.")
-        return self.take(kept).noting(f"Left out: {'; '.join(causes)}{more}."), kept
+        return self.take(kept).noting(Omission(f"Left out: {'; '.join(causes)}{more}.")), kept
 
 
 def is_absent(cell: Cell) -> bool:
