@@ -1,10 +1,16 @@
 """All that a release offered still works. released/record.py wrote the records."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from released import record
+
+import hola
 
 RECORDS = sorted((Path(__file__).parent / "released").glob("*.json"))
 
@@ -40,3 +46,33 @@ def test_json_keys_and_csv_columns(then):
         new = record.outputs(command)
         assert set(old["json"]) <= set(new["json"]), command
         assert new["csv"][: len(old["csv"])] == old["csv"], command
+
+
+def programs():
+    """Those that today's documentation still has are left to test_docs.py."""
+    seen = set(record.examples(Path(__file__).parents[1]).values())
+    for path in sorted(RECORDS[0].parent.glob("*.examples"), reverse=True):
+        for name, program in re.findall(r"#### (.*)\n((?:(?!####).*\n)*)", path.read_text("utf-8")):
+            if program not in seen:
+                seen.add(program)
+                yield pytest.param(program, id=f"{path.stem} {name}", marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize("program", list(programs()))
+def test_documented_examples_still_run(program, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if program.startswith("hola ") and "\n" not in program.strip():
+        assert command(*shlex.split(program)[1:])[0] == 0
+    else:
+        exec(program, {"hola": hola, "np": np})  # any error or warning fails the test
+        plt.close("all")
+
+
+def test_each_release_has_its_examples():
+    assert [path.stem for path in RECORDS if not path.with_suffix(".examples").exists()] == []
+
+
+def test_every_listed_method_is_in_a_default_result():
+    result = hola.meta.analyse("example:anaesthesia")
+    assert [result.methods[name] for name in hola.meta.METHODS] == list(result.methods.values())
+    assert hola.meta.METHODS["near_optimal"] == "Nearly optimal"

@@ -1,11 +1,18 @@
-"""What the importable hola offers. At a release: `python record.py > VERSION.json`."""
+"""What the importable hola offers. At a release: `python record.py > VERSION.json`.
+
+`python record.py --examples CHECKOUT > VERSION.examples` records the examples in its documentation.
+"""
 
 import argparse
+import ast
 import contextlib
 import csv
+import doctest
 import inspect
 import io
 import json
+import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -102,10 +109,29 @@ def outputs(command):
 
 def constants():
     statuses = [f"{flag.name}={flag.value}" for flag in hola.Status]
-    return [*statuses, *hola.meta.METHODS, *hola.datasets.NAMES]
+    by_name = [key for key in ["near_optimal"] if key in hola.meta.METHODS]
+    return [*statuses, *hola.meta.METHODS, *by_name, *hola.datasets.NAMES]
 
 
-if __name__ == "__main__":
+def examples(root):
+    """Each page's and each docstring's examples as one program, and each command as another."""
+    parser, found = doctest.DocTestParser(), {}
+    code = lambda text: "".join(example.source for example in parser.get_examples(text))
+    for page in [root / "README.md", *sorted(root.glob("docs/*.md"))]:
+        text = page.read_text("utf-8")
+        found[page.name] = code("\n".join(re.findall(r"```pycon\n(.*?)```", text, re.DOTALL)))
+        for k, line in enumerate(re.findall(r"```console\n\$ (hola .*)", text)):
+            found[f"{page.name}, command {k + 1}"] = line + "\n"
+    for path in sorted(root.glob("hola/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                found[f"{path.stem}.{node.name}"] = code(ast.get_docstring(node) or "")
+    return {name: program for name, program in found.items() if program}
+
+
+if __name__ == "__main__" and sys.argv[1:2] == ["--examples"]:
+    print("".join(f"#### {name}\n{x}" for name, x in examples(Path(sys.argv[2])).items()), end="")
+elif __name__ == "__main__":
     record = {"names": names(), "flags": flags(), "outputs": {c: outputs(c) for c in COMMANDS}}
     lines = [
         f'"{part}": {{\n'
