@@ -21,6 +21,7 @@ from hola._execution.progress import doing
 from hola._execution.workers import Executor, map_blocks
 from hola._inference import diagnosis
 from hola._inference.draws import estimate_with_enough_draws as estimate
+from hola._inference.failure import explain_failure
 from hola._inference.given import ByName, Given, Weights
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
@@ -109,7 +110,7 @@ class Model(Specification, Shown):
         with doing("fitting"), head_start(problem, estimator):
             found = estimate(problem, estimator)
         if has(found.optimum.status[0], FAILED):
-            diagnosis.explain_failure(problem)
+            explain_failure(problem)
         return _checked_fit(found, True, data, labels)
 
     def fit_many(
@@ -195,14 +196,15 @@ class Model(Specification, Shown):
         True
         """
         problem = pose(self, data, seed=seed)
-        problem.require_expectation("check()")
+        if not problem.likelihood.reads_y:
+            problem.require_expectation("check()")
         if params is None:
             fit = self.fit(data)
             if has(fit.status, UNSOUND):
                 raise HolaError(f"The fit is not sound ({fit.status}): pass params= to check at.")
             params = fit.params
         theta, draws = problem.layout.pack(params, "params")[None], check_count("draws", draws, 400)
-        labels = label_coordinates(problem.layout, data, None)
+        labels = label_coordinates(problem.likelihood, data, None)
         return Check(labels, draws, diagnosis.discrepancies(problem, theta, draws))
 
     def plot_profiles(
@@ -257,7 +259,7 @@ def _unpickled(content: bytes) -> Model:
 def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> Fit:
     diagnosis.check_agreement(found)
     diagnosis.check_weights(found)
-    fit = Fit(found, single, label_coordinates(found.problem.layout, data, labels))
+    fit = Fit(found, single, label_coordinates(found.problem.likelihood, data, labels))
     warn_if_unsound("The fit", np.atleast_1d(fit.status))
     return fit
 

@@ -55,9 +55,10 @@ FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
 _ADVICE = {
     Status.BOUNDARY: "A parameter is on a bound of its range, so standard errors and the default "
     "r* use expected information.",
-    Status.UNBOUNDED: "No value on this side is rejected: the interval has no end there.",
+    Status.UNBOUNDED: "No value on this side is rejected: the interval runs to the end of its "
+    "range.",
     Status.NOT_MONOTONE: "The statistic is not monotone; the interval is the hull of the "
-    "accepted values.",
+    "accepted values, and `pieces` leaves out its gaps.",
     Status.NOT_CONVERGED: "The search did not converge. Give the model a `start`, or rescale.",
     Status.INFINITE_ESTIMATE: "An estimate is infinite. Use r, or a mean or median fit.",
     Status.SINGULAR_INFORMATION: "The information is singular: the data do not identify every "
@@ -65,9 +66,10 @@ _ADVICE = {
     Status.INVALID_DATA: "The data are not valid for the model. Fit them alone to see why.",
     Status.OUT_OF_RANGE: "No parameter gives the function of interest this value.",
     Status.LOCAL_MAXIMUM: "A constrained fit beat the fit, which was only a local maximum. This "
-    "result uses the better one; give the model more starts.",
+    "result uses the better one, and the fit's own estimates do not. Fit again with "
+    "start=result.better_start.",
     Status.NO_ADJUSTMENT: "The higher-order adjustment is undefined here, so this is plain r. "
-    'Try method="bootstrap".',
+    'For continuous data with a pivot, try method="tem"; otherwise method="bootstrap".',
     Status.SIMULATOR_MISMATCH: "The simulator and the log-likelihood disagree, so the result is "
     "wrong. Run model.check(data).",
     Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._core import interval, methods
+from hola._core import interval, methods, scan
 from hola._core.estimate import Estimate, estimate
 from hola._core.evaluation import Statistic
 from hola._core.interest import FIRST, Interest
@@ -205,7 +205,7 @@ def confint_of(
 
         slope, push = lax.map(one, ends).T
         inside = (ends > setting.interest.range.lower) & (ends < setting.interest.range.upper)  # type: ignore[union-attr]
-        return ends, jnp.where(inside, -(push + interval.SIDES * cut_change) / slope, 0.0)
+        return ends, jnp.where(inside, -(push + scan.SIDES * cut_change) / slope, 0.0)
 
     still = lax.stop_gradient((data, cut))
     ends = interval.find_ends(statistic(still[0], (seed, component)), still[1], setting.alternative)

@@ -14,6 +14,7 @@ from hola._core import methods
 from hola._core.interest import Asked, coordinates, resolve
 from hola._core.problem import ROUND
 from hola._declaration import data as checks
+from hola._declaration.codes import with_codes
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
@@ -167,7 +168,8 @@ def _posed(
     with own_settings():
         fixed, start = given.values(model, arrays, data, None)
         arrays |= {name: x[0] for name, x in (fixed | given.weight_entry(data, None)).items()}
-    likelihood = Likelihood(model, arrays, estimator != "ml", differentiable=True)
+    trace = lambda data: Likelihood(model, data, estimator != "ml", differentiable=True)
+    likelihood, arrays = with_codes(trace, arrays)
     likelihood = likelihood.summing() if likelihood.has_outcomes else likelihood
     if "y" in arrays and (rows or model.distribution) and given.weights is None:
         checks.check_enough(arrays["y"].size, likelihood.layout)

@@ -299,3 +299,10 @@ def factor_analysis(e):
     shares = e.p["specific"] / (e.p["specific"] + e.p["loading"] ** 2)
     assert shares == near([0.273282, 0.185961, 0.648700, 0.466082, 0.414784, 0.939438, 0.857233])
     close_to_r(e)
+
+
+def pharmacokinetics(e):
+    """R's nls has the solution in closed form, and 32 Runge-Kutta steps come this close."""
+    assert e.fit.loglik == near(-10.4243579, 1e-6)
+    assert [e.p["absorption"], e.p["elimination"]] == pytest.approx([1.777417, 0.0539545], rel=1e-4)
+    close_to_r(e)

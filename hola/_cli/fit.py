@@ -12,14 +12,15 @@ import numpy as np
 from hola import models
 from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
-from hola._declaration import layout, parameters
+from hola._declaration import parameters
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import explained
 from hola._errors import HolaError, check_choice
 from hola._files import write_whole
+from hola._inference.labels import NamedColumns
 from hola._model import Model
 from hola._results.display import Summary
-from hola._results.summary import summary_records, summary_table
+from hola._results.summary import summarised, summary_table
 from hola.meta._columns import describe
 from hola.meta._control_rate import read_arms
 from hola.meta._inputs import prepare
@@ -28,6 +29,7 @@ from hola.meta._rows import read_roles, recognise, study_table
 from hola.meta._studies import Choices
 from hola.meta._tables import formula
 from hola.meta._tables.factors import as_binary, with_one_spelling
+from hola.meta._tables.notes import omissions, remarks
 from hola.meta._tables.reader import as_table
 from hola.meta._tables.table import Table, is_absent
 from hola.meta._tables.writer import as_csv, as_json
@@ -64,28 +66,29 @@ def run(options: argparse.Namespace) -> str:
     )
     if scale := scale or _SCALES.get(options.model):
         notes = [f"The coefficients are on the scale of the {scale}.", *notes]
+    entries: dict[str, object] = dict(data)
     if terms is not None:
         formula.check_rank(data["X"], terms)
-    shapes = layout.Layout(model.params, parameters.Entries("data", data)).shapes
-    fitting = [name for name, shape in shapes.items() if terms and shape == (len(terms),)]
-    labels = {fitting[0]: terms} if len(fitting) == 1 and terms else None
-    fit = model.fit(data, options.estimator, options.seed, options.draws, labels=labels)
-    records = summary_records(
+        entries["X"] = NamedColumns(data["X"], terms)
+    fit = model.fit(entries, options.estimator, options.seed, options.draws)
+    summary = summarised(
         fit, options.method, options.level, options.term, options.null, options.alternative
     )
-    plain = [record | {"status": str(record["status"])} for record in records]
+    plain = [record | {"status": str(record["status"])} for record in summary.records]
     if options.output:
         write_whole(options.output, as_csv(plain))
     if options.json:
         top = {
             "format": 1,
             "estimator": fit.estimator,
-            "loglik": fit.loglik,
-            "status": str(fit.status),
+            "loglik": summary.fit.loglik,
+            "status": str(summary.fit.status),
             "scale": scale,
         }
+        notes = [*notes, *filter(None, summary.notes)]
         return as_json(top | {"notes": notes, "parameters": {r.pop("parameter"): r for r in plain}})
-    return Summary.joined(summary_table(fit, records), Summary.of("", notes=notes))
+    left_out, rest = (Summary.of("", notes=kind(notes)) for kind in (omissions, remarks))
+    return Summary.joined(left_out, summary_table(summary), rest)
 
 
 def _load(name: str) -> Model:
@@ -121,7 +124,7 @@ def _by_convention(options: argparse.Namespace, table: Table) -> Read | None:
         return Read(data | {"X": design.X}, design.labels, notes, studies.measure)
     columns = recognise(table, given, options.all_rows)
     if name == "control_rate":
-        arms = read_arms(columns, "rate")
+        arms = read_arms(columns, "rate", options.all_rows)
         notes = [f"Columns: {describe(arms.columns)}.", *arms.notes]
         return Read({"y": arms.y, "gamma": arms.gamma}, None, notes, arms.scale)
     layouts, size = _COUNTED[name]

@@ -58,5 +58,6 @@ def _without_bounds(
 ) -> Optimum:
     layout = copy.copy(likelihood.layout)
     layout.lower, layout.upper = (np.full(layout.size, end) for end in (-np.inf, np.inf))
+    layout.bounded = np.zeros(layout.size, bool)
     objective = derivatives(lambda x: likelihood.loglik(x, data))
     return climb(objective, layout, held, theta, no_optimum(theta), _PATIENCE)

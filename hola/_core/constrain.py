@@ -89,7 +89,9 @@ def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -
         return only(stalled, _from_the_constraint, found, found, estimate, interest, values)
 
     scale = step_size(estimate, interest)
-    found = estimate.solver.subject_to(interest, estimate.optimum.theta, values, scale)
+    normal, xp = interest.at(estimate.problem, estimate.optimum.theta)[1], estimate.problem.xp
+    step = (xp.nan_to_num(estimate.covariance) @ normal[..., None])[..., 0] / scale[:, None]
+    found = estimate.solver.subject_to(interest, estimate.optimum.theta, values, scale, step)
     context = found, estimate, interest, values, scale
     found = only(_in_doubt(estimate, found.optimum), look_further, found, *context)
     return estimate.solver.differentiable_subject_to(found, interest, values)
@@ -101,7 +103,7 @@ def _in_doubt(estimate: Estimate, found: Optimum) -> Batch:
 
 def _may_add_peaks(estimate: Estimate) -> Batch | bool:
     """A penalty of the variances alone, as REML's is, needs no more starts than the likelihood."""
-    free = np.isinf(estimate.problem.layout.lower) & ~estimate.problem.layout.in_region
+    free = ~estimate.problem.layout.bounded & ~estimate.problem.layout.in_region
     if not estimate.solver.spare_starts or free.all():
         return bool(estimate.solver.spare_starts)
     _, score, information = estimate.plain_derivatives

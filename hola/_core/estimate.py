@@ -43,6 +43,12 @@ class Estimate:
     def usable(self) -> Batch:
         return ~has(self.optimum.status, FAILED)
 
+    @property
+    def reported(self) -> Batch:
+        """θ, with ±∞ for a coordinate that has no finite estimate."""
+        running = self.optimum.diverging
+        return np.where(running != 0, np.copysign(np.inf, running), self.optimum.theta)
+
     def take(self, members: np.ndarray) -> Self:
         optimum, rounds, repeats = take((self.optimum, self.rounds, self.repeats), members)
         part = type(self)(self.solver.take(members), optimum, rounds, repeats)
@@ -121,6 +127,8 @@ def estimate(
         )
     solver = Solver(problem, estimator, draws if problem.simulated and estimator != "ml" else 0)
     rounds = np.full(problem.count, problem.first_rounds)
+    if solver.penalised and any(any(x.shapes[0].value) for x in problem.likelihood.penalties):
+        problem.require_expectation("A penalty that reads the information")
     if estimator == "ml" or (solver.penalised and not problem.simulated):
         start = np.full((1, size), np.nan) if problem.start is None else problem.start
         return Estimate(solver, fitted(solver, start), rounds)

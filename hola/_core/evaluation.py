@@ -11,6 +11,7 @@ from hola._core.beyond import continued
 from hola._core.constrain import step_size
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._special import normal_quantile
 from hola._status import Status, flag
 from hola._types import Batch
 
@@ -61,6 +62,7 @@ class Method(NamedTuple):
     boundary: str = "expected"
     replicates: int = 0
     like_rstar: bool = False  # it starts from the maximum past the interest's own bound
+    note: str = ""  # for its results, where it stands in for the usual default
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +89,13 @@ class Statistic:
     def __call__(self, values: Batch) -> Evaluation:
         """At one value for each member."""
         return only(self.estimate.usable, self.method.evaluate, self.blank, values, self)
+
+    def normal_score(self, found: Evaluation) -> Batch:
+        """What an interval compares with the cut. For the bootstrap it comes from the p-value."""
+        if self.method.name != "bootstrap":
+            return found.statistic
+        tail = normal_quantile(np.minimum(np.minimum(found.less, found.greater), 0.5))
+        return np.where(found.less < found.greater, tail, -tail)
 
     def take(self, members: np.ndarray) -> Self:
         parts = take((self.estimate, self.interest, self.prepared, self.gain), members)

@@ -127,4 +127,16 @@ def coordinates(interest: Asked, layout: Layout, labels: Sequence[str]) -> list[
     for names, name in ((layout.names, tight), (labels, interest)):
         if name in names:
             return [names.index(name)]
+    # A label answers with or without its parameter's name, as beta[dose] and as dose.
+    owners = [name.partition("[")[0] for name in layout.names]
+    pairs = enumerate(zip(owners, labels, strict=True))
+    found = [
+        k
+        for k, (p, x) in pairs
+        if f"{p}[{x}]" == interest or x == f"{p}[{interest}]" != layout.names[k]
+    ]
+    if len(found) > 1:
+        raise HolaError(f"{interest!r} could be {quoted(labels[k] for k in found)}: name one.")
+    if found:
+        return found
     raise unknown("parameter", interest, dict.fromkeys([*labels, *layout.names]))

@@ -11,6 +11,7 @@ from hola._core.ratio import RATIO
 from hola._core.score import SCORE
 from hola._core.solve import Solver
 from hola._core.wald import WALD
+from hola._declaration.likelihood import Likelihood
 from hola._errors import HolaError, check_choice
 from hola._special import chi2_above, magnitude, normal_below
 from hola._types import Batch
@@ -27,6 +28,8 @@ def choose_method(
 ) -> Method:
     if name is None:
         name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
+        if name == "rstar" and not solver.problem.likelihood.can_simulate:
+            return RATIO._replace(note=_why_not_rstar(solver.problem.likelihood))
     check_choice("method", name, known)
     check_choice("boundary rule", boundary, ("expected", "observed"))
     if name not in ("wald", "score", "r", "bootstrap") and solver.estimator != "ml":
@@ -43,6 +46,13 @@ def choose_method(
     if name == "rstar" and boundary == "observed":  # the papers' formula, as it stands
         return _RSTAR._replace(evaluate=unguarded, boundary=boundary)
     return known[name]._replace(boundary=boundary)
+
+
+def _why_not_rstar(likelihood: Likelihood) -> str:
+    cause = "a distribution that reads 'y'" if likelihood.reads_y else "only a loglik"
+    remedy = "loglik= with simulate=" if likelihood.reads_y else "distribution= or simulate="
+    tangent = ' With its pivot, method="tem" gives the tangent r*.' * likelihood.has_pivot
+    return f"This is plain r, as the model has {cause}. For r*, give it {remedy}.{tangent}"
 
 
 def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:

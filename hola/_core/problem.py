@@ -129,6 +129,13 @@ class Problem(Portable):
         return part
 
     def require_expectation(self, what: str) -> None:
+        if self.likelihood.reads_y:
+            raise HolaError(
+                f"{what} needs to know how data arise. This model's distribution reads the values "
+                "of 'y', so it gives each response given the others, and cannot draw a new series. "
+                'Give the model loglik=lambda p, d: distribution(p, d).log_prob(d["y"]).sum() and '
+                'simulate= in its place, or use method="r" or "wald".'
+            )
         if not self.likelihood.can_simulate:
             raise HolaError(
                 f"{what} needs to know how data arise, and this model has only a loglik. Add "

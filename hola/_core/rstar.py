@@ -97,9 +97,13 @@ def _determinants(
 
 
 def adjustment(
-    k: Covariances, hat: Maximum, tilde: Maximum, r: Scalar, keep_observed: Scalar
+    k: Covariances, hat: Maximum, tilde: Maximum, r: Scalar, keep_observed: Scalar, turned: Scalar
 ) -> tuple[Scalar, Scalar]:
-    """r* − r, which is NaN where u / r is not positive; and the modified profile less the plain."""
+    """r* − r, which is NaN where u / r is not positive; and the modified profile less the plain.
+
+    Past a ratio's pole the estimate lies the other way round, through infinity. There the
+    profile has `turned`, and u has the opposite sign to r.
+    """
     sign, log = _determinants(k, hat, tilde)
 
     # The boundary rule: expected information in place of both observed ones.
@@ -109,7 +113,9 @@ def adjustment(
     log_tilde = jnp.where(by_rule | bad_tilde, log.i_tilde_nuisance, log.j_tilde_nuisance)
 
     log_u = log.Sq - log.i_hat + (log_hat - log_tilde) / 2
-    log_ratio = jnp.where(sign.Sq * sign.i_hat * r > 0, log_u - jnp.log(jnp.abs(r)), np.nan)
+    log_ratio = jnp.where(
+        (sign.Sq * sign.i_hat * r > 0) | turned, log_u - jnp.log(jnp.abs(r)), np.nan
+    )
     shift = _without_the_pole(log_ratio, r, by_rule, sign, log)
 
     # Where the data stop being random, as at a probability of 0, no expansion holds.
@@ -144,7 +150,8 @@ def _direct(values: Batch, statistic: Statistic) -> Evaluation:
     hat, tilde = at.hat, at.tilde.optimum
     lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE)
     maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
-    arguments = *maxima, at.r, np.array([statistic.method.boundary == "observed"])
+    turned = (at.tilde.multiplier * at.r < 0) & (statistic.interest.index is None)
+    arguments = *maxima, at.r, np.array([statistic.method.boundary == "observed"]), turned
     points = Points(hat.theta, tilde.theta, irregular(hat, tilde))
     if statistic.method.name == "tem":
         found = from_the_tangent(adjustment, problem, points, *statistic.prepared, *arguments)
@@ -156,7 +163,7 @@ def _direct(values: Batch, statistic: Statistic) -> Evaluation:
         shift=shift,
         nuisance=-modification / at.r,
         modification=modification,
-        room=room_of(statistic, tilde),
+        room=xp.where(turned, np.inf, room_of(statistic, tilde)),
         mc_error=jackknife_error(found[0]),
     )
 

@@ -86,12 +86,20 @@ class Solver:
         return only(stalled, rescue, found, self, found)
 
     def subject_to(
-        self, interest: Interest, guess: Batch, value: Batch, scale: Batch
+        self,
+        interest: Interest,
+        guess: Batch,
+        value: Batch,
+        scale: Batch,
+        step: Batch | None = None,
     ) -> Constrained:
-        """The fit where a function of the parameters has a given value."""
+        """The fit where a function of the parameters has a given value.
+
+        With `step`, a move of one standard error from `guess`, it also looks past a pole.
+        """
         goal, function = Goal(value, scale, interest.component), interest.function
         if self.maximises:
-            arguments = guess, goal, self._penalty(guess)
+            arguments = guess, goal, guess * np.nan if step is None else step, self._penalty(guess)
             return self.problem.search(
                 maximise_subject_to, *arguments, function=function, **self._static
             )

@@ -41,7 +41,7 @@ def directions(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> Array:
     one_column = lambda e: along(jnp.broadcast_to(e, (rows, width)).reshape(y.shape))
     blocks = jax.vmap(lambda e: one_column(e).reshape(rows, width), out_axes=2)(np.eye(width))
     found = product(invert_small(blocks)[0], push.reshape(rows, width, size)).reshape(push.shape)
-    if likelihood.pivot_by_rows or (likelihood.model.pivot is None and y.ndim > 1):
+    if likelihood.pivot_by_rows:
         return found
 
     def dense() -> Array:

@@ -36,6 +36,7 @@ class Traits(NamedTuple):
     elementwise: bool
     discrete: bool  # in part, at least
     ours: bool  # so its sampler needs no check
+    reads_y: bool  # so it is the law of each response given others, and cannot draw them all
 
 
 class Law(NamedTuple):
@@ -108,8 +109,21 @@ def _arguments(make: Maker, data: Arrays, theta: Array) -> tuple[Static[Traits],
         if family
         else _own_draw(made, data["y"]).dtype.kind != "f",
         ours=ours,
+        reads_y=_reads_y(make, data, theta),
     )
     return Static(traits), vars(made) if plain else {}
+
+
+def _reads_y(make: Maker, data: Arrays, theta: Array) -> bool:
+    """Whether the distribution changes with the values of y, as an autoregression's does."""
+
+    def contents(y: Array) -> list[object]:
+        made = make({**data, "y": y}, theta)
+        if isinstance(made, Family) and as_written(made):
+            return [x for x in jax.tree.leaves(vars(made)) if isinstance(x, jax.Array)]
+        return [_draw(lambda *_: made, data, theta, STREAM)]
+
+    return depends_on_input(contents, data["y"])
 
 
 def _rebuilt(arguments: Traced, data: Arrays, theta: Array) -> Family:
@@ -161,10 +175,10 @@ def _faults(layout: Layout, make: Maker, data: Arrays, theta: Array) -> dict[str
     A variance component at zero lays bare a bad known variance, which a larger one would hide.
     A fault in every unit at once is the bound's doing, and not the data's.
     """
-    lowered = layout.closed & np.isinf(layout.upper)
+    lowered = layout.closed & (layout.lower == 0) & np.isinf(layout.upper)
     for place, _ in layout.regions:  # a covariance goes with its variances
         lowered[place] = lowered[place].any()
-    corner = jnp.where(lowered, np.where(layout.closed, layout.lower, 0.0), theta)
+    corner = jnp.where(lowered, 0.0, theta)
     made, y = make(data, corner), data["y"]
     if isinstance(made, Family):
         found = {cause: at & ~jnp.all(at) for cause, at in made.faults().items()}

@@ -95,7 +95,8 @@ class Layout:
         self.upper = np.array([r.upper for r in self.ranges])
         self.closed = np.array([r.closed for r in self.ranges])
         self.in_region = np.zeros(self.size, bool)
-        self.locations = np.isinf(self.lower)  # unbounded, and no covariance
+        self.bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.locations = ~self.bounded  # unbounded, and no covariance
         for place, _ in self.regions:
             self.in_region[place] = True
             self.locations[place] = self.locations[place].all()
@@ -208,6 +209,8 @@ def _resolve(name: str, shape: Shape, data: Arrays) -> tuple[int, ...]:
             f"The shape of {name!r} cannot be read from data of shapes {shapes}: {error}."
         ) from None
     sizes = tuple(given) if isinstance(given, tuple | list) else (given,)
-    if not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in sizes):
+    if not all(
+        isinstance(size, numbers.Real) and size % 1 == 0 and float(size) > 0 for size in sizes
+    ):
         raise HolaError(f"The shape of {name!r} must be positive whole numbers, not {given!r}.")
     return tuple(int(size) for size in sizes)

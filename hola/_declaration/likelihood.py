@@ -70,12 +70,17 @@ class Likelihood:
             *(x is None for x in own),
             *self.traces,
         )
-        self.closed_form = self.law is not None and self.law.expected is not None
-        self.can_simulate = self.law is not None or self._simulate is not None
+        self.reads_y = self.law is not None and self.law.traits.reads_y
+        whole = None if self.reads_y else self.law  # a law of the whole response
+        self.closed_form = whole is not None and whole.expected is not None
+        self.can_simulate = whole is not None or self._simulate is not None
         self.scanned: int | None = self._start.shapes[0].value if self._start else None
-        listed = self._outcome is not None or (self.law and self.law.outcome) is not None
+        listed = self.can_simulate and (self._outcome or (whole and whole.outcome)) is not None
         self.has_outcomes, self.summed = listed and not self.closed_form, False
-        self.pivot_by_rows = not self._pivot and bool(self.law and self.law.traits.elementwise)
+        self.pivot_by_rows = not self._pivot and bool(
+            whole and (whole.traits.elementwise or example["y"].ndim > 1)
+        )
+        self.has_pivot = bool(self._pivot or self.law and self.law.pivot)
         self._y_shape = example["y"].shape if "y" in example else ()
         # The shapes and types of the entries that are drawn.
         self.random: Arrays = {}
@@ -100,6 +105,11 @@ class Likelihood:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._hash = hash(self.identity)  # text hashes differ between processes
+
+    @property
+    def densities(self) -> list[Traced]:
+        """The traces that give the log-likelihood, or its family's arguments."""
+        return [*(self.law.traces[:1] if self.law else ()), *filter(None, [self._loglik])]
 
     @functools.cached_property
     def units(self) -> tuple[int, ...]:
@@ -159,7 +169,7 @@ class Likelihood:
             raise HolaError(
                 f'method="tem" needs continuous data, and {what} are not. Use method="rstar".'
             )
-        if not (self._pivot or self.law and self.law.pivot):
+        if not self.has_pivot:
             raise HolaError(
                 'method="tem" needs a pivot. Give the model pivot=, such as the distribution '
                 "function at each observation."

@@ -58,10 +58,13 @@ class Range:
         if self.whole:
             return "a whole number, " + str(dataclasses.replace(self, whole=False))
         if self.upper < math.inf:
-            return f"between {self.lower:g} and {self.upper:g}"
+            boxed = self.lower > -math.inf
+            return (
+                f"between {self.lower:g} and {self.upper:g}" if boxed else f"{self.upper:g} or less"
+            )
         if self.lower == 0:
             return "zero or positive" if self.closed else "positive"
-        return "finite"
+        return f"{self.lower:g} or more" if self.lower > -math.inf else "finite"
 
 
 def real(shape: Shape = ()) -> Range:
@@ -92,14 +95,14 @@ def nonnegative(shape: Shape = ()) -> Range:
 
 
 def between(lo: float, hi: float, shape: Shape = ()) -> Range:
-    """From `lo` to `hi`. An end is reached if the likelihood is finite there.
+    """From `lo` to `hi`. An end is reached if the likelihood is finite there. One may be ±inf.
 
     >>> print(hola.between(-1, 1))
     between -1 and 1
     """
-    if not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in (lo, hi)) or lo >= hi:
-        raise HolaError(f"between(lo, hi) needs finite numbers with lo < hi, not {lo!r}, {hi!r}.")
-    return Range(float(lo), float(hi), True, shape)
+    if not all(isinstance(x, numbers.Real) for x in (lo, hi)) or not lo < hi:
+        raise HolaError(f"between(lo, hi) needs numbers with lo < hi, not {lo!r}, {hi!r}.")
+    return Range(float(lo), float(hi), math.isfinite(lo) or math.isfinite(hi), shape)
 
 
 def ordered(n: Shape) -> Range:

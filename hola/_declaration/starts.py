@@ -35,7 +35,7 @@ def scanned_coordinate(layout: Layout, given: object) -> int | None:
     if varied[0] in layout.fixed or layout.regions:
         return None
     k = layout.slices[varied[0]].start
-    return k if np.isinf(np.delete(layout.lower, k)).all() else None
+    return k if not np.delete(layout.bounded, k).any() else None
 
 
 def default_starts(layout: Layout, data: Arrays) -> Array:
@@ -55,13 +55,15 @@ def default_starts(layout: Layout, data: Arrays) -> Array:
         spread,
     ]
     share: list[Numbers] = [0.5, 0.5, 0.75, 0.25, 0.5 + 0.4 * wiggle, 0.9, 0.1]
-    boxed, bounded = np.isfinite(layout.upper), np.isfinite(layout.lower)
-    lower, upper = np.where(bounded, layout.lower, 0), np.where(boxed, layout.upper, 0)
+    if np.any(np.isfinite(layout.upper - layout.lower) & ~layout.in_region):
+        # A correlation or a share often has another peak close to an end.
+        free, above, share = [*free, 0.0, 0.0], [*above, spread, spread], [*share, 0.995, 0.005]
+    has_lower, has_upper = np.isfinite(layout.lower), np.isfinite(layout.upper)
+    lower, upper = np.where(has_lower, layout.lower, 0), np.where(has_upper, layout.upper, 0)
 
     def row(free: Numbers, above: Numbers, share: Numbers) -> Array:
-        plain = jnp.where(
-            boxed, lower + share * (upper - lower), jnp.where(bounded, lower + above, free)
-        )
+        one_end = jnp.where(has_lower, lower + above, jnp.where(has_upper, upper - above, free))
+        plain = jnp.where(has_lower & has_upper, lower + share * (upper - lower), one_end)
         parts, done = [], 0
         for place, region in layout.regions:
             own = (x if np.ndim(x) == 0 else x[place.start] for x in (free, above, share))  # type: ignore[index]

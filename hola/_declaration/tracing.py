@@ -6,6 +6,7 @@ compiled kernels are named by traces and built from them, and none can be stale.
 
 import contextlib
 import dataclasses
+import re
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Generic, TypeAlias, TypeVar
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._errors import HolaError, warn
-from hola._internals import indices, programs
+from hola._internals import indices, products, programs
 from hola._portable import Portable
 from hola._settings import own_settings
 from hola._types import Array, Arrays
@@ -49,6 +50,25 @@ _ADVICE: list[tuple[type[Exception], str]] = [
         "module do. Use jax.numpy instead (jnp.log for math.log), and take sizes from .shape",
     ),
 ]
+_FIXED_STEPS = (
+    "For a differential equation, take Runge-Kutta steps of a fixed length in jax.lax.scan, as "
+    "the gallery's pharmacokinetics.py does"
+)
+_BY_MESSAGE = {  # JAX raises these as plain errors, and only once derivatives are taken
+    r"forward-mode autodiff \(jvp\) to a custom_vjp": "calls a function that has only a "
+    "reverse-mode derivative (jax.custom_vjp), as adaptive solvers such as odeint do; and hola "
+    f"needs both modes. {_FIXED_STEPS}. For a rule of your own, use jax.custom_jvp",
+    "Reverse-mode differentiation does not work": "has a loop whose length depends on the "
+    "parameters, which JAX cannot differentiate in reverse. Give it a fixed length, with "
+    f"jax.lax.scan. {_FIXED_STEPS}",
+    "callbacks do not support JVP": "calls code outside JAX, which has no derivatives. Write it in "
+    "jax.numpy, or give it a jax.custom_jvp rule",
+}
+_FLOAT_INDEX = re.compile(r"\bind(ex|exer|ices)\b.* integer", re.IGNORECASE)
+
+
+class FloatIndexError(HolaError):
+    """A function indexes with floats. If they are whole numbers, it can be given integers."""
 
 
 @contextlib.contextmanager
@@ -60,6 +80,14 @@ def explained(what: str, data: Mapping[str, Shaped]) -> Iterator[None]:
         raise
     except Exception as error:
         advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
+        advice = advice or next(
+            (x for k, x in _BY_MESSAGE.items() if re.search(k, str(error))), None
+        )
+        if advice is None and _FLOAT_INDEX.search(str(error)):
+            raise FloatIndexError(
+                f"{what} indexes with numbers that are not all whole. Codes must be 0, 1, 2 and so "
+                f"on, with none missing.{_users_line(error)}"
+            ) from None
         if advice is None:
             shapes = ", ".join(f"{k} {v.shape}" for k, v in data.items() if k[:2] != "__")
             first_line = str(error).partition("\n")[0].rstrip(".")
@@ -124,6 +152,25 @@ class Traced(Portable, Generic[Result]):
         values = self._arguments(data, self._arrays)
         known = [indices.Known(x, frozenset([n])) for n, x in zip(self._data, values, strict=False)]
         return indices.stray_indices(self._checked(), [*known, *[None] * len(self._arrays)])
+
+    def products(self, widths: Mapping[str, int]) -> list[tuple[int, str, int]]:
+        """Each coordinate of the last argument, with each entry and column that it multiplies.
+
+        `widths` says which entries of the data to follow, and how many columns each has.
+        """
+        size = self._arrays[-1].shape[0]
+        columns = [(name, k) for name in widths if name in self._data for k in range(widths[name])]
+        marks = [
+            size + columns.index((name, 0)) + np.arange(widths[name]) if name in widths else None
+            for name in self._data
+        ]
+        found = products.products(self._checked(), [*marks, np.arange(size)])
+        return [
+            (k, name, j)
+            for k, mark in found
+            if k < size <= mark
+            for name, j in [columns[mark - size]]
+        ]
 
     def _arguments(self, data: Arrays, arrays: Sequence[Shaped]) -> list[Array]:
         """An entry that the model never reads has been dropped from the data."""

@@ -11,12 +11,12 @@ from hola._core.estimate import Estimate
 from hola._core.moments import draw_blocks
 from hola._core.problem import ROUND, Problem
 from hola._core.tangent import directions
-from hola._declaration.data import position, with_mask
+from hola._declaration.data import with_mask
 from hola._declaration.tracing import MASK, WEIGHTS
 from hola._effort import Effort
 from hola._errors import HolaError, quoted
 from hola._execution.bundled import bundled_name
-from hola._inference import identities, validity
+from hola._inference import identities
 from hola._inference.given import one_by_one
 from hola._random import Purpose
 from hola._status import Status
@@ -25,19 +25,6 @@ from hola._types import Array, Arrays
 _SMALL_BLOCK = 50_000  # simulated values times parameters
 _PIVOT_MISFIT = 1e-5  # in a score, times a standard error
 _TOTAL_CHANCE = 1e-3  # by which a unit's may differ from 1: quadrature is not exact
-
-
-def explain_failure(problem: Problem) -> None:
-    """Raise what is wrong with a single data set, if the data are the cause of a failed fit."""
-    faults, broken = problem.run(validity.at_the_starts)
-    for cause, at in faults.items():
-        if at.any():
-            raise HolaError(f"The data do not suit the model: {cause}{position(at[0])}.")
-    if broken.any():
-        raise HolaError(
-            f"The log-likelihood is not finite at any starting value{position(broken[0])}. Check "
-            "the data (is every variance positive?), or give the model a `start`."
-        )
 
 
 def check_agreement(estimate: Estimate) -> None:

@@ -10,13 +10,14 @@ import numpy as np
 
 from hola._core.interest import coordinates
 from hola._core.problem import Problem
+from hola._declaration.codes import with_codes
 from hola._declaration.layout import FIXED, Layout, Parameter
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Entries, count
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK, WEIGHTS
 from hola._errors import HolaError
-from hola._inference.labels import Labels, label_coordinates
+from hola._inference.labels import Labels, frames_in, label_coordinates
 from hola._types import Array, Arrays, Values
 
 ByName: TypeAlias = Mapping[str, Values] | None
@@ -41,7 +42,10 @@ class Given(NamedTuple):
         if not (self.start or self.fixed) and all(isinstance(x, Mapping | None) for x in self[:2]):
             return {}, None
         layout = Layout(model.params, Entries("data", example))
-        labels = label_coordinates(layout, data, self.labels)
+        labels: Sequence[str] = layout.names
+        if self.labels is not None or frames_in(data):
+            whole = with_codes(lambda data: Likelihood(model, data, penalised=False), example)[0]
+            labels = label_coordinates(whole, data, self.labels)
         fixed = _by_coordinate(layout, labels, self.fixed, "fixed", members)
         if len(fixed) == layout.size:
             raise HolaError("fixed= leaves no parameter to estimate.")

@@ -37,7 +37,7 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
     idle, size = dataclasses.replace(problem, execute=note), problem.layout.size  # type: ignore[arg-type]
     vector, matrix, no = np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(1, bool)
     maximum = rstar.Maximum(matrix, vector, vector != 0)
-    arguments = maximum, maximum, vector[:, 0], no
+    arguments = maximum, maximum, vector[:, 0], no, no
     if not problem.simulated:
         moments.from_covariances(
             rstar.adjustment, idle, moments.Points(vector, vector, no), no, *arguments

@@ -80,9 +80,9 @@ def _prepare(fit: Estimate, interest: Interest) -> tuple[Batch]:
     problem, layout, k = fit.problem, fit.problem.layout, interest.index
     if layout.size != 2:
         raise _refuse(f"this model has {layout.size} parameters")
-    if k is None or np.isfinite(layout.lower[k]):
+    if k is None or layout.bounded[k]:
         raise _refuse(f"{interest.label!r} is not an unbounded parameter")
-    if not layout.closed[1 - k]:
+    if not (layout.closed[1 - k] and np.isfinite(layout.lower[1 - k])):
         raise _refuse(f"{layout.names[1 - k]!r} has none")
     if WEIGHTS in problem.data:
         raise _refuse("these data have weights")

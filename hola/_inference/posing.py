@@ -8,6 +8,7 @@ import numpy as np
 from hola._core.interest import FIRST
 from hola._core.problem import Problem
 from hola._declaration import data as checks
+from hola._declaration.codes import with_codes
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.source import hidden
@@ -52,7 +53,7 @@ def pose(
         )
     fixed, start = given.values(model, {k: v[0] for k, v in batch.items()}, data, count)
     whole = (padded(model, batch, count) if pad else batch) | fixed
-    likelihood = _traced(model, whole, penalised)
+    likelihood, whole = with_codes(lambda data: _traced(model, data, penalised), whole)
     used = {*likelihood.used, *rows, MASK, *weights, *fixed}
     if over and used.isdisjoint(over):
         raise HolaError(f"over names {quoted(over)}, which the model does not read.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from hola._core import methods
 from hola._core.batch import concatenate, each
+from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic
 from hola._core.guard import formula, guarded
@@ -14,7 +15,8 @@ from hola._core.interval import Ends, find_ends
 from hola._errors import HolaError, check_choice, check_count
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
 from hola._inference.diagnosis import check_pivot
-from hola._inference.draws import with_enough_draws
+from hola._inference.draws import Result, with_enough_draws
+from hola._inference.highest import Answer, from_the_highest
 from hola._inference.near_optimal import NEAR_OPTIMAL
 from hola._special import normal_quantile
 from hola._status import Status, has
@@ -64,11 +66,26 @@ def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evalua
     return found._replace(mc_error=np.std([found.statistic, *others], axis=0, ddof=1))
 
 
-def test(estimate: Estimate, interest: Interest, method: Method, values: Batch) -> Evaluation:
-    def compute(part: Estimate, members: np.ndarray, earlier: Evaluation | None) -> Evaluation:
-        return Statistic.of(part, interest.take(members), _again(method, earlier))(values[members])
+def test(
+    estimate: Estimate, interest: Interest, method: Method, values: Batch
+) -> Answer[Evaluation]:
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        def compute(part: Estimate, some: np.ndarray, earlier: Evaluation | None) -> Evaluation:
+            own = members[some]
+            return Statistic.of(part, interest.take(own), _again(method, earlier))(values[own])
 
-    return _evaluated(estimate, compute)
+        return _evaluated(estimate, compute)
+
+    return from_the_highest(estimate, ask, _start_at(interest, lambda _: values))
+
+
+def _start_at(
+    interest: Interest, beaten_at: Callable[[Result], Batch]
+) -> Callable[[Estimate, np.ndarray, Result], Batch]:
+    """The constrained fit at the value where it beat the fit."""
+    return lambda part, members, found: (
+        constrain(part, interest.take(members), beaten_at(found)[members]).optimum.theta
+    )
 
 
 def _again(method: Method, earlier: Evaluation | Ends | None) -> Method:
@@ -82,45 +99,58 @@ def _again(method: Method, earlier: Evaluation | Ends | None) -> Method:
     return method._replace(evaluate=formula)
 
 
-def joint_test(estimate: Estimate, indices: list[int], method: Method, values: Batch) -> Evaluation:
-    return _evaluated(
-        estimate, lambda part, k, _: methods.joint_test(part, indices, method, values[k])
-    )
+def joint_test(
+    estimate: Estimate, indices: list[int], method: Method, values: Batch
+) -> Answer[Evaluation]:
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        compute = lambda part, some, _: methods.joint_test(
+            part, indices, method, values[members[some]]
+        )
+        return _evaluated(estimate, compute)
+
+    return from_the_highest(estimate, ask, lambda part, k, _: hold(part, indices, values[k]).theta)
 
 
-def profile(estimate: Estimate, interest: Interest, method: Method, values: Batch) -> Evaluation:
+def profile(
+    estimate: Estimate, interest: Interest, method: Method, values: Batch
+) -> Answer[Evaluation]:
     """`values` is members × points, and so is each field of the result."""
 
-    def compute(part: Estimate, members: np.ndarray, _: object) -> Evaluation:
-        statistic, grid = (
-            Statistic.of(part, interest.take(members), method).remembering(),
-            values[members],
-        )
-        return each(
-            np.ones(grid.shape, bool), lambda x, at: at(x), statistic.blank, grid, statistic
-        )
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        def compute(part: Estimate, some: np.ndarray, _: object) -> Evaluation:
+            grid = values[members[some]]
+            statistic = Statistic.of(part, interest.take(members[some]), method).remembering()
+            every = np.ones(grid.shape, bool)
+            return each(every, lambda x, at: at(x), statistic.blank, grid, statistic)
 
-    return with_enough_draws(estimate, compute)
+        return with_enough_draws(estimate, compute)
+
+    def highest(found: Evaluation) -> Batch:
+        place = np.nan_to_num(found.loglik, nan=-np.inf).argmax(axis=1)
+        return values[np.arange(len(values)), place]
+
+    return from_the_highest(estimate, ask, _start_at(interest, highest))
 
 
 def interval(
     estimate: Estimate, interest: Interest, level: float, method: Method, alternative: str
-) -> Ends:
+) -> Answer[Ends]:
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     if method.name == "bootstrap" and tail * (method.replicates + 1) <= 1:
         raise HolaError(f"A {level:.4g} interval needs over {1 / tail:.0f} bootstrap replicates.")
     cut = -float(normal_quantile(np.array(tail)))
 
-    def compute(part: Estimate, members: np.ndarray, earlier: Ends | None) -> Ends:
-        statistic, everyone = (
-            Statistic.of(part, interest.take(members), _again(method, earlier)),
-            np.arange(part.count),
-        )
-        if part.count <= _BLOCK:
-            return find_ends(statistic.remembering(), cut, alternative, earlier and earlier.value)
-        blocks = np.split(everyone, everyone[_BLOCK::_BLOCK])
-        return concatenate(
-            [find_ends(statistic.take(k).remembering(), cut, alternative) for k in blocks]
-        )
+    def ask(estimate: Estimate, members: np.ndarray) -> Ends:
+        def compute(part: Estimate, some: np.ndarray, earlier: Ends | None) -> Ends:
+            statistic = Statistic.of(part, interest.take(members[some]), _again(method, earlier))
+            if part.count <= _BLOCK:
+                near = earlier and earlier.value
+                return find_ends(statistic.remembering(), cut, alternative, near)
+            blocks = np.split(np.arange(part.count), np.arange(_BLOCK, part.count, _BLOCK))
+            return concatenate(
+                [find_ends(statistic.take(k).remembering(), cut, alternative) for k in blocks]
+            )
 
-    return with_enough_draws(estimate, compute)
+        return with_enough_draws(estimate, compute)
+
+    return from_the_highest(estimate, ask, _start_at(interest, lambda ends: ends.beaten_at))

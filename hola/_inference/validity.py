@@ -1,6 +1,5 @@
 """What is wrong with a data set, for the messages that name it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -8,14 +7,6 @@ from hola._declaration.likelihood import Likelihood
 from hola._expectation import MOST_OUTCOMES
 from hola._internals.indices import Lookup
 from hola._types import Array, Arrays
-
-
-def at_the_starts(data: Arrays, *, likelihood: Likelihood) -> tuple[dict[str, Array], Array]:
-    """The distribution's faults by cause, and the units whose term is finite at no start."""
-    starts = likelihood.starts(data)
-    start = jnp.nan_to_num(starts[jnp.isfinite(starts).all(axis=1).argmax()], nan=1.0)
-    terms = jax.vmap(lambda theta: likelihood.terms(theta, data))(jnp.vstack([start, starts]))
-    return likelihood.faults(start, data), ~jnp.isfinite(terms).any(axis=0)
 
 
 def few_outcomes(data: Arrays, *, likelihood: Likelihood) -> Array:

@@ -16,7 +16,7 @@ from jax.extend import core
 from hola._internals.programs import Equation, Program
 from hola._types import Array
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
+CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # JAX's own routines scatter to running counts, and mean those that overshoot to be dropped.
 _COUNTING = ("cumsum", "reduce_sum", "sort", "reduce_window_sum")
 
@@ -59,7 +59,7 @@ def _follow(
 
     for equation in jaxpr.eqns:
         name, given = equation.primitive.name, read(equation.invars)
-        if name in _CALLS:
+        if name in CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             values.update(zip(equation.outvars, _follow(inner, given, found), strict=True))
             continue

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from hola._results.inference import Interval, Test
 from hola._results.profile import Profile, default_grid
 from hola._status import Status, warn_if_unsound
 from hola._types import Array, Values
+
+Answered = TypeVar("Answered", Test, Interval, Profile)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -38,10 +40,11 @@ class Asking:
         what = self._interest(interest)
         values, shape = what.checked(value), (what.length,) * (what.length > 1)
         estimate, each = self._pointwise(what)
-        found = testing.test(estimate, each, how, self._for_each(values, shape).ravel())
+        found, estimate = testing.test(estimate, each, how, self._for_each(values, shape).ravel())
         found = Evaluation(*(x.reshape(-1, *shape) for x in found))
         reported = Statistic(estimate, each, how).reported.reshape(-1, *shape)
-        return self._test_of(what.label, values, reported, found, how, side, 1)
+        test = self._test_of(what.label, values, reported, found, how, side, 1)
+        return self._with_better_start(test, estimate)
 
     def _tested_jointly(self, indices: list[int], value: Values, how: Method, side: str) -> Test:
         if side != "two-sided":
@@ -51,9 +54,11 @@ class Asking:
         each = self._for_each(values, (len(indices),))
         for part, column in zip(parts, each.T, strict=True):
             part.checked(column)
-        found = testing.joint_test(self._estimate, indices, how, each)
+        found, estimate = testing.joint_test(self._estimate, indices, how, each)
         label = ", ".join(part.label for part in parts)
-        return self._test_of(label, values, self._theta[:, indices], found, how, side, len(indices))
+        reported = estimate.reported[:, indices]
+        test = self._test_of(label, values, reported, found, how, side, len(indices))
+        return self._with_better_start(test, estimate)
 
     def _compared(self, small: "Asking", how: Method) -> Test:
         if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):
@@ -90,6 +95,7 @@ class Asking:
             df=df,
             status=frozen_status(status, self._single),
             replicates=how.replicates if how.name == "bootstrap" else 0,
+            note=how.note,
             **self._frozen(
                 estimate=reported,
                 statistic=found.statistic,
@@ -103,22 +109,25 @@ class Asking:
 
     def _interval(self, what: Interest, level: float, how: Method, side: str) -> Interval:
         (estimate, each), shape = self._pointwise(what), (-1, what.length)[: 1 + (what.length > 1)]
-        ends = testing.interval(estimate, each, level, how, side)
+        ends, estimate = testing.interval(estimate, each, level, how, side)
         status = self._checked(f"The interval for {what.label}", ends.status, how)
-        return (Band if what.length > 1 else Interval)(
+        found = (Band if what.length > 1 else Interval)(
             interest=what.label,
             level=level,
             method=how.name,
             estimator=estimate.solver.estimator,
             lower_status=frozen_status(status[:, 0].reshape(shape), self._single),
             upper_status=frozen_status(status[:, 1].reshape(shape), self._single),
+            note=how.note,
             **self._frozen(
                 estimate=Statistic(estimate, each, how).reported.reshape(shape),
                 lower=ends.value[:, 0].reshape(shape),
                 upper=ends.value[:, 1].reshape(shape),
                 mc_error=ends.mc_error.max(axis=1).reshape(shape),
+                gaps=ends.gaps.reshape(*shape, *ends.gaps.shape[1:]),
             ),
         )
+        return self._with_better_start(found, estimate)
 
     def _profiled(
         self, what: Interest, values: Values | None, how: Method, confint: Callable[..., Interval]
@@ -133,9 +142,9 @@ class Asking:
             if not grid.size:
                 raise HolaError("values is empty.")
             grid = self._for_each(grid, grid.shape[-1:])
-        found = testing.profile(estimate, what, how, grid)
+        found, estimate = testing.profile(estimate, what, how, grid)
         status = self._checked(f"The profile of {what.label}", found.status, how)
-        return Profile(
+        profile = Profile(
             interest=what.label,
             estimator=estimate.solver.estimator,
             method=how.name,
@@ -151,6 +160,17 @@ class Asking:
                 status=status,
             ),
         )
+        return self._with_better_start(profile, estimate)
+
+    def _with_better_start(self, result: Answered, estimate: Estimate) -> Answered:
+        """`estimate` is where the result came from, with a member for each of its numbers."""
+        if not np.any(result.status & Status.LOCAL_MAXIMUM):
+            return result
+        count, problem = self._estimate.count, self._estimate.problem
+        best = np.nan_to_num(estimate.optimum.value, nan=-np.inf).reshape(count, -1).argmax(axis=1)
+        theta = estimate.optimum.theta.reshape(count, -1, problem.layout.size)[range(count), best]
+        start = self._frozen(**problem.layout.split(theta, problem.data))
+        return dataclasses.replace(result, better_start=start)
 
     def _pointwise(self, what: Interest) -> tuple[Estimate, Interest]:
         """A batch with a member for each data set and each number that the interest has."""
@@ -162,10 +182,7 @@ class Asking:
 
     @property
     def _theta(self) -> Array:
-        optimum = self._estimate.optimum
-        return np.where(
-            optimum.diverging != 0, np.copysign(np.inf, optimum.diverging), optimum.theta
-        )
+        return self._estimate.reported
 
     @functools.cached_property
     def _mismatch(self) -> int:

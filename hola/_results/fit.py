@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hola._core.batch import invert, quadratic
+from hola._core.estimate import fitted
 from hola._core.interest import Asked, Interest
 from hola._declaration.tracing import MASK
 from hola._errors import (
@@ -28,7 +29,7 @@ from hola._results.asking import Asking
 from hola._results.display import Shown, Summary, frozen, frozen_status
 from hola._results.inference import Interval, Test
 from hola._results.profile import Profile
-from hola._results.summary import estimates_table, summary_records, summary_table
+from hola._results.summary import estimates_table, summarised, summary_table
 from hola._status import FAILED, Status, flag, has, warn_if_unsound
 from hola._types import Array, Values
 
@@ -120,7 +121,7 @@ class Fit(Asking, Shown):
                 A list of names gives a joint test, and a function's vector a test of each entry.
             method: "wald", "score", "r", "rstar", "rstar_unguarded", "tem", "near_optimal",
                 "bartlett" or "bootstrap". The default is "rstar"; for a mean or median fit "r",
-                or "score" if the model has no penalty.
+                or "score" if the model has no penalty; and "r" for a model with only a loglik.
             alternative: "two-sided", "less" or "greater".
             boundary: the information that r* uses on a bound, "expected" or "observed".
             replicates: for the bootstrap; 1,999 by default.
@@ -208,7 +209,7 @@ class Fit(Asking, Shown):
         if not self._single or has(self.status, FAILED):
             return self._table()
         with collect_warnings():  # the table's notes say the same
-            return summary_table(self, summary_records(self, method, level))
+            return summary_table(summarised(self, method, level))
 
     def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
         """The data, with their random entries drawn from the fitted model.
@@ -245,6 +246,11 @@ class Fit(Asking, Shown):
         return Fit(
             self._estimate.take(np.array([range(self._estimate.count)[member]])), True, self.labels
         )
+
+    def _restarted(self, start: Mapping[str, Array]) -> "Fit":
+        old = self._estimate
+        optimum = fitted(old.solver, old.problem.layout.pack(start, "start")[None])
+        return Fit(dataclasses.replace(old, optimum=optimum), True, self.labels)
 
     def _table(self) -> Summary:
         return estimates_table(self)

@@ -1,11 +1,12 @@
 """Tests and intervals, of one data set or of a batch."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hola._errors import HolaError
 from hola._results.display import (
     Shown,
     Summary,
@@ -40,6 +41,10 @@ def method_name(method: str, estimator: str) -> str:
     return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {METHOD_NAMES[method]}"
 
 
+def pieces_text(pieces: list[tuple[float, float]]) -> str:
+    return " and ".join(f"{number(low)} to {number(high)}" for low, high in pieces)
+
+
 class Frozen(Shown):
     """Arrays stay read-only through pickling."""
 
@@ -61,6 +66,8 @@ class Test(Frozen):
         failed: how many bootstrap replicates, of `replicates`, failed and were left out.
         nuisance_adjustment, information_adjustment: the two parts of r* − r (Pierce and Peters,
             1992), before any guard. NaN for other methods.
+        better_start: with the status `LOCAL_MAXIMUM`, the parameters at the higher maximum.
+        note: why the method is not the usual default, if it is not.
     """
 
     __test__ = False  # not one for pytest to collect
@@ -80,6 +87,8 @@ class Test(Frozen):
     failed: Array
     nuisance_adjustment: Array | float = np.nan
     information_adjustment: Array | float = np.nan
+    better_start: Mapping[str, Array] | None = None
+    note: str = ""
 
     def _table(self) -> Summary:
         name = method_name(self.method, self.estimator)
@@ -99,7 +108,7 @@ class Test(Frozen):
         rows = [[show(np.ravel(values)[k]) for values, show in columns.values()] for k in shown]
         drawn = self.replicates * np.size(self.failed)
         failed = f"{np.sum(self.failed):,} of {drawn:,} replicates failed."
-        notes = [more, failed if self.replicates else "", status_note(self.status)]
+        notes = [more, failed if self.replicates else "", self.note, status_note(self.status)]
         return Summary.of(title, list(columns), rows, notes, left=0)
 
 
@@ -109,6 +118,9 @@ class Interval(Frozen):
 
     Attributes:
         mc_error: the larger Monte Carlo error of the statistic at the two ends.
+        gaps: up to three stretches of rejected values between the ends, as rows of two numbers.
+            The other rows are NaN. `pieces` has what lies between them.
+        better_start, note: as in `Test`.
     """
 
     interest: str
@@ -121,6 +133,17 @@ class Interval(Frozen):
     lower_status: Status | Array
     upper_status: Status | Array
     mc_error: Array
+    gaps: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
+    better_start: Mapping[str, Array] | None = None
+    note: str = ""
+
+    @property
+    def pieces(self) -> list[tuple[float, float]]:
+        """The accepted values, as intervals. A ratio's can be two half-lines."""
+        if np.ndim(self.lower):
+            raise HolaError("pieces is for one interval. For many, see their gaps.")
+        edges = np.r_[self.lower, self.gaps[~np.isnan(self.gaps).any(axis=1)].ravel(), self.upper]
+        return [(low, high) for low, high in edges.reshape(-1, 2).tolist()]
 
     @property
     def status(self) -> Status | Array:
@@ -148,7 +171,9 @@ class Interval(Frozen):
         rows = [
             [number(np.ravel(x)[k]) for x in (self.estimate, self.lower, self.upper)] for k in shown
         ]
-        notes = [more, status_note(self.status)]
+        notes = [more, self.note, status_note(self.status)]
+        if not np.ndim(self.lower) and len(self.pieces) > 1:
+            notes.insert(0, f"The accepted values are {pieces_text(self.pieces)}.")
         if isinstance(self.status, Status) and self.lower_status != self.upper_status:
             notes.append(f"Lower end: {self.lower_status}. Upper end: {self.upper_status}.")
         title = f"{percent(self.level)} {name} interval for {self.interest}"

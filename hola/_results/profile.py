@@ -1,7 +1,7 @@
 """A profile: the constrained fits along a grid, solved as one batch."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,6 +46,7 @@ class Profile(Frozen):
     status: Array
     _confint: Callable[..., Interval]
     method: str = "rstar"
+    better_start: Mapping[str, Array] | None = None
 
     def _columns(self) -> dict[str, Array]:
         names = ("loglik", "modified_loglik", "r", "rstar")
@@ -78,11 +79,12 @@ class Profile(Frozen):
 @np.errstate(all="ignore")
 def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Array:
     """Evenly spaced values that take in the 99.5% interval of r, and the 95% one of r*."""
-    ends = [testing.interval(estimate, interest, 0.995, RATIO, "two-sided").value]
+    plain, estimate = testing.interval(estimate, interest, 0.995, RATIO, "two-sided")
+    ends = [plain.value]
     statistic = Statistic(estimate, interest, method)
     centre, scale = statistic.centre[:, None], statistic.scale[:, None]
     if method.like_rstar and not estimate.problem.simulated:
-        adjusted = testing.interval(estimate, interest, 0.97, method, "two-sided").value
+        adjusted = testing.interval(estimate, interest, 0.97, method, "two-sided").found.value
         ends.append(np.where(np.isfinite(adjusted), adjusted, ends[0]))
     low, high = np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
     inside = interest.range.contains(np.c_[low, high])

@@ -1,7 +1,7 @@
 """The tables of a fit."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from hola._core.estimate import Estimate
 from hola._core.interest import coordinates, last_weights
 from hola._declaration.layout import FIXED
 from hola._declaration.parameters import between
+from hola._errors import warn
 from hola._results.display import Summary, number, percent, probability, status_note
-from hola._results.inference import Interval, Test, method_name
+from hola._results.inference import Interval, Test, method_name, pieces_text
 from hola._status import Status
 from hola._types import Array
 
@@ -42,6 +43,7 @@ class Fitted(Protocol):
     def loglik(self) -> Array: ...
     @property
     def status(self) -> Status | Array: ...
+    def _restarted(self, start: Mapping[str, Array]) -> "Fitted": ...
     def test(self, interest: str, value: float, method: str | None, alternative: str) -> Test: ...
     def confint(
         self, interest: str, level: float, method: str | None, *, alternative: str
@@ -86,21 +88,27 @@ def estimates_table(fit: Fitted) -> Summary:
     return Summary.of(title, ["", "5%", "50%", "95%"], rows, [status_note(fit.status)])
 
 
-def summary_records(
+class Summarised(NamedTuple):
+    fit: Fitted  # the one that was given, unless an interval found a higher maximum
+    records: list[Record]
+    notes: list[str]
+
+
+def summarised(
     fit: Fitted,
     method: str | None,
     level: float,
     terms: Sequence[str] | None = None,
     value: float | None = None,
     alternative: str = "two-sided",
-) -> list[Record]:
+) -> Summarised:
     """An interval for each of `terms`, and a test. Unasked, no parameter is tested on its bound."""
-    problem, layout = fit._estimate.problem, fit._estimate.problem.layout
-    if method is None and terms is None and layout.size > _MANY:
+    layout = fit._estimate.problem.layout
+    if method is None and fit.estimator == "ml" and fit.status & Status.INFINITE_ESTIMATE:
+        method = "r"  # there is no standard error, and no adjustment
+    elif method is None and terms is None and layout.size > _MANY:
         method = "wald"
-    elif method is None and not problem.likelihood.can_simulate:
-        method = "r"
-    records, null, entries = [], value or 0.0, _entries(fit)
+    records, notes, null, entries = [], [], value or 0.0, _entries(fit)
     places = dict(zip(fit.labels, range(layout.size), strict=True))
     asked_for = [
         label
@@ -124,15 +132,34 @@ def summary_records(
         record |= {"method": ends.method, "level": level, "null": null, "alternative": alternative}
         record |= {"mc_error": ends.mc_error, "status": ends.status}
         asked = terms is not None and (value is not None or limits.closed)
+        better = ends.better_start
         if asked or limits.lower < 0 < limits.upper and limits.contains(null):
             test = fit.test(name, null, method, alternative)
             record |= {"statistic": test.statistic, "pvalue": test.pvalue}
             record["status"] |= test.status
+            better = better or test.better_start
+        if better and (higher := fit._restarted(better)).loglik != fit.loglik:
+            again = summarised(higher, method, level, terms, value, alternative)
+            return again._replace(notes=[_moved(fit, label), *again.notes])
         records.append(record)
-    return records
+        notes += [ends.note] if ends.note not in notes else []
+        if len(ends.pieces) > 1:
+            notes.append(f"The accepted values of {label} are {pieces_text(ends.pieces)}.")
+    return Summarised(fit, records, notes)
 
 
-def summary_table(fit: Fitted, records: list[Record]) -> Summary:
+def _moved(fit: Fitted, label: str) -> str:
+    said = (
+        f"The fit, with a log-likelihood of {number(fit.loglik, 6)}, was only a local maximum. "
+        "This whole table is from a higher one, and the fit's own estimates are not. For those, "
+        f"fit again with start=fit.confint({label!r}).better_start."
+    )
+    warn(said)
+    return said
+
+
+def summary_table(summary: Summarised) -> Summary:
+    fit, records, remarks = summary
     numbers = ["estimate", "se", "lower", "upper", "statistic"]
     rows = [
         [r["parameter"], *(number(r[n]) for n in numbers), probability(r["pvalue"])]
@@ -141,7 +168,7 @@ def summary_table(fit: Fitted, records: list[Record]) -> Summary:
     first = records[0]
     tests = f"tests of {first['null']:g} ({first['alternative']})"
     method = method_name(first["method"], fit.estimator)
-    notes = [f"{percent(first['level'])} intervals and {tests} by {method}."]
+    notes = [f"{percent(first['level'])} intervals and {tests} by {method}.", *remarks]
     if (noise := max(record["mc_error"] for record in records)) > 1e-9:
         notes.append(f"Monte Carlo error of the statistic: about {number(noise, 1)}.")
     notes.append(status_note(fit.status))

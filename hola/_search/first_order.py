@@ -29,13 +29,14 @@ def approach(
     import optax
 
     solver = optax.lbfgs() if optimizer == LBFGS else optax.with_extra_args_support(optimizer)
-    bounded, boxed = np.isfinite(layout.lower), np.isfinite(layout.upper)
-    lower = np.where(bounded, layout.lower, 0.0)
-    width = np.where(boxed, layout.upper - lower, 1.0)
+    bounded, has_lower = layout.bounded, np.isfinite(layout.lower)
+    boxed = has_lower & np.isfinite(layout.upper)
+    end = np.where(has_lower, layout.lower, np.where(bounded, layout.upper, 0.0))
+    width = np.where(boxed, layout.upper - end, np.where(has_lower, 1.0, -1.0))  # from that end
 
     # A square reaches its bound, as a logarithm would not.
     def parameters(u: Array) -> Array:
-        inside = lower + width * jnp.square(jnp.where(boxed, jnp.sin(u), u))
+        inside = end + width * jnp.square(jnp.where(boxed, jnp.sin(u), u))
         return jnp.where(fixed, start, jnp.where(bounded, inside, u))
 
     def loss(u: Array) -> Array:
@@ -50,7 +51,7 @@ def approach(
         going = sound & (jnp.sum(jnp.abs(move * slope)) > _NO_GAIN) & (steps < _MAX_STEPS)
         return jnp.where(sound, u + move, u), memory, steps + 1, going
 
-    root = jnp.sqrt(jnp.abs(start - lower) / width)
+    root = jnp.sqrt(jnp.abs((start - end) / width))
     u = jnp.where(boxed, jnp.arcsin(jnp.minimum(root, 1.0)), jnp.where(bounded, root, start))
     begin: _State = u, solver.init(u), np.array(0), np.array(True)
     u = jnp.asarray(lax.while_loop(lambda state: state[3], step, begin)[0])

@@ -4,6 +4,7 @@ It leaves the bounds to the Newton maximiser, and it needs no coordinate to solv
 regions goes by elimination.py instead.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._linalg import restricted, solve_definite
@@ -24,6 +26,7 @@ from hola._types import Array, Arrays, Scalar, Vector
 _MOST_STEPS = 40
 _STIFFENING = 10.0  # the first weight of the squared gap, and the factor by which it grows
 _ENOUGH_PROGRESS = 0.25  # the share of the gap that a step may leave without that
+_ALONG = np.r_[0, np.geomspace(0.02, 6, 47)]  # standard errors, at which to look for a pole
 _MISSED = -1e30  # stands for the value of a search that did not meet the constraint
 
 
@@ -49,10 +52,28 @@ class _Multiplier(NamedTuple):
     met: Scalar
 
 
+def _past_a_pole(
+    excess: Callable[[Vector], Scalar], estimate: Vector, step: Vector, layout: Layout
+) -> Vector:
+    """A start on a ratio's far branch, or NaN. No search crosses the pole by itself.
+
+    `step` raises the function by a standard error. Go the way that leads away from the goal: if
+    the function turns up nearer to it after all, there was a pole on the way.
+    """
+    points = estimate + jnp.sign(excess(estimate)) * step * _ALONG[:, None]
+    gaps = jax.vmap(excess)(points) * jnp.sign(excess(estimate))
+    inside = jnp.all((points > layout.lower) & (points < layout.upper), axis=1)
+    past = inside & (gaps < gaps[0])
+    distance = jnp.where(past, jnp.abs(gaps), np.inf)
+    nearest = distance == distance.min()
+    return jnp.where(past.any(), jnp.max(jnp.where(nearest[:, None], points, -np.inf), 0), np.nan)
+
+
 def maximise_subject_to(
     data: Arrays,
     guess: Vector,
     goal: Goal,
+    step: Vector,
     penalty: Penalty | None,
     *,
     likelihood: Likelihood,
@@ -108,6 +129,7 @@ def maximise_subject_to(
         return found._replace(value=jnp.where(violation > 2 * MET, missed, found.value))
 
     starts = candidates(likelihood, data, guess, nothing_fixed, penalty, None)
+    starts = jnp.vstack([starts, _past_a_pole(excess, guess, step, layout)])
     best = best_of(in_regions if layout.regions else search, starts)
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)

@@ -47,11 +47,12 @@ def criterion(
     if penalty is None:
         return lambda theta: likelihood.loglik(theta, data)
     anchor = jnp.where(jnp.isnan(penalty.anchor), likelihood.starts(data)[0], penalty.anchor)
-    expected = expectation(likelihood, data, anchor, penalty.stream, draws)
+    read = np.any([term.shapes[0].value for term in terms], axis=0)
+    expected = expectation(likelihood, data, anchor, penalty.stream, draws) if read.any() else None
 
     def penalised(theta: Vector) -> Scalar:
-        read = np.any([term.shapes[0].value for term in terms], axis=0)
-        information = expected_information(expected, theta, read)
+        unread = np.zeros((len(theta),) * 2)
+        information = expected_information(expected, theta, read) if expected else unread
         total = likelihood.loglik(theta, data)
         for k, term in enumerate(terms):
             total += jnp.where(penalty.weights[k] != 0, term(data, theta, information)[1], 0.0)

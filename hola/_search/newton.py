@@ -134,7 +134,7 @@ def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optim
 
 def against_bound(layout: Layout, theta: Vector, gradient: Vector, information: Matrix) -> Array:
     """Which coordinates press on a bound, or are so near an open one that nothing is to gain."""
-    if np.isinf(layout.lower).all():
+    if not layout.bounded.any():
         return np.zeros(layout.size, bool)
     curvature = jnp.abs(jnp.sum(information * np.eye(layout.size), axis=1))
 
@@ -147,7 +147,7 @@ def against_bound(layout: Layout, theta: Vector, gradient: Vector, information: 
 
 def within_bounds(layout: Layout, theta: Vector, step: Vector) -> Array:
     """`step`, cut short where it first meets a closed bound or comes near an open one."""
-    if np.isinf(layout.lower).all():
+    if not layout.bounded.any():
         return step
     room = jnp.where(step < 0, theta - layout.lower, layout.upper - theta)
     room = room * np.where(layout.closed, 1.0, _TOWARDS_OPEN_BOUND)

@@ -102,7 +102,7 @@ def study(
         if function is None:
             source.require_expectation("A study")
         labels, theta = (
-            label_coordinates(problem.layout, given, None),
+            label_coordinates(problem.likelihood, given, None),
             source.layout.pack(values, "truth"),
         )
         asked = problem.layout.names[0] if interest is None else interest
