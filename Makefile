@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long test-slow docs gallery browser metadat lint wheel notebooks benchmarks gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser metadat lint wheel notebooks compare benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -43,6 +43,9 @@ wheel: .venv/.test
 notebooks: .venv/.notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+compare: .venv/.hola
+	$(BIN)/python -m benchmarks.compare $(FLAGS)
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.run $(FLAGS)

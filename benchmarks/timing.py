@@ -27,11 +27,10 @@ def timed(work: Callable[[], Any], per: int = 1, calls: int = 1) -> Timer:
     return timer
 
 
-def in_turns(*timers: Timer, rounds: int = 7) -> list[float]:
+def in_turns(*timers: Timer, rounds: int = 7, warm_up: bool = True) -> list[float]:
     """The median seconds of each, after one round that pays for compilation."""
-    return np.median(
-        [[timer() for timer in timers] for _ in range(rounds + 1)][1:], axis=0
-    ).tolist()
+    times = [[timer() for timer in timers] for _ in range(rounds + warm_up)]
+    return np.median(times[-rounds:], axis=0).tolist()
 
 
 def process(*arguments: str, **environment: str) -> str:
