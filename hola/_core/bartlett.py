@@ -19,7 +19,7 @@ from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic, adjusted
 from hola._core.interest import FIRST, Interest
 from hola._core.problem import ROUND, Problem
-from hola._core.ratio import joint_ratio, ratio
+from hola._core.ratio import Ratio, joint_ratio, ratio
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._errors import HolaError
@@ -189,8 +189,11 @@ def _prepare(estimate: Estimate, interest: Interest) -> tuple[Batch, Batch]:
 
 
 def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
-    factor, error = statistic.prepared
-    plain = ratio(statistic.estimate, statistic.interest, values).evaluation()
+    return _from_ratio(ratio(statistic.estimate, statistic.interest, values), statistic)
+
+
+def _from_ratio(at: Ratio, statistic: Statistic) -> Evaluation:
+    (factor, error), plain = statistic.prepared, at.evaluation()
     corrected = plain.r / factor**0.5
     return adjusted(plain, corrected, magnitude(corrected) * error / (2 * factor))
 
@@ -202,4 +205,4 @@ def _jointly(values: Batch, estimate: Estimate, indices: list[int], _: Method) -
     return adjusted(plain, plain.r / factor, (plain.r / factor) ** 0.5 * error / (2 * factor))
 
 
-BARTLETT = Method("bartlett", _evaluate, _jointly, _prepare)
+BARTLETT = Method("bartlett", _evaluate, _jointly, _prepare, formula=_from_ratio)

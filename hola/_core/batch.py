@@ -136,23 +136,27 @@ class Detour(NamedTuple):
     recall: Callable[..., tuple[Batch, ...]] | None = None  # a cache, in NumPy, of `evaluate`
 
 
-def with_detour(
-    evaluate: Callable[..., T], blank: T, points: Batch, detour: Detour, *context: object
-) -> T:
-    """`evaluate(points, *context)`, revised by a detour. Traced, it is compiled only once."""
+def revised(found: T, detour: Detour, evaluate: Callable[..., T], *context: object) -> T:
+    """`found` after the detour, in NumPy. Members leave as they finish, so a state may grow."""
 
     def onwards(found: T, state: Going, *context: object) -> T:
-        """Members leave as they finish. So with NumPy, a state may change its shape."""
         while state.going.all():
-            here = (detour.recall or evaluate)(state.point, *context)  # type: ignore[attr-defined]
+            here = evaluate(state.point, *context)  # type: ignore[attr-defined]
             state = detour.advance(state, here, *context)
         concluded = cast(T, detour.conclude(found, state, *context))
         return only(state.going, onwards, concluded, found, state, *context)
 
+    begun = lambda found, *context: onwards(found, detour.begin(found, *context), *context)
+    return only(detour.needed(found, *context), begun, found, found, *context)
+
+
+def with_detour(
+    evaluate: Callable[..., T], blank: T, points: Batch, detour: Detour, *context: object
+) -> T:
+    """`evaluate(points, *context)`, revised by a detour. Traced, it is compiled only once."""
     if not isinstance(points, jax.Array):
-        found = evaluate(points, *context)
-        begun = lambda found, *context: onwards(found, detour.begin(found, *context), *context)
-        return only(detour.needed(found, *context), begun, found, found, *context)
+        elsewhere = cast(Callable[..., T], detour.recall or evaluate)
+        return revised(evaluate(points, *context), detour, elsewhere, *context)
 
     def turn(old: tuple[Batch, T, Going]) -> tuple[Batch, T, Going]:
         """The point itself comes first."""

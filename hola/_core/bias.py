@@ -134,7 +134,9 @@ def solve_adjusted_score(
                 + flag(~(decrement < _NEARLY * tolerance), Status.NOT_CONVERGED)
                 + flag(pivot < SINGULAR, Status.SINGULAR_INFORMATION)
             )
-            found = Optimum(theta, loglik, score, information, on_bound, 0 * theta, status)
+            found = Optimum(
+                theta, loglik, score, information, on_bound, 0 * theta, status, old.found.rival
+            )
             count = old.evaluations + 1
             settled = old.settled | (decrement < _SETTLED[0]) | (count > _SETTLED[1])
             taken = _Scoring(found, step, decrement, length, anchor, settled, count)

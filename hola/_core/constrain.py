@@ -1,31 +1,25 @@
-"""The fit under a hypothesis: straight from the estimate, or else by a path that leads there."""
+"""The fit under a hypothesis: followed from a neighbour, and searched for where that is in doubt."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.batch import choose, invert, iterate, namespace, only, quadratic
+from hola._core.batch import invert, namespace, only, quadratic
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._core.rescue import Way, better, from_the_constraint, highest, nearly_quadratic
 from hola._core.solve import Solver
 from hola._search.lagrangian import Constrained
 from hola._search.newton import Optimum
 from hola._special import magnitude
-from hola._status import FAILED, Status, flag, has
+from hola._status import Status, flag, has
 from hola._types import Batch
 
-_PATH_STEPS = 14
-_FIRST_STRIDE = 0.25  # as a share of the way from the estimate to the hypothesis
-_SHORTEST_STRIDE = 0.01
-_MOST_ROUNDS = 12
-_PARAMETERS_A_ROUND = 3  # there are more peaks in more dimensions
-# A criterion is too near a quadratic to have another peak where W is within this factor of Wald's
-# statistic, and the curvature has changed by less than this share. See benchmarks/separation.py.
-_NEARLY_QUADRATIC, _SAME_CURVATURE = 1.1, 0.6
-_UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
-_PROJECTIONS = 40  # Newton steps towards a constraint
+ROOMY = 0.7  # standard errors from a bound, from which a constrained fit is taken to move smoothly
+_FEW_VALUES = 1000  # in a data set. Up to here, trying every start costs less than deciding not to
+# A followed fit is trusted where W is within this factor of Wald's statistic, and the curvature has
+# changed by less than this share. benchmarks/two_peaks.py tries them on likelihoods with two peaks.
+_QUADRATIC_ENOUGH = 1.35, 2.0
 
 
 def step_size(estimate: Estimate, interest: Interest) -> Batch:
@@ -39,15 +33,95 @@ def step_size(estimate: Estimate, interest: Interest) -> Batch:
     return xp.where((error > 0) & xp.isfinite(error) & ~(running & (error > size)), error, size)
 
 
+def room_of(estimate: Estimate, interest: Interest, fit: Optimum) -> Batch:
+    """Standard errors from a nuisance parameter to its bound: few if the likelihood is flat."""
+    layout, xp = estimate.problem.layout, namespace(fit.theta)
+    room = xp.full(len(fit.theta), np.inf)
+    for place, region in layout.regions:
+        slacks = layout.room(place, region, fit.theta, fit.information)
+        room = xp.minimum(room, slacks.min(axis=1, initial=np.inf))
+    if layout.regions:
+        room = xp.where((fit.on_bound & layout.in_region).any(axis=1), 0.0, room)
+    for k in set(np.flatnonzero(layout.closed & ~layout.in_region)) - {interest.index}:
+        gap = xp.minimum(fit.theta[:, k] - layout.lower[k], layout.upper[k] - fit.theta[:, k])
+        room = xp.minimum(room, gap * xp.sqrt(magnitude(fit.information[:, k, k])))
+    return room
+
+
+def tangent_at(estimate: Estimate, interest: Interest) -> Batch:
+    """dθ̃/dψ at the estimate, which is Σψ′ / (ψ′ᵀΣψ′). A nuisance parameter on a bound stays."""
+    hat, xp = estimate.optimum, estimate.problem.xp
+    normal = interest.at(estimate.problem, hat.theta)[1]
+    towards = (xp.nan_to_num(estimate.covariance) @ normal[..., None])[..., 0]
+    towards = xp.where(hat.on_bound & (normal == 0), 0.0, towards)
+    return xp.nan_to_num(towards / (towards * normal).sum(axis=1, keepdims=True))
+
+
 def constrain(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:
-    if (k := interest.index) is None:
+    if _always_in_doubt(estimate):
+        return _searched(estimate, interest, values)
+    theta = estimate.optimum.theta
+    gap = values - interest.at(estimate.problem, theta)[0]
+    found = follow(estimate, interest, values, theta, tangent_at(estimate, interest) * gap[:, None])
+    return confirmed(found, estimate, interest, values)
+
+
+def follow(
+    estimate: Estimate, interest: Interest, values: Batch, neighbour: Batch, move: Batch
+) -> Constrained:
+    """One climb, from a `neighbour` and its predicted `move`. That goes halfway to a bound at most."""
+    layout, solver = estimate.problem.layout, dataclasses.replace(estimate.solver, everywhere=False)
+    guess = np.clip(
+        neighbour + move, (neighbour + layout.lower) / 2, (neighbour + layout.upper) / 2
+    )
+    if interest.index is None:
+        return solver.subject_to(interest, guess, values, step_size(estimate, interest))
+    fixed = np.arange(layout.size)[None] == interest.index
+    return _held(solver.solve(np.where(fixed, values[:, None], guess), fixed), interest, values)
+
+
+def confirmed(
+    found: Constrained, estimate: Estimate, interest: Interest, values: Batch
+) -> Constrained:
+    """`found`, unless there is a sign of another peak, and a search from every start finds one."""
+    best = lambda found, *question: better(_searched(*question), found)
+    doubt = _in_doubt(found.optimum, estimate, interest, values)
+    return only(doubt, best, found, found, estimate, interest, values)
+
+
+def _always_in_doubt(estimate: Estimate) -> bool:
+    problem = estimate.problem
+    if problem.traced or not estimate.solver.maximises or problem.likelihood.scanned is not None:
+        return True
+    return sum(entry[0].size for entry in problem.data.values()) <= _FEW_VALUES
+
+
+def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest, values: Batch) -> Batch:
+    """The signs: any flag, a second peak or a penalty, a bound nearby, or a bent likelihood."""
+    if _always_in_doubt(estimate):
+        return np.ones(estimate.count, bool)
+    hat = estimate.optimum
+    centre, normal = interest.at(estimate.problem, hat.theta)
+    wald = (values - centre) ** 2 / quadratic(invert(hat.information), normal)
+    room = np.minimum(room_of(estimate, interest, hat), room_of(estimate, interest, found))
+    known = (hat.status | found.status != 0) | (hat.rival > -np.inf) | estimate.adds_peaks
+    return known | (room < ROOMY) | ~nearly_quadratic(hat, found, wald, *_QUADRATIC_ENOUGH)
+
+
+def _searched(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:
+    if interest.index is None:
         return _constrain_function(estimate, interest, values)
-    found = hold(estimate, [k], values[:, None])
-    normal = interest.at(estimate.problem, found.theta)[1]
+    return _held(hold(estimate, [interest.index], values[:, None]), interest, values)
+
+
+def _held(found: Optimum, interest: Interest, values: Batch) -> Constrained:
+    """For a coordinate, the profile's slope is its own score."""
+    along = np.arange(found.theta.shape[1]) == interest.index
     if interest.range.closed:
         at_end = (values == interest.range.lower) | (values == interest.range.upper)
         found = found._replace(status=found.status | flag(at_end, Status.BOUNDARY))
-    return Constrained(found, normal, found.gradient[:, k], values)
+    normal = namespace(found.theta).zeros(found.theta.shape) + along
+    return Constrained(found, normal, found.gradient[:, interest.index], values)
 
 
 def hold(estimate: Estimate, indices: list[int], values: Batch) -> Optimum:
@@ -65,11 +139,11 @@ def hold(estimate: Estimate, indices: list[int], values: Batch) -> Optimum:
         normals = xp.broadcast_to(
             np.eye(theta.shape[1])[indices], (len(theta), len(indices), theta.shape[1])
         )
-        way = _Way.of(estimate, normals, theta[:, indices], values)
-        return _highest(Constrained(found, values, values, values), solve, estimate, way).optimum
+        way = Way.of(estimate, normals, theta[:, indices], values)
+        return highest(Constrained(found, values, values, values), solve, estimate, way).optimum
 
     found = estimate.solver.persist(with_values(theta, values), fixed)
-    found = only(_in_doubt(estimate, found), look_further, found, found, estimate, values)
+    found = only(_needs_rescue(estimate, found), look_further, found, found, estimate, values)
     return estimate.solver.differentiable(found, fixed, with_values(theta, values))
 
 
@@ -83,190 +157,18 @@ def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -
         found: Constrained, estimate: Estimate, interest: Interest, values: Batch, scale: Batch
     ) -> Constrained:
         centre, normal = interest.at(estimate.problem, estimate.optimum.theta)
-        way = _Way.of(estimate, normal[:, None], centre[:, None], values[:, None])
-        found = _highest(found, solve, estimate, way, interest, scale)
+        way = Way.of(estimate, normal[:, None], centre[:, None], values[:, None])
+        found = highest(found, solve, estimate, way, interest, scale)
         stalled = has(found.optimum.status, Status.NOT_CONVERGED)
-        return only(stalled, _from_the_constraint, found, found, estimate, interest, values)
+        return only(stalled, from_the_constraint, found, found, estimate, interest, values)
 
     scale = step_size(estimate, interest)
-    normal, xp = interest.at(estimate.problem, estimate.optimum.theta)[1], estimate.problem.xp
-    step = (xp.nan_to_num(estimate.covariance) @ normal[..., None])[..., 0] / scale[:, None]
+    step = tangent_at(estimate, interest) * scale[:, None]
     found = estimate.solver.subject_to(interest, estimate.optimum.theta, values, scale, step)
     context = found, estimate, interest, values, scale
-    found = only(_in_doubt(estimate, found.optimum), look_further, found, *context)
+    found = only(_needs_rescue(estimate, found.optimum), look_further, found, *context)
     return estimate.solver.differentiable_subject_to(found, interest, values)
 
 
-def _in_doubt(estimate: Estimate, found: Optimum) -> Batch:
-    return has(found.status, Status.NOT_CONVERGED) | _may_add_peaks(estimate)
-
-
-def _may_add_peaks(estimate: Estimate) -> Batch | bool:
-    """A penalty of the variances alone, as REML's is, needs no more starts than the likelihood."""
-    free = ~estimate.problem.layout.bounded & ~estimate.problem.layout.in_region
-    if not estimate.solver.spare_starts or free.all():
-        return bool(estimate.solver.spare_starts)
-    _, score, information = estimate.plain_derivatives
-    plain, penalised = (x.diagonal(0, 1, 2) for x in (information, estimate.optimum.information))
-    moved = score**2 + magnitude(penalised - plain) > _UNTOUCHED * magnitude(plain)
-    return (moved & free).any(axis=1)
-
-
-class _Way(NamedTuple):
-    """From the interests' estimates to their tested values, and what a quadratic predicts there."""
-
-    centre: Batch  # members × interests
-    goal: Batch
-    wald: Batch
-    move: Batch  # of θ
-    covariance: Batch  # of θ, given the interests
-
-    @classmethod
-    def of(cls, estimate: Estimate, normals: Batch, centre: Batch, goal: Batch) -> "_Way":
-        xp = estimate.problem.xp
-        covariance = xp.nan_to_num(invert(estimate.optimum.information))
-        towards = normals @ covariance
-        precision = invert(towards @ normals.mT)
-        gain = xp.nan_to_num(towards.mT @ precision)
-        move = (gain @ (goal - centre)[..., None])[..., 0]
-        return cls(
-            centre, goal, quadratic(precision, goal - centre), move, covariance - gain @ towards
-        )
-
-
-class _Walk(NamedTuple):
-    going: Batch
-    steps: Batch
-    theta: Batch
-    slope: Batch  # of θ along the way
-    done: Batch  # the share of the way, members × 1
-    stride: Batch
-    best: Constrained
-
-
-class _Scatter(NamedTuple):
-    going: Batch
-    rounds: Batch
-    quiet: Batch  # rounds since the last gain
-    best: Constrained
-
-
-def _highest(
-    direct: Constrained,
-    solve: Callable[..., Constrained],
-    estimate: Estimate,
-    way: _Way,
-    *more: object,
-) -> Constrained:
-    """Follow the profile from the estimate; with a penalty, also try rounds of scattered starts."""
-    xp, layout, hat = estimate.problem.xp, estimate.problem.layout, estimate.optimum
-    bent = ~_nearly_quadratic(hat, direct.optimum, way.wald)
-    going = (has(direct.optimum.status, Status.NOT_CONVERGED) | bent) & estimate.usable
-
-    def stride(walk: _Walk, solver: Solver, way: _Way, *more: object) -> _Walk:
-        """Each fit is predicted from the last two. A fall shortens the stride."""
-        share = xp.minimum(walk.done + walk.stride, 1.0)
-        limits = (walk.theta + layout.lower) / 2, (walk.theta + layout.upper) / 2
-        guess = xp.clip(walk.theta + walk.slope * (share - walk.done), *limits)
-        found = solve(solver, guess, way.goal - (1 - share) * (way.goal - way.centre), *more)
-        good, theta = ~has(found.optimum.status, FAILED), found.optimum.theta
-        advanced = theta, (theta - walk.theta) / (share - walk.done), share
-        theta, slope, done = choose(good, advanced, (walk.theta, walk.slope, walk.done))
-        length = (share - walk.done) * xp.where(good, 1.5, 0.3)[:, None]
-        arrived = done[:, 0] == 1
-        going = ~arrived & (length[:, 0] > _SHORTEST_STRIDE) & (walk.steps + 1 < _PATH_STEPS)
-        best = choose(arrived, _better(walk.best, found), walk.best)
-        return _Walk(going, walk.steps + 1, theta, slope, done, length, best)
-
-    def scatter(old: _Scatter, solver: Solver, way: _Way, theta: Batch, *more: object) -> _Scatter:
-        """By turns around the quadratic's prediction and around the best so far."""
-        best = old.best.optimum
-        centre = choose(old.rounds % 2 == 1, best.theta, theta + way.move)
-        starts = centre[:, None] + _scattered(way, old.rounds, solver)
-        found = solve(dataclasses.replace(solver, starts=starts), best.theta, way.goal, *more)
-        found = _better(old.best, found)
-        quiet = xp.where(found.optimum.value > best.value, 0, old.quiet + 1)
-        going = (quiet < layout.size // _PARAMETERS_A_ROUND) & (old.rounds + 1 < _MOST_ROUNDS)
-        return _Scatter(going, old.rounds + 1, quiet, found)
-
-    zero, start = xp.zeros(len(going), int), xp.zeros((len(going), 1))
-    walk = _Walk(going, zero, hat.theta, way.move, start, start + _FIRST_STRIDE, direct)
-    best = iterate(stride, walk, estimate.solver, way, *more).best
-    if not estimate.solver.spare_starts:
-        return best
-    return iterate(
-        scatter, _Scatter(going, zero, zero, best), estimate.solver, way, hat.theta, *more
-    ).best
-
-
-def _nearly_quadratic(hat: Optimum, tilde: Optimum, wald: Batch) -> Batch:
-    """W alone can meet Wald's statistic by chance, so the curvature must agree too."""
-    xp = namespace(wald)
-    departure = magnitude(xp.log(2 * (hat.value - tilde.value) / wald))
-    change = invert(hat.information) @ (tilde.information - hat.information)
-    squares = (change * change.mT).sum(axis=(1, 2))  # of its eigenvalues
-    return (departure < np.log(_NEARLY_QUADRATIC)) & (squares < _SAME_CURVATURE**2) | (wald < 0.01)
-
-
-def _scattered(way: _Way, rounds: Batch, solver: Solver) -> Batch:
-    """Moves of the nuisance parameters, the wider the further out the hypothesis is."""
-    xp, shape = solver.problem.xp, (solver.spare_starts, way.move.shape[1])
-    errors = xp.sqrt(magnitude(way.covariance.diagonal(0, 1, 2)))[..., None]
-    scale = xp.where(errors > 0, errors, 1.0)
-    variances, axes = xp.linalg.eigh(way.covariance / scale / scale.mT)
-    root = scale * (axes * xp.sqrt(magnitude(variances))[:, None]) @ axes.mT
-    noise = np.random.default_rng(0).normal(size=(_MOST_ROUNDS, *shape))
-    noise = xp.asarray(noise * np.geomspace(0.3, 3, shape[0])[:, None])[rounds]
-    return xp.sqrt(xp.fmax(way.wald, 1))[:, None, None] * noise @ root.mT
-
-
-def _better(old: Constrained, new: Constrained) -> Constrained:
-    failed = has(old.optimum.status, Status.NOT_CONVERGED)
-    higher = new.optimum.value > old.optimum.value + 1e-9
-    return choose(~has(new.optimum.status, FAILED) & (failed | higher), new, old)
-
-
-class _Projection(NamedTuple):
-    going: Batch
-    steps: Batch
-    theta: Batch
-    gap: Batch
-    error: Batch
-
-
-def _from_the_constraint(
-    stalled: Constrained, estimate: Estimate, interest: Interest, values: Batch
-) -> Constrained:
-    """A last try, from a point that meets the constraint: Newton's method on that alone."""
-    xp, layout = estimate.problem.xp, estimate.problem.layout
-
-    def project(
-        old: _Projection, estimate: Estimate, interest: Interest, values: Batch
-    ) -> _Projection:
-        variances = estimate.covariance.diagonal(0, 1, 2)
-        level, normal = interest.at(estimate.problem, old.theta)
-        variance = (variances * normal**2).sum(axis=1)
-        move = variances * normal * ((values - level) / variance)[:, None]
-        theta = xp.clip(
-            old.theta + move, (old.theta + layout.lower) / 2, (old.theta + layout.upper) / 2
-        )
-        return _Projection(
-            old.steps + 1 < _PROJECTIONS, old.steps + 1, theta, values - level, xp.sqrt(variance)
-        )
-
-    begin = _Projection(
-        estimate.usable, xp.zeros(len(values), int), estimate.optimum.theta, values, values * np.nan
-    )
-    end = iterate(project, begin, estimate, interest, values)
-    again = lambda solver, interest, end, values: solver.subject_to(
-        interest, end.theta, values, end.error / 30
-    )
-    return only(
-        magnitude(end.gap) < 1e-3 * end.error,
-        again,
-        stalled,
-        estimate.solver,
-        interest,
-        end,
-        values,
-    )
+def _needs_rescue(estimate: Estimate, found: Optimum) -> Batch:
+    return has(found.status, Status.NOT_CONVERGED) | estimate.adds_peaks

@@ -21,6 +21,7 @@ from hola._types import Arrays, Batch, Matrix, Scalar, Vector
 DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
 _ROUNDS_FOR_ERRORS = 20  # of draws, so that a standard error is good to 1%
 _FAR_INSIDE = 100  # standard errors from a bound, to start a search for another root
+_UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
@@ -96,6 +97,17 @@ class Estimate:
         ratio = (self.covariance * self.optimum.information).diagonal(0, 1, 2)
         return self.problem.xp.any(self.optimum.on_bound & (magnitude(ratio) < DEGENERATE), axis=1)
 
+    @property
+    def adds_peaks(self) -> Batch:
+        """Whether a penalty may. One of the variances alone, as REML's is, does not."""
+        free = ~self.problem.layout.bounded & ~self.problem.layout.in_region
+        if not self.solver.spare_starts or free.all():
+            return self.problem.xp.full(self.count, bool(self.solver.spare_starts))
+        _, score, information = self.plain_derivatives
+        plain, penalised = (x.diagonal(0, 1, 2) for x in (information, self.optimum.information))
+        moved = score**2 + magnitude(penalised - plain) > _UNTOUCHED * magnitude(plain)
+        return self.problem.xp.any(moved & free, axis=1)
+
     @functools.cached_property
     def mc_error(self) -> Batch:
         """The largest Monte Carlo error of a coordinate, in its standard errors."""
@@ -158,7 +170,7 @@ def fitted(solver: Solver, guess: Batch) -> Optimum:
         numbers = (
             x * np.nan for x in (found.theta, found.value, found.gradient, found.information)
         )
-        return Optimum(*numbers, found.on_bound & False, found.diverging * 0, status)  # type: ignore[call-arg]
+        return Optimum(*numbers, found.on_bound & False, found.diverging * 0, status, found.rival)  # type: ignore[call-arg]
 
     invalid = solver.problem.invalid | has(found.status, Status.INVALID_DATA)
     return only(invalid | has(found.status, FAILED), blanked, found, found, invalid)

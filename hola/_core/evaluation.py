@@ -63,6 +63,9 @@ class Method(NamedTuple):
     replicates: int = 0
     like_rstar: bool = False  # it starts from the maximum past the interest's own bound
     note: str = ""  # for its results, where it stands in for the usual default
+    # For direct.py: the statistic from a `Ratio`, away from the estimate; and its last checks.
+    formula: Callable[..., Evaluation] | None = None
+    settle: Callable[[Evaluation, "Statistic"], Evaluation] = lambda found, _: found
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,9 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.batch import Detour, namespace, only, with_detour
+from hola._core.batch import Detour, namespace, only, revised, with_detour
+from hola._core.constrain import ROOMY, room_of
 from hola._core.evaluation import Evaluation, Statistic
-from hola._core.rstar import finished, room_of, rstar
+from hola._core.rstar import finished, rstar
 from hola._special import magnitude
 from hola._status import Status, flag, has
 from hola._types import Batch
@@ -28,7 +29,6 @@ from hola._types import Batch
 _STEEPEST = 3.0
 _LASTING = 0.75
 _WELL_BEYOND = 0.55, 0.15  # at r = 0, and from r = 1.6 on
-_ROOMY = 0.7  # standard errors from a bound, from which a constrained fit is taken to move smoothly
 _EXCESS_FOR_ROOM, _WILD = 0.1, 1.0  # the excess over r that needs no look grows with the room at θ̂
 _SLOWEST = 0.1  # a cell in which z gains less than this share of what r does may hide a dip
 _DIP = 1.5  # the most that z is taken to fall in a cell, beside a jump, for each unit of r
@@ -63,9 +63,9 @@ def _unsuspected(r: Batch) -> Batch:
 
 
 def _needed(found: Evaluation, statistic: Statistic) -> Batch:
-    room = room_of(statistic, statistic.estimate.optimum)
-    allowed = namespace(room).clip(_EXCESS_FOR_ROOM * (room - _ROOMY), 0, _WILD)
-    doubtful = (found.room < _ROOMY) | (_excess(found.r, found.statistic) > allowed)
+    room = room_of(statistic.estimate, statistic.interest, statistic.estimate.optimum)
+    allowed = namespace(room).clip(_EXCESS_FOR_ROOM * (room - ROOMY), 0, _WILD)
+    doubtful = (found.room < ROOMY) | (_excess(found.r, found.statistic) > allowed)
     return doubtful & ~has(found.status, Status.NO_ADJUSTMENT) & (magnitude(found.statistic) > 0)
 
 
@@ -155,7 +155,7 @@ def _plan(table: Batch, own: Batch, tolerance: float) -> tuple[Batch, Batch]:
     # First, though, the ends move on until the fit is smooth, or too far off to matter.
     count = (~xp.isnan(place)).sum(axis=1)
     of_points = lambda cells: xp.concatenate([cells[:, :1], cells], axis=1)
-    rough = of_points(odd) | (room < _ROOMY) | (z > xp.where(r < 0, 0.0, _unsuspected(r)))
+    rough = of_points(odd) | (room < ROOMY) | (z > xp.where(r < 0, 0.0, _unsuspected(r)))
     rough &= ~xp.isnan(z) & of_points(width > 0)
     inwards = rough[:, 0] & (_STEEPEST * magnitude(own[:, 1] - r[:, 0]) < least)
     chosen = xp.where(inwards | (count == 1), place[:, 0] - 1, chosen)
@@ -203,9 +203,16 @@ def _flagged(found: Evaluation, search: _Search, _: Statistic) -> Evaluation:
     return found._replace(status=found.status | spike)
 
 
+_GUARD = Detour(_needed, _begin, _advance, _lowered, _recalled)
+
+
 def guarded(values: Batch, statistic: Statistic) -> Evaluation:
-    detour = Detour(_needed, _begin, _advance, _lowered, _recalled)
-    return finished(with_detour(_at, statistic.blank, values, detour, statistic), statistic)
+    return finished(with_detour(_at, statistic.blank, values, _GUARD, statistic), statistic)
+
+
+def settled(found: Evaluation, statistic: Statistic) -> Evaluation:
+    """The same, from the formula's value."""
+    return finished(revised(found, _GUARD, _recalled, statistic), statistic)
 
 
 def formula(values: Batch, statistic: Statistic) -> Evaluation:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.batch import each, namespace
+from hola._core import direct
+from hola._core.batch import each, namespace, only
 from hola._core.evaluation import Statistic
 from hola._core.roots import crossing
 from hola._core.scan import SIDES, Table, limits_of, plan_for, scan
@@ -37,9 +38,13 @@ def find_ends(
     `near` are ends that were found from fewer draws.
     """
     xp, own = statistic.estimate.problem.xp, statistic.estimate.optimum.status[:, None]
-    wald = statistic.method.name == "wald"
-    ends = _wald_ends(statistic, cut) if wald else _scanned_ends(statistic, cut, near)
     unasked = np.array([alternative == "less", alternative == "greater"])
+    if statistic.method.name == "wald":
+        ends = _wald_ends(statistic, cut)
+    elif statistic.estimate.problem.traced:  # where each route would be compiled, and is run
+        ends = _scanned_ends(statistic, cut, near)
+    else:
+        ends = _direct_or_scanned(statistic, float(cut), ~unasked, near)
     centre = statistic.centre[:, None, None]
     accepted = xp.where(
         ends.gaps[..., :1] < centre, *unasked
@@ -49,6 +54,18 @@ def find_ends(
         status=xp.where(unasked, own | int(Status.UNBOUNDED), ends.status),
         gaps=xp.where(accepted, np.nan, ends.gaps),
     )
+
+
+def _direct_or_scanned(
+    statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None
+) -> Ends:
+    own = statistic.estimate.optimum.status[:, None].repeat(2, axis=1)
+    unsolved = direct.Solved(own * np.nan, own, own * 0.0, np.zeros(own.shape, bool))
+    solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
+    found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
+    ends = Ends.plain(found.value, found.status | own, found.mc_error)
+    scanned = lambda statistic, near: _scanned_ends(statistic, cut, near)
+    return only(~np.all(found.checked, axis=1), scanned, ends, statistic, near)
 
 
 def _wald_ends(statistic: Statistic, cut: float | Batch) -> Ends:

@@ -5,9 +5,10 @@ from hola._core.bartlett import BARTLETT
 from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, evaluation
-from hola._core.guard import guarded, unguarded
+from hola._core.guard import guarded, settled, unguarded
 from hola._core.joint import skovgaard
 from hola._core.ratio import RATIO
+from hola._core.rstar import from_ratio
 from hola._core.score import SCORE
 from hola._core.solve import Solver
 from hola._core.wald import WALD
@@ -16,8 +17,8 @@ from hola._errors import HolaError, check_choice
 from hola._special import chi2_above, magnitude, normal_below
 from hola._types import Batch
 
-_RSTAR = Method("rstar", guarded, skovgaard, like_rstar=True)
-_UNGUARDED = _RSTAR._replace(name="rstar_unguarded", evaluate=unguarded)
+_RSTAR = Method("rstar", guarded, skovgaard, like_rstar=True, formula=from_ratio, settle=settled)
+_UNGUARDED = _RSTAR._replace(name="rstar_unguarded", evaluate=unguarded, formula=None)
 _TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare)
 METHODS = {m.name: m for m in (WALD, SCORE, RATIO, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -44,7 +45,7 @@ def choose_method(
     elif name not in ("wald", "r"):
         solver.problem.require_expectation(f'method="{name}"')
     if name == "rstar" and boundary == "observed":  # the papers' formula, as it stands
-        return _RSTAR._replace(evaluate=unguarded, boundary=boundary)
+        return _RSTAR._replace(evaluate=unguarded, formula=None, boundary=boundary)
     return known[name]._replace(boundary=boundary)
 
 

@@ -54,7 +54,11 @@ def deviance(estimate: Estimate, tilde: Optimum) -> tuple[Batch, Batch, Optimum]
 
 
 def ratio(estimate: Estimate, interest: Interest, values: Batch) -> Ratio:
-    xp, tilde = estimate.problem.xp, constrain(estimate, interest, values)
+    return ratio_at(estimate, interest, values, constrain(estimate, interest, values))
+
+
+def ratio_at(estimate: Estimate, interest: Interest, values: Batch, tilde: Constrained) -> Ratio:
+    xp = estimate.problem.xp
     w, status, hat = deviance(estimate, tilde.optimum)
     centre, normal = interest.at(estimate.problem, hat.theta)
     sign = xp.sign(centre - values)
@@ -96,4 +100,9 @@ def joint_ratio(
     return evaluation(status, statistic=w, r=w), hat, tilde
 
 
-RATIO = Method("r", _evaluate, lambda values, fit, indices, _: joint_ratio(values, fit, indices)[0])
+RATIO = Method(
+    "r",
+    _evaluate,
+    lambda values, fit, indices, _: joint_ratio(values, fit, indices)[0],
+    formula=lambda at, _: at.evaluation(),
+)

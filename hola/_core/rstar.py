@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._core.batch import Detour, namespace, with_detour
+from hola._core.constrain import room_of
 from hola._core.estimate import DEGENERATE
 from hola._core.evaluation import Evaluation, Statistic, adjusted
 from hola._core.moments import Covariances, Points, from_covariances
-from hola._core.ratio import ratio
+from hola._core.ratio import Ratio, ratio
 from hola._core.tangent import from_the_tangent
 from hola._expectation import jackknife_error
 from hola._linalg import restricted, slogdet
@@ -144,10 +145,20 @@ def _without_the_pole(
 
 
 def _direct(values: Batch, statistic: Statistic) -> Evaluation:
+    return _with_shift(ratio(statistic.estimate, statistic.interest, values), statistic)
+
+
+def from_ratio(at: Ratio, statistic: Statistic) -> Evaluation:
+    """r* from a given constrained fit. Within the gap about the estimate it has no value."""
+    found = _with_shift(at, statistic)
+    shift = np.where(np.abs(found.r) < 2 * _half_gap(statistic), np.nan, found.shift)
+    return adjusted(found, found.r + shift, found.mc_error)
+
+
+def _with_shift(at: Ratio, statistic: Statistic) -> Evaluation:
     """r, with the adjustment in `shift`."""
     estimate, problem = statistic.estimate, statistic.estimate.problem
-    at, xp = ratio(estimate, statistic.interest, values), problem.xp
-    hat, tilde = at.hat, at.tilde.optimum
+    hat, tilde, xp = at.hat, at.tilde.optimum, problem.xp
     lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE)
     maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
     turned = (at.tilde.multiplier * at.r < 0) & (statistic.interest.index is None)
@@ -163,23 +174,9 @@ def _direct(values: Batch, statistic: Statistic) -> Evaluation:
         shift=shift,
         nuisance=-modification / at.r,
         modification=modification,
-        room=xp.where(turned, np.inf, room_of(statistic, tilde)),
+        room=xp.where(turned, np.inf, room_of(estimate, statistic.interest, tilde)),
         mc_error=jackknife_error(found[0]),
     )
-
-
-def room_of(statistic: Statistic, tilde: Optimum) -> Batch:
-    """Standard errors from a nuisance parameter to its bound: few if the likelihood is flat."""
-    layout, xp = statistic.estimate.problem.layout, namespace(tilde.theta)
-    room = xp.full(len(tilde.theta), np.inf)
-    for place, region in layout.regions:
-        slacks = layout.room(place, region, tilde.theta, tilde.information)
-        room = xp.minimum(room, slacks.min(axis=1, initial=np.inf))
-    room = xp.where((tilde.on_bound & layout.in_region).any(axis=1), 0.0, room)
-    for k in set(np.flatnonzero(layout.closed & ~layout.in_region)) - {statistic.interest.index}:
-        gap = xp.minimum(tilde.theta[:, k] - layout.lower[k], layout.upper[k] - tilde.theta[:, k])
-        room = xp.minimum(room, gap * xp.sqrt(magnitude(tilde.information[:, k, k])))
-    return room
 
 
 class _Gap(NamedTuple):

@@ -37,6 +37,7 @@ class Solver:
     anchor: Batch | None = None  # where a penalty's draws are made
     repeat: int = 0  # other draws, to measure the Monte Carlo error
     starts: Batch | None = None  # members × `spare_starts` × parameters
+    everywhere: bool = True  # or else a search climbs from its guess alone
 
     @property
     def penalised(self) -> bool:
@@ -56,7 +57,9 @@ class Solver:
             None if x is None else shared_or(x, members) for x in (self.anchor, self.starts)
         )
         problem = self.problem.take(members)
-        return type(self)(problem, self.estimator, self.draws, anchor, self.repeat, starts)
+        return type(self)(
+            problem, self.estimator, self.draws, anchor, self.repeat, starts, self.everywhere
+        )
 
     def solve(self, guess: Batch, fixed: Batch) -> Optimum:
         """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
@@ -64,7 +67,7 @@ class Solver:
             return self._adjusted_score(guess, fixed, _NO_GOAL, None)
         large = self.problem.layout.size > _LARGE
         optimizer = self.problem.optimizer or (LBFGS if large else None)
-        arguments = guess, fixed, self._penalty(guess)
+        arguments = guess, fixed, np.array([self.everywhere]), self._penalty(guess)
         return self.problem.search(maximise, *arguments, optimizer=optimizer, **self._static)
 
     def persist(self, guess: Batch, fixed: Batch) -> Optimum:
@@ -99,7 +102,8 @@ class Solver:
         """
         goal, function = Goal(value, scale, interest.component), interest.function
         if self.maximises:
-            arguments = guess, goal, guess * np.nan if step is None else step, self._penalty(guess)
+            step = guess * np.nan if step is None else step
+            arguments = guess, goal, step, np.array([self.everywhere]), self._penalty(guess)
             return self.problem.search(
                 maximise_subject_to, *arguments, function=function, **self._static
             )

@@ -12,6 +12,7 @@ from hola._core.evaluation import Evaluation, Method, Statistic
 from hola._core.guard import formula, guarded
 from hola._core.interest import Interest
 from hola._core.interval import Ends, find_ends
+from hola._core.rstar import finished
 from hola._errors import HolaError, check_choice, check_count
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
 from hola._inference.diagnosis import check_pivot
@@ -96,7 +97,7 @@ def _again(method: Method, earlier: Evaluation | Ends | None) -> Method:
         or has(earlier.status, Status.GUARDED).any()
     ):
         return method
-    return method._replace(evaluate=formula)
+    return method._replace(evaluate=formula, settle=finished)
 
 
 def joint_test(

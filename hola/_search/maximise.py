@@ -66,20 +66,22 @@ def candidates(
     data: Arrays,
     guess: Vector,
     fixed: Vector,
+    everywhere: Scalar,
     penalty: Penalty | None,
     objective: Objective | None,
 ) -> Array:
-    """The guess (unless it is all NaN), then the model's starts with the fixed values put in."""
+    """The guess, unless it is all NaN; then, to search `everywhere`, the model's own starts."""
     layout = likelihood.layout
     starts = likelihood.starts(data)
     guess = jnp.where(jnp.isnan(guess) & ~jnp.isnan(guess).all(), starts[0], guess)
     if penalty is not None:
         starts = jnp.concatenate([starts, penalty.starts])
-    starts = jnp.where(jnp.isnan(starts), np.nan, jnp.where(fixed, guess, starts))
+    starts = jnp.where(jnp.isnan(starts) | ~everywhere, np.nan, jnp.where(fixed, guess, starts))
     starts = jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
     if objective is not None and (k := likelihood.scanned) is not None:
         starts = survey(objective, starts, fixed, k)
-        guess = jnp.where(jnp.any(fixed) & ~jnp.all(fixed), np.nan, guess)  # the survey does better
+        surveyed = everywhere & jnp.any(fixed) & ~jnp.all(fixed)  # which does better than a guess
+        guess = jnp.where(surveyed, np.nan, guess)
     return jnp.concatenate([guess[None], starts])
 
 
@@ -87,6 +89,7 @@ def maximise(
     data: Arrays,
     guess: Vector,
     fixed: Vector,
+    everywhere: Scalar,
     penalty: Penalty | None,
     *,
     likelihood: Likelihood,
@@ -122,7 +125,9 @@ def maximise(
             return lax.cond(done, lambda: near, polish)
         return ascend(objective, layout, fixed, start, best)
 
-    best = best_of(search, candidates(likelihood, data, guess, fixed, penalty, objective))
+    best = best_of(
+        search, candidates(likelihood, data, guess, fixed, everywhere, penalty, objective)
+    )
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0

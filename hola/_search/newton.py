@@ -48,6 +48,7 @@ class Optimum(NamedTuple):
     on_bound: Vector
     diverging: Vector  # ±1 where the estimate is ±∞, else 0
     status: Scalar
+    rival: Scalar  # the highest other peak that any start led to, or −∞
 
 
 class _Point(NamedTuple):
@@ -107,7 +108,8 @@ def no_optimum(theta: Vector) -> Optimum:
     size = len(theta)
     zeros = np.zeros(size)
     status = np.array(int(Status.NOT_CONVERGED))
-    return Optimum(theta, np.array(-np.inf), zeros, np.eye(size), zeros > 0, zeros, status)
+    lowest = np.array(-np.inf)
+    return Optimum(theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, lowest)
 
 
 def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optimum:
@@ -126,7 +128,14 @@ def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optim
         margin = jnp.where(
             stalled[0] == stalled[1], _TIE, _TIE_IF_STALLED * jnp.where(stalled[0], 1, -1)
         )
-        return following(k), choose(found.value > best.value + margin, found, best)
+        two_peaks = (
+            ~stalled[0] & ~stalled[1] & (jnp.abs(found.value - best.value) > _TIE_IF_STALLED)
+        )
+        rival = jnp.maximum(
+            best.rival, jnp.where(two_peaks, jnp.minimum(found.value, best.value), -np.inf)
+        )
+        best = choose(found.value > best.value + margin, found, best)
+        return following(k), best._replace(rival=rival)
 
     first = following(np.array(-1)), no_optimum(starts[-1] * np.nan)
     return lax.while_loop(lambda state: state[0] < len(starts), try_start, first)[1]
@@ -203,7 +212,7 @@ def climb(
         blank.diverging, np.array(1.0), np.array(0), no, no,
     )  # fmt: skip
     end = lax.while_loop(lambda search: ~search.done, iterate, begin)
-    return Optimum(*end.point, end.on_bound, end.diverging, _status(end))
+    return Optimum(*end.point, end.on_bound, end.diverging, _status(end), blank.rival)
 
 
 def _newton_step(layout: Layout, point: _Point, fixed: Vector, first: Scalar) -> _Newton:

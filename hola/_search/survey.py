@@ -43,7 +43,7 @@ def survey(objective: Objective, starts: Array, fixed: Array, k: int) -> Array:
     along = np.arange(size) == k
     others = ~fixed & ~along
     grid = starts[:, k]
-    length = jnp.where(fixed[k], 1, jnp.sum(~jnp.isnan(grid)))
+    length = jnp.minimum(jnp.where(fixed[k], 1, count), jnp.sum(~jnp.isnan(grid)))
 
     def at(array: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
