@@ -107,7 +107,9 @@ def robust_test(largest: int) -> Work:
 
 def large_network() -> Work:
     rng = np.random.default_rng(0)
-    designs = [[0, k] for k in range(1, 40)] + [rng.choice(40, 2, False) for _ in range(201)]
+    designs = [[0, k] for k in range(1, 40)] + [
+        rng.choice(40, 2, False).tolist() for _ in range(201)
+    ]
     n = rng.integers(50, 300, 480)
     logits = np.repeat(rng.normal(-1, 0.4, 240), 2) + rng.normal(0, 0.15, 480)
     arms = {"study": np.repeat(range(240), 2), "treatment": np.ravel(designs), "n": n}

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from hola._results.fit import Fit
     from hola._results.inference import Interval, Test
     from hola._results.profile import Profile
+    from hola._results.surface import Surface
     from hola._status import Status
     from hola._study.result import Study
     from hola._study.scenario import Replicates
@@ -70,6 +71,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Profile",
+    "Surface",
     "Replicates",
     "Status",
     "StudentT",
@@ -118,6 +120,7 @@ _HOMES = {
         "_results.fit": "Fit",
         "_results.inference": "Interval Test",
         "_results.profile": "Profile",
+        "_results.surface": "Surface",
         "_status": "Status",
         "_study.result": "Study",
         "_study.scenario": "Replicates",

@@ -171,6 +171,26 @@ def sampled_cross(
     return Cross(covariances[:, size:-1], covariances[:, -1], covariances[:, :size])
 
 
+def centred_scores(likelihood: Likelihood, data: Arrays, drawn: Arrays, theta: Vector) -> Matrix:
+    """A row for each coordinate's score, and a last for the log-likelihood itself.
+
+    The columns run over draws and units. They are centred and scaled so that the product of two
+    rows is the sample covariance that `sampled_cross` would give. So those at a can be kept.
+    """
+    terms = lambda theta, entries: (likelihood.terms(theta, {**data, **entries}).ravel(),) * 2
+    jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+    scores, values = jax.vmap(jacobian(terms, has_aux=True), (None, 0))(theta, drawn)
+    both = jnp.concatenate([scores, values[..., None]], axis=2)  # draws × units × (p + 1)
+    scale = jnp.sqrt(_counts(likelihood, data) / (len(both) - 1))
+    return ((both - both.mean(axis=0)) * scale).reshape(-1, len(theta) + 1).T
+
+
+def cross_of_scores(at_a: np.ndarray, at_b: np.ndarray) -> Cross:
+    """From two stacks of `centred_scores`."""
+    score, gap = at_a[:, :-1], at_a[:, -1] - at_b[:, -1]
+    return Cross(score @ at_b[:, :-1].mT, (score @ gap[..., None])[..., 0], score @ score.mT)
+
+
 def jackknife(bins: Batch) -> Batch:
     """From members × `BINS` means: their mean, then the means without each. NumPy or JAX."""
     total = bins.sum(axis=1, keepdims=True)

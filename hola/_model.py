@@ -1,24 +1,19 @@
 """`Model`: the friendly layer above a specification."""
 
 import dataclasses
-import functools
 import importlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._core.batch import concatenate
 from hola._core.estimate import Estimate
-from hola._core.interest import Asked
-from hola._core.problem import Problem
-from hola._core.solve import Solver
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._errors import HolaError, check_count
 from hola._execution.bundled import bundled_name
 from hola._execution.progress import doing
-from hola._execution.workers import Executor, map_blocks
+from hola._execution.workers import Executor
 from hola._inference import diagnosis
 from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.failure import explain_failure
@@ -26,18 +21,16 @@ from hola._inference.given import ByName, Given, Weights
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.posing import pose
+from hola._inference.sharing import estimated
 from hola._results.check import Check
 from hola._results.display import Shown, Summary
 from hola._results.fit import Fit
 from hola._results.plots import plot_deviances
-from hola._search.newton import Optimum
 from hola._status import FAILED, UNSOUND, has, warn_if_unsound
-from hola._types import Array, Numbers
+from hola._types import Array, Arrays, Numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_REMOTE_BLOCKS = 32
 
 
 class Model(Specification, Shown):
@@ -134,7 +127,8 @@ class Model(Specification, Shown):
         Args:
             over: the entries with a leading batch axis. The others are shared.
             mask: data sets × units, false where a data set has no such unit.
-            executor: a `concurrent.futures` executor or a Dask client, to share out the fits.
+            executor: a `concurrent.futures` executor or a Dask client, to share out the fits,
+                and then their tests and intervals for as long as it is open.
             start, fixed, weights: as for `fit`. Each value may have a leading batch axis.
 
         >>> data = {"y": [[1, 0, 2], [4, 1, 7]], "v": [1, 1, 1]}
@@ -156,11 +150,7 @@ class Model(Specification, Shown):
             given=Given(start, fixed, weights, labels),
         )
         with doing("fitting"):
-            found = (
-                estimate(problem, estimator)
-                if executor is None
-                else _remotely(problem, estimator, executor)
-            )
+            found = estimated(problem, estimator, executor)
         diagnosis.check_mask(found)
         return _checked_fit(found, False, data, labels)
 
@@ -210,7 +200,7 @@ class Model(Specification, Shown):
     def plot_profiles(
         self,
         data: Data,
-        interest: Asked,
+        interest: str | Callable[[Arrays], Numbers],
         *,
         level: float = 0.95,
         ax: "Axes | None" = None,
@@ -262,21 +252,3 @@ def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> F
     fit = Fit(found, single, label_coordinates(found.problem.likelihood, data, labels))
     warn_if_unsound("The fit", np.atleast_1d(fit.status))
     return fit
-
-
-def _optimum(estimator: str, problem: Problem) -> Optimum:
-    return estimate(problem, estimator).optimum
-
-
-def _remotely(problem: Problem, estimator: str, executor: Executor) -> Estimate:
-    if problem.simulated and estimator != "ml":
-        raise HolaError(
-            "A mean or median fit by simulation runs in one process: leave out executor=."
-        )
-    blocks = np.array_split(np.arange(problem.count), min(problem.count, _REMOTE_BLOCKS))
-    optima = map_blocks(functools.partial(_optimum, estimator), map(problem.take, blocks), executor)
-    return Estimate(
-        Solver(problem, estimator),
-        concatenate(list(optima)),
-        np.full(problem.count, problem.first_rounds),
-    )

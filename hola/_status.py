@@ -1,6 +1,7 @@
 """What happened to a fit, a test or an interval end, and what to do about it."""
 
 import enum
+import functools
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Status(enum.IntFlag):
     ALL_REJECTED = enum.auto()
     OWN_BOUND = enum.auto()
 
+    @functools.cache
     def __str__(self) -> str:
         return ", ".join(str(flag.name).lower().replace("_", " ") for flag in self) or "ok"
 

@@ -1,7 +1,8 @@
 """Types shared by all layers. An annotation gives an array's shape, with p parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, TypeAlias
+from concurrent.futures import Future
+from typing import Annotated, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -20,3 +21,13 @@ Batch: TypeAlias = Annotated[Array, "members ..."]
 ModelFunction: TypeAlias = Callable[[Arrays, Arrays], object]
 Simulator: TypeAlias = Callable[[jax.Array, Arrays, Arrays], Arrays]  # key, parameters, data
 Values: TypeAlias = Numbers | Sequence[float]
+
+_Result = TypeVar("_Result")
+
+
+class Executor(Protocol):
+    """As in `concurrent.futures` and Dask."""
+
+    def submit(
+        self, function: Callable[..., _Result], /, *arguments: object, **options: object
+    ) -> Future[_Result]: ...

@@ -162,7 +162,7 @@ def test_a_loglik_alone_gives_wald_and_r_and_says_what_to_add():
     assert fit.test("mu", method="wald").statistic == pytest.approx(Y.mean() / Y.std() * 5**0.5)
     assert "by r." in fit.summary()
     with pytest.raises(hola.HolaError, match="simulate="):
-        fit.test("mu")
+        fit.test("mu", method="rstar")
 
 
 def test_bootstrap_is_exact_for_a_pivot():

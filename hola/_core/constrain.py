@@ -1,4 +1,4 @@
-"""The fit under a hypothesis: followed from a neighbour, and searched for where that is in doubt."""
+"""The fit under a hypothesis: followed from a neighbour, or searched for if that is in doubt."""
 
 import dataclasses
 
@@ -69,7 +69,7 @@ def constrain(estimate: Estimate, interest: Interest, values: Batch) -> Constrai
 def follow(
     estimate: Estimate, interest: Interest, values: Batch, neighbour: Batch, move: Batch
 ) -> Constrained:
-    """One climb, from a `neighbour` and its predicted `move`. That goes halfway to a bound at most."""
+    """One climb, from a `neighbour` and its predicted `move`, but at most halfway to a bound."""
     layout, solver = estimate.problem.layout, dataclasses.replace(estimate.solver, everywhere=False)
     guess = np.clip(
         neighbour + move, (neighbour + layout.lower) / 2, (neighbour + layout.upper) / 2

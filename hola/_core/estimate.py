@@ -16,7 +16,7 @@ from hola._errors import HolaError, check_choice
 from hola._search.newton import Optimum, derivatives
 from hola._special import magnitude
 from hola._status import FAILED, Status, has
-from hola._types import Arrays, Batch, Matrix, Scalar, Vector
+from hola._types import Arrays, Batch, Executor, Matrix, Scalar, Vector
 
 DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
 _ROUNDS_FOR_ERRORS = 20  # of draws, so that a standard error is good to 1%
@@ -31,6 +31,7 @@ class Estimate:
     optimum: Optimum
     rounds: Batch  # of draws, for a simulated K
     repeats: tuple["Estimate", ...] = ()  # the same from other draws, if it depends on any
+    executor: Executor | None = None  # the user's; neither a part nor a pickle has it
 
     @property
     def problem(self) -> Problem:
@@ -113,11 +114,17 @@ class Estimate:
         """The largest Monte Carlo error of a coordinate, in its standard errors."""
         if not self.repeats:
             return np.zeros(self.count)
-        spread = np.std([e.optimum.theta for e in (self, *self.repeats)], axis=0, ddof=1)
+        spread = self.error_from([repeat.optimum.theta for repeat in self.repeats])
         return np.max(spread / np.sqrt(self.covariance.diagonal(0, 1, 2)), axis=1)
 
+    def error_from(self, repeated: list[Batch]) -> Batch:
+        """The Monte Carlo error of a figure, from its value in each of the `repeats`."""
+        fewer = self.repeats[0].solver.draws / self.solver.draws
+        return np.std(repeated, axis=0, ddof=1) * fewer**0.5
+
     def __getstate__(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"executor": None}
 
 
 def _observed(

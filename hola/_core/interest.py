@@ -85,7 +85,8 @@ def resolve(interest: Asked, likelihood: Likelihood, labels: Sequence[str]) -> I
     if len(indices) > 1:
         raise HolaError(
             f"{interest!r} has {len(indices)} coordinates: name one of "
-            f"{quoted(labels[k] for k in indices)}. Only `test` takes several, as a list."
+            f"{quoted(labels[k] for k in indices)}. As a list, `test` takes several and "
+            "`profile` two."
         )
     return Interest(labels[indices[0]], layout.ranges[indices[0]], indices[0])
 

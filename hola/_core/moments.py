@@ -3,8 +3,9 @@
 S = ∂a∂b K(θ̂, θ̃), q = ∂a K(θ̂, θ̂) − ∂a K(θ̂, θ̃) and i = ∂a∂b K(θ, θ) (Skovgaard, 1996).
 
 A closed form is compiled together with the formula that uses it. A simulated K goes in three
-stages: draw, differentiate, apply the formula. So the sampler is compiled once, the draws at the
-estimate serve a whole profile, and the formula is compiled once for all models of a size.
+stages: draw, differentiate, apply the formula. So the sampler is compiled once, and the formula
+once for all models of a size. A lone fit keeps its draws at θ̂ and their scores there, so that each
+tested value needs only their scores at θ̃.
 """
 
 import functools
@@ -18,10 +19,19 @@ import numpy as np
 from jax import lax
 
 from hola._core.batch import only
+from hola._core.kept import Round
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
 from hola._effort import Effort
-from hola._expectation import BINS, Cross, closed_cross, jackknife, sampled_cross
+from hola._expectation import (
+    BINS,
+    Cross,
+    centred_scores,
+    closed_cross,
+    cross_of_scores,
+    jackknife,
+    sampled_cross,
+)
 from hola._random import Purpose, as_key
 from hola._types import Arrays, Batch, Matrix, Scalar, Stream, Vector
 
@@ -29,7 +39,7 @@ Result = TypeVar("Result")
 
 _HELD = 2**22  # simulated values in one call
 _FEW = 2**20  # of one data set
-_KEPT = 2**24  # and between calls
+_KEPT = 2**25  # and between calls
 
 
 class Covariances(NamedTuple):
@@ -54,7 +64,7 @@ def from_covariances(
     if not problem.simulated:
         return problem.run(_in_closed_form, at, arguments, formula=formula)
     S, q, i_hat = _sampled(problem, at.hat, at.tilde, rounds)
-    information = lambda problem, tilde, rounds: _sampled(problem, tilde, tilde, rounds).i
+    information = lambda problem, tilde, rounds: _sampled(problem, tilde, None, rounds, False).i
     i_tilde = only(at.with_i_tilde, information, i_hat * np.nan, problem, at.tilde, rounds)
     return for_each_replicate(problem, formula, Covariances(S, q, i_hat, i_tilde), arguments)
 
@@ -72,7 +82,7 @@ def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch
     """Stacked as by `from_covariances`."""
     problem.require_expectation("The expected information")
     if problem.simulated:
-        return _sampled(problem, theta, theta, rounds).i
+        return _sampled(problem, theta, None, rounds).i
     return problem.run(_closed_information, theta)[:, None]
 
 
@@ -107,19 +117,44 @@ def _for_each(
 
 
 def draw_blocks(
-    problem: Problem, theta: Batch, index: Batch, purpose: Purpose = Purpose.EXPECTATION
+    problem: Problem,
+    theta: Batch,
+    index: Batch,
+    purpose: Purpose = Purpose.EXPECTATION,
+    once: bool = True,
 ) -> Arrays:
-    """A sampler is slow to compile, and a few draws are quick even from an unoptimised one."""
+    """A sampler is slow to compile, and an unoptimised one will do for a few draws made `once`."""
     values = problem.block * sum(
         math.prod(blank.shape) for blank in problem.likelihood.random.values()
     )
-    few = problem.alone and (index.max() + 1) * values <= _FEW
+    few = once and problem.alone and (index.max() + 1) * values <= _FEW
     stream, effort = problem.stream(purpose), Effort.LEAST if few else Effort.SOME
     return problem.run(_draw_block, theta, stream, index, effort=effort, size=problem.block)
 
 
 def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cross:
     return problem.run(_cross_of_block, drawn, a, b, effort=Effort.SOME)
+
+
+def keeps_scores(problem: Problem) -> bool:
+    """A batch would not ask for them again, and a large data set has no room for them."""
+    return problem.alone and _values_in_a_round(problem) <= _HELD
+
+
+def _values_in_a_round(problem: Problem) -> int:
+    scores = math.prod(problem.likelihood.units) * (problem.layout.size + 1) * problem.alone
+    drawn = sum(math.prod(blank.shape) for blank in problem.likelihood.random.values())
+    return BINS * problem.block * (drawn + scores)
+
+
+def scores_of_blocks(problem: Problem, drawn: Arrays, theta: Batch) -> np.ndarray:
+    return np.asarray(problem.run(_scores_of_block, drawn, theta, effort=Effort.SOME))
+
+
+def _scores_of_block(
+    data: Arrays, drawn: Arrays, theta: Vector, *, likelihood: Likelihood
+) -> Matrix:
+    return centred_scores(likelihood, data, drawn, theta)
 
 
 def _draw_block(
@@ -136,54 +171,69 @@ def _cross_of_block(
     return sampled_cross(likelihood, data, drawn, a, b)
 
 
-def _sampled(problem: Problem, a: Batch, b: Batch, rounds: Batch) -> Cross:
-    """From each member's `rounds` of draws at `a`, with jackknife replicates over `BINS` groups."""
+def _sampled(
+    problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: bool = True
+) -> Cross:
+    """From each member's `rounds` of draws at `a`, with jackknife replicates over `BINS` groups.
+
+    With no `b` only the information is wanted. Draws that will not be wanted again are not kept.
+    """
     if problem.traced:
 
         def block(index: Scalar) -> Cross:
-            return cross_of_blocks(problem, draw_blocks(problem, a, index[None]), a, b)
+            drawn = draw_blocks(problem, a, index[None])
+            return cross_of_blocks(problem, drawn, a, a if b is None else b)
 
         blocks = lax.map(block, jnp.arange(problem.first_rounds * BINS))
         in_bins = lambda x: x.reshape(1, -1, BINS, *x.shape[2:]).mean(axis=1)
         return Cross(*(jackknife(in_bins(x)) for x in blocks))
     size = a.shape[1]
-    sums = Cross(
-        *(np.zeros((len(a), BINS, *shape)) for shape in ((size, size), (size,), (size, size)))
-    )
-    for members, drawn in rounds_of_draws(problem, a, np.asarray(rounds)):
-        rows = np.repeat(members, BINS)
-        found = cross_of_blocks(problem.take(rows), drawn, a[rows], b[rows])
+    shapes = (size, size), (size,), (size, size)
+    sums = Cross(*(np.zeros((len(a), BINS, *shape)) for shape in shapes))
+    by_rounds = _from_kept_scores if keeps_scores(problem) else _from_new_draws
+    for members, found in by_rounds(problem, a, b, np.asarray(rounds), keep):
         for total, part in zip(sums, found, strict=True):
             np.add.at(np.asarray(total), members, part.reshape(-1, *total.shape[1:]))
     return Cross(*(jackknife((total.T / rounds).T) for total in sums))
 
 
-def rounds_of_draws(
-    problem: Problem, theta: Batch, rounds: np.ndarray
-) -> Iterator[tuple[np.ndarray, Arrays]]:
-    """Some rounds at a time: whose each is, and their blocks, one a row. The latest are kept."""
+def _block_numbers(rounds: np.ndarray | list[int]) -> np.ndarray:
+    return (BINS * np.asarray(rounds)[:, None] + np.arange(BINS)).ravel()
+
+
+def _from_new_draws(
+    problem: Problem, a: Batch, b: Batch | None, rounds: np.ndarray, keep: bool
+) -> Iterator[tuple[np.ndarray, Cross]]:
+    """Some rounds at a time: whose each is, and a row for each of their blocks."""
     members = np.repeat(np.arange(len(rounds)), rounds)
     numbers = np.arange(len(members)) - np.repeat(np.cumsum(rounds) - rounds, rounds)
-    origins = np.arange(len(rounds)) if problem.origin is None else problem.origin
-    values = (
-        BINS * problem.block * sum(problem.data[name][0].size for name in problem.likelihood.random)
-    )
-    step, kept = max(_HELD // values, 1), problem.drawn
+    step = max(_HELD // _values_in_a_round(problem), 1)
     for start in range(0, len(members), step):
-        some = list(zip(members[start : start + step], numbers[start : start + step], strict=True))
-        keys = [(origins[member], theta[member].tobytes(), number) for member, number in some]
-        found = {key: kept.get(key) for key in keys}
-        missing = {key: pair for key, pair in zip(keys, some, strict=True) if found[key] is None}
-        if missing:
-            rows, number = np.repeat(list(missing.values()), BINS, axis=0).T
-            part, index = problem.take(rows), number * BINS + np.arange(len(rows)) % BINS
-            drawn = draw_blocks(part, theta[rows], index)
-            for k, key in enumerate(missing):
-                found[key] = kept[key] = {n: x[k * BINS : (k + 1) * BINS] for n, x in drawn.items()}
-            for oldest in list(kept)[: max(len(kept) - _KEPT // values, 0)]:
-                kept.pop(oldest, None)
-        parts = [blocks for key in keys if (blocks := found[key]) is not None]
-        yield (
-            members[start : start + step],
-            {name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
-        )
+        some, rows = np.s_[start : start + step], members[start : start + step].repeat(BINS)
+        part = problem.take(rows)
+        drawn = draw_blocks(part, a[rows], _block_numbers(numbers[some]), once=False)
+        yield members[some], cross_of_blocks(part, drawn, a[rows], (a if b is None else b)[rows])
+
+
+def _from_kept_scores(
+    problem: Problem, a: Batch, b: Batch | None, rounds: np.ndarray, keep: bool
+) -> Iterator[tuple[np.ndarray, Cross]]:
+    """The same for a lone fit, whose members are tested values."""
+    lone, step = problem.take(np.zeros(1, int)), _HELD // _values_in_a_round(problem)
+    for member, count in enumerate(rounds):
+        make = functools.partial(_new_rounds, lone, a[member, None], keep)
+        for start in range(0, count, step):
+            numbers, point = range(start, min(start + step, count)), a[member].tobytes()
+            found = problem.kept.rounds(point, numbers, make, _KEPT) if keep else make([*numbers])
+            at_a = at_b = np.concatenate([each.scores for each in found])
+            if b is not None:
+                drawn = {n: np.concatenate([x.drawn[n] for x in found]) for n in found[0].drawn}
+                at_b = scores_of_blocks(lone, drawn, b[member, None])
+            yield np.full(len(found), member), cross_of_scores(at_a, at_b)
+
+
+def _new_rounds(problem: Problem, theta: Batch, once: bool, numbers: list[int]) -> list[Round]:
+    drawn = draw_blocks(problem, theta, _block_numbers(numbers), once=once)
+    scores = scores_of_blocks(problem, drawn, theta)
+    rounds = (np.s_[k * BINS : (k + 1) * BINS] for k in range(len(numbers)))
+    return [Round({name: x[at] for name, x in drawn.items()}, scores[at]) for at in rounds]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from hola._core.batch import namespace, shared_or
+from hola._core.kept import Kept
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.specification import Specification
@@ -52,7 +53,7 @@ class Problem(Portable):
     alone: bool = False  # one data set, and no loop: its user is waiting for a first answer
     start: Batch | None = None  # the user's, with NaN for what it does not give
     origin: np.ndarray | None = None  # each member's place before any `take`
-    drawn: dict[Hashable, Arrays] = dataclasses.field(default_factory=dict)  # see moments.py
+    kept: Kept = dataclasses.field(default_factory=Kept)
 
     @property
     def count(self) -> int:
@@ -141,6 +142,3 @@ class Problem(Portable):
                 f"{what} needs to know how data arise, and this model has only a loglik. Add "
                 'distribution= or simulate= to it, or use method="r" or "wald".'
             )
-
-    def _stored(self) -> dict[str, object]:
-        return {**vars(self), "drawn": {}}

@@ -97,7 +97,7 @@ def joint_ratio(
     """W, in the fields `statistic` and `r`, with the free and the constrained maximum."""
     tilde = hold(estimate, indices, values)
     w, status, hat = deviance(estimate, tilde)
-    return evaluation(status, statistic=w, r=w), hat, tilde
+    return evaluation(status, statistic=w, r=w, loglik=tilde.value + 0 * w), hat, tilde
 
 
 RATIO = Method(

@@ -1,4 +1,4 @@
-"""The careful search for a constrained fit: along a path, from scattered starts, or by projection."""
+"""The careful search for a constrained fit: by a path, scattered starts or a projection."""
 
 import dataclasses
 from collections.abc import Callable

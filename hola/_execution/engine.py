@@ -142,17 +142,18 @@ def _remember(call: _Call, where: Plan) -> Runner:
 def _within_memory(call: _Call) -> Runner:
     """Under `vmap`, a chunk's working memory is known only once it is compiled."""
     while True:
-        (executable, outputs), where = _compiled(call), call.where
+        (executable, outputs, lapack), where = _compiled(call), call.where
         rows = memory.rows_that_fit(executable, where.rows, where.memory)
         if rows == where.rows:
-            return Runner(executable, call.inputs, outputs, where)
+            return Runner(executable, call.inputs, outputs, where, lapack)
         call = call._replace(where=where._replace(rows=rows))
 
 
-def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing]:
+def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing, bool]:
+    """The executable, the packing of its results, and whether it calls LAPACK."""
     shortcut, devices, static = _shortcut(call), call.where.devices, dict(call.static)
     if shortcut and (found := cache.load(shortcut, devices)):
-        return found
+        return *found, False
     with _tracing, explained("The function" if static.get("function") else "The model", {}):
         program = Program(functools.partial(call.kernel, **static), call.inputs, call.where)
         lowered, text = program.lower(call.effort == Effort.MOST)
@@ -162,16 +163,16 @@ def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing]:
         if shortcut and "custom_call" not in text
         else cache.name(f"{call.effort}{text}", devices)
     )
-    storable = "callback" not in text
+    storable, lapack = "callback" not in text, "@lapack_" in text
     if storable and name != shortcut and (found := cache.load(name, devices)):
-        return found[0], program.outputs
+        return found[0], program.outputs, lapack
     _start_waiting_tasks()
     executable = program.compile(
         lowered, call.effort if is_fused(text) else min(call.effort, Effort.SOME)
     )
     if storable and (name != shortcut or cache.source_stamp()):
         cache.store(name, executable, program.outputs)
-    return executable, program.outputs
+    return executable, program.outputs, lapack
 
 
 def _shortcut(call: _Call) -> str | None:

@@ -1,5 +1,6 @@
 """Feed a batch to a compiled kernel, chunk by chunk, from several threads."""
 
+import contextlib
 import itertools
 import math
 import threading
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hola._execution import blas
 from hola._execution.compile import Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
@@ -24,8 +26,14 @@ _WORTH_THREADS = 5e-3  # seconds
 
 class Runner:
     def __init__(
-        self, executable: jax.stages.Compiled, inputs: Packing, outputs: Packing, plan: Plan
+        self,
+        executable: jax.stages.Compiled,
+        inputs: Packing,
+        outputs: Packing,
+        plan: Plan,
+        lapack: bool,
     ) -> None:
+        self._blas = blas.one_thread if lapack else contextlib.nullcontext
         self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]
         self._capacity = plan.rows * len(plan.devices)
@@ -55,7 +63,7 @@ class Runner:
         else:  # each device stops at its first idle row
             rows[size : size + 1 if len(self.plan.devices) == 1 else None, 0] = 0
         began = time.perf_counter()
-        with own_settings():
+        with own_settings(), self._blas():
             results = np.asarray(self._executable(rows))[:size]
         self._pace = (time.perf_counter() - began) / size
         return results

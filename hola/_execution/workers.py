@@ -3,9 +3,10 @@
 import collections
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from hola._errors import HolaError
+from hola._types import Executor as Executor
 
 _IN_FLIGHT = 256
 
@@ -14,12 +15,13 @@ Block = TypeVar("Block")
 Result = TypeVar("Result")
 
 
-class Executor(Protocol):
-    """As in `concurrent.futures` and Dask."""
-
-    def submit(
-        self, function: Callable[..., Result], /, *arguments: object, **options: object
-    ) -> Future[Result]: ...
+def is_open(executor: Executor) -> bool:
+    """Whether it still takes work. Each kind of executor has its own error for when it does not."""
+    try:
+        executor.submit(int)
+    except Exception:
+        return False
+    return True
 
 
 def map_blocks(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from hola._errors import HolaError
+from hola._families import inversion
 from hola._families.base import Family, floats
 from hola._families.functions import (
     expm1_ratio,
@@ -71,7 +72,7 @@ class Binomial(Family):
         }
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.binomial(key, self.n, self.probs, shape)
+        return inversion.binomial(key, self.n, self.probs, shape)
 
 
 class Poisson(Family):
@@ -104,7 +105,7 @@ class Poisson(Family):
         return {"y is not a whole number, zero or more": _not_count(y)}
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.poisson(key, self.rate, shape)
+        return inversion.poisson(key, self.rate, shape)
 
 
 class NegativeBinomial(Family):
@@ -147,7 +148,7 @@ class NegativeBinomial(Family):
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         first, second = jax.random.split(key)
         size = 1 / jnp.maximum(self.dispersion, 1e-12)
-        return jax.random.poisson(second, self.mean * jax.random.gamma(first, size, shape) / size)
+        return inversion.poisson(second, self.mean * jax.random.gamma(first, size, shape) / size)
 
 
 class BetaBinomial(Family):
@@ -176,7 +177,7 @@ class BetaBinomial(Family):
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         first, second = jax.random.split(key)
-        return jax.random.binomial(second, self.n, jax.random.beta(first, self.a, self.b, shape))
+        return inversion.binomial(second, self.n, jax.random.beta(first, self.a, self.b, shape))
 
 
 class Categorical(Family):

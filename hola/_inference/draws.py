@@ -18,28 +18,35 @@ TARGET_ERROR = 0.01
 MAX_ROUNDS = 200
 _BIAS_ERROR = 0.025  # standard errors; third cumulants need far more draws than covariances
 _BIAS_DRAWS = (4000, 32_000, 256_000)
-_REPEATS = 6
+_REPEATS = 10
 
 Result = TypeVar("Result", Evaluation, Ends)
 
 
 @np.errstate(all="ignore")
 def estimate_with_enough_draws(problem: Problem, estimator: str) -> Estimate:
-    """A bias adjustment by simulation is repeated with other draws, to measure its error."""
+    """A bias adjustment by simulation is repeated with other draws, to measure its error.
+
+    The repeats have few draws. The error falls with the root of their number, and that tells how
+    many the estimate itself needs.
+    """
     if estimator == "ml" or not problem.simulated:
         return estimate(problem, estimator)
-    guess = None
-    for draws in [problem.draws] if problem.draws else _BIAS_DRAWS:
-        with doing(f"simulating, {draws:,} draws"):
-            found = estimate(problem, estimator, draws, guess)
-        guess = found.optimum.theta
-        others = (dataclasses.replace(found.solver, repeat=1 + k) for k in range(_REPEATS))
-        repeats = tuple(Estimate(other, fitted(other, guess), found.rounds) for other in others)
-        found = dataclasses.replace(found, repeats=repeats)
-        noisy = found.mc_error > _BIAS_ERROR
-        if problem.draws or not noisy.any():
-            return found
-    status = found.optimum.status | flag(noisy, Status.MONTE_CARLO_CAP)
+    fewest = problem.draws or _BIAS_DRAWS[0]
+    with doing(f"simulating, {fewest:,} draws"):
+        first = estimate(problem, estimator, fewest)
+        others = [dataclasses.replace(first.solver, repeat=1 + k) for k in range(_REPEATS)]
+        repeats = tuple(Estimate(x, fitted(x, first.optimum.theta), first.rounds) for x in others)
+    found = dataclasses.replace(first, repeats=repeats)
+    wanted = fewest * (np.nan_to_num(found.mc_error).max() / _BIAS_ERROR) ** 2
+    if problem.draws or wanted <= fewest:
+        return found
+    draws = next((count for count in _BIAS_DRAWS if count >= wanted), _BIAS_DRAWS[-1])
+    average = np.mean([each.optimum.theta for each in (first, *repeats)], axis=0)
+    guess = np.where(np.isnan(average), first.optimum.theta, average)
+    with doing(f"simulating, {draws:,} draws"):
+        found = dataclasses.replace(estimate(problem, estimator, draws, guess), repeats=repeats)
+    status = found.optimum.status | flag(found.mc_error > _BIAS_ERROR, Status.MONTE_CARLO_CAP)
     return dataclasses.replace(found, optimum=found.optimum._replace(status=status))
 
 

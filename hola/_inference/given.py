@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._core.interest import coordinates
+from hola._core.kept import Kept
 from hola._core.problem import Problem
 from hola._declaration.codes import with_codes
 from hola._declaration.layout import FIXED, Layout, Parameter
@@ -124,4 +125,4 @@ def one_by_one(problem: Problem) -> Problem:
     if likelihood.layout.identity != problem.layout.identity:
         raise HolaError("New data cannot be drawn with weights= and a parameter for each row.")
     likelihood = likelihood.summing() if problem.likelihood.summed else likelihood
-    return dataclasses.replace(problem, likelihood=likelihood, data=data, units=None, drawn={})
+    return dataclasses.replace(problem, likelihood=likelihood, data=data, units=None, kept=Kept())

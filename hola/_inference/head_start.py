@@ -47,7 +47,10 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         name: np.zeros((1, problem.block, *blank.shape), blank.dtype)
         for name, blank in problem.likelihood.random.items()
     }
-    moments.cross_of_blocks(idle, drawn, vector, vector)
+    if moments.keeps_scores(problem):
+        moments.scores_of_blocks(idle, drawn, vector)
+    else:
+        moments.cross_of_blocks(idle, drawn, vector, vector)
     moments.draw_blocks(idle, vector, np.zeros(1, int))
     stack = (
         np.repeat(x[:, None], 1 + moments.BINS, axis=1) for x in (matrix, vector, matrix, matrix)

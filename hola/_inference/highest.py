@@ -9,6 +9,7 @@ import numpy as np
 from hola._core.batch import put
 from hola._core.estimate import Estimate, fitted
 from hola._inference.draws import Result
+from hola._inference.sharing import asked
 from hola._status import Status, flag, has
 from hola._types import Batch
 
@@ -27,8 +28,7 @@ def from_the_highest(
     higher: Callable[[Estimate, np.ndarray, Result], Batch],
 ) -> Answer[Result]:
     """`ask(estimate, members)`, where `higher(estimate, members, found)` gives a better start."""
-    members = np.arange(estimate.count)
-    found, moved = ask(estimate, members), np.zeros(estimate.count, bool)
+    found, moved = asked(ask, estimate), np.zeros(estimate.count, bool)
     for _ in range(_MOST_CLIMBS):
         beaten = has(found.status, Status.LOCAL_MAXIMUM).reshape(estimate.count, -1).any(axis=1)
         if not (members := np.flatnonzero(beaten)).size:

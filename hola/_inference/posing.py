@@ -97,7 +97,6 @@ def redrawn(problem: Problem, drawn: Arrays, replicate: np.ndarray) -> Problem:
         replicate=replicate,
         alone=False,
         origin=None,
-        drawn={},
     )
 
 

@@ -8,7 +8,7 @@ from hola._core import methods
 from hola._core.batch import concatenate, each
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
-from hola._core.evaluation import Evaluation, Method, Statistic
+from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
 from hola._core.guard import formula, guarded
 from hola._core.interest import Interest
 from hola._core.interval import Ends, find_ends
@@ -25,6 +25,7 @@ from hola._types import Batch
 
 METHODS = methods.METHODS | {method.name: method for method in (BOOTSTRAP, NEAR_OPTIMAL)}
 _BLOCK = 5000  # members whose intervals are scanned at once
+_EDGES = 3.2, 9.3  # W* at the edges of joint regions of 80% to 99%
 
 
 def choose_method(
@@ -64,7 +65,7 @@ def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evalua
     if not estimate.repeats:
         return found
     others = [with_enough_draws(repeat, compute).statistic for repeat in estimate.repeats]
-    return found._replace(mc_error=np.std([found.statistic, *others], axis=0, ddof=1))
+    return found._replace(mc_error=estimate.error_from(others))
 
 
 def test(
@@ -131,6 +132,28 @@ def profile(
         return values[np.arange(len(values)), place]
 
     return from_the_highest(estimate, ask, _start_at(interest, highest))
+
+
+def surface(
+    estimate: Estimate, indices: list[int], method: Method, pairs: Batch
+) -> Answer[Evaluation]:
+    """`pairs` is members × points × 2. The draws grow for the sake of the regions' edges alone."""
+
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        def compute(part: Estimate, some: np.ndarray, _: object) -> Evaluation:
+            grid, blank = pairs[members[some]], evaluation(part.optimum.status)
+            test = lambda values, at: methods.joint_test(at, indices, method, values)
+            found = each(np.ones(grid.shape[:2], bool), test, blank, grid, part)
+            near_an_edge = (found.statistic > _EDGES[0]) & (found.statistic < _EDGES[1])
+            return found._replace(mc_error=np.where(near_an_edge, found.mc_error, 0.0))
+
+        return with_enough_draws(estimate, compute)
+
+    def highest(part: Estimate, members: np.ndarray, found: Evaluation) -> Batch:
+        place = np.nan_to_num(found.loglik[members], nan=-np.inf).argmax(axis=1)
+        return hold(part, indices, pairs[members, place]).theta
+
+    return from_the_highest(estimate, ask, highest)
 
 
 def interval(

@@ -17,11 +17,12 @@ from hola._inference.diagnosis import gross_mismatch
 from hola._results.band import Band
 from hola._results.display import frozen, frozen_status
 from hola._results.inference import Interval, Test
-from hola._results.profile import Profile, default_grid
+from hola._results.profile import ALONE, JOINTLY, Profile, Span, default_grid
+from hola._results.surface import Surface
 from hola._status import Status, warn_if_unsound
 from hola._types import Array, Values
 
-Answered = TypeVar("Answered", Test, Interval, Profile)
+Answered = TypeVar("Answered", Test, Interval, Profile, Surface)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -31,11 +32,7 @@ class Asking:
     labels: tuple[str, ...]  # of the coordinates, in the order of `vcov`
 
     def _tested(self, interest: Asked | Interest, value: Values, how: Method, side: str) -> Test:
-        layout = self._estimate.problem.layout
-        indices = (
-            coordinates(interest, layout, self.labels) if isinstance(interest, list | tuple) else []
-        )
-        if len(indices) > 1:
+        if indices := self._several(interest):
             return self._tested_jointly(indices, value, how, side)
         what = self._interest(interest)
         values, shape = what.checked(value), (what.length,) * (what.length > 1)
@@ -45,6 +42,13 @@ class Asking:
         reported = Statistic(estimate, each, how).reported.reshape(-1, *shape)
         test = self._test_of(what.label, values, reported, found, how, side, 1)
         return self._with_better_start(test, estimate)
+
+    def _several(self, interest: Asked | Interest) -> list[int]:
+        """The coordinates of a list that names more than one; otherwise none."""
+        if not isinstance(interest, list | tuple):
+            return []
+        indices = coordinates(interest, self._estimate.problem.layout, self.labels)
+        return indices if len(indices) > 1 else []
 
     def _tested_jointly(self, indices: list[int], value: Values, how: Method, side: str) -> Test:
         if side != "two-sided":
@@ -135,13 +139,7 @@ class Asking:
         estimate = self._estimate
         if what.length > 1:
             raise HolaError(f"A profile is of one number, and {what.label} has {what.length}.")
-        if values is None:
-            grid = default_grid(estimate, what, how)
-        else:
-            grid = np.atleast_1d(what.checked(values))
-            if not grid.size:
-                raise HolaError("values is empty.")
-            grid = self._for_each(grid, grid.shape[-1:])
+        grid = self._grid(what, values, how, ALONE)
         found, estimate = testing.profile(estimate, what, how, grid)
         status = self._checked(f"The profile of {what.label}", found.status, how)
         profile = Profile(
@@ -162,6 +160,42 @@ class Asking:
         )
         return self._with_better_start(profile, estimate)
 
+    def _surface(self, indices: list[int], values: Values | None, how: Method) -> Surface:
+        if len(indices) != 2:
+            raise HolaError(f"A profile takes one parameter or two, and not {len(indices)}.")
+        given = list(values) if isinstance(values, list | tuple | np.ndarray) else [values] * 2
+        if len(given) != 2 or any(x is not None and not np.ndim(x) for x in given):
+            raise HolaError("For two parameters, values must be a pair of grids, or None for each.")
+        parts = [self._interest(self._estimate.problem.layout.names[k]) for k in indices]
+        first, second = (self._grid(*x, how, JOINTLY) for x in zip(parts, given, strict=True))
+        pairs = np.stack(np.broadcast_arrays(first[:, :, None], second[:, None]), axis=-1)
+        flat = pairs.reshape(len(pairs), -1, 2)
+        found, estimate = testing.surface(self._estimate, indices, how, flat)
+        names = self.labels[indices[0]], self.labels[indices[1]]
+        status = self._checked(f"The profile of {' and '.join(names)}", found.status, how)
+        table = lambda field: field.reshape(pairs.shape[:3])
+        surface = Surface(
+            interests=names,
+            estimator=estimate.solver.estimator,
+            values=(frozen(first, self._single), frozen(second, self._single)),
+            **self._frozen(
+                estimate=estimate.reported[:, indices],
+                loglik=table(found.loglik),
+                w=table(found.r),
+                wstar=table(found.statistic) if how.like_rstar else None,
+                mc_error=found.mc_error.max(axis=1),
+                status=table(status),
+            ),
+        )
+        return self._with_better_start(surface, estimate)
+
+    def _grid(self, what: Interest, values: Values | None, how: Method, span: Span) -> Array:
+        if values is None:
+            return default_grid(self._estimate, what, how, span)
+        if not (grid := np.atleast_1d(what.checked(values))).size:
+            raise HolaError("values is empty.")
+        return self._for_each(grid, grid.shape[-1:])
+
     def _with_better_start(self, result: Answered, estimate: Estimate) -> Answered:
         """`estimate` is where the result came from, with a member for each of its numbers."""
         if not np.any(result.status & Status.LOCAL_MAXIMUM):
@@ -178,7 +212,10 @@ class Asking:
             return self._estimate, what
         members, components = np.divmod(np.arange(self._estimate.count * what.length), what.length)
         _ = self._estimate.covariance  # once, and not for each copy
-        return self._estimate.take(members), dataclasses.replace(what, component=components)
+        copies = self._estimate.take(members)
+        shared = dataclasses.replace(copies, executor=self._estimate.executor)
+        vars(shared)["covariance"] = copies.covariance
+        return shared, dataclasses.replace(what, component=components)
 
     @property
     def _theta(self) -> Array:

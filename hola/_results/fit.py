@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import overload
 
 import numpy as np
 
@@ -30,8 +31,9 @@ from hola._results.display import Shown, Summary, frozen, frozen_status
 from hola._results.inference import Interval, Test
 from hola._results.profile import Profile
 from hola._results.summary import estimates_table, summarised, summary_table
+from hola._results.surface import Surface
 from hola._status import FAILED, Status, flag, has, warn_if_unsound
-from hola._types import Array, Values
+from hola._types import Array, Arrays, Numbers, Values
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -175,6 +177,26 @@ class Fit(Asking, Shown):
         how = choose_method(self._estimate, method, boundary, replicates, alternative)
         return self._interval(self._interest(interest), check_level(level), how, alternative)
 
+    @overload
+    def profile(
+        self,
+        interest: str | Callable[[Arrays], Numbers],
+        values: Values | None = None,
+        *,
+        boundary: str = "expected",
+        method: str | None = None,
+    ) -> Profile: ...
+
+    @overload
+    def profile(
+        self,
+        interest: Sequence[str],
+        values: Values | None = None,
+        *,
+        boundary: str = "expected",
+        method: str | None = None,
+    ) -> Profile | Surface: ...
+
     def profile(
         self,
         interest: Asked,
@@ -182,10 +204,11 @@ class Fit(Asking, Shown):
         *,
         boundary: str = "expected",
         method: str | None = None,
-    ) -> Profile:
+    ) -> Profile | Surface:
         """The likelihood, r and r* at each of `values`; by default 101 around the estimate.
 
-        `method` may choose "tem" or "rstar_unguarded" as the form of r*.
+        `method` may choose "tem" or "rstar_unguarded" as the form of r*. A list of two names gives
+        a `Surface` of W and W*, for which `values` is a pair of grids; by default 41 by 41.
 
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
         >>> print(fit.profile("beta", [0, 1, 2]).r.round(2))
@@ -194,7 +217,10 @@ class Fit(Asking, Shown):
         adjusted = self.estimator == "ml" and self._estimate.problem.likelihood.can_simulate
         name = method or ("rstar" if adjusted else "r")
         check_choice("method", name, ("r", "rstar", "rstar_unguarded", "tem"))
-        what, how = self._interest(interest), choose_method(self._estimate, name, boundary)
+        how = choose_method(self._estimate, name, boundary)
+        if indices := self._several(interest):
+            return self._surface(indices, values, how)
+        what = self._interest(interest)
         return self._profiled(
             what, values, how, functools.partial(self.confint, what, boundary=boundary)
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,17 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_POINTS = 101
+
+class Span(NamedTuple):
+    """A default grid: evenly spaced points that take in the intervals at these levels."""
+
+    points: int
+    of_r: float
+    of_rstar: float
+
+
+ALONE = Span(101, 0.995, 0.97)
+JOINTLY = Span(41, 0.998, 0.992)  # the shadow of a joint 95% region is a 98.6% interval
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -77,14 +87,15 @@ class Profile(Frozen):
 
 
 @np.errstate(all="ignore")
-def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Array:
-    """Evenly spaced values that take in the 99.5% interval of r, and the 95% one of r*."""
-    plain, estimate = testing.interval(estimate, interest, 0.995, RATIO, "two-sided")
+def default_grid(estimate: Estimate, interest: Interest, method: Method, span: Span) -> Array:
+    plain, estimate = testing.interval(estimate, interest, span.of_r, RATIO, "two-sided")
     ends = [plain.value]
     statistic = Statistic(estimate, interest, method)
     centre, scale = statistic.centre[:, None], statistic.scale[:, None]
     if method.like_rstar and not estimate.problem.simulated:
-        adjusted = testing.interval(estimate, interest, 0.97, method, "two-sided").found.value
+        adjusted = testing.interval(
+            estimate, interest, span.of_rstar, method, "two-sided"
+        ).found.value
         ends.append(np.where(np.isfinite(adjusted), adjusted, ends[0]))
     low, high = np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
     inside = interest.range.contains(np.c_[low, high])
@@ -95,4 +106,4 @@ def default_grid(estimate: Estimate, interest: Interest, method: Method) -> Arra
     )
     nearby = np.where(statistic.running[:, None] * np.array([-1, 1]) > 0, centre / 2, nearby)
     low, high = np.where(inside, np.c_[low, high], nearby).T
-    return np.linspace(low, high, _POINTS, axis=1)
+    return np.linspace(low, high, span.points, axis=1)

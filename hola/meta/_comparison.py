@@ -83,13 +83,13 @@ class Row:
 
     def member(self, k: int) -> "Row":
         """From the arrays of a batch, one data set's numbers."""
-        count = np.size(self.pvalue)
-        values: Any = {
-            name: float(np.broadcast_to(getattr(self, name), count)[k]) for name in NUMBERS
-        }
-        return Row(
-            **values, status=Status(int(np.broadcast_to(self.status, count)[k])), note=self.note
-        )
+        return self._rows([k])[0]
+
+    def _rows(self, members: list[int] | slice = slice(None)) -> list["Row"]:
+        column = lambda x, kind: np.broadcast_to(x, np.size(self.pvalue))[members].astype(kind)
+        numbers = [column(getattr(self, name), float).tolist() for name in NUMBERS]
+        statuses = map(Status, column(self.status, int).tolist())
+        return [Row.of(*x, note=self.note) for x in zip(*numbers, statuses, strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in NUMBERS} | {"status": str(self.status)}

@@ -2,8 +2,10 @@
 
 import collections
 import dataclasses
+import functools
+import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +28,7 @@ from hola.meta._methods import EVERY_METHOD, NAMES
 from hola.meta._references import cited
 from hola.meta._report import Report, data_as_read, python_call
 from hola.meta._rows import Subset
-from hola.meta._sets import Group, Members, analyse_sets, by_value
+from hola.meta._sets import Group, Members, analyse_sets, by_value, qvalues
 from hola.meta._studies import Choices, Studies
 from hola.meta._tables.formula import Design
 from hola.meta._tables.notes import omissions, remarks
@@ -40,6 +42,10 @@ if TYPE_CHECKING:
 
 _DEFAULT = ("dl", "hk", "wald", "r", "rstar")
 _SHOWN = 200
+_ADVICE = (
+    f"The recommended method is {RECOMMENDED}. Of the groups with a q-value under 0.05, about 5% "
+    "or fewer are expected to be false discoveries (Benjamini and Hochberg, 1995)."
+)
 _MOST_FOR_SENSITIVITY = 2000  # studies; the work grows with their square
 
 
@@ -55,14 +61,31 @@ class Groups(Shown):
     title: str = ""  # where the groups are parts of one analysis
     call: str = ""  # that made it, for a report
 
+    @functools.cached_property
+    def qvalues(self) -> Mapping[str, Mapping[str, float]]:
+        """By method and then by group: the p-values, adjusted for the number of groups.
+
+        They are Benjamini and Hochberg's (1995). The parts of one analysis have none.
+        """
+        found: dict[str, dict[str, float]] = collections.defaultdict(dict)
+        for name, group in {} if self.title else self.groups.items():
+            for key, row in group.methods.items():
+                found[key][name] = row.pvalue
+        adjusted = lambda pvalues: qvalues(np.fromiter(pvalues.values(), float)).tolist()
+        return {key: dict(zip(x, adjusted(x), strict=True)) for key, x in found.items()}
+
+    def _qvalue(self, name: str, key: str) -> Record:
+        return {} if self.title else {"qvalue": self.qvalues[key][name] if key else np.nan}
+
     def records(self) -> list[Record]:
+        return list(self._records())
+
+    def _records(self) -> Iterator[Record]:
         absent = {"": dict.fromkeys(NUMBERS, np.nan) | {"status": "invalid data"}}
-        return [
-            {"group": name, "k": group.k, "method": key, "term": self.question.term, **row}
-            | {"measure": group.measure}
-            for name, group in self.groups.items()
-            for key, row in ({k: r.to_dict() for k, r in group.methods.items()} or absent).items()
-        ]
+        for name, group in self.groups.items():
+            for key, row in ({k: r.to_dict() for k, r in group.methods.items()} or absent).items():
+                which = {"group": name, "k": group.k, "method": key, "term": self.question.term}
+                yield {**which, **row, "measure": group.measure, **self._qvalue(name, key)}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -79,7 +102,10 @@ class Groups(Shown):
                 "measure": group.measure,
                 "notes": [group.cause] if group.cause else [],
                 "heterogeneity": group.heterogeneity,
-                "methods": {key: row.to_dict() for key, row in group.methods.items()},
+                "methods": {
+                    key: row.to_dict() | self._qvalue(name, key)
+                    for key, row in group.methods.items()
+                },
             }
             for name, group in self.groups.items()
         }
@@ -110,27 +136,30 @@ class Groups(Shown):
         )
 
     def _table(self, most: int | None = _SHOWN) -> Summary:
-        records, names = self.records(), ("estimate", "lower", "upper", "tau2")
+        names, chances = ("estimate", "lower", "upper", "tau2"), {"pvalue": "p-value"}
+        chances |= {} if self.title else {"qvalue": "q-value"}
         scales = {group.shown_as for group in self.groups.values() if group.methods}
         natural = self.question.term == "Intercept" and scales != {None}
-        header = [self.by, "method", "k", *names, "p-value", "status"]
+        header = [self.by, "method", "k", *names, *chances.values(), "status"]
         header += [str(*scales) if len(scales) == 1 else "natural scale"] * natural
         rows = []
-        for r in records[:most]:
+        for r in itertools.islice(self._records(), most):
             group = self.groups[str(r["group"])]
             row = group.methods.get(str(r["method"]))
             cells = [str(r[n]) for n in ("group", "method", "k")] + [number(r[n]) for n in names]
             shown = natural_text(row, group.shown_as) if row and group.shown_as else ""
-            rows.append([*cells, probability(r["pvalue"]), str(r["status"]), *[shown] * natural])
+            cells += [probability(r[n]) for n in chances]
+            rows.append([*cells, str(r["status"]), *[shown] * natural])
         title = self.title or (
             f"{len(self.groups):,} meta-analyses by {self.by}: {self.studies.measure}\n"
             f"Columns: {describe(self.studies.columns)}"
         )
         title = "\n".join([title, *omissions(self.notes)])
         title += f"\nTests of {self.question}, with {percent(self.question.level)} intervals"
-        more = f"The first {most} of {len(records):,} rows. --output and --json give them all."
-        advice = f"The recommended method is {RECOMMENDED}." * (not self.title)
-        notes = [more * (len(rows) < len(records)), advice, *remarks(self.notes)]
+        total = sum(len(group.methods) or 1 for group in self.groups.values())
+        more = f"The first {most} of {total:,} rows. --output and --json give them all."
+        advice = "" if self.title else _ADVICE
+        notes = [more * (len(rows) < total), advice, *remarks(self.notes)]
         return Summary.of(title, header, rows, notes, left=2)
 
 

@@ -76,4 +76,5 @@ def check_estimable(X: np.ndarray, labels: list[str]) -> None:
             f"tau2 (τ²) cannot be estimated from {have}: it needs more studies than the "
             f"{size} coefficient{'s' * (size > 1)}."
         )
-    formulas.check_rank(np.asarray(X), labels)
+    if labels != ["Intercept"]:
+        formulas.check_rank(np.asarray(X), labels)

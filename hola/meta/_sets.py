@@ -58,13 +58,14 @@ def analyse_sets(
         batch = _batch([sets[name] for name in names], question)
         with collect_warnings():
             found = {key: batch.row(key) for key in keys if key not in COUNT_METHODS}
-        spread = cochran(batch.data)
+        answers = {key: row._rows() for key, row in found.items() if row is not None}
+        spread = {key: x.tolist() for key, x in cochran(batch.data).items()}
         for k, name in enumerate(names):
-            own = {key: row.member(k) for key, row in found.items() if row is not None}
+            own = {key: each[k] for key, each in answers.items()}
             studies, _, rows = sets[name]
             own |= {m: count_row(m, studies, rows, question) for m in keys if m in COUNT_METHODS}
-            figures = {key: x[k].item() for key, x in spread.items()}
-            groups[name] = dataclasses.replace(groups[name], methods=own, heterogeneity=figures)
+            figures = {key: x[k] for key, x in spread.items()}
+            groups[name] = Group(len(rows), own, figures, "", studies.measure, studies.shown_as)
     statuses = [row.status for group in groups.values() for row in group.methods.values()]
     warn_if_unsound("The analyses", np.array(statuses, int))
     return groups
@@ -72,9 +73,10 @@ def analyse_sets(
 
 def _batch(sets: list[Members], question: Question) -> Batch:
     counts = np.array([len(members.rows) for members in sets])
-    padded = [(s, d, np.resize(rows, counts.max())) for s, d, rows in sets]
+    places = np.arange(counts.max())
+    padded = [(s, d, rows[places % len(rows)]) for s, d, rows in sets]
     y, v, X = zip(*((s.y[k] - d.offset[k], s.v[k], d.X[k]) for s, d, k in padded), strict=True)
-    mask = np.arange(counts.max()) < counts[:, None]
+    mask = places < counts[:, None]
     return Batch(np.array(y), np.array(v), np.array(X), sets[0].design.labels, question, mask)
 
 
@@ -84,6 +86,18 @@ def _lone(group: Group, members: Members, question: Question, keys: Sequence[str
     row = symmetric_row(y, error, 0.0, question).member(0)
     methods = {key: row for key in keys if key in ("fe", "dl", "eb", "reml")}
     return dataclasses.replace(group, methods=methods)
+
+
+def qvalues(pvalues: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's (1995): the least false discovery rate at which each is rejected.
+
+    A missing p-value counts as no test. SciPy's function takes a second to import.
+    """
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    rates = pvalues[order] * len(order) / np.arange(1, len(order) + 1)
+    found = np.full(len(pvalues), np.nan)
+    found[order] = np.minimum.accumulate(rates[::-1])[::-1]
+    return found
 
 
 def by_value(texts: Sequence[str]) -> dict[str, np.ndarray]:

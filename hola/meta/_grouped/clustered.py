@@ -12,6 +12,7 @@ from hola.meta._comparison import REPLICATES, Methods, Question
 from hola.meta._forest import forest
 from hola.meta._forest_lines import Line, pooled_line, study_lines
 from hola.meta._grouped.result import Grouped
+from hola.meta._grouped.robust import Cluster, condensed
 from hola.meta._grouped.sampling import sampling_covariances
 from hola.meta._grouped.setup import (
     Component,
@@ -174,13 +175,10 @@ def _three_levels(studies: Studies, design: Design, cluster: str, rho: float | N
             f"The formula fits each {cluster!r} exactly, so no variance between them is left."
         )
 
-    def covariance(p: Arrays, k: int) -> np.ndarray:
-        v, shared = data["v"][k][data["present"][k] > 0], rho or 0.0
-        return (
-            np.diag((1 - shared) * v + p["within"])
-            + shared * np.sqrt(np.outer(v, v))
-            + p["between"]
-        )
+    def fitted(p: Arrays, k: int) -> Cluster:
+        (y, X, v), shared = _rows_of(data, k, "y", "X", "v"), rho or 0.0
+        loadings = np.c_[np.sqrt(shared * v), np.full(len(v), np.sqrt(p["between"]))]
+        return condensed(y, X, (1 - shared) * v + p["within"], loadings)
 
     stated = {"rho": np.array(float(rho))} if rho else {}
     errors = f"with a correlation of {rho:g}" if rho else "as independent"
@@ -201,8 +199,13 @@ def _three_levels(studies: Studies, design: Design, cluster: str, rho: float | N
         f"effects for {cluster} and for each row (Konstantopoulos, 2011), taking sampling errors "
         f"{errors}.",
         df=df,
-        covariance=covariance,
+        cluster=fitted,
     )
+
+
+def _rows_of(data: dict[str, np.ndarray], cluster: int, *names: str) -> list[np.ndarray]:
+    """Those entries of one cluster, without their padding."""
+    return [data[name][cluster][data["present"][cluster] > 0] for name in names]
 
 
 def _for_each_outcome(design: Design, Z: np.ndarray, outcomes: list[str]) -> Design:
@@ -247,11 +250,10 @@ def _multivariate(
     data["V"], assumed = sampling_covariances(studies, data, cluster, rho, covariances)
     del data["row"]
 
-    def covariance(p: Arrays, k: int) -> np.ndarray:
-        return (
-            data["V"][k]
-            + data["Z"][k] @ outcomes_model.between_studies(p, len(outcomes)) @ data["Z"][k].T
-        )
+    def fitted(p: Arrays, k: int) -> Cluster:
+        y, X, Z, V = _rows_of(data, k, "y", "X", "Z", "V")
+        T = outcomes_model.between_studies(p, len(outcomes))
+        return Cluster(y, X, np.asarray(V[:, : len(y)] + Z @ T @ Z.T))
 
     seen = data["X"].any(axis=1).sum(axis=0)  # the studies that bear on each coefficient
     return _shared(studies, design, {"cluster": cluster, "outcome": outcome})(
@@ -266,7 +268,7 @@ def _multivariate(
         description=f"Each {studies.measure} was analysed in a multivariate random-effects model "
         f"(Berkey et al., 1998). The outcomes' covariance was {structure}. {assumed}",
         df=lambda k: int(seen[k]) - -(-len(design.labels) // len(outcomes)),
-        covariance=covariance,
+        cluster=fitted,
     ), design
 
 

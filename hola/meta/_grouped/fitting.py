@@ -43,7 +43,7 @@ class Variance(NamedTuple):
 
 def chosen_methods(setup: Setup, methods: Methods) -> list[str]:
     known = [key for key in METHODS if setup.df or key not in (*_ON_REML, "bartlett")]
-    known = [key for key in known if setup.covariance or key != "cr2"]
+    known = [key for key in known if setup.cluster or key != "cr2"]
     return chosen(methods, known, [key for key in known if key not in _SLOW])
 
 
@@ -75,8 +75,10 @@ class Fitter:
             name = f"beta[{term}]" if np.ndim(fit.params["beta"]) else "beta"
             found = likelihood_row(fit, name, method.replace("mean", "r"), question, tau2=tau2)
             return dataclasses.replace(found.member(0), se=float(se[0]))
-        if method == "cr2":
-            beta, se, df = (x[None] for x in cr2(self._clusters(fit), term))
+        if method == "cr2" and setup.cluster:
+            estimates = fit.params
+            clusters = [setup.cluster(estimates, k) for k in range(setup.groups)]
+            beta, se, df = (x[None] for x in cr2(clusters, term))
             note = f"CR2 has {number(df[0], 3)} degrees of freedom"
             note += ": below 4 it is not to be relied on." if df[0] < 4 else "."
         elif method == "reml_t" and setup.df:
@@ -86,15 +88,6 @@ class Fitter:
         unexplained = np.isnan(found.pvalue) and np.isfinite(found.estimate)
         status = int(fit.status) | (Status.SINGULAR_INFORMATION * unexplained)
         return dataclasses.replace(found, status=Status(int(status)), note=note)
-
-    def _clusters(self, fit: Fit) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        data, covariance = self.setup.data, self.setup.covariance
-        assert covariance is not None
-        sizes = enumerate(data["present"].sum(axis=1).astype(int))
-        return [
-            (data["y"][k, :n], data["X"][k, :n], covariance(fit.params, k)[:n, :n])
-            for k, n in sizes
-        ]
 
     def _heterogeneity(self, fit: Fit) -> float:
         """One number, where the model has one."""

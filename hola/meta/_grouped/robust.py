@@ -1,8 +1,37 @@
 """The cluster-robust CR2 test, with Satterthwaite's degrees of freedom (Tipton, 2015)."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+
+_DIGITS = 25  # e-folds of accuracy, that the polynomials in `condensed` are to reach
+
+
+class Cluster(NamedTuple):
+    y: np.ndarray
+    X: np.ndarray
+    V: np.ndarray  # the fitted covariance of y
+
+
+def condensed(y: np.ndarray, X: np.ndarray, diagonal: np.ndarray, loadings: np.ndarray) -> Cluster:
+    """A cluster of few rows, with the same CR2 as one whose covariance is D + U Uᵀ.
+
+    CR2 applies smooth functions of V to X. Their results are functions of D times the columns of
+    X and U, so they lie in the span of Chebyshev's polynomials in log D times those columns.
+    Projecting on that span takes time in proportion to the rows, where CR2 itself takes their cube.
+    """
+    logs, columns = np.log(diagonal), np.c_[X, loadings]
+    width = np.ptp(logs)
+    # Those functions have no singularity within π/2 of real log D. That sets the degree.
+    degree = int(np.ceil(_DIGITS / np.arcsinh(np.pi / width))) if width else 0
+    if (degree + 1) * columns.shape[1] >= len(y):
+        return Cluster(y, X, np.diag(diagonal) + loadings @ loadings.T)
+    places = 2 * (logs - logs.min()) / (width or 1) - 1
+    spanning = np.polynomial.chebyshev.chebvander(places, degree)[..., None] * columns[:, None]
+    basis = np.linalg.qr(spanning.reshape(len(y), -1))[0].T
+    shared = basis @ loadings
+    return Cluster(basis @ y, basis @ X, (basis * diagonal) @ basis.T + shared @ shared.T)
 
 
 def cr2(

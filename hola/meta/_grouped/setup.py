@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola import Array, Arrays, HolaError, Model
+from hola.meta._grouped.robust import Cluster
 from hola.meta._tables.formula import check_rank
 from hola.toolkit import Portable, Summary
 
@@ -58,7 +59,7 @@ class Setup(Portable):
     read: Callable[[], Summary]
     description: str  # for the report
     df: Callable[[int], int] | None = None  # of a term's t test; None unless the model is normal
-    covariance: Callable[[Arrays, int], np.ndarray] | None = None  # of a group, for CR2
+    cluster: Callable[[Arrays, int], Cluster] | None = None  # a group at given parameters, for CR2
     folded: Mapping[str, np.ndarray] | None = None  # `data` with less padding, for the fits
 
 

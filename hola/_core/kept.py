@@ -1,0 +1,47 @@
+"""A fit's simulated draws, with their scores, kept for whatever is asked of it next."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from hola._types import Arrays
+
+
+class Round(NamedTuple):
+    """One round of draws, with a row for each of its blocks."""
+
+    drawn: Arrays
+    scores: np.ndarray  # where they were drawn: see `_expectation.centred_scores`
+
+    @property
+    def size(self) -> int:
+        return self.scores.size + sum(entry.size for entry in self.drawn.values())
+
+
+class Kept:
+    """The rounds that were drawn at one point. Asking at another point starts afresh."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()  # threads that share a fit wait for each other's rounds
+        self._point: Hashable = None
+        self._rounds: dict[int, Round] = {}
+
+    def rounds(
+        self, point: Hashable, numbers: range, make: Callable[[list[int]], list[Round]], room: int
+    ) -> list[Round]:
+        """`make(numbers)` makes those that are missing. They are kept up to `room` values."""
+        with self._lock:
+            if point != self._point:
+                self._point, self._rounds = point, {}
+            missing = [number for number in numbers if number not in self._rounds]
+            made = dict(zip(missing, make(missing) if missing else [], strict=True))
+            for number, new in made.items():
+                if (len(self._rounds) + 1) * new.size <= room:
+                    self._rounds[number] = new
+            return [made.get(number) or self._rounds[number] for number in numbers]
+
+    def __reduce__(self) -> tuple[type["Kept"], tuple[()]]:
+        """A pickle holds none of them, since they can be drawn again."""
+        return Kept, ()
