@@ -28,7 +28,7 @@ def continued(estimate: Estimate, interest: Interest) -> tuple[Estimate, Batch |
     """The estimate past the bound, and its gain: 0 off the bound, and NaN with no such maximum."""
     problem, hat, xp = estimate.problem, estimate.optimum, estimate.problem.xp
     bounded = problem.layout.closed | problem.layout.in_region
-    if not (bounded.any() if interest.index is None else bounded[interest.index]):
+    if not np.any(bounded if interest.index is None else bounded[interest.index]):
         return estimate, None
     normal = interest.at(problem, hat.theta)[1]
     curvature = magnitude(hat.information.diagonal(0, 1, 2))

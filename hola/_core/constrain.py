@@ -9,6 +9,7 @@ from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.rescue import Way, better, from_the_constraint, highest, nearly_quadratic
 from hola._core.solve import Solver
+from hola._declaration.parameters import Range
 from hola._search.lagrangian import Constrained
 from hola._search.newton import Optimum
 from hola._special import magnitude
@@ -17,9 +18,9 @@ from hola._types import Batch
 
 ROOMY = 0.7  # standard errors from a bound, from which a constrained fit is taken to move smoothly
 _FEW_VALUES = 1000  # in a data set. Up to here, trying every start costs less than deciding not to
-# A followed fit is trusted where W is within this factor of Wald's statistic, and the curvature has
-# changed by less than this share. benchmarks/two_peaks.py tries them on likelihoods with two peaks.
-_QUADRATIC_ENOUGH = 1.35, 2.0
+# A followed fit is trusted where W is within this factor of Wald's statistic, and the nuisance
+# parameters' curvature has changed by less than this share. See benchmarks/two_peaks.py.
+_NEAR_WALD, _SAME_CURVATURE = 1.35, 2.0
 
 
 def step_size(estimate: Estimate, interest: Interest) -> Batch:
@@ -42,9 +43,10 @@ def room_of(estimate: Estimate, interest: Interest, fit: Optimum) -> Batch:
         room = xp.minimum(room, slacks.min(axis=1, initial=np.inf))
     if layout.regions:
         room = xp.where((fit.on_bound & layout.in_region).any(axis=1), 0.0, room)
-    for k in set(np.flatnonzero(layout.closed & ~layout.in_region)) - {interest.index}:
+    for k in np.flatnonzero(layout.closed & ~layout.in_region):
         gap = xp.minimum(fit.theta[:, k] - layout.lower[k], layout.upper[k] - fit.theta[:, k])
-        room = xp.minimum(room, gap * xp.sqrt(magnitude(fit.information[:, k, k])))
+        errors = gap * xp.sqrt(magnitude(fit.information[:, k, k]))
+        room = xp.minimum(room, xp.where(interest.index == k, np.inf, errors))
     return room
 
 
@@ -76,7 +78,7 @@ def follow(
     )
     if interest.index is None:
         return solver.subject_to(interest, guess, values, step_size(estimate, interest))
-    fixed = np.arange(layout.size)[None] == interest.index
+    fixed = interest.marks(layout.size)
     return _held(solver.solve(np.where(fixed, values[:, None], guess), fixed), interest, values)
 
 
@@ -102,49 +104,64 @@ def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest, values: Ba
         return np.ones(estimate.count, bool)
     hat = estimate.optimum
     centre, normal = interest.at(estimate.problem, hat.theta)
-    wald = (values - centre) ** 2 / quadratic(invert(hat.information), normal)
+    wald = _distance(interest.range, centre, values) ** 2 / quadratic(
+        invert(hat.information), normal
+    )
     room = np.minimum(room_of(estimate, interest, hat), room_of(estimate, interest, found))
-    known = (hat.status | found.status != 0) | (hat.rival > -np.inf) | estimate.adds_peaks
-    return known | (room < ROOMY) | ~nearly_quadratic(hat, found, wald, *_QUADRATIC_ENOUGH)
+    known = ((hat.status | found.status) != 0) | (hat.rival > -np.inf) | estimate.adds_peaks
+    nuisance = ~interest.marks(hat.theta.shape[1])
+    alike = nearly_quadratic(hat, found, wald, nuisance, _NEAR_WALD, _SAME_CURVATURE)
+    return known | (room < ROOMY) | ~alike
+
+
+def _distance(limits: Range, centre: Batch, values: Batch) -> Batch:
+    """From the estimate. A variance's likelihood is nearly quadratic on a log scale."""
+    if np.isfinite(limits.lower) and np.isinf(limits.upper):
+        return (centre - limits.lower) * np.log((values - limits.lower) / (centre - limits.lower))
+    return values - centre
 
 
 def _searched(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:
     if interest.index is None:
         return _constrain_function(estimate, interest, values)
-    return _held(hold(estimate, [interest.index], values[:, None]), interest, values)
+    return _held(
+        hold(estimate, np.reshape(interest.index, (-1, 1)), values[:, None]), interest, values
+    )
 
 
 def _held(found: Optimum, interest: Interest, values: Batch) -> Constrained:
     """For a coordinate, the profile's slope is its own score."""
-    along = np.arange(found.theta.shape[1]) == interest.index
     if interest.range.closed:
         at_end = (values == interest.range.lower) | (values == interest.range.upper)
         found = found._replace(status=found.status | flag(at_end, Status.BOUNDARY))
-    normal = namespace(found.theta).zeros(found.theta.shape) + along
-    return Constrained(found, normal, found.gradient[:, interest.index], values)
+    normal = namespace(found.theta).zeros(found.theta.shape) + interest.marks(found.theta.shape[1])
+    return Constrained(found, normal, interest.of(found.gradient), values)
 
 
-def hold(estimate: Estimate, indices: list[int], values: Batch) -> Optimum:
-    """The fit with some coordinates held at `values`, which is members × coordinates."""
-    theta, xp = estimate.optimum.theta, estimate.problem.xp
-    fixed, place = np.zeros((1, theta.shape[1]), bool), np.zeros(theta.shape[1], int)
-    fixed[0, indices], place[indices] = True, range(len(indices))
-    with_values = lambda guess, at: xp.where(fixed, at[:, place], guess)
+def hold(estimate: Estimate, indices: list[int] | np.ndarray, values: Batch) -> Optimum:
+    """The fit with coordinates held at `values`. Both are members × coordinates, or one row."""
+    theta, solver = estimate.optimum.theta, estimate.solver
+    normals = np.atleast_2d(indices)[..., None] == np.arange(theta.shape[1])
+    fixed, guess = normals.any(axis=1), _with_values(theta, normals, values)
+    found = solver.persist(guess, fixed)
+    normals = np.broadcast_to(normals, (len(theta), *normals.shape[1:]))
+    found = only(
+        _needs_rescue(estimate, found), _look_further, found, found, estimate, normals, values
+    )
+    return solver.differentiable(found, fixed, guess)
 
-    def solve(solver: Solver, guess: Batch, at: Batch) -> Constrained:
-        return Constrained(solver.solve(with_values(guess, at), fixed), at, at, at)
 
-    def look_further(found: Optimum, estimate: Estimate, values: Batch) -> Optimum:
-        theta = estimate.optimum.theta
-        normals = xp.broadcast_to(
-            np.eye(theta.shape[1])[indices], (len(theta), len(indices), theta.shape[1])
-        )
-        way = Way.of(estimate, normals, theta[:, indices], values)
-        return highest(Constrained(found, values, values, values), solve, estimate, way).optimum
+def _with_values(theta: Batch, normals: Batch, values: Batch) -> Batch:
+    xp = namespace(theta, values)
+    return xp.where(normals.any(axis=1), xp.where(normals, values[..., None], 0).sum(axis=1), theta)
 
-    found = estimate.solver.persist(with_values(theta, values), fixed)
-    found = only(_needs_rescue(estimate, found), look_further, found, found, estimate, values)
-    return estimate.solver.differentiable(found, fixed, with_values(theta, values))
+
+def _look_further(found: Optimum, estimate: Estimate, normals: Batch, values: Batch) -> Optimum:
+    def solve(solver: Solver, guess: Batch, at: Batch, normals: Batch) -> Optimum:
+        return solver.solve(_with_values(guess, normals, at), normals.max(axis=1))
+
+    centre = (normals * estimate.optimum.theta[:, None]).sum(axis=2)
+    return highest(found, solve, estimate, Way.of(estimate, 1.0 * normals, centre, values), normals)
 
 
 def _constrain_function(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:

@@ -1,36 +1,39 @@
 """An interval's ends, solved for directly and then checked. What fails a check is left to the scan.
 
-On each side, let t be the distance from the estimate, and h(t) the statistic, signed so that it
-rises outwards. The end solves h(t) = cut.
+Along each ray (rays.py), let h(t) be the statistic, signed so that it rises. The end solves
+h(t) = cut. All the rays of a batch take each step together.
 
-1. Newton's method starts from Wald's end, and each fit starts from the one before. The profile's
-   slope l′ gives r's, since r r′ = −l′. Once r is near the cut, the adjustment is added, and its
-   slow change is taken from the last two steps.
+1. Newton's method starts from Wald's end, and works on r alone until that is near the cut. Then it
+   adds the adjustment h − r, whose slow change it takes from the last two steps.
 2. The fit at the end is confirmed, by a search from every start if there is any doubt of it.
 3. A few probes show that r rises through the end, and goes on rising well past it.
 4. The guard, if r* needs it there, must leave the end as it is.
+
+`make stress` compares the ends with a dense scan, on likelihoods with two peaks.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from hola._core.batch import choose, iterate, only
-from hola._core.constrain import confirmed, follow, tangent_at
+from hola._core.constrain import confirmed
 from hola._core.evaluation import Evaluation, Statistic
-from hola._core.ratio import Ratio, ratio_at
-from hola._core.scan import SIDES, limits_of, plan_for
+from hola._core.rays import Point, Rays
+from hola._core.scan import plan_for
 from hola._search.lagrangian import Constrained
 from hola._status import Status, flag, has
 from hola._types import Batch
 
 _MOST_STEPS = 16
-_LONGEST_STEP = 4.0  # a step changes t by no more than this factor
-_ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for the adjustment to be wanted
+_STEPS_ON_R = 5  # at most, before the adjustment is added
+_ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
-_PROBE_RISE, _MARGIN, _MOST_PROBES = 0.6, 1.0, 5  # in r: from probe to probe, and in all
+_PROBE_RISE = 0.6  # of r, from each probe to the next
+_MARGIN = 1.0  # by which r must rise past the end
+_MOST_PROBES = 5
 _SAME_PEAK = 1e-7  # in the log-likelihood
-_REGULAR = int(Status.BOUNDARY)  # the one flag that does not call for the scan
 
 
 class Solved(NamedTuple):
@@ -40,40 +43,13 @@ class Solved(NamedTuple):
     checked: Batch  # where this is false, the other fields mean nothing
 
 
-class _Ray(NamedTuple):
-    """One side of one estimate."""
+class _Latest(NamedTuple):
+    """What is known at the last t that had a fit."""
 
-    statistic: Statistic
-    side: Batch
-    centre: Batch
-    scale: Batch
-    room: Batch  # to the end of the range
-
-    def value(self, t: Batch) -> Batch:
-        """The interest at the distance t. An open bound is approached geometrically."""
-        lower, upper = limits_of(self.statistic)
-        limit = np.where(self.side < 0, lower, upper)
-        near = np.where(t < self.room, self.centre + self.side * t, limit)
-        if self.statistic.interest.range.closed:
-            return near
-        return np.where(np.isinf(limit), near, limit - self.side * self.room * self.speed(t))
-
-    def speed(self, t: Batch) -> Batch:
-        """|d value / dt|."""
-        return np.ones_like(t) if self.statistic.interest.range.closed else np.exp(-t / self.room)
-
-    @property
-    def reach(self) -> Batch:
-        """The greatest t."""
-        return self.room if self.statistic.interest.range.closed else self.room + np.inf
-
-
-class _Point(NamedTuple):
-    t: Batch
-    theta: Batch
-    tangent: Batch  # dθ / dt
-    r: Batch  # signed like h
-    slope: Batch  # dr / dt
+    point: Point
+    fit: Constrained
+    found: Evaluation
+    shift: Batch  # h − r; NaN until the adjustment is added
 
 
 class _Search(NamedTuple):
@@ -84,157 +60,137 @@ class _Search(NamedTuple):
     accepted: Batch  # the greatest t that is known to be
     rejected: Batch  # and the least that is
     wall: Batch  # the t past which no parameter gives the interest that value
-    last: _Point
-    fit: Constrained  # there
-    found: Evaluation
-    shift: Batch  # h − r there; NaN until the adjustment is wanted
+    latest: _Latest
+
+
+def _regular(status: Batch) -> Batch:
+    """A bound is the one flag that does not call for the scan."""
+    return status & ~int(Status.BOUNDARY) == 0
 
 
 def applies(statistic: Statistic, cut: float) -> Batch:
     """The members for which nothing is known that calls for the scan."""
-    estimate = statistic.estimate
-    hat = estimate.optimum
-    if statistic.method.formula is None:
+    estimate, hat = statistic.estimate, statistic.estimate.optimum
+    if statistic.method.formula is None or cut <= 0:
         return np.zeros(estimate.count, bool)
     second_peak = hat.rival > hat.value - (cut + _MARGIN) ** 2 / 2
     past_its_bound = False if statistic.gain is None else statistic.gain != 0
-    irregular = (hat.status & ~_REGULAR != 0) | estimate.degenerate | estimate.adds_peaks
-    return ~(irregular | second_peak | past_its_bound) & (cut > 0)
+    odd = second_peak | past_its_bound | estimate.degenerate | estimate.adds_peaks
+    return _regular(hat.status) & ~odd
 
 
 def solve_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None) -> Solved:
     """Members × sides, for the sides that are `asked`. `near` are ends from fewer draws."""
-    count = statistic.estimate.count
-    members, sides = np.repeat(np.arange(count), 2), np.tile(SIDES, count)
-    centre, scale = statistic.centre[members], statistic.scale[members]
-    room = np.abs(np.tile(limits_of(statistic), count) - centre)
-    rays = _Ray(statistic.take(members), sides, centre, scale, room)
-    first = cut * scale
+    rays, count = Rays.of(statistic), statistic.estimate.count
+    first = cut * rays.scale
     if near is not None:
-        first = np.where(np.isfinite(gap := np.abs(near.ravel() - centre)) & (gap > 0), gap, first)
-    solve = lambda rays, first: _solve(rays, first, cut, near is not None)
-    status = rays.statistic.estimate.optimum.status
-    on_the_bound = Solved(centre, status | _REGULAR, 0 * centre, np.ones(2 * count, bool))
-    found = only(np.tile(asked, count) & (room > 0), solve, on_the_bound, rays, first)
+        known = rays.distance(near.ravel())
+        first = np.where(np.isfinite(known) & (known > 0), known, first)
+    solve = lambda rays, first: _solve(rays, first, cut, adjust_at_once=near is not None)
+    status = rays.statistic.estimate.optimum.status | int(Status.BOUNDARY)
+    on_the_bound = Solved(rays.centre, status, np.zeros(2 * count), np.ones(2 * count, bool))
+    found = only(np.tile(asked, count) & (rays.room > 0), solve, on_the_bound, rays, first)
     return Solved(*(field.reshape(count, 2) for field in found))
 
 
-def _solve(rays: _Ray, first: Batch, cut: float, adjust_at_once: bool) -> Solved:
-    statistic, zero = rays.statistic, np.zeros(len(first))
-    hat, yes = statistic.estimate.optimum, zero == 0
-    tangent = rays.side[:, None] * tangent_at(statistic.estimate, statistic.interest)
-    origin = _Point(zero, hat.theta, tangent, zero, 1 / rays.scale)
-    fit, shift = (
-        Constrained(hat, tangent, zero, rays.centre),
-        zero + (0 if adjust_at_once else np.nan),
-    )
-    bounds = zero, zero + np.inf, rays.reach
+def _solve(rays: Rays, first: Batch, cut: float, adjust_at_once: bool) -> Solved:
+    statistic, origin, zero = rays.statistic, rays.origin(), np.zeros(len(first))
+    hat = statistic.estimate.optimum
+    normal = statistic.interest.at(statistic.estimate.problem, hat.theta)[1]
+    free = Constrained(hat, normal, multiplier=zero, reached=rays.centre)
     begin = _Search(
-        yes, ~yes, zero, np.minimum(first, rays.reach), *bounds, origin, fit, statistic.blank, shift
+        going=zero == 0,
+        solved=zero != 0,
+        steps=zero,
+        t=np.minimum(first, rays.reach),
+        accepted=zero,
+        rejected=zero + np.inf,
+        wall=rays.reach,
+        latest=_Latest(origin, free, statistic.blank, zero if adjust_at_once else zero + np.nan),
     )
     end = iterate(lambda old, rays: _step(old, rays, cut), begin, rays)
-    unsolved = Solved(zero + np.nan, hat.status, zero, ~yes)
+    unsolved = Solved(zero + np.nan, hat.status, zero, checked=zero != 0)
     return only(end.solved, _checked, unsolved, end, rays)
 
 
-def _visit(rays: _Ray, last: _Point, t: Batch, confirm: bool = False) -> tuple[_Point, Ratio]:
-    """The fit at t, from the last one moved along its tangent."""
-    estimate, interest, values = rays.statistic.estimate, rays.statistic.interest, rays.value(t)
-    fit = follow(estimate, interest, values, last.theta, last.tangent * (t - last.t)[:, None])
-    fit = confirmed(fit, estimate, interest, values) if confirm else fit
-    at, theta = ratio_at(estimate, interest, values, fit), fit.optimum.theta
-    apart = (np.abs(t - last.t) > 1e-6 * t)[:, None]  # or else rounding would spoil the secant
-    tangent = np.where(apart, (theta - last.theta) / (t - last.t)[:, None], last.tangent)
-    return _Point(t, theta, tangent, -rays.side * at.r, fit.multiplier / at.r * rays.speed(t)), at
+def _step(old: _Search, rays: Rays, cut: float) -> _Search:
+    statistic, t, last = rays.statistic, old.t, old.latest
+    here, at = rays.visit(t, last.point)
+    fitted, at_the_wall = _regular(at.status), t >= old.wall
 
-
-def _newton(point: _Point, rise: Batch, slope: Batch) -> Batch:
-    """The t at which h has risen by `rise`, if h is near a power of t, as r is."""
-    factor = np.maximum(1 + rise / point.r, 1e-3) ** (point.r / (point.t * slope))
-    return point.t * np.clip(factor, 1 / _LONGEST_STEP, _LONGEST_STEP)
-
-
-def _step(old: _Search, rays: _Ray, cut: float) -> _Search:
-    statistic, t = rays.statistic, old.t
-    here, at = _visit(rays, old.last, t)
-    fitted = at.status & ~_REGULAR == 0
-    at_the_wall = t >= old.wall
-    adjusted = ~np.isnan(old.shift) | (np.abs(here.r - cut) < _ADJUST_WITHIN) | at_the_wall
-    adjusted = fitted & (
-        adjusted | (statistic.method.name == "r") | (old.steps >= _MOST_STEPS // 3)
-    )
-    found = only(adjusted, statistic.method.formula, at.evaluation(), at, statistic)
+    # h − cut, where h is r until the adjustment is wanted.
+    begun = ~np.isnan(last.shift) | (statistic.method.name == "r") | (old.steps >= _STEPS_ON_R)
+    adjusted = fitted & (begun | at_the_wall | (np.abs(here.r - cut) < _ADJUST_WITHIN))
+    formula = cast(Callable[..., Evaluation], statistic.method.formula)
+    found = only(adjusted, formula, at.evaluation(), at, statistic)
     excess = -rays.side * found.statistic - cut
     shift = np.where(adjusted, excess + cut - here.r, np.nan)
 
-    drift = (shift - old.shift) / (t - old.last.t) * (old.steps > 0)
-    onward = _newton(here, -excess, here.slope + np.nan_to_num(drift, posinf=0, neginf=0))
+    # Newton's step, with h′ = r′ + the shift's secant. If that leaves the bracket, halve it.
+    drift = (shift - last.shift) / (t - last.point.t) * (old.steps > 0)
+    newton = here.after_rising(-excess, here.slope + np.nan_to_num(drift, posinf=0, neginf=0))
     accepted = np.where(adjusted & (excess <= 0), t, old.accepted)
     rejected = np.where(adjusted & (excess > 0) | ~fitted, t, old.rejected)
-    halved = np.minimum((np.maximum(accepted, old.last.t * ~fitted) + rejected) / 2, 2 * t)
-    onward = np.where(
-        (onward >= accepted) & (onward <= rejected) & (here.slope > 0), onward, halved
-    )
+    inner = np.where(fitted, accepted, np.maximum(accepted, last.point.t))
+    within = (newton >= accepted) & (newton <= rejected) & (here.slope > 0)
+    onward = np.where(within, newton, np.minimum((inner + rejected) / 2, 2 * t))
 
-    out_of_range = has(at.status, Status.OUT_OF_RANGE)
-    reached = rays.side * (at.tilde.reached - rays.centre) - _INSIDE_A_WALL * rays.scale
-    wall = np.where(out_of_range, np.maximum(reached, _INSIDE_A_WALL * rays.scale), old.wall)
-    stands_on_it = out_of_range & (reached < _INSIDE_A_WALL * rays.scale)
-    onward = np.where(out_of_range, wall, np.minimum(onward, wall))
+    # A function of the parameters can have a range that ends, as a correlation's does at 1.
+    too_far, least = has(at.status, Status.OUT_OF_RANGE), _INSIDE_A_WALL * rays.scale
+    to_the_wall = rays.side * (at.tilde.reached - rays.centre) - least
+    wall = np.where(too_far, np.maximum(to_the_wall, least), old.wall)
+    onward = np.where(too_far, wall, np.minimum(onward, wall))
 
-    close = np.abs(excess) <= plan_for(statistic).accuracy[0]
-    regular = (found.status & ~_REGULAR == 0) & adjusted
-    solved = regular & (close & (here.slope > 0) | at_the_wall & (excess <= 0)) | stands_on_it
-    lost = fitted & (found.status & ~_REGULAR != 0) | has(at.status, Status.LOCAL_MAXIMUM)
-    going = ~solved & ~lost & (old.steps + 1 < _MOST_STEPS) & ~(at_the_wall & ~fitted)
-    latest = choose(
-        fitted, (here, at.tilde, found, shift), (old.last, old.fit, old.found, old.shift)
-    )
-    return _Search(going, solved, old.steps + 1, onward, accepted, rejected, wall, *latest)
+    at_the_root = (np.abs(excess) <= plan_for(statistic).accuracy[0]) & (here.slope > 0)
+    solved = adjusted & _regular(found.status) & (at_the_root | at_the_wall & (excess <= 0))
+    solved |= too_far & (to_the_wall < least)  # the estimate itself is on the wall
+    lost = fitted & ~_regular(found.status) | ~fitted & at_the_wall
+    lost |= has(at.status, Status.LOCAL_MAXIMUM) | (old.steps + 1 >= _MOST_STEPS)
+    latest = choose(fitted, _Latest(here, at.tilde, found, shift), last)
+    return _Search(~solved & ~lost, solved, old.steps + 1, onward, accepted, rejected, wall, latest)
 
 
-def _checked(end: _Search, rays: _Ray) -> Solved:
-    statistic, value, status = rays.statistic, rays.value(end.t), end.found.status
-    on_a_wall = end.t >= end.wall
+def _checked(end: _Search, rays: Rays) -> Solved:
+    statistic, found, on_a_wall = rays.statistic, end.latest.found, end.t >= end.wall
+    checked = only(~on_a_wall, _is_the_end, on_a_wall, end.latest, rays)
     of_a_region = on_a_wall & (end.wall < rays.reach)
-    checked = only(~on_a_wall, _is_the_end, on_a_wall, end, rays)
-    checked, value = only(of_a_region, _is_the_wall, (checked, value), end, rays)
-    found = only(
-        checked & (end.last.t > 0), statistic.method.settle, end.found, end.found, statistic
-    )
-    checked &= on_a_wall | ~has(found.status, Status.GUARDED)
-    status = found.status | status | flag(on_a_wall, Status.BOUNDARY)
+    checked, value = only(of_a_region, _is_the_wall, (checked, rays.value(end.t)), end, rays)
+    visited = end.latest.point.t > 0
+    found = only(checked & visited, statistic.method.settle, found, found, statistic)
+    checked = checked & (on_a_wall | ~has(found.status, Status.GUARDED))
+    status = found.status | flag(on_a_wall, Status.BOUNDARY)
     return Solved(value, status, found.mc_error * ~on_a_wall, checked)
 
 
-def _is_the_wall(end: _Search, rays: _Ray) -> tuple[Batch, Batch]:
+def _is_the_wall(end: _Search, rays: Rays) -> tuple[Batch, Batch]:
     """Whether no start gets past it; and where exactly it is."""
-    beyond = _visit(rays, end.last, end.wall + rays.scale, confirm=True)[1]
+    beyond = rays.visit(end.wall + rays.scale, end.latest.point, confirm=True)[1]
     return has(beyond.status, Status.OUT_OF_RANGE), beyond.tilde.reached
 
 
 class _Probing(NamedTuple):
     going: Batch
     rising: Batch
-    count: Batch
-    last: _Point
+    probes: Batch
+    last: Point
 
 
-def _is_the_end(end: _Search, rays: _Ray) -> Batch:
-    statistic, last = rays.statistic, end.last
-    best = confirmed(end.fit, statistic.estimate, statistic.interest, rays.value(last.t))
-    inner = _visit(rays, last, last.t / 2)[0]
-    sound = (best.optimum.value < end.fit.optimum.value + _SAME_PEAK) & (inner.r < last.r)
+def _is_the_end(end: _Latest, rays: Rays) -> Batch:
+    statistic, point = rays.statistic, end.point
+    best = confirmed(end.fit, statistic.estimate, statistic.interest, rays.value(point.t))
+    halfway = rays.visit(point.t / 2, point)[0]
+    sound = (best.optimum.value < end.fit.optimum.value + _SAME_PEAK) & (halfway.r < point.r)
+    begin = _Probing(sound, sound, np.zeros(len(sound)), point)
+    return iterate(_probe, begin, rays, point.r + _MARGIN).rising
 
-    def probe(old: _Probing, rays: _Ray, at_the_end: Batch) -> _Probing:
-        t = np.minimum(_newton(old.last, _PROBE_RISE, old.last.slope), rays.reach)
-        here, at = _visit(rays, old.last, t, confirm=True)
-        walled = has(at.status, Status.OUT_OF_RANGE)
-        rising = walled | (here.r > old.last.r) & ((here.slope > 0) | (t == rays.reach))
-        far_enough = walled | (here.r > at_the_end + _MARGIN) | (t == rays.reach)
-        more = old.count + 1 < _MOST_PROBES
-        return _Probing(
-            rising & ~far_enough & more, rising & (far_enough | more), old.count + 1, here
-        )
 
-    return iterate(probe, _Probing(sound, sound, 0 * last.t, last), rays, last.r).rising
+def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
+    last = old.last
+    t = np.minimum(last.after_rising(_PROBE_RISE, last.slope), rays.reach)
+    here, at = rays.visit(t, last, confirm=True)
+    walled, at_the_bound = has(at.status, Status.OUT_OF_RANGE), t == rays.reach
+    rising = walled | (here.r > last.r) & ((here.slope > 0) | at_the_bound)
+    far_enough = walled | at_the_bound | (here.r > high_enough)
+    more = old.probes + 1 < _MOST_PROBES
+    going = rising & ~far_enough & more
+    return _Probing(going, rising & (far_enough | more), old.probes + 1, here)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hola._core.batch import namespace, only, take
+from hola._core.batch import each, namespace, only, take
 from hola._core.beyond import continued
 from hola._core.constrain import step_size
 from hola._core.estimate import Estimate
@@ -93,6 +93,10 @@ class Statistic:
         """At one value for each member."""
         return only(self.estimate.usable, self.method.evaluate, self.blank, values, self)
 
+    def over(self, grid: Batch) -> Evaluation:
+        """At members × values, but for those that are NaN."""
+        return each(~namespace(grid).isnan(grid), lambda x, at: at(x), self.blank, grid, self)
+
     def normal_score(self, found: Evaluation) -> Batch:
         """What an interval compares with the cut. For the bootstrap it comes from the p-value."""
         if self.method.name != "bootstrap":
@@ -119,8 +123,8 @@ class Statistic:
     @property
     def running(self) -> Batch:
         """±1 where the interest is a coordinate whose estimate is ±∞, else 0."""
-        k, diverging = self.interest.index, self.estimate.optimum.diverging
-        return 0 * diverging[:, 0] if k is None else diverging[:, k]
+        diverging = self.estimate.optimum.diverging
+        return 0 * diverging[:, 0] if self.interest.index is None else self.interest.of(diverging)
 
     @property
     def reported(self) -> Batch:

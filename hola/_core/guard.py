@@ -175,7 +175,8 @@ def _recalled(values: Batch, statistic: Statistic) -> Evaluation:
         return _at(values, statistic)
     origin = statistic.estimate.problem.origin
     owners = range(len(values)) if origin is None else origin.tolist()
-    components = np.broadcast_to(statistic.interest.component, len(values)).tolist()
+    index, component = statistic.interest.index, statistic.interest.component
+    components = np.broadcast_to(component if index is None else index, len(values)).tolist()
     keys = list(zip(owners, components, np.nan_to_num(values, nan=np.inf).tolist(), strict=True))
     if fresh := {key: k for k, key in enumerate(keys) if key not in seen}:
         members = np.array(list(fresh.values()))

@@ -8,7 +8,6 @@ from typing import Self, TypeAlias
 import jax
 import numpy as np
 
-from hola._core.batch import shared_or
 from hola._core.problem import Problem
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
@@ -24,11 +23,14 @@ FIRST = np.zeros(1, np.int64)
 
 @dataclasses.dataclass(frozen=True)
 class Interest:
-    """Either the coordinate `index`, or for each member one `component` of a `function`."""
+    """Either the coordinate `index`, or for each member one `component` of a `function`.
+
+    Coordinates with the same range can share a batch: `index` then has one for each member.
+    """
 
     label: str
     range: Range
-    index: int | None = None
+    index: int | np.ndarray | None = None
     function: Traced[Array] | None = None
     component: Batch = dataclasses.field(default_factory=lambda: FIRST, compare=False)
 
@@ -36,19 +38,35 @@ class Interest:
         """Its value and its gradient."""
         if self.index is None:
             return problem.run(_value_and_gradient, theta, self.component, function=self.function)
-        return theta[:, self.index], problem.xp.zeros(theta.shape) + (
-            np.arange(theta.shape[1]) == self.index
-        )
+        return self.of(theta), problem.xp.zeros(theta.shape) + self.marks(theta.shape[1])
+
+    def of(self, vectors: Batch) -> Batch:
+        """A coordinate's entry in each member's vector."""
+        if isinstance(self.index, np.ndarray):
+            return vectors[np.arange(len(vectors)), self.index]
+        return vectors[:, self.index]
+
+    def marks(self, size: int) -> np.ndarray:
+        """True at a coordinate, in a row for each member or one for all."""
+        return np.arange(size) == np.reshape(-1 if self.index is None else self.index, (-1, 1))
 
     @property
     def length(self) -> int:
-        """How many numbers the function returns."""
+        """How many numbers it stands for."""
+        if isinstance(self.index, np.ndarray):
+            return len(self.index)
         return self.function.shapes.shape[0] if self.function else 1
 
+    def one_each(self, which: Batch) -> Self:
+        """For a batch in which each member has one of those numbers."""
+        if isinstance(self.index, np.ndarray):
+            return dataclasses.replace(self, index=self.index[which])
+        return dataclasses.replace(self, component=which)
+
     def take(self, members: np.ndarray) -> Self:
-        if len(self.component) == 1:
-            return self
-        return dataclasses.replace(self, component=shared_or(self.component, members))
+        if isinstance(self.index, np.ndarray):
+            return self.one_each(members)
+        return self if len(self.component) == 1 else self.one_each(self.component[members])
 
     def checked(self, values: object) -> np.ndarray:
         try:

@@ -63,7 +63,7 @@ def ratio_at(estimate: Estimate, interest: Interest, values: Batch, tilde: Const
     centre, normal = interest.at(estimate.problem, hat.theta)
     sign = xp.sign(centre - values)
     if interest.index is not None:
-        running = hat.diverging[:, interest.index]
+        running = interest.of(hat.diverging)
         sign = xp.where(running != 0, running, sign)
     r = sign * xp.sqrt(w)
     if xp is jnp:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,13 @@ _NEARLY_QUADRATIC, _SAME_CURVATURE = 1.1, 0.6
 _PROJECTIONS = 40  # Newton steps towards a constraint
 
 
+Fit = TypeVar("Fit", Optimum, Constrained)  # with coordinates held, or with a function held
+
+
+def _optimum(fit: Optimum | Constrained) -> Optimum:
+    return fit.optimum if isinstance(fit, Constrained) else fit
+
+
 class Way(NamedTuple):
     """From the interests' estimates to their tested values, and what a quadratic predicts there."""
 
@@ -49,34 +56,35 @@ class Way(NamedTuple):
         )
 
 
-class _Walk(NamedTuple):
+class _Walk(NamedTuple, Generic[Fit]):
     going: Batch
     steps: Batch
     theta: Batch
     slope: Batch  # of θ along the way
     done: Batch  # the share of the way, members × 1
     stride: Batch
-    best: Constrained
+    best: Fit
 
 
-class _Scatter(NamedTuple):
+class _Scatter(NamedTuple, Generic[Fit]):
     going: Batch
     rounds: Batch
     quiet: Batch  # rounds since the last gain
-    best: Constrained
+    best: Fit
 
 
 def highest(
-    direct: Constrained,
-    solve: Callable[..., Constrained],
+    direct: Fit,
+    solve: Callable[..., Fit],
     estimate: Estimate,
     way: Way,
     *more: object,
-) -> Constrained:
+) -> Fit:
     """Follow the profile from the estimate; with a penalty, also try rounds of scattered starts."""
     xp, layout, hat = estimate.problem.xp, estimate.problem.layout, estimate.optimum
-    bent = ~nearly_quadratic(hat, direct.optimum, way.wald, _NEARLY_QUADRATIC, _SAME_CURVATURE)
-    going = (has(direct.optimum.status, Status.NOT_CONVERGED) | bent) & estimate.usable
+    first, every = _optimum(direct), np.ones((1, layout.size), bool)
+    bent = ~nearly_quadratic(hat, first, way.wald, every, _NEARLY_QUADRATIC, _SAME_CURVATURE)
+    going = (has(first.status, Status.NOT_CONVERGED) | bent) & estimate.usable
 
     def stride(walk: _Walk, solver: Solver, way: Way, *more: object) -> _Walk:
         """Each fit is predicted from the last two. A fall shortens the stride."""
@@ -84,7 +92,7 @@ def highest(
         limits = (walk.theta + layout.lower) / 2, (walk.theta + layout.upper) / 2
         guess = xp.clip(walk.theta + walk.slope * (share - walk.done), *limits)
         found = solve(solver, guess, way.goal - (1 - share) * (way.goal - way.centre), *more)
-        good, theta = ~has(found.optimum.status, FAILED), found.optimum.theta
+        good, theta = ~has(_optimum(found).status, FAILED), _optimum(found).theta
         advanced = theta, (theta - walk.theta) / (share - walk.done), share
         theta, slope, done = choose(good, advanced, (walk.theta, walk.slope, walk.done))
         length = (share - walk.done) * xp.where(good, 1.5, 0.3)[:, None]
@@ -95,12 +103,12 @@ def highest(
 
     def scatter(old: _Scatter, solver: Solver, way: Way, theta: Batch, *more: object) -> _Scatter:
         """By turns around the quadratic's prediction and around the best so far."""
-        best = old.best.optimum
+        best = _optimum(old.best)
         centre = choose(old.rounds % 2 == 1, best.theta, theta + way.move)
         starts = centre[:, None] + _scattered(way, old.rounds, solver)
         found = solve(dataclasses.replace(solver, starts=starts), best.theta, way.goal, *more)
         found = better(old.best, found)
-        quiet = xp.where(found.optimum.value > best.value, 0, old.quiet + 1)
+        quiet = xp.where(_optimum(found).value > best.value, 0, old.quiet + 1)
         going = (quiet < layout.size // _PARAMETERS_A_ROUND) & (old.rounds + 1 < _MOST_ROUNDS)
         return _Scatter(going, old.rounds + 1, quiet, found)
 
@@ -115,15 +123,17 @@ def highest(
 
 
 def nearly_quadratic(
-    hat: Optimum, tilde: Optimum, wald: Batch, factor: float, share: float
+    hat: Optimum, tilde: Optimum, wald: Batch, among: Batch, factor: float, share: float
 ) -> Batch:
     """Whether W is within `factor` of Wald's statistic, and the curvature within `share` of ĵ.
 
-    W alone can meet Wald's statistic by chance.
+    W alone can meet Wald's statistic by chance. The curvature is that `among` some coordinates.
     """
     xp = namespace(wald)
     departure = magnitude(xp.log(2 * (hat.value - tilde.value) / wald))
-    change = invert(hat.information) @ (tilde.information - hat.information)
+    block, unit = among[:, :, None] & among[:, None], np.eye(among.shape[1])
+    before, after = (xp.where(block, fit.information, unit) for fit in (hat, tilde))
+    change = invert(before) @ (after - before)
     squares = (change * change.mT).sum(axis=(1, 2))  # of its eigenvalues
     return (departure < np.log(factor)) & (squares < share**2) | (wald < 0.01)
 
@@ -140,10 +150,10 @@ def _scattered(way: Way, rounds: Batch, solver: Solver) -> Batch:
     return xp.sqrt(xp.fmax(way.wald, 1))[:, None, None] * noise @ root.mT
 
 
-def better(old: Constrained, new: Constrained) -> Constrained:
-    failed = has(old.optimum.status, Status.NOT_CONVERGED)
-    higher = new.optimum.value > old.optimum.value + 1e-9
-    return choose(~has(new.optimum.status, FAILED) & (failed | higher), new, old)
+def better(old: Fit, new: Fit) -> Fit:
+    before, after = _optimum(old), _optimum(new)
+    gains = has(before.status, Status.NOT_CONVERGED) | (after.value > before.value + 1e-9)
+    return choose(~has(after.status, FAILED) & gains, new, old)
 
 
 class _Projection(NamedTuple):

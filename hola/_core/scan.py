@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.batch import each, iterate, namespace
+from hola._core.batch import iterate, namespace
 from hola._core.evaluation import Statistic
 from hola._core.guard import unguarded
 from hola._special import magnitude
@@ -100,14 +100,14 @@ def _next_group(
         inside = xp.all(statistic.interest.range.contains(near[..., None] + moves), axis=2)
         first = (old.group == 0)[:, None] & inside
         points = xp.where(first[..., None], near[..., None] + moves, points)
-    outermost, exploring = points[..., -1], old.outward.any(axis=1)
+    outermost, exploring = points[..., -1], xp.any(old.outward, axis=1)
     repeated = xp.concatenate([xp.diff(points) == 0, old.outward[..., None] & False], axis=2)
     points = xp.where(repeated, np.nan, points)
     if rounds := _seam_rounds(statistic):
         points = xp.where(exploring[:, None, None], points, _seam_points(old.table, cut, width))
 
     values = points.reshape(len(points), -1)
-    found = each(~xp.isnan(values), lambda x, at: at(x), statistic.blank, values, statistic)
+    found = statistic.over(values)
     new = Table(values, statistic.normal_score(found), found.status)
     table = _merged(old.table, new)
 

@@ -76,7 +76,7 @@ class Solver:
         if not self.maximises:
             return found
 
-        def rescue(solver: Solver, stalled: Optimum) -> Optimum:
+        def rescue(solver: Solver, stalled: Optimum, fixed: Batch) -> Optimum:
             penalty = solver._penalty(stalled.theta)
             nearer = solver.problem.search(
                 come_closer, stalled.theta, fixed, penalty, **solver._static
@@ -86,7 +86,7 @@ class Solver:
             return choose(mended, again, stalled)
 
         stalled = has(found.status, Status.NOT_CONVERGED) & (found.value > -np.inf)
-        return only(stalled, rescue, found, self, found)
+        return only(stalled, rescue, found, self, found, np.broadcast_to(fixed, found.theta.shape))
 
     def subject_to(
         self,

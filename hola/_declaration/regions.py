@@ -15,6 +15,9 @@ import numpy as np
 
 from hola._types import Array, Numbers
 
+_LEAST_LEFT = 0.2  # of a pivot, after one step of a search
+_WELL_SHORT = 0.7  # of its linear prediction
+
 
 def _namespace(x: Array) -> ModuleType:
     return jnp if isinstance(x, jax.Array) else np
@@ -63,6 +66,10 @@ class Region(abc.ABC):
     def forced_to_zero(self, x: Array, held: Array) -> Array:
         """Coordinates that the held ones leave no room."""
         return held & False
+
+    def bent(self, x: Array, trial: Array, held: Array) -> Array:
+        """The end of a step from `x` to `trial`, turned aside where the region's wall curves."""
+        return trial
 
     def contains(self, entries: np.ndarray) -> bool:
         rounding = 1e-9 * np.abs(entries).max()
@@ -205,6 +212,24 @@ class Covariance(Region):
         good = jnp.isfinite(jax.vmap(lambda point: self.barrier(point, held))(points))
         first = jnp.min(jnp.where(good, np.arange(len(tries)), len(tries) - 1))
         return jax.lax.dynamic_index_in_dim(points, first, keepdims=False)
+
+    def bent(self, x: Array, trial: Array, held: Array) -> Array:
+        """A straight step soon leaves the cone, and a search would then crawl along its wall.
+
+        So each pivot that falls well short of its linear prediction is restored to that: by
+        raising its variance or, if that is held, by shrinking the covariances in its row.
+        """
+        now, change = jax.jvp(self.slacks, (x,), (trial - x,))
+        wanted = jnp.maximum(now + change, _LEAST_LEFT * now)
+        for k, owner in list(enumerate(self.owners))[1:]:
+            pivot, variance = self.slacks(trial)[k], trial[owner]
+            row = np.array([place[0] == k != place[1] for place in self.places])
+            raised = trial + (wanted[k] - pivot) * (np.arange(len(x)) == owner)
+            factor = jnp.sqrt((variance - wanted[k]) / (variance - pivot))
+            shrunk = jnp.where(row & ~held & (factor < 1), factor * trial, trial)
+            restored = jnp.where(held[owner], shrunk, raised)
+            trial = jnp.where(pivot < _WELL_SHORT * wanted[k], restored, trial)
+        return trial
 
     def start(self, centre: Numbers, size: Numbers, share: Numbers) -> Array:
         return jnp.asarray(size * self._variance)

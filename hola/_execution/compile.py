@@ -20,6 +20,8 @@ from hola._types import Array
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
 _WIDE_VALUES = 2**22
+_TILES = 32, 256, 2048, 16384  # rows under `vmap`. Each size is a compilation, so they are few
+_MOST_COMPUTED = 1.3  # rows for each one that is wanted, where a smaller tile can keep to that
 _FUSED_VALUES = 2**12  # larger data sets gain more from XLA's threads and matrix routines
 _one_client = threading.Lock()  # two threads with a client each would each compile every kernel
 
@@ -50,7 +52,10 @@ def plan(width: int, count: int) -> Plan:
     vectorise = devices[0].platform != "cpu" if options.vectorise is None else options.vectorise
     if not vectorise:
         return Plan(devices, min(max(_CHUNK_VALUES // width, 1), 512), False)
-    wanted = next((n for n in (1, 64, 1024) if n * len(devices) >= count), 16384)
+    each = -(-count // len(devices))
+    tiles = _TILES[:-1] if devices[0].platform == "cpu" else _TILES  # the last overflows its caches
+    snug = [rows for rows in tiles if -(-each // rows) * rows <= _MOST_COMPUTED * each]
+    wanted = 1 if each == 1 else max(snug, default=_TILES[0])
     rows = min(wanted, options.chunk or max(_WIDE_VALUES // width, 1))
     return Plan(devices, rows, True, options.memory or memory.budget(devices[0]))
 
@@ -60,8 +65,8 @@ class Program:
 
     def __init__(self, kernel: Callable[..., Any], inputs: Packing, plan: Plan) -> None:
         def one(row: Array) -> Array:
-            packed, self.outputs = pack_row(kernel(*inputs.unpack_row(row)))
-            return packed
+            results, self.outputs = pack_row(kernel(*inputs.unpack_row(row)))
+            return results
 
         self.plan, self.width, self._one = (
             plan,

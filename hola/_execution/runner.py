@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hola._execution import blas
+from hola._execution import blas, memory
 from hola._execution.compile import Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
@@ -37,6 +38,10 @@ class Runner:
         self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]
         self._capacity = plan.rows * len(plan.devices)
+        room = plan.memory and plan.memory // max(memory.needed(executable), 1)
+        self._most_at_once = (
+            sys.maxsize if room is None else max(room, 1)
+        )  # chunks that fit in memory
         self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call
 
     def __call__(self, leaves: list[Array], count: int) -> Any:
@@ -71,9 +76,11 @@ class Runner:
     def _share(self, leaves: list[Array], results: Array) -> None:
         count, lock, taken = len(results), threading.Lock(), 0
         one_core = self.plan.devices[0].platform == "cpu" and len(self.plan.devices) == 1
-        paced = one_core and not self.plan.vectorise  # under vmap, one chunk may fill the memory
-        threads = thread_count() if paced and count * self._pace > _WORTH_THREADS else 1
-        most = min(self._capacity, current().chunk or count, math.ceil(count / threads))
+        paced = one_core and not self.plan.vectorise
+        threads = thread_count() if one_core and count * self._pace > _WORTH_THREADS else 1
+        threads = min(threads, self._most_at_once)
+        most = min(self._capacity, current().chunk or count)
+        most = min(most, math.ceil(count / threads)) if paced else most
 
         def work() -> None:
             nonlocal taken
@@ -91,7 +98,7 @@ class Runner:
                 with lock:
                     taken = count
 
-        _together(work, min(threads, count))
+        _together(work, min(threads, count if paced else math.ceil(count / most)))
 
 
 def _together(work: Callable[[], None], threads: int) -> None:

@@ -148,7 +148,9 @@ class NegativeBinomial(Family):
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         first, second = jax.random.split(key)
         size = 1 / jnp.maximum(self.dispersion, 1e-12)
-        return inversion.poisson(second, self.mean * jax.random.gamma(first, size, shape) / size)
+        return inversion.poisson(
+            second, self.mean * jax.random.gamma(first, size, shape) / size, shape
+        )
 
 
 class BetaBinomial(Family):
@@ -177,7 +179,9 @@ class BetaBinomial(Family):
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         first, second = jax.random.split(key)
-        return inversion.binomial(second, self.n, jax.random.beta(first, self.a, self.b, shape))
+        return inversion.binomial(
+            second, self.n, jax.random.beta(first, self.a, self.b, shape), shape
+        )
 
 
 class Categorical(Family):

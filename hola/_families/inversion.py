@@ -54,7 +54,8 @@ def _elsewhere(
         going, drawn = state
         return going & False, jnp.where(others, sampler(jax.random.fold_in(key, going)), drawn)
 
-    return lax.while_loop(lambda state: state[0], once, (others.any(), drawn))[1]
+    begin: tuple[Array, Array] = jnp.any(others), drawn
+    return lax.while_loop(lambda state: state[0], once, begin)[1]
 
 
 def poisson(key: jax.Array, rate: Array, shape: tuple[int, ...]) -> Array:

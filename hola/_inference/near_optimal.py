@@ -80,7 +80,7 @@ def _prepare(fit: Estimate, interest: Interest) -> tuple[Batch]:
     problem, layout, k = fit.problem, fit.problem.layout, interest.index
     if layout.size != 2:
         raise _refuse(f"this model has {layout.size} parameters")
-    if k is None or layout.bounded[k]:
+    if not isinstance(k, int) or layout.bounded[k]:
         raise _refuse(f"{interest.label!r} is not an unbounded parameter")
     if not (layout.closed[1 - k] and np.isfinite(layout.lower[1 - k])):
         raise _refuse(f"{layout.names[1 - k]!r} has none")
@@ -223,7 +223,7 @@ def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
     from scipy.special import logsumexp
 
     fit, k, (solutions,) = statistic.estimate, statistic.interest.index, statistic.prepared
-    assert k is not None
+    assert isinstance(k, int)
     pvalues = np.ones(len(values))
     for found in set(solutions):
         far = fit.optimum.theta[:, 1 - k] > found.switch

@@ -122,8 +122,7 @@ def profile(
         def compute(part: Estimate, some: np.ndarray, _: object) -> Evaluation:
             grid = values[members[some]]
             statistic = Statistic.of(part, interest.take(members[some]), method).remembering()
-            every = np.ones(grid.shape, bool)
-            return each(every, lambda x, at: at(x), statistic.blank, grid, statistic)
+            return statistic.over(grid)
 
         return with_enough_draws(estimate, compute)
 

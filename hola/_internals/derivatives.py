@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from hola._internals.lapack import one_at_a_time
+from hola._internals.packed import packed
 from hola._internals.programs import looping
 from hola._types import Array
 
@@ -28,7 +29,8 @@ def by_forward_mode(function: Callable[..., Result], vectorise: bool) -> Callabl
         leaves, tree = jax.tree.flatten(arguments)
         flat = lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
         safe = one_at_a_time(flat)
-        wrapped = jax.custom_jvp(safe if vectorise else looping(safe))
+        side_by_side = packed(safe) if jax.device_count() == 1 else safe  # tiles cross devices
+        wrapped = jax.custom_jvp(side_by_side if vectorise else looping(safe))
 
         def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Result, Result]:
             varied = _varied(tangents)

@@ -215,7 +215,7 @@ class Asking:
         copies = self._estimate.take(members)
         shared = dataclasses.replace(copies, executor=self._estimate.executor)
         vars(shared)["covariance"] = copies.covariance
-        return shared, dataclasses.replace(what, component=components)
+        return shared, what.one_each(components)
 
     @property
     def _theta(self) -> Array:

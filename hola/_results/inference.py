@@ -158,6 +158,14 @@ class Interval(Frozen):
         frame = pd.DataFrame({name: np.ravel(x) for name, x in (keys | numbers).items()})
         return frame.assign(status=[str(Status(int(x))) for x in np.ravel(self.status)])
 
+    def _point(self, k: int) -> "Interval":
+        """Of one fit's band, the interval at one point."""
+        if not np.ndim(self.lower):
+            return self
+        own = {n: getattr(self, n)[k] for n in ("estimate", "lower", "upper", "mc_error", "gaps")}
+        own |= {n: Status(int(getattr(self, n)[k])) for n in ("lower_status", "upper_status")}
+        return Interval(**(vars(self) | own))
+
     @property
     def _axes(self) -> tuple[str, ...]:
         return ("member",)

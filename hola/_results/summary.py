@@ -1,14 +1,14 @@
 """The tables of a fit."""
 
-from collections.abc import Mapping, Sequence
+import collections
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from hola._core.estimate import Estimate
-from hola._core.interest import coordinates, last_weights
+from hola._core.interest import Interest, coordinates, last_weights, resolve
 from hola._declaration.layout import FIXED
-from hola._declaration.parameters import between
 from hola._errors import warn
 from hola._results.display import Summary, number, percent, probability, status_note
 from hola._results.inference import Interval, Test, method_name, pieces_text
@@ -44,9 +44,11 @@ class Fitted(Protocol):
     @property
     def status(self) -> Status | Array: ...
     def _restarted(self, start: Mapping[str, Array]) -> "Fitted": ...
-    def test(self, interest: str, value: float, method: str | None, alternative: str) -> Test: ...
+    def test(
+        self, interest: Interest, value: float, method: str | None, alternative: str
+    ) -> Test: ...
     def confint(
-        self, interest: str, level: float, method: str | None, *, alternative: str
+        self, interest: Interest, level: float, method: str | None, *, alternative: str
     ) -> Interval: ...
 
 
@@ -108,44 +110,62 @@ def summarised(
         method = "r"  # there is no standard error, and no adjustment
     elif method is None and terms is None and layout.size > _MANY:
         method = "wald"
-    records, notes, null, entries = [], [], value or 0.0, _entries(fit)
-    places = dict(zip(fit.labels, range(layout.size), strict=True))
-    asked_for = [
-        label
-        for term in terms or ()
-        for label in (
-            [term]
-            if term in entries
-            else [fit.labels[k] for k in coordinates(term, layout, fit.labels)]
+    records, notes, null, entries = {}, [], value or 0.0, _entries(fit)
+    named = lambda term: [fit.labels[k] for k in coordinates(term, layout, fit.labels)]
+    asked_for = [x for term in terms or () for x in ([term] if term in entries else named(term))]
+    order = list(dict.fromkeys(asked_for) or entries)
+    for labels, what in _in_batches(fit, order):
+        ends, test, limits = (
+            fit.confint(what, level, method, alternative=alternative),
+            None,
+            what.range,
         )
-    ]
-    for label in dict.fromkeys(asked_for) or entries:
-        name = layout.names[places[label]] if label in places else label
-        limits = layout.ranges[places[label]] if label in places else between(0, 1)
-        ends = fit.confint(name, level, method, alternative=alternative)
-        record: Record = {
-            "parameter": label,
-            "estimate": entries[label][0],
-            "se": entries[label][1],
-        }
-        record |= {"lower": ends.lower, "upper": ends.upper, "statistic": None, "pvalue": None}
-        record |= {"method": ends.method, "level": level, "null": null, "alternative": alternative}
-        record |= {"mc_error": ends.mc_error, "status": ends.status}
         asked = terms is not None and (value is not None or limits.closed)
-        better = ends.better_start
         if asked or limits.lower < 0 < limits.upper and limits.contains(null):
-            test = fit.test(name, null, method, alternative)
-            record |= {"statistic": test.statistic, "pvalue": test.pvalue}
-            record["status"] |= test.status
-            better = better or test.better_start
+            test = fit.test(what, null, method, alternative)
+        better = ends.better_start or test and test.better_start
         if better and (higher := fit._restarted(better)).loglik != fit.loglik:
+            beaten = np.ravel(ends.status | (test.status if test else 0)) & Status.LOCAL_MAXIMUM
             again = summarised(higher, method, level, terms, value, alternative)
-            return again._replace(notes=[_moved(fit, label), *again.notes])
-        records.append(record)
+            return again._replace(notes=[_moved(fit, labels[beaten.argmax()]), *again.notes])
         notes += [ends.note] if ends.note not in notes else []
-        if len(ends.pieces) > 1:
-            notes.append(f"The accepted values of {label} are {pieces_text(ends.pieces)}.")
-    return Summarised(fit, records, notes)
+        for k, label in enumerate(labels):
+            own = ends._point(k)
+            record: Record = dict(
+                zip(("parameter", "estimate", "se"), (label, *entries[label]), strict=True)
+            )
+            record |= {"lower": own.lower, "upper": own.upper, "statistic": None, "pvalue": None}
+            record |= {
+                "method": own.method,
+                "level": level,
+                "null": null,
+                "alternative": alternative,
+            }
+            record |= {"mc_error": own.mc_error, "status": own.status}
+            if test:
+                record |= {
+                    name: np.ravel(getattr(test, name))[k] for name in ("statistic", "pvalue")
+                }
+                record["status"] |= Status(int(np.ravel(test.status)[k]))
+            records[label] = record
+            if len(own.pieces) > 1:
+                notes.append(f"The accepted values of {label} are {pieces_text(own.pieces)}.")
+    return Summarised(fit, [records[label] for label in order], notes)
+
+
+def _in_batches(fit: Fitted, labels: list[str]) -> Iterator[tuple[list[str], Interest]]:
+    """Coordinates with the same range make one batch, so that all their ends move together."""
+    likelihood, batches = fit._estimate.problem.likelihood, collections.defaultdict(list)
+    places = dict(zip(fit.labels, range(len(fit.labels)), strict=True))
+    for label in labels:
+        if label in places:
+            batches[likelihood.layout.ranges[places[label]]].append(label)
+        else:  # a simplex's last weight
+            yield [label], resolve(label, likelihood, fit.labels)
+    for limits, members in batches.items():
+        indices = np.array([places[label] for label in members])
+        index = indices if len(members) > 1 else int(indices[0])
+        yield members, Interest(", ".join(members), limits, index)
 
 
 def _moved(fit: Fitted, label: str) -> str:

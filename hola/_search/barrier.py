@@ -17,12 +17,13 @@ from jax import lax
 
 from hola._declaration.layout import Layout
 from hola._linalg import SINGULAR, restricted, solve_definite
-from hola._search.newton import Objective, Optimum, climb, derivatives, no_optimum
+from hola._search.newton import Objective, Optimum, derivatives, no_optimum
 from hola._status import Status, flag, has
 from hola._types import Matrix, Scalar, Vector
 
 _WEIGHTS = np.array([1e-2, 2e-4, 2e-6, 1e-8])
 _SLIGHT = 0.05  # the barrier's share of the curvature, below which the last weight comes next
+_ROUGHLY = 1e-6  # Newton's decrement to the weight: it leaves a slack 0.1% from its place
 _STRIDES = np.array([1.0, 0.9, 0.5, 0.0])  # shares of the predicted move, until one stays inside
 
 
@@ -58,10 +59,67 @@ def entered(layout: Layout, fixed: Vector, start: Vector) -> tuple[Vector, Vecto
     return fixed, _by_region(layout, start, lambda at, region: region.inside(start[at], fixed[at]))
 
 
-class _Stage(NamedTuple):
-    index_: Scalar
+def bent(layout: Layout, fixed: Vector, theta: Vector, trial: Vector) -> Vector:
+    """The end of a step from `theta` to `trial`, kept clear of the regions' curved walls."""
+    return _by_region(
+        layout, trial, lambda at, region: region.bent(theta[at], trial[at], fixed[at])
+    )
+
+
+class Stage(NamedTuple):
+    """Which of the weights comes next, and where to start with it."""
+
+    number: Scalar
     start: Vector
-    found: Optimum
+    found: Optimum  # with the one before, and with the last weight's share in its value
+
+    @property
+    def going(self) -> Scalar:
+        return self.number < len(_WEIGHTS)
+
+
+def weight_of(number: Scalar) -> Scalar:
+    return jnp.sum(_WEIGHTS * (np.arange(len(_WEIGHTS)) == number))
+
+
+def near_enough(number: Scalar, decrement: Scalar) -> Scalar:
+    """Every weight but the last serves only to give the next its start."""
+    return (number < len(_WEIGHTS) - 1) & (decrement < _ROUGHLY * weight_of(number))
+
+
+def opened(layout: Layout) -> Layout:
+    """The barrier keeps a search off a region's bounds, so none of them counts as closed."""
+    within = copy.copy(layout)
+    within.closed = layout.closed & ~layout.in_region
+    return within
+
+
+def stage_after(
+    number: Scalar,
+    found: Optimum,
+    logs_at: Callable[[Vector], Scalar],
+    layout: Layout,
+    fixed: Vector,
+) -> Stage:
+    """The maximum moves by j⁻¹ × the change in the barrier's slope. A failure ends the stages."""
+    last, weight = len(_WEIGHTS) - 1, weight_of(number)
+    logs, slope, bend = derivatives(logs_at)(found.theta)
+    interior = jnp.all(fixed | (_diagonal(weight * bend) <= _SLIGHT * _diagonal(found.information)))
+    following = jnp.where(interior, jnp.maximum(last, number + 1), number + 1)
+
+    free = ~(fixed | found.on_bound)
+    push = jnp.where(free, (weight_of(following) - weight) * slope, 0.0)
+    move, _ = solve_definite(restricted(found.information, free), push)
+    points = jnp.clip(found.theta + _STRIDES[:, None] * move, layout.lower, layout.upper)
+    stride = jnp.max(jnp.where(jnp.isfinite(jax.vmap(logs_at)(points)), _STRIDES, 0.0))
+    ahead = jnp.where(stride > 0, found.theta + stride * move, found.theta)
+
+    extra = jnp.nan_to_num((weight - _WEIGHTS[last]) * logs, posinf=0, neginf=0)
+    return Stage(
+        jnp.where(has(found.status, Status.NOT_CONVERGED), last + 1, following),
+        jnp.clip(ahead, layout.lower, layout.upper),
+        found._replace(value=found.value - extra),
+    )
 
 
 def followed(
@@ -75,35 +133,13 @@ def followed(
 
     Each optimum has that multiple of `logs_at` in it, and so has the result.
     """
-    open_, last = copy.copy(layout), len(_WEIGHTS) - 1
-    open_.closed = layout.closed & ~layout.in_region
-    weight_of = lambda k: jnp.sum(_WEIGHTS * (np.arange(last + 1) == k))
 
-    def stage(old: _Stage) -> _Stage:
-        found = solve(open_, old.start, weight_of(old.index_))
-        logs, slope, bend = derivatives(logs_at)(found.theta)
-        added, whole = _diagonal(weight_of(old.index_) * bend), _diagonal(found.information)
-        interior = jnp.all(fixed | (added <= _SLIGHT * whole))
-        index = jnp.where(interior, jnp.maximum(last, old.index_ + 1), old.index_ + 1)
+    def stage(old: Stage) -> Stage:
+        found = solve(opened(layout), old.start, weight_of(old.number))
+        return stage_after(old.number, found, logs_at, layout, fixed)
 
-        free = ~(fixed | found.on_bound)
-        push = jnp.where(free, (weight_of(index) - weight_of(old.index_)) * slope, 0.0)
-        move, _ = solve_definite(restricted(found.information, free), push)
-        points = jnp.clip(found.theta + _STRIDES[:, None] * move, layout.lower, layout.upper)
-        inside = jnp.isfinite(jax.vmap(logs_at)(points))
-        stride = jnp.max(jnp.where(inside, _STRIDES, 0.0))
-        ahead = jnp.where(stride > 0, found.theta + stride * move, found.theta)
-
-        failed = has(found.status, Status.NOT_CONVERGED)
-        extra = jnp.nan_to_num((weight_of(old.index_) - _WEIGHTS[last]) * logs, posinf=0, neginf=0)
-        return _Stage(
-            jnp.where(failed, last + 1, index),
-            jnp.clip(ahead, layout.lower, layout.upper),
-            found._replace(value=found.value - extra),
-        )
-
-    begin = _Stage(np.array(0), start, no_optimum(start))
-    return lax.while_loop(lambda state: state.index_ <= last, stage, begin).found
+    begin = Stage(np.array(0), start, no_optimum(start))
+    return lax.while_loop(lambda state: state.going, stage, begin).found
 
 
 def barred(objective: Objective, logs_at: Callable[[Vector], Scalar], weight: Scalar) -> Objective:
@@ -113,27 +149,6 @@ def barred(objective: Objective, logs_at: Callable[[Vector], Scalar], weight: Sc
 
 def _diagonal(matrix: Matrix) -> Vector:
     return jnp.sum(matrix * np.eye(len(matrix)), axis=1)
-
-
-def ascend(
-    objective: Objective,
-    layout: Layout,
-    fixed: Vector,
-    start: Vector,
-    best: Optimum,
-) -> Optimum:
-    """As `climb`, within the regions too. `unbarred` finishes the result."""
-    if not layout.regions:
-        return climb(objective, layout, fixed, start, best)
-
-    fixed, start = entered(layout, fixed, start)
-    logs_at = lambda theta: log_slacks(layout, theta, fixed)
-
-    def solve(layout: Layout, start: Vector, weight: Scalar) -> Optimum:
-        rival = best._replace(value=best.value + weight * logs_at(best.theta))
-        return climb(barred(objective, logs_at, weight), layout, fixed, start, rival)
-
-    return followed(solve, logs_at, layout, fixed, start)
 
 
 def unbarred(layout: Layout, fixed: Vector, found: Optimum) -> Optimum:

@@ -129,8 +129,8 @@ def maximise_subject_to(
         missed = _MISSED * (1 + jnp.log1p(violation))
         return found._replace(value=jnp.where(violation > 2 * MET, missed, found.value))
 
-    starts = candidates(likelihood, data, guess, nothing_fixed, everywhere, penalty, None)
-    starts = jnp.vstack([starts, _past_a_pole(excess, guess, step, layout)])
+    first, starts = candidates(likelihood, data, guess, nothing_fixed, everywhere, penalty)
+    starts = jnp.vstack([first, starts, _past_a_pole(excess, guess, step, layout)])
     best = best_of(in_regions if layout.regions else search, starts)
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)

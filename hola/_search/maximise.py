@@ -12,11 +12,11 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation import expectation, expected_information
 from hola._linalg import restricted, solve_definite
-from hola._search.barrier import ascend, unbarred
+from hola._search.ascent import ascend
+from hola._search.barrier import unbarred
 from hola._search.first_order import LBFGS, approach
 from hola._search.newton import (
     CONVERGED,
-    Objective,
     Optimum,
     best_of,
     climb,
@@ -68,21 +68,15 @@ def candidates(
     fixed: Vector,
     everywhere: Scalar,
     penalty: Penalty | None,
-    objective: Objective | None,
-) -> Array:
-    """The guess, unless it is all NaN; then, to search `everywhere`, the model's own starts."""
+) -> tuple[Vector, Array]:
+    """The guess, unless it is all NaN; and, to search `everywhere`, the model's own starts."""
     layout = likelihood.layout
     starts = likelihood.starts(data)
     guess = jnp.where(jnp.isnan(guess) & ~jnp.isnan(guess).all(), starts[0], guess)
     if penalty is not None:
         starts = jnp.concatenate([starts, penalty.starts])
     starts = jnp.where(jnp.isnan(starts) | ~everywhere, np.nan, jnp.where(fixed, guess, starts))
-    starts = jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
-    if objective is not None and (k := likelihood.scanned) is not None:
-        starts = survey(objective, starts, fixed, k)
-        surveyed = everywhere & jnp.any(fixed) & ~jnp.all(fixed)  # which does better than a guess
-        guess = jnp.where(surveyed, np.nan, guess)
-    return jnp.concatenate([guess[None], starts])
+    return guess, jnp.minimum(jnp.maximum(starts, layout.lower), layout.upper)
 
 
 def maximise(
@@ -102,32 +96,40 @@ def maximise(
     With an `optimizer`, Newton's method only polishes what that finds, and gives the status.
     """
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, penalties, draws)
-    objective = jax.jit(derivatives(target))  # traced once, for the survey and the climb
+    objective, scanned = jax.jit(derivatives(target)), likelihood.scanned
+    guess, starts = candidates(likelihood, data, guess, fixed, everywhere, penalty)
+    if scanned is not None:  # a survey does better than a guess at a constrained fit
+        starts = survey(objective, starts, fixed, scanned)
+        guess = jnp.where(everywhere & jnp.any(fixed) & ~jnp.all(fixed), np.nan, guess)
+
+    def after_the_optimizer(start: Vector, best: Optimum) -> Optimum:
+        near = approach(optimizer, target, layout, fixed, start)
+        return ascend(objective, layout, fixed, near[None])
 
     def with_plain_curvature(theta: Vector) -> tuple[Scalar, Vector, Matrix]:
         information = derivatives(lambda x: likelihood.loglik(x, data))(theta)[2]
         return *jax.value_and_grad(target)(theta), information
 
-    def search(start: Vector, best: Optimum) -> Optimum:
-        if optimizer is not None:
-            start = approach(optimizer, target, layout, fixed, start)
-        elif (
-            penalty is not None
-            and layout.size > _COSTLY
-            and likelihood.can_simulate
-            and not layout.regions
-        ):
-            near = climb(with_plain_curvature, layout, fixed, start, best, _PLAIN_STEPS)
-            free = ~(fixed | near.on_bound)
-            step, _ = solve_definite(restricted(near.information, free), near.gradient * free)
-            done = (near.status <= int(Status.BOUNDARY)) & (step @ near.gradient < CONVERGED)
-            polish = lambda: climb(objective, layout, fixed, near.theta, best)
-            return lax.cond(done, lambda: near, polish)
-        return ascend(objective, layout, fixed, start, best)
+    def sparing_the_hessian(start: Vector, best: Optimum) -> Optimum:
+        near = climb(with_plain_curvature, layout, fixed, start, best, _PLAIN_STEPS)
+        free = ~(fixed | near.on_bound)
+        step, _ = solve_definite(restricted(near.information, free), near.gradient * free)
+        done = (near.status <= int(Status.BOUNDARY)) & (step @ near.gradient < CONVERGED)
+        polish = lambda: climb(objective, layout, fixed, near.theta, best)
+        return lax.cond(done, lambda: near, polish)
 
-    best = best_of(
-        search, candidates(likelihood, data, guess, fixed, everywhere, penalty, objective)
-    )
+    starts = jnp.vstack([guess, starts])
+    if optimizer is not None:
+        best = best_of(after_the_optimizer, starts)
+    elif (
+        penalty is not None
+        and layout.size > _COSTLY
+        and likelihood.can_simulate
+        and not layout.regions
+    ):
+        best = best_of(sparing_the_hessian, starts)
+    else:
+        best = ascend(objective, layout, fixed, starts)
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0

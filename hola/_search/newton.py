@@ -10,7 +10,7 @@ from jax import lax
 
 from hola._declaration.layout import Layout
 from hola._linalg import SINGULAR, restricted, solve_definite
-from hola._status import Status, flag
+from hola._status import Status, flag, has
 from hola._types import Array, Matrix, Scalar, Vector
 
 T = TypeVar("T")
@@ -51,7 +51,7 @@ class Optimum(NamedTuple):
     rival: Scalar  # the highest other peak that any start led to, or −∞
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     theta: Vector
     value: Scalar
     gradient: Vector
@@ -67,9 +67,11 @@ class _Newton(NamedTuple):
     warming: Scalar
 
 
-class _Search(NamedTuple):
-    point: _Point
-    step: Vector
+class Climb(NamedTuple):
+    """Newton's method on its way up from one start. Each turn evaluates one point."""
+
+    point: Point  # the highest so far
+    step: Vector  # Newton's, from there
     decrement: Scalar
     shrink: Scalar  # the share of `step` to try next
     on_bound: Vector
@@ -78,6 +80,30 @@ class _Search(NamedTuple):
     evaluations: Scalar
     converged: Scalar
     done: Scalar
+
+    @classmethod
+    def at(cls, start: Vector) -> "Climb":
+        blank, no = no_optimum(start), np.array(False)
+        return cls(
+            point=Point(start, blank.value, blank.gradient, blank.information),
+            step=np.zeros(len(start)),
+            decrement=np.array(np.inf),
+            shrink=np.array(1.0),
+            on_bound=blank.on_bound,
+            diverging=blank.diverging,
+            least_pivot=np.array(1.0),
+            evaluations=np.array(0),
+            converged=no,
+            done=no,
+        )
+
+    def trial(self, layout: Layout) -> Vector:
+        """The point to evaluate next."""
+        theta = self.point.theta + self.shrink * self.step
+        return jnp.minimum(jnp.maximum(theta, layout.lower), layout.upper)
+
+    def optimum(self) -> Optimum:
+        return Optimum(*self.point, self.on_bound, self.diverging, _status(self), np.array(-np.inf))
 
 
 def derivatives(function: Callable[[Array], Array]) -> Objective:
@@ -112,32 +138,32 @@ def no_optimum(theta: Vector) -> Optimum:
     return Optimum(theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, lowest)
 
 
+def next_start(starts: Array, after: Scalar) -> Scalar:
+    """The first later row without NaN; or if there is none, the number of rows."""
+    index = np.arange(len(starts))
+    usable = ~jnp.any(jnp.isnan(starts), axis=1) & (index > after)
+    return jnp.min(jnp.where(usable, index, len(starts)))
+
+
+def higher(found: Optimum, best: Optimum) -> Optimum:
+    """A tie goes to the search that converged, and then to `best`. The loser may be a rival."""
+    stalled, best_stalled = (has(x.status, Status.NOT_CONVERGED) for x in (found, best))
+    margin = jnp.where(stalled == best_stalled, _TIE, _TIE_IF_STALLED * jnp.where(stalled, 1, -1))
+    two_peaks = ~stalled & ~best_stalled & (jnp.abs(found.value - best.value) > _TIE_IF_STALLED)
+    lower_peak = jnp.where(two_peaks, jnp.minimum(found.value, best.value), -np.inf)
+    winner = choose(found.value > best.value + margin, found, best)
+    return winner._replace(rival=jnp.maximum(best.rival, lower_peak))
+
+
 def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optimum:
     """Run `search(start, best so far)` from each row of `starts` without NaN; keep the highest."""
-    usable = ~jnp.any(jnp.isnan(starts), axis=1)
-    index = np.arange(len(starts))
-
-    def following(k: Array) -> Array:
-        return jnp.min(jnp.where(usable & (index > k), index, len(starts)))
 
     def try_start(state: tuple[Scalar, Optimum]) -> tuple[Array, Optimum]:
         k, best = state
         found = search(lax.dynamic_index_in_dim(starts, k, keepdims=False), best)
-        # A tie goes to the search that converged, and then to the earlier one.
-        stalled = [(x.status & int(Status.NOT_CONVERGED)) != 0 for x in (found, best)]
-        margin = jnp.where(
-            stalled[0] == stalled[1], _TIE, _TIE_IF_STALLED * jnp.where(stalled[0], 1, -1)
-        )
-        two_peaks = (
-            ~stalled[0] & ~stalled[1] & (jnp.abs(found.value - best.value) > _TIE_IF_STALLED)
-        )
-        rival = jnp.maximum(
-            best.rival, jnp.where(two_peaks, jnp.minimum(found.value, best.value), -np.inf)
-        )
-        best = choose(found.value > best.value + margin, found, best)
-        return following(k), best._replace(rival=rival)
+        return next_start(starts, k), higher(found, best)
 
-    first = following(np.array(-1)), no_optimum(starts[-1] * np.nan)
+    first = next_start(starts, np.array(-1)), no_optimum(starts[-1] * np.nan)
     return lax.while_loop(lambda state: state[0] < len(starts), try_start, first)[1]
 
 
@@ -174,48 +200,52 @@ def climb(
     best: Optimum,
     patience: int | None = None,
 ) -> Optimum:
-    """Maximise over the coordinates that are not `fixed`, from one start.
+    """Maximise over the coordinates that are not `fixed`, from one start."""
 
-    Each turn of the loop evaluates one point, and either moves there or shortens the step. So the
-    objective is compiled once. A search that heads for `best` is dropped.
-    """
+    def turn(old: Climb) -> Climb:
+        theta = old.trial(layout)
+        return stepped(old, Point(theta, *objective(theta)), layout, fixed, best, patience)
 
-    def iterate(old: _Search) -> _Search:
-        move = old.shrink * old.step
-        theta = jnp.minimum(jnp.maximum(old.point.theta + move, layout.lower), layout.upper)
-        point = _Point(theta, *objective(theta))
-        first, evaluations = old.evaluations == 0, old.evaluations + 1
-        spent = evaluations >= (patience or MAX_EVALUATIONS)
-
-        newton = _newton_step(layout, point, fixed, first)
-        step = within_bounds(layout, theta, newton.step)
-        converged, diverging = _outlook(newton, point, move, old)
-        done = converged | spent | _heads_for(best, point, step, newton)
-        taken = _Search(
-            point, step, newton.decrement, np.array(1.0), newton.on_bound, diverging,
-            newton.least_pivot, evaluations, converged, done,
-        )  # fmt: skip
-
-        shrink = old.shrink * jnp.minimum(jnp.maximum(old.shrink, _SHRINK[0]), _SHRINK[1])
-        stuck = first | spent | (shrink < _NO_STEP)
-        refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
-        sound = jnp.isfinite(point.value + newton.decrement)
-        return choose(
-            sound & (_gains_enough(old, point, move) | _closes_in(old, point, newton)),
-            taken,
-            refused,
-        )
-
-    blank, no = no_optimum(start), np.array(False)
-    begin = _Search(
-        _Point(*blank[:4]), blank.gradient, np.array(np.inf), np.array(1.0), blank.on_bound,
-        blank.diverging, np.array(1.0), np.array(0), no, no,
-    )  # fmt: skip
-    end = lax.while_loop(lambda search: ~search.done, iterate, begin)
-    return Optimum(*end.point, end.on_bound, end.diverging, _status(end), blank.rival)
+    return lax.while_loop(lambda state: ~state.done, turn, Climb.at(start)).optimum()
 
 
-def _newton_step(layout: Layout, point: _Point, fixed: Vector, first: Scalar) -> _Newton:
+def stepped(
+    old: Climb,
+    point: Point,
+    layout: Layout,
+    fixed: Vector,
+    best: Optimum,
+    patience: int | None = None,
+) -> Climb:
+    """Move to the trial `point`, or else shorten the step. A climb that heads for `best` ends."""
+    move, first, evaluations = old.shrink * old.step, old.evaluations == 0, old.evaluations + 1
+    spent = evaluations >= (patience or MAX_EVALUATIONS)
+
+    newton = _newton_step(layout, point, fixed, first)
+    step = within_bounds(layout, point.theta, newton.step)
+    converged, diverging = _outlook(newton, point, move, old)
+    taken = Climb(
+        point=point,
+        step=step,
+        decrement=newton.decrement,
+        shrink=np.array(1.0),
+        on_bound=newton.on_bound,
+        diverging=diverging,
+        least_pivot=newton.least_pivot,
+        evaluations=evaluations,
+        converged=converged,
+        done=converged | spent | _heads_for(best, point, step, newton),
+    )
+
+    shrink = old.shrink * jnp.minimum(jnp.maximum(old.shrink, _SHRINK[0]), _SHRINK[1])
+    stuck = first | spent | (shrink < _NO_STEP)
+    refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
+    sound = jnp.isfinite(point.value + newton.decrement)
+    better = _gains_enough(old, point, move) | _closes_in(old, point, newton)
+    return choose(sound & better, taken, refused)
+
+
+def _newton_step(layout: Layout, point: Point, fixed: Vector, first: Scalar) -> _Newton:
     """j⁻¹ score, in the coordinates that are neither fixed nor pressed against a bound."""
     gradient = jnp.where(fixed, 0.0, point.gradient)
     on_bound = ~fixed & against_bound(layout, point.theta, gradient, point.information)
@@ -228,21 +258,21 @@ def _newton_step(layout: Layout, point: _Point, fixed: Vector, first: Scalar) ->
     return _Newton(step, jnp.sum(gradient * step), least_pivot, free, on_bound, warming)
 
 
-def _gains_enough(old: _Search, point: _Point, move: Vector) -> Scalar:
+def _gains_enough(old: Climb, point: Point, move: Vector) -> Scalar:
     """Armijo's (1966) condition, less what rounding can hide."""
     promised = jnp.maximum(_ARMIJO * jnp.sum(old.point.gradient * move), 0.0)
     rounding = _ROUNDING * jnp.abs(point.value) + _QUADRATIC * (old.decrement < _QUADRATIC)
     return point.value + rounding >= old.point.value + promised
 
 
-def _closes_in(old: _Search, point: _Point, newton: _Newton) -> Scalar:
+def _closes_in(old: Climb, point: Point, newton: _Newton) -> Scalar:
     """With quadrature, the value's peak can be a little off the gradient's root. Go to the root."""
     falling = (old.decrement < _INEXACT) & (newton.decrement < _SLOW * old.decrement)
     same_face = jnp.all(newton.on_bound == old.on_bound)
     return falling & same_face & (point.value > old.point.value - _INEXACT)
 
 
-def _outlook(newton: _Newton, point: _Point, move: Vector, old: _Search) -> tuple[Scalar, Vector]:
+def _outlook(newton: _Newton, point: Point, move: Vector, old: Climb) -> tuple[Scalar, Vector]:
     """Whether the search is over, and ±1 for each coordinate that is on its way to ±∞.
 
     Near a finite maximum the steps vanish. On the way to infinity they keep their length. So does
@@ -264,7 +294,7 @@ def _outlook(newton: _Newton, point: _Point, move: Vector, old: _Search) -> tupl
     return converged, jnp.where(running & (newton.step * theta > 0), jnp.sign(newton.step), 0.0)
 
 
-def _heads_for(best: Optimum, point: _Point, step: Vector, newton: _Newton) -> Scalar:
+def _heads_for(best: Optimum, point: Point, step: Vector, newton: _Newton) -> Scalar:
     """Whether the step lands on the best maximum so far, to within a small share of its length."""
     miss, free = point.theta + step - best.theta, newton.free
     distance = jnp.sum(miss[:, None] * point.information * miss * (free[:, None] & free))
@@ -273,7 +303,7 @@ def _heads_for(best: Optimum, point: _Point, step: Vector, newton: _Newton) -> S
     return same_face & close & (point.value < best.value) & (best.status <= int(Status.BOUNDARY))
 
 
-def _status(end: _Search) -> Scalar:
+def _status(end: Climb) -> Scalar:
     infinite = jnp.any(end.diverging != 0)
     singular = end.converged & ~infinite & (end.least_pivot < SINGULAR)
     return (
