@@ -56,6 +56,7 @@ gallery-times: .venv/.hola
 stress: .venv/.hola
 	$(BIN)/python -m benchmarks.stress
 	$(BIN)/python -m benchmarks.separation
+	$(BIN)/python -m benchmarks.two_peaks
 
 studies: .venv/.hola
 	for name in calibration limits grouped size subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \

@@ -20,7 +20,7 @@ ROOMY = 0.7  # standard errors from a bound, from which a constrained fit is tak
 _FEW_VALUES = 1000  # in a data set. Up to here, trying every start costs less than deciding not to
 # A followed fit is trusted where W is within this factor of Wald's statistic, and the nuisance
 # parameters' curvature has changed by less than this share. See benchmarks/two_peaks.py.
-_NEAR_WALD, _SAME_CURVATURE = 1.35, 2.0
+_NEAR_WALD, _SAME_CURVATURE = 2.0, 3.0
 
 
 def step_size(estimate: Estimate, interest: Interest) -> Batch:
@@ -83,11 +83,16 @@ def follow(
 
 
 def confirmed(
-    found: Constrained, estimate: Estimate, interest: Interest, values: Batch
+    found: Constrained, estimate: Estimate, interest: Interest, values: Batch, far_out: bool = False
 ) -> Constrained:
-    """`found`, unless there is a sign of another peak, and a search from every start finds one."""
+    """`found`, unless there is a sign of another peak, and a search from every start finds one.
+
+    `far_out`, beyond an interval, any likelihood bends, so that is no sign.
+    """
     best = lambda found, *question: better(_searched(*question), found)
-    doubt = _in_doubt(found.optimum, estimate, interest, values)
+    doubt = _in_doubt(found.optimum, estimate, interest)
+    if not (far_out or doubt.all()):
+        doubt = doubt | _bent(found.optimum, estimate, interest, values)
     return only(doubt, best, found, found, estimate, interest, values)
 
 
@@ -98,20 +103,23 @@ def _always_in_doubt(estimate: Estimate) -> bool:
     return sum(entry[0].size for entry in problem.data.values()) <= _FEW_VALUES
 
 
-def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest, values: Batch) -> Batch:
-    """The signs: any flag, a second peak or a penalty, a bound nearby, or a bent likelihood."""
+def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest) -> Batch:
+    """The signs are any flag, a second peak, a penalty that may add one, and a bound nearby."""
     if _always_in_doubt(estimate):
         return np.ones(estimate.count, bool)
     hat = estimate.optimum
-    centre, normal = interest.at(estimate.problem, hat.theta)
-    wald = _distance(interest.range, centre, values) ** 2 / quadratic(
-        invert(hat.information), normal
-    )
     room = np.minimum(room_of(estimate, interest, hat), room_of(estimate, interest, found))
-    known = ((hat.status | found.status) != 0) | (hat.rival > -np.inf) | estimate.adds_peaks
+    flagged = (hat.status | found.status) != 0
+    return flagged | (hat.rival.value > -np.inf) | estimate.adds_peaks | (room < ROOMY)
+
+
+def _bent(found: Optimum, estimate: Estimate, interest: Interest, values: Batch) -> Batch:
+    hat = estimate.optimum
+    centre, normal = interest.at(estimate.problem, hat.theta)
+    variance = quadratic(invert(hat.information), normal)
+    wald = _distance(interest.range, centre, values) ** 2 / variance
     nuisance = ~interest.marks(hat.theta.shape[1])
-    alike = nearly_quadratic(hat, found, wald, nuisance, _NEAR_WALD, _SAME_CURVATURE)
-    return known | (room < ROOMY) | ~alike
+    return ~nearly_quadratic(hat, found, wald, nuisance, _NEAR_WALD, _SAME_CURVATURE)
 
 
 def _distance(limits: Range, centre: Batch, values: Batch) -> Batch:

@@ -73,7 +73,7 @@ def applies(statistic: Statistic, cut: float) -> Batch:
     estimate, hat = statistic.estimate, statistic.estimate.optimum
     if statistic.method.formula is None or cut <= 0:
         return np.zeros(estimate.count, bool)
-    second_peak = hat.rival > hat.value - (cut + _MARGIN) ** 2 / 2
+    second_peak = hat.rival.value > hat.value - (cut + _MARGIN) ** 2 / 2
     past_its_bound = False if statistic.gain is None else statistic.gain != 0
     odd = second_peak | past_its_bound | estimate.degenerate | estimate.adds_peaks
     return _regular(hat.status) & ~odd
@@ -164,7 +164,7 @@ def _checked(end: _Search, rays: Rays) -> Solved:
 
 def _is_the_wall(end: _Search, rays: Rays) -> tuple[Batch, Batch]:
     """Whether no start gets past it; and where exactly it is."""
-    beyond = rays.visit(end.wall + rays.scale, end.latest.point, confirm=True)[1]
+    beyond = rays.visit(end.wall + rays.scale, end.latest.point, probing=True)[1]
     return has(beyond.status, Status.OUT_OF_RANGE), beyond.tilde.reached
 
 
@@ -187,8 +187,10 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
 def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
     last = old.last
     t = np.minimum(last.after_rising(_PROBE_RISE, last.slope), rays.reach)
-    here, at = rays.visit(t, last, confirm=True)
-    walled, at_the_bound = has(at.status, Status.OUT_OF_RANGE), t == rays.reach
+    here, at = rays.visit(t, last, probing=True)
+    # Where even the careful search finds no fit, the scan could see no further either.
+    walled = has(at.status, Status.OUT_OF_RANGE | Status.NOT_CONVERGED)
+    at_the_bound = t == rays.reach
     rising = walled | (here.r > last.r) & ((here.slope > 0) | at_the_bound)
     far_enough = walled | at_the_bound | (here.r > high_enough)
     more = old.probes + 1 < _MOST_PROBES

@@ -82,13 +82,17 @@ class Rays(NamedTuple):
         tangent = self.side[:, None] * tangent_at(estimate, self.statistic.interest)
         return Point(zero, estimate.optimum.theta, tangent, zero, 1 / self.scale)
 
-    def visit(self, t: Batch, last: Point, confirm: bool = False) -> tuple[Point, Ratio]:
+    def visit(self, t: Batch, last: Point, probing: bool = False) -> tuple[Point, Ratio]:
         """The fit at t, started from the last one moved along its tangent."""
         question = self.statistic.estimate, self.statistic.interest, self.value(t)
         fit = follow(*question, last.theta, last.tangent * (t - last.t)[:, None])
-        at = ratio_at(*question, confirmed(fit, *question) if confirm else fit)
+        at = ratio_at(*question, confirmed(fit, *question, far_out=True) if probing else fit)
         theta = at.tilde.optimum.theta
         secant = (theta - last.theta) / (t - last.t)[:, None]
-        tangent = np.where((np.abs(t - last.t) > _APART * t)[:, None], secant, last.tangent)
-        slope = at.tilde.multiplier / at.r * self._speed(t)
-        return Point(t, theta, tangent, -self.side * at.r, slope), at
+        apart = np.abs(t - last.t) > _APART * t
+        tangent = np.where(apart[:, None], secant, last.tangent)
+        r, slope = -self.side * at.r, at.tilde.multiplier / at.r * self._speed(t)
+        # Against a region's wall, the score leaves out the wall's own push. A secant serves there.
+        on_a_wall = (at.tilde.optimum.on_bound & question[0].problem.layout.in_region).any(axis=1)
+        slope = np.where(on_a_wall, np.where(apart, (r - last.r) / (t - last.t), last.slope), slope)
+        return Point(t, theta, tangent, r, slope), at

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.batch import iterate, namespace
+from hola._core.batch import iterate, namespace, only
 from hola._core.evaluation import Statistic
 from hola._core.guard import unguarded
 from hola._special import magnitude
@@ -75,12 +75,25 @@ def scan(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Table:
     """It looks first on both sides of `near`: ends that were found from fewer draws."""
     xp, plan, centre = statistic.estimate.problem.xp, plan_for(statistic), statistic.centre
     outward = (statistic.running[:, None] != SIDES) & ~xp.isnan(centre[:, None])
-    slots = 2 * (len(np.unique(plan.distances)) + _seam_rounds(statistic) * _SEAM_POINTS)
+    slots = 2 * (len(np.unique(plan.distances)) + _seam_rounds(statistic) * _SEAM_POINTS) + 1
     empty, zero = xp.full((len(centre), slots), np.nan), xp.zeros(len(centre), int)
     table = Table(empty, empty, xp.zeros(empty.shape, int))
     begin = _Scan(outward.any(axis=1), zero, zero, outward, outward & False, empty[:, :2], table)
     step = lambda old, *context: _next_group(old, cut, *context)
-    return iterate(step, begin, statistic, centre, statistic.scale, near).table
+    return iterate(
+        step, begin, statistic, centre, statistic.scale, near, _rival(statistic, cut)
+    ).table
+
+
+def _rival(statistic: Statistic, cut: float | Batch) -> Batch:
+    """The interest at a second peak that is high enough to be accepted; or NaN.
+
+    The valley before it may be deep, so the scan goes out that far, and looks at the peak itself.
+    """
+    problem, hat = statistic.estimate.problem, statistic.estimate.optimum
+    high = hat.rival.value > hat.value - (cut + _THOROUGH.margin) ** 2 / 2
+    at = lambda problem, interest, theta: interest.at(problem, theta)[0]
+    return only(high, at, hat.value * np.nan, problem, statistic.interest, hat.rival.theta)
 
 
 def _next_group(
@@ -90,6 +103,7 @@ def _next_group(
     centre: Batch,
     scale: Batch,
     near: Batch | None,
+    rival: Batch,
 ) -> _Scan:
     xp, plan, limits = namespace(centre), plan_for(statistic), limits_of(statistic)
     groups, width = plan.distances.shape
@@ -106,12 +120,14 @@ def _next_group(
     if rounds := _seam_rounds(statistic):
         points = xp.where(exploring[:, None, None], points, _seam_points(old.table, cut, width))
 
-    values = points.reshape(len(points), -1)
+    values = xp.column_stack(
+        [points.reshape(len(points), -1), xp.where(old.group == 0, rival, np.nan)]
+    )
     found = statistic.over(values)
     new = Table(values, statistic.normal_score(found), found.status)
     table = _merged(old.table, new)
 
-    z = new.z.reshape(points.shape)
+    z = new.z[:, :-1].reshape(points.shape)
     last, before = z[..., -1], xp.where(repeated[..., -2], old.outermost_z, z[..., -2])
     rejected = xp.where(old.outward, -SIDES * last > cut + plan.margin, old.rejected)
     # A statistic that has levelled off, as a ratio's does or a variance's near 0, stays there.
@@ -121,7 +137,8 @@ def _next_group(
     level &= xp.where(np.isinf(limits), distances[:, -1:] > _LEVEL_FROM, close)
     # A ratio that is accepted out to infinity on one side comes back from infinity on the other.
     may_wrap = ~rejected[:, ::-1] & (statistic.interest.index is None)
-    outward = old.outward & (~rejected | may_wrap) & ~xp.isnan(last) & ~level
+    short_of_a_rival = SIDES * (rival[:, None] - outermost) > 0
+    outward = old.outward & ((~rejected | may_wrap) & ~level | short_of_a_rival) & ~xp.isnan(last)
     outward &= (outermost != limits) & (old.group + 1 < groups)[:, None]
 
     seams, going = old.seams + ~exploring, outward.any(axis=1)

@@ -33,6 +33,7 @@ class _Ascent(NamedTuple):
     stage: Scalar  # which of the barrier's weights
     climb: Climb
     best: Optimum  # from the starts before
+    known: Optimum | None  # in regions, the best under the first weight: a climb to it is dropped
 
 
 def ascend(objective: Objective, layout: Layout, fixed: Vector, starts: Array) -> Optimum:
@@ -43,31 +44,39 @@ def ascend(objective: Objective, layout: Layout, fixed: Vector, starts: Array) -
         layout = barrier.opened(layout)
     logs_at = lambda theta: barrier.log_slacks(layout, theta, fixed)
 
-    def after(row: Scalar, best: Optimum) -> _Ascent:
+    def after(row: Scalar, best: Optimum, known: Optimum | None) -> _Ascent:
         row = next_start(starts, row)
         start = lax.dynamic_index_in_dim(starts, row, keepdims=False)
-        return _Ascent(row, np.array(0), Climb.at(start), best)
+        return _Ascent(row, np.array(0), Climb.at(start), best, known)
 
     def onwards(old: _Ascent) -> _Ascent:
         """From the end of a climb: to a lighter barrier, or to the next start."""
-        if not layout.regions:
-            return after(old.row, higher(old.climb.optimum(), old.best))
-        stage = barrier.stage_after(old.stage, old.climb.optimum(), logs_at, layout, fixed)
-        lighter = old._replace(stage=stage.number, climb=Climb.at(stage.start))
-        return choose(stage.going, lighter, after(old.row, higher(stage.found, old.best)))
+        found = old.climb.optimum()
+        if old.known is None:
+            return after(old.row, higher(found, old.best), None)
+        known = choose(old.stage == 0, higher(found, old.known), old.known)
+        stage = barrier.stage_after(old.stage, found, logs_at, layout, fixed)
+        lighter = _Ascent(old.row, stage.number, Climb.at(stage.start), old.best, known)
+        return choose(stage.going, lighter, after(old.row, higher(stage.found, old.best), known))
+
+    def within_regions(old: _Ascent, known: Optimum) -> Climb:
+        theta = barrier.bent(layout, fixed, old.climb.point.theta, old.climb.trial(layout))
+        point = Point(
+            theta, *barrier.barred(objective, logs_at, barrier.weight_of(old.stage))(theta)
+        )
+        known = known._replace(value=jnp.where(old.stage == 0, known.value, -np.inf))
+        climb = stepped(old.climb, point, layout, fixed, known)
+        enough = barrier.near_enough(old.stage, climb.decrement)
+        return climb._replace(converged=climb.converged | enough, done=climb.done | enough)
 
     def turn(old: _Ascent) -> _Ascent:
-        theta, height, best = old.climb.trial(layout), objective, old.best
-        if layout.regions:
-            theta = barrier.bent(layout, fixed, old.climb.point.theta, theta)
-            weight = barrier.weight_of(old.stage)
-            height = barrier.barred(objective, logs_at, weight)
-            best = best._replace(value=best.value + weight * logs_at(best.theta))
-        climb = stepped(old.climb, Point(theta, *height(theta)), layout, fixed, best)
-        if layout.regions:
-            enough = barrier.near_enough(old.stage, climb.decrement)
-            climb = climb._replace(converged=climb.converged | enough, done=climb.done | enough)
+        if old.known is None:
+            theta = old.climb.trial(layout)
+            climb = stepped(old.climb, Point(theta, *objective(theta)), layout, fixed, old.best)
+        else:
+            climb = within_regions(old, old.known)
         return lax.cond(climb.done, onwards, lambda same: same, old._replace(climb=climb))
 
-    begin = after(np.array(-1), no_optimum(starts[-1] * np.nan))
+    nothing = no_optimum(starts[-1] * np.nan)
+    begin = after(np.array(-1), nothing, nothing if layout.regions else None)
     return lax.while_loop(lambda now: now.row < len(starts), turn, begin).best

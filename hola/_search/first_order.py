@@ -1,6 +1,7 @@
 """An optax optimiser within bounds: for large models, and as a rescue when Newton stalls."""
 
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,14 @@ from hola._types import Array
 LBFGS = "lbfgs"
 _MAX_STEPS = 2000
 _NO_GAIN = 1e-12  # in the log-likelihood, from a step
-_State = tuple[
-    Array, object, Array, Array
-]  # the point, the optimiser's memory, steps, and going on
+
+
+class _State(NamedTuple):
+    u: Array
+    memory: object  # the optimiser's
+    loss: Array  # before the last step
+    steps: Array
+    going: Array
 
 
 def approach(
@@ -44,15 +50,17 @@ def approach(
         return jnp.where(jnp.isnan(value), np.inf, value)
 
     def step(state: _State) -> _State:
-        u, memory, steps, _ = state
+        u, memory, before, steps, _ = state
         value, slope = jax.value_and_grad(loss)(u)
         move, memory = solver.update(slope, memory, u, value=value, grad=slope, value_fn=loss)
         sound = jnp.all(jnp.isfinite(move))
         going = sound & (jnp.sum(jnp.abs(move * slope)) > _NO_GAIN) & (steps < _MAX_STEPS)
-        return jnp.where(sound, u + move, u), memory, steps + 1, going
+        if optimizer == LBFGS:  # its line search fails where the gradient is not exact
+            going &= value < before
+        return _State(jnp.where(sound, u + move, u), memory, value, steps + 1, going)
 
     root = jnp.sqrt(jnp.abs((start - end) / width))
     u = jnp.where(boxed, jnp.arcsin(jnp.minimum(root, 1.0)), jnp.where(bounded, root, start))
-    begin: _State = u, solver.init(u), np.array(0), np.array(True)
-    u = jnp.asarray(lax.while_loop(lambda state: state[3], step, begin)[0])
+    begin = _State(u, solver.init(u), np.array(np.inf), np.array(0), np.array(True))
+    u = jnp.asarray(lax.while_loop(lambda state: state.going, step, begin).u)
     return jnp.where(loss(u) < np.inf, parameters(u), start)

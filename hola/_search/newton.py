@@ -23,7 +23,7 @@ MAX_EVALUATIONS = 400
 CONVERGED = 1e-18
 _FLAT = 1e-10  # below this, slow progress means rounding error or an estimate on its way to ∞
 _QUADRATIC = 1e-6  # below this, rounding error in the value can hide a true gain
-_INEXACT = 1e-3  # and below this, so can the error of an approximate likelihood
+_INEXACT = 0.05  # and below this, so can the error of an approximate likelihood
 _NEAR = 0.25  # below this, a search that heads for the best maximum so far is dropped
 _UNSETTLED = 0.1  # above this, a start's unbounded parameters are fitted first
 # Ratios of one thing to another.
@@ -40,6 +40,11 @@ _TOWARDS_OPEN_BOUND = 0.9  # the longest step to the room that is left
 _TIE, _TIE_IF_STALLED = 1e-9, 1e-6  # differences of maxima that count for nothing
 
 
+class Peak(NamedTuple):
+    theta: Vector
+    value: Scalar
+
+
 class Optimum(NamedTuple):
     theta: Vector
     value: Scalar
@@ -48,7 +53,7 @@ class Optimum(NamedTuple):
     on_bound: Vector
     diverging: Vector  # ±1 where the estimate is ±∞, else 0
     status: Scalar
-    rival: Scalar  # the highest other peak that any start led to, or −∞
+    rival: Peak  # the highest other that any start led to; its value is −∞ if there was none
 
 
 class Point(NamedTuple):
@@ -103,7 +108,9 @@ class Climb(NamedTuple):
         return jnp.minimum(jnp.maximum(theta, layout.lower), layout.upper)
 
     def optimum(self) -> Optimum:
-        return Optimum(*self.point, self.on_bound, self.diverging, _status(self), np.array(-np.inf))
+        return Optimum(
+            *self.point, self.on_bound, self.diverging, _status(self), no_optimum(self.step).rival
+        )
 
 
 def derivatives(function: Callable[[Array], Array]) -> Objective:
@@ -135,7 +142,9 @@ def no_optimum(theta: Vector) -> Optimum:
     zeros = np.zeros(size)
     status = np.array(int(Status.NOT_CONVERGED))
     lowest = np.array(-np.inf)
-    return Optimum(theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, lowest)
+    return Optimum(
+        theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, Peak(zeros, lowest)
+    )
 
 
 def next_start(starts: Array, after: Scalar) -> Scalar:
@@ -150,9 +159,9 @@ def higher(found: Optimum, best: Optimum) -> Optimum:
     stalled, best_stalled = (has(x.status, Status.NOT_CONVERGED) for x in (found, best))
     margin = jnp.where(stalled == best_stalled, _TIE, _TIE_IF_STALLED * jnp.where(stalled, 1, -1))
     two_peaks = ~stalled & ~best_stalled & (jnp.abs(found.value - best.value) > _TIE_IF_STALLED)
-    lower_peak = jnp.where(two_peaks, jnp.minimum(found.value, best.value), -np.inf)
-    winner = choose(found.value > best.value + margin, found, best)
-    return winner._replace(rival=jnp.maximum(best.rival, lower_peak))
+    winner, loser = choose(found.value > best.value + margin, (found, best), (best, found))
+    closer = two_peaks & (loser.value > best.rival.value)
+    return winner._replace(rival=choose(closer, Peak(loser.theta, loser.value), best.rival))
 
 
 def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optimum:
@@ -238,7 +247,8 @@ def stepped(
     )
 
     shrink = old.shrink * jnp.minimum(jnp.maximum(old.shrink, _SHRINK[0]), _SHRINK[1])
-    stuck = first | spent | (shrink < _NO_STEP)
+    hopeless = shrink * old.decrement < _ROUNDING * jnp.abs(old.point.value)  # no gain could show
+    stuck = first | spent | (shrink < _NO_STEP) | hopeless & (old.decrement > _QUADRATIC)
     refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
     sound = jnp.isfinite(point.value + newton.decrement)
     better = _gains_enough(old, point, move) | _closes_in(old, point, newton)
@@ -267,7 +277,7 @@ def _gains_enough(old: Climb, point: Point, move: Vector) -> Scalar:
 
 def _closes_in(old: Climb, point: Point, newton: _Newton) -> Scalar:
     """With quadrature, the value's peak can be a little off the gradient's root. Go to the root."""
-    falling = (old.decrement < _INEXACT) & (newton.decrement < _SLOW * old.decrement)
+    falling = (old.decrement < _INEXACT) & (newton.decrement < old.decrement / 2)
     same_face = jnp.all(newton.on_bound == old.on_bound)
     return falling & same_face & (point.value > old.point.value - _INEXACT)
 
