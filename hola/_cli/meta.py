@@ -72,7 +72,8 @@ def run(options: argparse.Namespace) -> str:
     if options.plot:
         files[options.plot] = figures.picture(_plot(result, options.plot_kind), options.plot)
     if options.output:
-        files[options.output] = as_csv(result.records())
+        many = isinstance(result, meta.Groups)
+        files[options.output] = as_csv(result._records() if many else result.records())
     if options.report:
         files[options.report] = result._report().html()
     for path, content in files.items():

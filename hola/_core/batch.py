@@ -94,6 +94,14 @@ def only(needed: Batch, function: Callable[..., T], otherwise: T, *context: obje
     return put(otherwise, members, function(*take(context, members)))
 
 
+def in_blocks(function: Callable[..., T], count: int, size: int, *context: object) -> T:
+    """`function(*context)` for `count` members, with no more than `size` at once. In NumPy."""
+    if count <= size:
+        return function(*context)
+    blocks = np.split(np.arange(count), np.arange(size, count, size))
+    return concatenate([function(*take(context, members)) for members in blocks])
+
+
 def iterate(step: Callable[..., State], state: State, *context: object) -> State:
     """`step(state, *context)` again and again, for each member while its `going` is true."""
     if namespace(*jax.tree.leaves(state)) is jnp:

@@ -82,6 +82,16 @@ def follow(
     return _held(solver.solve(np.where(fixed, values[:, None], guess), fixed), interest, values)
 
 
+def checked(
+    estimate: Estimate, interest: Interest, values: Batch, neighbour: Batch, move: Batch
+) -> Constrained:
+    """As `follow` and then `confirmed`, for values beyond an interval."""
+    if _always_in_doubt(estimate):
+        return _searched(estimate, interest, values)
+    found = follow(estimate, interest, values, neighbour, move)
+    return confirmed(found, estimate, interest, values, far_out=True)
+
+
 def confirmed(
     found: Constrained, estimate: Estimate, interest: Interest, values: Batch, far_out: bool = False
 ) -> Constrained:

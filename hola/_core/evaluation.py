@@ -87,7 +87,7 @@ class Statistic:
 
     def remembering(self) -> Self:
         """The same, for many calls on each data set."""
-        return dataclasses.replace(self, seen={})
+        return dataclasses.replace(self, seen={}) if self.seen is None else self
 
     def __call__(self, values: Batch) -> Evaluation:
         """At one value for each member."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._core import direct
-from hola._core.batch import each, namespace, only
+from hola._core.batch import each, in_blocks, namespace, only
 from hola._core.evaluation import Statistic
 from hola._core.roots import crossing
 from hola._core.scan import SIDES, Table, limits_of, plan_for, scan
@@ -13,6 +13,7 @@ from hola._status import FAILED, Status, flag, has
 from hola._types import Batch
 
 _MOST_GAPS = 3
+_SCANNED_AT_ONCE = 2000  # members: each has dozens of points, and each point a guard
 
 
 class Ends(NamedTuple):
@@ -64,7 +65,8 @@ def _direct_or_scanned(
     solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
     found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
     ends = Ends.plain(found.value, found.status | own, found.mc_error)
-    scanned = lambda statistic, near: _scanned_ends(statistic, cut, near)
+    some = lambda statistic, near: _scanned_ends(statistic.remembering(), cut, near)
+    scanned = lambda at, near: in_blocks(some, at.estimate.count, _SCANNED_AT_ONCE, at, near)
     return only(~np.all(found.checked, axis=1), scanned, ends, statistic, near)
 
 

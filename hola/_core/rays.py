@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._core.constrain import confirmed, follow, tangent_at
+from hola._core.constrain import checked, follow, tangent_at
 from hola._core.evaluation import Statistic
 from hola._core.ratio import Ratio, ratio_at
 from hola._core.scan import SIDES, limits_of
@@ -83,10 +83,10 @@ class Rays(NamedTuple):
         return Point(zero, estimate.optimum.theta, tangent, zero, 1 / self.scale)
 
     def visit(self, t: Batch, last: Point, probing: bool = False) -> tuple[Point, Ratio]:
-        """The fit at t, started from the last one moved along its tangent."""
+        """The fit at t, started from the last one moved along its tangent. A probe is checked."""
         question = self.statistic.estimate, self.statistic.interest, self.value(t)
-        fit = follow(*question, last.theta, last.tangent * (t - last.t)[:, None])
-        at = ratio_at(*question, confirmed(fit, *question, far_out=True) if probing else fit)
+        move = last.tangent * (t - last.t)[:, None]
+        at = ratio_at(*question, (checked if probing else follow)(*question, last.theta, move))
         theta = at.tilde.optimum.theta
         secant = (theta - last.theta) / (t - last.t)[:, None]
         apart = np.abs(t - last.t) > _APART * t

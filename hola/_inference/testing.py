@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hola._core import methods
-from hola._core.batch import concatenate, each
+from hola._core.batch import each, in_blocks
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
@@ -24,7 +24,7 @@ from hola._status import Status, has
 from hola._types import Batch
 
 METHODS = methods.METHODS | {method.name: method for method in (BOOTSTRAP, NEAR_OPTIMAL)}
-_BLOCK = 5000  # members whose intervals are scanned at once
+_BLOCK = 10_000  # members whose intervals are found at once
 _EDGES = 3.2, 9.3  # W* at the edges of joint regions of 80% to 99%
 
 
@@ -166,13 +166,10 @@ def interval(
     def ask(estimate: Estimate, members: np.ndarray) -> Ends:
         def compute(part: Estimate, some: np.ndarray, earlier: Ends | None) -> Ends:
             statistic = Statistic.of(part, interest.take(members[some]), _again(method, earlier))
-            if part.count <= _BLOCK:
-                near = earlier and earlier.value
-                return find_ends(statistic.remembering(), cut, alternative, near)
-            blocks = np.split(np.arange(part.count), np.arange(_BLOCK, part.count, _BLOCK))
-            return concatenate(
-                [find_ends(statistic.take(k).remembering(), cut, alternative) for k in blocks]
-            )
+            # The guard's points serve both ends, but looking them up is worth it only if costly.
+            statistic = statistic.remembering() if part.problem.alone else statistic
+            solve = lambda statistic, near: find_ends(statistic, cut, alternative, near)
+            return in_blocks(solve, part.count, _BLOCK, statistic, earlier and earlier.value)
 
         return with_enough_draws(estimate, compute)
 

@@ -43,8 +43,8 @@ if TYPE_CHECKING:
 _DEFAULT = ("dl", "hk", "wald", "r", "rstar")
 _SHOWN = 200
 _ADVICE = (
-    f"The recommended method is {RECOMMENDED}. Of the groups with a q-value under 0.05, about 5% "
-    "or fewer are expected to be false discoveries (Benjamini and Hochberg, 1995)."
+    f"The recommended method is {RECOMMENDED}. Of the groups whose q-value by it is under 0.05, "
+    "5% or fewer are expected to be false discoveries (Benjamini and Hochberg, 1995)."
 )
 _MOST_FOR_SENSITIVITY = 2000  # studies; the work grows with their square
 
@@ -93,7 +93,7 @@ class Groups(Shown):
         return pd.DataFrame(self.records())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        write_whole(path, as_csv(self.records()))
+        write_whole(path, as_csv(self._records()))
 
     def to_dict(self) -> Record:
         groups = {

@@ -1,9 +1,10 @@
 """Numbers as people type them. Where 1,234 or 1.234 could be either, the table decides."""
 
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 Cell: TypeAlias = str | float | None  # a frame may hold other things, which then count as text
@@ -14,6 +15,7 @@ _TO_ASCII = dict.fromkeys(map(ord, "−‐‑‒–—"), "-") | {ord("·"): "."
 _TO_ASCII |= {code + 0xFEE0: chr(code) for code in range(0x2B, 0x3A)}  # full-width digits and signs
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060\xad"))
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.ASCII)
+_CLEAR = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII)  # the usual cell: no thousands
 _SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -32,12 +34,15 @@ def ascii_signs(text: str) -> str:
 
 def is_missing(cell: Cell) -> bool:
     if isinstance(cell, str):
-        return cell.translate(_TO_ASCII).lower() in MISSING
+        return (cell if cell.isascii() else ascii_signs(cell)).lower() in MISSING
     return cell is None or cell != cell
 
 
-def readings(text: str) -> dict[str, float]:
+@functools.lru_cache(2**16)
+def readings(text: str) -> Mapping[str, float]:
     """What `text` means with "." for the decimal mark and with ",", where it means anything."""
+    if _CLEAR.fullmatch(text):
+        return {".": float(text)}
     text = text.translate(_TO_ASCII).lower().lstrip("'")
     text = re.sub(r"^([+-]) ", r"\1", text) if " " in text else text
     if _SPACED.fullmatch(text):

@@ -121,7 +121,7 @@ class Table:
 
     def resolution(self, name: str) -> float:
         """A unit in the last digit to which the column is printed. Trailing zeros may be lost."""
-        values = np.nan_to_num(self.numbers(name)[:2000])
+        values = np.nan_to_num([self._number(k, name, False) for k in range(min(len(self), 2000))])
         exact = (d for d in range(12) if np.allclose(values, np.round(values, d), 1e-13, 0))
         printed = (
             re.search(r"\.(\d+)$", str(x)) for x in self.columns[name][:20] if isinstance(x, str)
@@ -181,6 +181,8 @@ class Table:
         found = readings(cell) if isinstance(cell, str) else {}
         if not found:
             raise self.error(k, name, f"{str(cell)[:40]!r} is not a number")
+        if len(found) == 1:
+            return next(iter(found.values()))
         values = set(found.values())
         if whole and len(values) > 1 and not str(cell).endswith("000"):
             values = {value for value in values if value % 1 == 0}

@@ -2,9 +2,10 @@
 
 import csv
 import io
+import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,23 +13,28 @@ import numpy as np
 Record: TypeAlias = dict[str, Any]  # as JSON has them
 
 
-def as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def as_csv(records: Iterable[Mapping[str, object]]) -> bytes:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
-    def cell(value: object) -> Any:
+    An iterator's records must all have the same keys, and are never all in memory at once.
+    """
+
+    def cell(value: object) -> object:
+        if type(value) is float:  # by far the commonest
+            return value if value == value else ""
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
             return "'" + value
         return "" if value is None or value != value else value
 
     text = io.StringIO()
-    names = list(dict.fromkeys(name for record in records for name in record))
-    rows: list[list[object]] = [
-        [*names],
-        *([record.get(name) for name in names] for record in records),
-    ]
-    csv.writer(text, lineterminator="\n").writerows([map(cell, row) for row in rows])
+    telling = records if isinstance(records, Sequence) else list(itertools.islice(records, 1))
+    records = records if telling is records else itertools.chain(telling, records)
+    names = list(dict.fromkeys(itertools.chain.from_iterable(telling)))
+    rows = itertools.chain([names], (map(record.get, names) for record in records))
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
     # Excel reads accents rightly only after a byte-order mark.
-    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+    whole = text.getvalue()
+    return whole.encode("utf-8" if whole.isascii() else "utf-8-sig")
 
 
 def strict(value: object) -> Any:
