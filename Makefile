@@ -59,7 +59,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.two_peaks
 
 studies: .venv/.hola
-	for name in calibration limits grouped size subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
+	for name in calibration limits grouped size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
 		$(BIN)/python -m studies.$$name || exit; done
 
 $(BIN)/python:

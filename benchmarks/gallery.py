@@ -30,8 +30,10 @@ def measure(name: str, began: float) -> None:
     fit.confint(interest, method=method)
     whole = time.time() - began
     again = timed(lambda: fitted().test(interest, example["value"], method))()
+    summarise = lambda: fitted().summary(method)
+    summary = in_turns(timed(summarise), rounds=1)[0]
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    json.dump([first, whole, again, peak], sys.stdout)
+    json.dump([first, whole, again, summary, peak], sys.stdout)
 
 
 def main() -> None:
@@ -43,10 +45,21 @@ def main() -> None:
     rows, (start,) = {}, in_turns(bare, rounds=5)
     for name in options.names or sorted(path.stem for path in EXAMPLES.glob("*.py")):
         code = f"from benchmarks.gallery import measure; measure({name!r}, {time.time()})"
-        first, whole, again, peak = json.loads(process("-c", code, HOLA_CACHE="off"))
-        rows[name] = [first / start, whole / start, f"{again / start:.2g}", f"{peak:.0f}"]
+        first, whole, again, summary, peak = json.loads(process("-c", code, HOLA_CACHE="off"))
+        rows[name] = [
+            first / start,
+            whole / start,
+            *(f"{x / start:.2g}" for x in (again, summary)),
+            f"{peak:.0f}",
+        ]
         print(name, *rows[name], file=sys.stderr)
-    columns = ["to the first test", "and its interval", "fit and test, compiled", "peak MB"]
+    columns = [
+        "to the first test",
+        "and its interval",
+        "fit and test, compiled",
+        "fit and summary, compiled",
+        "peak MB",
+    ]
     table = markdown(pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("example"))
     note = f"A start took {start:.2f} s, on Python {platform.python_version()}."
     if options.publish:

@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 
 import hola
+from benchmarks import rival
 from benchmarks import workloads as work
+from benchmarks.engine import accelerators_plan, slow_files, slow_models
 from benchmarks.first_answers import first_answers
 from benchmarks.grouped import grouped
 from benchmarks.rows import Peers, Rows, faster, times
@@ -28,28 +30,26 @@ from studies.report import markdown, publish
 def batches(r: Peers) -> Rows:
     from pymare.estimators import VarianceBasedLikelihoodEstimator
 
-    data, ones = work.meta_analyses(100_000), np.ones((10, 1))
+    ones = np.ones((10, 1))
+    estimator = lambda: VarianceBasedLikelihoodEstimator(method="ml")
+    for tau2, target in (1.08, "6×"), (0.03, "3×"):
+        many = rival.trials(100_000, tau2)
+        columns = [np.ascontiguousarray(x.T) for x in many.values()]
+        tests = lambda method, d=many: META.fit_many(d, ["y", "v"]).test("beta", 0.5, method)
+        ours, formula, theirs, metafor = in_turns(
+            timed(functools.partial(tests, "rstar"), 100_000),
+            timed(functools.partial(tests, "rstar_unguarded"), 100_000),
+            timed(functools.partial(estimator().fit, *columns, ones), 100_000),
+            r("rma"),
+            rounds=3,
+        )
+        what = f"ML fit + r*, each of 100,000 data sets of 10 studies, τ² = {tau2}"
+        yield faster(what, ours, "PyMARE, ML fit alone", theirs, target)
+        yield faster("the same, unguarded", formula, "PyMARE, ML fit alone", theirs, "")
+    yield faster("the same, guarded", ours, "metafor, in a loop", metafor, "1,000×")
+    data = work.meta_analyses(200)
     y, v = (np.ascontiguousarray(x.T) for x in data.values())
-    pymare = lambda part: VarianceBasedLikelihoodEstimator(method="ml").fit(
-        y[:, part], v[:, part], ones
-    )
-    ours, formula, theirs, metafor = in_turns(
-        timed(lambda: META.fit_many(data, ["y", "v"]).test("beta", 0.5), 100_000),
-        timed(
-            lambda: META.fit_many(data, ["y", "v"]).test("beta", 0.5, "rstar_unguarded"), 100_000
-        ),
-        timed(lambda: pymare(slice(None)), 100_000),
-        r("rma"),
-    )
-    yield faster(
-        "ML fit + r*, each of 100,000 data sets of 10 studies",
-        ours,
-        "PyMARE, ML fit alone",
-        theirs,
-        "4×",
-    )
-    yield faster("the same", ours, "metafor, in a loop", metafor, "1,000×")
-    yield faster("the same, unguarded", formula, "PyMARE, ML fit alone", theirs, "")
+    pymare = lambda part: estimator().fit(y[:, part], v[:, part], ones)
     singles = [{name: x[k] for name, x in data.items()} for k in range(200)]
     frozen = META.frozen()
     ours, traced, theirs = in_turns(
@@ -77,8 +77,8 @@ def under_vmap(r: Peers) -> Rows:
 
     with jax.enable_x64(True):
         looped, vectorised = in_turns(timed(mapped(False), 2000), timed(mapped(True), 2000))
-    work_done = "`vmap` of `hola.pure.test`, each of 2,000 data sets, in a loop"
-    yield faster(work_done, looped, "vectorised", vectorised, "")
+    work_done = "`vmap` of `hola.pure.test`, each of 2,000 data sets, on an accelerator's plan"
+    yield times(work_done, vectorised, "the CPU's", looped, "at most 3×")
 
 
 def other_models(r: Peers) -> Rows:
@@ -125,7 +125,17 @@ def scale(r: Peers) -> Rows:
 def main() -> None:
     sections = {
         section.__name__: section
-        for section in (batches, under_vmap, other_models, first_answers, grouped, scale)
+        for section in (
+            batches,
+            under_vmap,
+            accelerators_plan,
+            other_models,
+            first_answers,
+            slow_files,
+            slow_models,
+            grouped,
+            scale,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="a JAX platform, such as gpu")

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -29,6 +30,15 @@ def python(code, *arguments, timeout=300, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def carefully(work):
+    """`work()`, with every interval scanned and every constrained fit searched for."""
+    with (
+        mock.patch("hola._core.direct.applies", lambda *_: np.zeros(1, bool)),
+        mock.patch("hola._core.constrain._FEW_VALUES", np.inf),
+    ):
+        return work()
 
 
 def printed(text):

@@ -6,6 +6,7 @@ likelihoodAsy at 1,000 draws. `printed` figures hold to their last digit. Where 
 or quadrature is looser than that, `near` says by how much.
 """
 
+import functools
 import runpy
 import types
 import warnings
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from common import printed
+from common import carefully, printed
 from scipy import optimize, special
 
 import hola
@@ -38,6 +39,19 @@ def check(name):
     example.test = lambda method=None: fit.test(example.interest, example.value, method)
     example.ends = lambda method=None: tuple(fit.confint(example.interest, method=method))
     globals()[name](example)
+    the_routes_agree(example)
+
+
+def the_routes_agree(example):
+    """By r; and by the example's own method too, where that has no Monte Carlo error."""
+    exact = not example.fit._estimate.problem.simulated
+    for method in dict.fromkeys(["r", *[getattr(example, "method", None)] * exact]):
+        if method == "r" and not example.fit._estimate.solver.maximises:
+            continue
+        with hola.toolkit.collect_warnings():
+            ends = functools.partial(example.ends, method)
+            # Both solve to 1e-10, but quadrature and the guard are rougher than that.
+            assert ends() == pytest.approx(carefully(ends), rel=1e-5, abs=1e-7)
 
 
 def close_to_r(e):

@@ -7,6 +7,7 @@ from common import LINEAR, META, SAME, linear_data, member, random_studies, simu
 
 import hola
 from hola import _linalg
+from hola._internals.packed import packed
 from hola.models import logistic_regression
 
 BATCH = random_studies(3, 12)
@@ -34,6 +35,10 @@ def bartlett_by_draws():
     return simulated(model).fit({"y": ONE["y"]}, draws=301).test("m", 0, "bartlett").statistic
 
 
+def scanned():
+    return META.fit_many(BATCH, ["y", "v"]).confint("beta", method="score").lower
+
+
 def vectorised():
     with hola.options(vectorise=True):
         return META.fit_many(BATCH, ["y", "v"]).params["tau2"]
@@ -57,6 +62,9 @@ THRESHOLDS = [
     ("_core.moments._FEW", 0, more_draws),
     ("_inference.diagnosis._SMALL_BLOCK", 0, lambda: checked().mean_score),
     ("_core.moments._KEPT", 0, more_draws),
+    ("_core.constrain._FEW_VALUES", 0, lambda: tuple(LINEAR.fit(linear_data()).confint("var"))),
+    ("_core.interval._SCANNED_AT_ONCE", 5, scanned),
+    ("_execution.compile._TILES", (2, 4, 8), vectorised),
     ("_execution.compile._CHUNK_VALUES", 1, rstar),
     ("_execution.compile._FUSED_VALUES", 1, rstar),
     ("_execution.compile._WIDE_VALUES", 200, vectorised),
@@ -84,6 +92,18 @@ def test_both_sides_agree(name, other, work, monkeypatch, request):
         request.getfixturevalue("afresh")  # these are compiled in
     monkeypatch.setattr(f"hola.{name}", other)
     assert work() == pytest.approx(expected, **SAME)
+
+
+@pytest.mark.parametrize("count", [120, 121, 1000])
+def test_packed_loops_on_both_sides_of_their_smallest_tile(count):
+    def halvings(x, limit):
+        inner = lambda x: jax.lax.while_loop(lambda y: y > x / 2, lambda y: y - 1, x)
+        outer = lambda state: (inner(state[0]), state[1] + 1)
+        return jax.lax.while_loop(lambda state: state[0] > limit, outer, (x, 0))[1]
+
+    numbers = np.random.default_rng(0).permutation(count) + 1
+    found = jax.jit(jax.vmap(packed(halvings), (0, None)))(numbers, 1)
+    assert np.array_equal(found, np.floor(np.log2(numbers)))
 
 
 @pytest.mark.parametrize("studies", [16, 17, 4096, 4097])
