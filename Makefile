@@ -17,17 +17,17 @@ test-long: .venv/.test
 	$(BIN)/pytest -q -m "long and not slow" -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/.test
-	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/test_gallery.py \
-		--ignore tests/test_report_in_a_browser.py
+	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/project/test_gallery.py \
+		--ignore tests/meta/output/test_report_in_a_browser.py
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 gallery: .venv/.test
-	$(BIN)/pytest -q -m "" --durations 5 tests/test_gallery.py
+	$(BIN)/pytest -q -m "" --durations 5 tests/project/test_gallery.py
 
 browser: .venv/.browser
-	$(BIN)/pytest -q -m "" tests/test_report_in_a_browser.py
+	$(BIN)/pytest -q -m "" tests/meta/output/test_report_in_a_browser.py
 
 metadat: .venv/.hola
 	$(BIN)/python -m benchmarks.metadat

@@ -122,7 +122,7 @@ def compare(case: Case, count: int, rng: np.random.Generator) -> dict[str, int]:
     batch = {name: np.array([data[name] for data in sets]) for name in sets[0]}
     fit = case.model.fit_many(batch, list(batch))
     routes = {"hola": fit.confint(case.interest, method="r")}
-    with mock.patch("hola._core.direct.applies", lambda *_: np.zeros(1, bool)):
+    with mock.patch("hola._intervals.direct.applies", lambda *_: np.zeros(1, bool)):
         routes["its scan alone"] = fit.confint(case.interest, method="r")
     tally = dict.fromkeys(["with two peaks", *routes], 0)
     for k, data in enumerate(sets):

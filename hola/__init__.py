@@ -11,6 +11,16 @@ from hola._version import __version__
 
 if TYPE_CHECKING:
     from hola import datasets, meta, models, pure, toolkit
+    from hola._api.answers import Interval, Test
+    from hola._api.band import Band
+    from hola._api.check import Check
+    from hola._api.fit import Fit
+    from hola._api.model import Model
+    from hola._api.profile import Profile
+    from hola._api.surface import Surface
+    from hola._base.errors import HolaError, HolaWarning
+    from hola._base.status import Status
+    from hola._base.types import Array, Arrays
     from hola._declaration.information import Information
     from hola._declaration.parameters import (
         between,
@@ -23,7 +33,7 @@ if TYPE_CHECKING:
         scan,
         simplex,
     )
-    from hola._errors import HolaError, HolaWarning
+    from hola._declaration.quadrature import integrate
     from hola._execution.options import options
     from hola._families.blocks import blocks
     from hola._families.censored import Censored
@@ -31,19 +41,9 @@ if TYPE_CHECKING:
     from hola._families.multivariate import LowRankNormal, MultivariateNormal
     from hola._families.positive import Beta, Exponential, Gamma, Weibull
     from hola._families.real_line import GEV, Normal, StudentT
-    from hola._model import Model
-    from hola._named_study import study
-    from hola._quadrature import integrate
-    from hola._results.band import Band
-    from hola._results.check import Check
-    from hola._results.fit import Fit
-    from hola._results.inference import Interval, Test
-    from hola._results.profile import Profile
-    from hola._results.surface import Surface
-    from hola._status import Status
+    from hola._study.named import study
     from hola._study.result import Study
     from hola._study.scenario import Replicates
-    from hola._types import Array, Arrays
 
 
 __all__ = [
@@ -104,7 +104,7 @@ _HOMES = {
         "_declaration.information": "Information",
         "_declaration.parameters": "between count covariance nonnegative ordered positive real "
         "scan simplex",
-        "_errors": "HolaError HolaWarning",
+        "_base.errors": "HolaError HolaWarning",
         "_execution.options": "options",
         "_families.censored": "Censored",
         "_families.counts": "BetaBinomial Binomial Categorical NegativeBinomial Poisson",
@@ -112,19 +112,19 @@ _HOMES = {
         "_families.multivariate": "LowRankNormal MultivariateNormal",
         "_families.positive": "Beta Exponential Gamma Weibull",
         "_families.real_line": "GEV Normal StudentT",
-        "_model": "Model",
-        "_named_study": "study",
-        "_quadrature": "integrate",
-        "_results.band": "Band",
-        "_results.check": "Check",
-        "_results.fit": "Fit",
-        "_results.inference": "Interval Test",
-        "_results.profile": "Profile",
-        "_results.surface": "Surface",
-        "_status": "Status",
+        "_api.model": "Model",
+        "_study.named": "study",
+        "_declaration.quadrature": "integrate",
+        "_api.band": "Band",
+        "_api.check": "Check",
+        "_api.fit": "Fit",
+        "_api.answers": "Interval Test",
+        "_api.profile": "Profile",
+        "_api.surface": "Surface",
+        "_base.status": "Status",
         "_study.result": "Study",
         "_study.scenario": "Replicates",
-        "_types": "Array Arrays",
+        "_base.types": "Array Arrays",
     }.items()
     for name in names.split()
 }

@@ -10,19 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._core import methods
-from hola._core.interest import Asked, coordinates, resolve
-from hola._core.problem import ROUND
-from hola._declaration import data as checks
-from hola._declaration.codes import with_codes
-from hola._declaration.likelihood import Likelihood
-from hola._declaration.source import hidden
-from hola._declaration.specification import Specification
-from hola._errors import HolaError, check_choice, check_count, check_level
-from hola._inference.given import ByName, Given, Weights
-from hola._settings import own_settings
-from hola._special import normal_quantile
-from hola._traced import (
+from hola._api.traced import (
     START,
     FitResult,
     IntervalResult,
@@ -35,7 +23,19 @@ from hola._traced import (
     test_of,
     tests_of,
 )
-from hola._types import Array, Arrays, Numbers
+from hola._base.errors import HolaError, check_choice, check_count, check_level
+from hola._base.settings import own_settings
+from hola._base.special import normal_quantile
+from hola._base.types import Array, Arrays, Numbers
+from hola._core.interest import Asked, coordinates, resolve
+from hola._core.problem import ROUND
+from hola._declaration import data as checks
+from hola._declaration.codes import with_codes
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.source import hidden
+from hola._declaration.specification import Specification
+from hola._inference.fixed_start_weights import ByName, Given, Weights
+from hola._statistics import methods
 
 __all__ = ["FitResult", "IntervalResult", "TestResult", "confint", "fit", "test"]
 

@@ -30,7 +30,6 @@ def with_random_intercept(response: Response) -> hola.Model:
         effects = hola.Normal(0.0, var=p["tau2"]).sample(first, (len(d["y"]), 1))
         return {"y": response(d["n"], predictor(p, d) + effects).sample(second)}
 
-    loglik.__module__ = response.__module__  # the model belongs to the file that asks for it
     return hola.Model(
         params={"beta": hola.real(lambda d: d["X"].shape[-1]), "tau2": hola.nonnegative()},
         loglik=loglik,

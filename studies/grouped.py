@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import hola
-from hola.meta._grouped.robust import cr2
+from hola.meta._grouped.cr2 import cr2
 from hola.meta._grouped.setup import containment
 from hola.models import linear_mixed, multilevel, multivariate, network
 from studies.kenward_roger import kenward_roger

@@ -14,7 +14,8 @@ import hola
 from hola.models import control_rate, meta_analysis, meta_regression
 
 META, REGRESSION, CONTROL = meta_analysis.model, meta_regression.model, control_rate.model
-PINNED = json.loads((Path(__file__).parent / "peers" / "pinned.json").read_text())
+ROOT = Path(__file__).parents[1]
+PINNED = json.loads((ROOT / "tests" / "peers" / "pinned.json").read_text())
 
 # Fits stop within 1e-9 standard errors, and r* divides by r; so two routes to one number agree
 # to about this, and anything worse is a fault.
@@ -35,7 +36,7 @@ def python(code, *arguments, timeout=300, cwd=None, **environment):
 def carefully(work):
     """`work()`, with every interval scanned and every constrained fit searched for."""
     with (
-        mock.patch("hola._core.direct.applies", lambda *_: np.zeros(1, bool)),
+        mock.patch("hola._intervals.direct.applies", lambda *_: np.zeros(1, bool)),
         mock.patch("hola._core.constrain._FEW_VALUES", np.inf),
     ):
         return work()
@@ -96,3 +97,10 @@ def linear_data(n=12, p=3, seed=0):
     rng = np.random.default_rng(seed)
     X = np.c_[np.ones(n), rng.normal(size=(n, p - 1))]
     return {"y": X @ np.linspace(1, 0.3, p) + rng.normal(size=n), "X": X}
+
+
+def counting(monkeypatch, module, name):
+    """The list of the calls that are made from now on."""
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a, **k: calls.append(a) or function(*a, **k))
+    return calls

@@ -10,29 +10,29 @@ from typing import NamedTuple
 import numpy as np
 
 from hola import models
+from hola._api.model import Model
+from hola._api.summary import summarised, summary_table
+from hola._base.display import Summary
+from hola._base.errors import HolaError, check_choice
+from hola._base.files import write_whole
 from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
 from hola._declaration import parameters
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import explained
-from hola._errors import HolaError, check_choice
-from hola._files import write_whole
 from hola._inference.labels import NamedColumns
-from hola._model import Model
-from hola._results.display import Summary
-from hola._results.summary import summarised, summary_table
-from hola.meta._columns import describe
-from hola.meta._control_rate import read_arms
-from hola.meta._inputs import prepare
-from hola.meta._measures import CELLS, COUNTS, PROPORTION, RATES, Layout
-from hola.meta._rows import read_roles, recognise, study_table
-from hola.meta._studies import Choices
-from hola.meta._tables import formula
-from hola.meta._tables.factors import as_binary, with_one_spelling
-from hola.meta._tables.notes import omissions, remarks
-from hola.meta._tables.reader import as_table
-from hola.meta._tables.table import Table, is_absent
-from hola.meta._tables.writer import as_csv, as_json
+from hola._tables import formula
+from hola._tables.factors import as_binary, with_one_spelling
+from hola._tables.notes import omissions, remarks
+from hola._tables.reader import as_table
+from hola._tables.table import Table, is_absent
+from hola._tables.writer import as_csv, as_json
+from hola.meta._analyses.control_rate import read_arms
+from hola.meta._reading.matcher import describe
+from hola.meta._reading.measures import CELLS, COUNTS, PROPORTION, RATES, Layout
+from hola.meta._reading.rows import read_roles, recognise, study_table
+from hola.meta._reading.studies import Choices
+from hola.meta._reading.with_design import prepare
 
 _COUNTED: dict[str, tuple[list[Layout], str]] = {  # the roles that each reads, and its sizes' entry
     "binomial_normal": ([COUNTS, CELLS], "n"),

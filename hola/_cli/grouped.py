@@ -2,7 +2,7 @@
 
 import argparse
 
-from hola._errors import HolaError
+from hola._base.errors import HolaError
 
 _FAMILIES = {
     "linear_mixed": "normal",

@@ -8,9 +8,9 @@ import shlex
 import sys
 from collections.abc import Sequence
 
+from hola._base.errors import HolaError, collect_warnings
 from hola._cli.arguments import parser
 from hola._cli.grouped import as_analysis
-from hola._errors import HolaError, collect_warnings
 
 
 def command() -> int:
@@ -25,8 +25,8 @@ def command() -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     options.call = shlex.join(["hola", *(sys.argv[1:] if arguments is None else arguments)])
+    from hola._base.display import printable
     from hola._execution.progress import doing  # these import JAX, which --help need not wait for
-    from hola._results.display import printable
 
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks τ must not lose the result

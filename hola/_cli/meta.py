@@ -8,14 +8,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from hola import datasets, meta
+from hola._base import figures
+from hola._base.errors import HolaError, check_choice
+from hola._base.files import write_whole
 from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
-from hola._errors import HolaError, check_choice
-from hola._files import write_whole
-from hola._results import figures
-from hola.meta._columns import ALIASES
-from hola.meta._tables.reader import as_table
-from hola.meta._tables.writer import as_csv, as_json
+from hola._tables.reader import as_table
+from hola._tables.writer import as_csv, as_json
+from hola.meta._reading.matcher import ALIASES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

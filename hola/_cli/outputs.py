@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hola._errors import HolaError
+from hola._base.errors import HolaError
 
 
 def check_outputs(options: argparse.Namespace) -> None:

@@ -10,15 +10,15 @@ import dataclasses
 
 import numpy as np
 
+from hola._base.special import magnitude
+from hola._base.status import Status, flag
+from hola._base.types import Arrays, Batch, Vector
 from hola._core.batch import choose, only
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
 from hola._search.newton import Optimum, climb, derivatives, no_optimum
-from hola._special import magnitude
-from hola._status import Status, flag
-from hola._types import Arrays, Batch, Vector
 
 _ROUNDING = 1e-12  # the share of the interest's variance that free coordinates may still have
 _PATIENCE = 50  # evaluations; needing more means that the likelihood has no maximum there

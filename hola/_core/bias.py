@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import SINGULAR, restricted, solve_definite
+from hola._base.status import Status, flag
+from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
-from hola._expectation import Expectation, expectation, expected_information
-from hola._linalg import SINGULAR, restricted, solve_definite
+from hola._expectation.forms import Expectation, expectation, expected_information
 from hola._search.barrier import barred, entered, followed, log_slacks, unbarred
 from hola._search.lagrangian import Goal
 from hola._search.newton import Optimum, against_bound, choose, no_optimum, within_bounds
-from hola._status import Status, flag
-from hola._types import Array, Arrays, Matrix, Scalar, Stream, Vector
 
 MAX_PARAMETERS = 200
 _MAX_EVALUATIONS = 300

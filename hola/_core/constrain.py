@@ -4,19 +4,21 @@ import dataclasses
 
 import numpy as np
 
-from hola._core.batch import invert, namespace, only, quadratic
+from hola._base.special import magnitude
+from hola._base.status import Status, flag, has
+from hola._base.types import Batch
+from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._core.matrices import invert, quadratic
 from hola._core.rescue import Way, better, from_the_constraint, highest, nearly_quadratic
 from hola._core.solve import Solver
 from hola._declaration.parameters import Range
 from hola._search.lagrangian import Constrained
 from hola._search.newton import Optimum
-from hola._special import magnitude
-from hola._status import Status, flag, has
-from hola._types import Batch
 
-ROOMY = 0.7  # standard errors from a bound, from which a constrained fit is taken to move smoothly
+# From this many standard errors off a bound, a constrained fit is taken to move smoothly.
+ROOMY = 0.7  # chosen with the guard's constants, by studies/calibration.py
 _FEW_VALUES = 1000  # in a data set. Up to here, trying every start costs less than deciding not to
 # A followed fit is trusted where W is within this factor of Wald's statistic, and the nuisance
 # parameters' curvature has changed by less than this share. See benchmarks/two_peaks.py.

@@ -6,17 +6,18 @@ from typing import Self
 
 import numpy as np
 
-from hola._core.batch import choose, each, invert, only, take
+from hola._base.errors import HolaError, check_choice
+from hola._base.special import magnitude
+from hola._base.status import FAILED, Status, has
+from hola._base.types import Arrays, Batch, Executor, Matrix, Scalar, Vector
+from hola._core.batch import choose, each, only, take
 from hola._core.bias import MAX_PARAMETERS
+from hola._core.matrices import invert
 from hola._core.moments import expected_information
 from hola._core.problem import Problem
 from hola._core.solve import ESTIMATORS, Solver
 from hola._declaration.likelihood import Likelihood
-from hola._errors import HolaError, check_choice
 from hola._search.newton import Optimum, derivatives
-from hola._special import magnitude
-from hola._status import FAILED, Status, has
-from hola._types import Arrays, Batch, Executor, Matrix, Scalar, Vector
 
 DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
 _ROUNDS_FOR_ERRORS = 20  # of draws, so that a standard error is good to 1%

@@ -15,12 +15,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from hola._base.types import Array, Arrays, Vector
 from hola._declaration.layout import Layout
 from hola._declaration.tracing import Traced
 from hola._search.barrier import barrier, held_too
 from hola._search.lagrangian import Constrained, Goal
 from hola._search.newton import Objective, derivatives
-from hola._types import Array, Arrays, Vector
 
 Inputs = tuple[Arrays, Vector, Goal, object]  # the data, fixed values, constraint and K's draws
 

@@ -8,14 +8,14 @@ from typing import Self, TypeAlias
 import jax
 import numpy as np
 
+from hola._base.errors import HolaError, quoted, unknown
+from hola._base.types import Array, Arrays, Batch, Numbers, Scalar, Vector
 from hola._core.problem import Problem
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Range, real
 from hola._declaration.regions import Covariance, Simplex
 from hola._declaration.tracing import Traced
-from hola._errors import HolaError, quoted, unknown
-from hola._types import Array, Arrays, Batch, Numbers, Scalar, Vector
 
 Asked: TypeAlias = str | Callable[[Arrays], Numbers] | Sequence[str]
 FIRST = np.zeros(1, np.int64)

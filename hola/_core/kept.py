@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._types import Arrays
+from hola._base.types import Arrays
 
 
 class Round(NamedTuple):
     """One round of draws, with a row for each of its blocks."""
 
     drawn: Arrays
-    scores: np.ndarray  # where they were drawn: see `_expectation.centred_scores`
+    scores: np.ndarray  # where they were drawn: see `centred_scores`
 
     @property
     def size(self) -> int:

@@ -18,22 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.effort import Effort
+from hola._base.streams import Purpose, as_key
+from hola._base.types import Arrays, Batch, Matrix, Scalar, Stream, Vector
 from hola._core.batch import only
 from hola._core.kept import Round
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
-from hola._effort import Effort
-from hola._expectation import (
-    BINS,
+from hola._expectation.covariances import (
     Cross,
     centred_scores,
     closed_cross,
     cross_of_scores,
-    jackknife,
     sampled_cross,
 )
-from hola._random import Purpose, as_key
-from hola._types import Arrays, Batch, Matrix, Scalar, Stream, Vector
+from hola._expectation.jackknife import BINS, jackknife
 
 Result = TypeVar("Result")
 

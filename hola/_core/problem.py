@@ -9,17 +9,17 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 from jax import lax
 
+from hola._base.effort import Effort
+from hola._base.errors import HolaError
+from hola._base.portable import Portable
+from hola._base.streams import Purpose, streams
+from hola._base.types import Arrays, Batch
 from hola._core.batch import namespace, shared_or
 from hola._core.kept import Kept
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.specification import Specification
-from hola._effort import Effort
-from hola._errors import HolaError
-from hola._expectation import BINS
-from hola._portable import Portable
-from hola._random import Purpose, streams
-from hola._types import Arrays, Batch
+from hola._expectation.jackknife import BINS
 
 Result = TypeVar("Result")
 

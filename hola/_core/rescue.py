@@ -6,20 +6,22 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from hola._core.batch import choose, invert, iterate, namespace, only, quadratic
+from hola._base.special import magnitude
+from hola._base.status import FAILED, Status, has
+from hola._base.types import Batch
+from hola._core.batch import choose, iterate, namespace, only
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._core.matrices import invert, quadratic
 from hola._core.solve import Solver
 from hola._search.lagrangian import Constrained
 from hola._search.newton import Optimum
-from hola._special import magnitude
-from hola._status import FAILED, Status, has
-from hola._types import Batch
 
-_PATH_STEPS = 14
+# The path and the scattered starts were tuned on benchmarks/separation.py.
+_PATH_STEPS = 14  # at most
 _FIRST_STRIDE = 0.25  # as a share of the way from the estimate to the hypothesis
-_SHORTEST_STRIDE = 0.01
-_MOST_ROUNDS = 12
+_SHORTEST_STRIDE = 0.01  # below which the path is given up
+_MOST_ROUNDS = 12  # of scattered starts
 _PARAMETERS_A_ROUND = 3  # there are more peaks in more dimensions
 # A criterion is too near a quadratic to have another peak where W is within this factor of Wald's
 # statistic, and the curvature has changed by less than this share. See benchmarks/separation.py.

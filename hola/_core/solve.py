@@ -6,6 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from hola._base.effort import Effort
+from hola._base.status import Status, has
+from hola._base.streams import Purpose
+from hola._base.types import Array, Arrays, Batch, Vector
 from hola._core import bias
 from hola._core.batch import choose, only, shared_or
 from hola._core.implicit import with_derivatives
@@ -13,15 +17,11 @@ from hola._core.interest import FIRST, Interest
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
-from hola._effort import Effort
-from hola._expectation import expectation
-from hola._random import Purpose
+from hola._expectation.forms import expectation
 from hola._search.first_order import LBFGS
 from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
 from hola._search.maximise import Penalties, Penalty, come_closer, criterion, maximise
 from hola._search.newton import Objective, Optimum, derivatives
-from hola._status import Status, has
-from hola._types import Array, Arrays, Batch, Vector
 
 ESTIMATORS = ("ml", "mean", "median")
 _SPARE_STARTS = 32
@@ -115,8 +115,7 @@ class Solver:
         """A solution, which under a trace now moves with the data and with what is held."""
         if not self.problem.traced:
             return found
-        whole = Constrained(found, found.theta, found.value, found.value)
-        return self._moving(whole, fixed, held_at, _NO_GOAL, None).optimum
+        return self._moving(Constrained.by_nothing(found), fixed, held_at, _NO_GOAL, None).optimum
 
     def differentiable_subject_to(
         self, found: Constrained, interest: Interest, value: Batch

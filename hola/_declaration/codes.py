@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from hola._base.errors import HolaError
+from hola._base.types import Array, Arrays
 from hola._declaration.source import hidden
 from hola._declaration.tracing import FloatIndexError
-from hola._errors import HolaError
-from hola._types import Array, Arrays
 
 Result = TypeVar("Result")
 

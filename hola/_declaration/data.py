@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.errors import HolaError, quoted, warn
+from hola._base.special import magnitude
+from hola._base.types import Array, Arrays
 from hola._declaration.layout import Layout
 from hola._declaration.parameters import Range
 from hola._declaration.tracing import FLOAT32_ADVICE, MASK
-from hola._errors import HolaError, quoted, warn
-from hola._special import magnitude
-from hola._types import Array, Arrays
 
 
 class DataFrame(Protocol):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.errors import unknown
+from hola._base.linalg import logdet_definite
+from hola._base.types import Array
 from hola._declaration.layout import Layout
-from hola._errors import unknown
-from hola._linalg import logdet_definite
-from hola._types import Array
 
 
 class Information:

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.errors import HolaError
+from hola._base.streams import STREAM, as_key
+from hola._base.types import Array, Arrays
 from hola._declaration.layout import Layout
 from hola._declaration.tracing import Static, Traced
-from hola._errors import HolaError
 from hola._families.base import Continuous, Family, as_written
 from hola._families.censored import Censored
 from hola._internals.programs import depends_on_input
-from hola._random import STREAM, as_key
-from hola._types import Array, Arrays
 
 
 class Distribution(Protocol):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.errors import HolaError, quoted, unknown
+from hola._base.special import magnitude
+from hola._base.types import Array, Arrays, Values
 from hola._declaration.parameters import Entries, Range, Scan, Shape
 from hola._declaration.regions import Region
-from hola._errors import HolaError, quoted, unknown
-from hola._special import magnitude
-from hola._types import Array, Arrays, Values
 
 FIXED = "__fixed__"  # before a name, it makes the data entry that holds a fixed value
 _TIGHT = 1e-5  # standard errors: a slack below this is 0, but for the search's barrier

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.errors import HolaError
+from hola._base.streams import STREAM
+from hola._base.types import Array, Arrays, Numbers, Simulator
 from hola._declaration.law import trace_law
 from hola._declaration.layout import FIXED
 from hola._declaration.source import Source
 from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
 from hola._declaration.tracing import MASK, WEIGHTS, Traced
-from hola._errors import HolaError
-from hola._random import STREAM
-from hola._types import Array, Arrays, Numbers, Simulator
 
 
 class Likelihood:

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from hola._base.errors import HolaError, quoted, unknown
+from hola._base.special import magnitude
+from hola._base.types import Array, Arrays, Numbers
 from hola._declaration.regions import Covariance, Ordered, Region, Simplex
-from hola._errors import HolaError, quoted, unknown
-from hola._special import magnitude
-from hola._types import Array, Arrays, Numbers
 
 Shape: TypeAlias = int | tuple[int, ...] | Callable[[Arrays], int | tuple[int, ...]]
 

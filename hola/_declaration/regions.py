@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._types import Array, Numbers
+from hola._base.types import Array, Numbers
 
 _LEAST_LEFT = 0.2  # of a pivot, after one step of a search
 _WELL_SHORT = 0.7  # of its linear prediction

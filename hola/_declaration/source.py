@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.errors import HolaError, quoted
+from hola._base.streams import as_key
+from hola._base.types import Array, Arrays, Numbers, Simulator
 from hola._declaration.information import Information
 from hola._declaration.law import Distribution
 from hola._declaration.layout import FIXED, Layout
@@ -15,9 +18,6 @@ from hola._declaration.parameters import Entries
 from hola._declaration.specification import Specification
 from hola._declaration.starts import Start, given_starts, scanned_coordinate
 from hola._declaration.tracing import MASK, WEIGHTS, Static
-from hola._errors import HolaError, quoted
-from hola._random import as_key
-from hola._types import Array, Arrays, Numbers, Simulator
 
 
 def hidden(name: str) -> bool:

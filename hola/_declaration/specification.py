@@ -4,9 +4,9 @@ import dataclasses
 import types
 from collections.abc import Callable, Mapping
 
+from hola._base.errors import HolaError, check_choice
+from hola._base.types import Array, Arrays, ModelFunction, Simulator
 from hola._declaration.parameters import Range
-from hola._errors import HolaError, check_choice
-from hola._types import Array, Arrays, ModelFunction, Simulator
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

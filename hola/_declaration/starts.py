@@ -6,9 +6,9 @@ from typing import TypeAlias, cast
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.types import Array, Arrays, Numbers, Values
 from hola._declaration.layout import Layout
 from hola._declaration.parameters import Scan
-from hola._types import Array, Arrays, Numbers, Values
 
 Start: TypeAlias = Mapping[str, Values]
 

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._errors import HolaError, warn
+from hola._base.errors import HolaError, warn
+from hola._base.portable import Portable
+from hola._base.settings import own_settings
+from hola._base.types import Array, Arrays
 from hola._internals import indices, products, programs
-from hola._portable import Portable
-from hola._settings import own_settings
-from hola._types import Array, Arrays
 
 MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
 WEIGHTS = "__weights__"  # and the one that says how often each was seen

@@ -8,8 +8,8 @@ from hola._declaration.specification import Specification
 def bundled_name(model: Specification) -> str | None:
     """The module that `model` comes from, if it is one of hola's own."""
     model = vars(model).get("_original", model)
-    home = getattr(model.distribution or model.loglik, "__module__", None) or ""
-    ours = (
-        home.startswith("hola.models.") and getattr(sys.modules.get(home), "model", None) is model
-    )
-    return home if ours else None
+    # A model that exists has been imported, so no module need be imported to look for it.
+    for name in getattr(sys.modules.get("hola.models"), "__all__", ()):
+        if getattr(sys.modules.get(f"hola.models.{name}"), "model", None) is model:
+            return f"hola.models.{name}"
+    return None

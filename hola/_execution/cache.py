@@ -10,9 +10,9 @@ from pathlib import Path
 
 import jax
 
+from hola._base.files import write_whole
 from hola._execution.options import current
 from hola._execution.packing import Packing
-from hola._files import write_whole
 from hola._internals import runtime
 
 _MAX_BYTES = 500 * 2**20

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._effort import Effort
+from hola._base.effort import Effort
+from hola._base.types import Array
 from hola._execution import memory
 from hola._execution.options import current
 from hola._execution.packing import Packing, pack_row
 from hola._internals import fusion, lapack, runtime
-from hola._types import Array
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
 _WIDE_VALUES = 2**22

@@ -14,9 +14,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from hola._base.effort import Effort
+from hola._base.settings import own_settings
+from hola._base.types import Array
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced, explained
-from hola._effort import Effort
 from hola._execution import cache, memory
 from hola._execution.compile import Plan, Program, plan
 from hola._execution.options import Options, current, options, thread_count
@@ -24,8 +26,6 @@ from hola._execution.packing import Packing
 from hola._execution.progress import doing
 from hola._execution.runner import Runner
 from hola._internals.fusion import is_fused
-from hola._settings import own_settings
-from hola._types import Array
 
 Result = TypeVar("Result")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from hola._errors import HolaError, check_count
+from hola._base.errors import HolaError, check_count
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._types import Array
+from hola._base.types import Array
 
 
 class Packing(NamedTuple):

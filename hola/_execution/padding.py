@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hola._base.types import Array, Arrays
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK
 from hola._execution.bundled import bundled_name
-from hola._types import Array, Arrays
 
 _SIZES = [2**k for k in range(4, 13)]
 # A simulator runs thousands of times for each statistic, so its idle units are felt.

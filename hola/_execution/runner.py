@@ -13,13 +13,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from hola._base.settings import own_settings
+from hola._base.types import Array
 from hola._execution import blas, memory
 from hola._execution.compile import Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
 from hola._execution.tasks import stop_if_abandoned
-from hola._settings import own_settings
-from hola._types import Array
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
 _WORTH_THREADS = 5e-3  # seconds

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
 
-from hola._errors import HolaError
-from hola._types import Executor as Executor
+from hola._base.errors import HolaError
+from hola._base.types import Executor
 
 _IN_FLIGHT = 256
 

@@ -8,8 +8,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from hola._errors import HolaError
-from hola._types import Array, Values
+from hola._base.errors import HolaError
+from hola._base.types import Array, Values
 
 LOG_2PI = math.log(2 * math.pi)
 

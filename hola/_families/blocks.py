@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hola._errors import HolaError
+from hola._base.errors import HolaError
 
 _FOLD_FROM = 2000  # padded entries; fewer cost little, and compile to one native function
 _ROW_COST = 4  # the work that a row takes, beside that of its entries, in entries

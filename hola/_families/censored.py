@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hola._errors import HolaError
+from hola._base.errors import HolaError
+from hola._base.types import Array, Values
 from hola._families.base import Continuous, Family, floats
-from hola._types import Array, Values
 
 
 class Censored(Family):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._errors import HolaError
+from hola._base.errors import HolaError
+from hola._base.types import Array, Values
 from hola._families import inversion
 from hola._families.base import Family, floats
 from hola._families.functions import (
@@ -16,7 +17,6 @@ from hola._families.functions import (
     log_rising,
     times_log,
 )
-from hola._types import Array, Values
 
 _LOG_STEP = 0.35
 _SCALES = np.exp(np.arange(-32, 3.7, _LOG_STEP))  # nodes for the negative binomial's K

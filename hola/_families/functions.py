@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._types import Array
+from hola._base.types import Array
 
 _SERIES = 0.05  # below this, a ratio that is 0/0 at 0 is a power series
 _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360

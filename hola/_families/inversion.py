@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._types import Array
+from hola._base.types import Array
 
 _LARGEST_MEAN = 300.0  # the work grows with the mean, and the chance of 0 must not underflow
 _NEGLIGIBLE = 1e-17  # a chance beside the total so far, where rounding keeps that short of 1

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._errors import HolaError
+from hola._base.errors import HolaError
+from hola._base.linalg import cholesky, invert_definite, invert_small, product, root_semidefinite
+from hola._base.types import Array, Values
 from hola._families.base import LOG_2PI, Family, floats
-from hola._linalg import cholesky, invert_definite, invert_small, product, root_semidefinite
-from hola._types import Array, Values
 
 
 def _presence(present: Values | None) -> Array | None:

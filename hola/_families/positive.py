@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.types import Array, Values
 from hola._families.base import Continuous, floats
 from hola._families.functions import (
     integrated_tails,
     log_complement,
     log_rising,
 )
-from hola._types import Array, Values
 
 
 class Exponential(Continuous):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.types import Array, Values
 from hola._families.base import LOG_2PI, Continuous, floats
 from hola._families.functions import (
     expm1_ratio,
@@ -15,7 +16,6 @@ from hola._families.functions import (
     log_complement,
     log_rising,
 )
-from hola._types import Array, Values
 
 # Nodes of a trapezoid rule that reaches far enough for the tails of Student's t.
 _GRID = np.arange(-56, 57) * 0.08

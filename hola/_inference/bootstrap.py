@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hola._base.effort import Effort
+from hola._base.status import Status, flag
+from hola._base.streams import Purpose
+from hola._base.types import Batch
 from hola._core.estimate import Estimate
-from hola._core.evaluation import Evaluation, Method, Statistic
-from hola._core.methods import joint_test
-from hola._core.ratio import RATIO, joint_ratio, ratio
-from hola._effort import Effort
 from hola._execution.progress import doing
 from hola._inference.draws import estimate_with_enough_draws
-from hola._inference.given import one_by_one
+from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
-from hola._random import Purpose
-from hola._status import Status, flag
-from hola._types import Batch
+from hola._statistics.evaluation import Evaluation, Method, Statistic
+from hola._statistics.methods import joint_test
+from hola._statistics.ratio import RATIO, joint_ratio, ratio
 
 REPLICATES = 1999
 _TIE = 1e-7  # r is known to about this; a tie counts in both tails

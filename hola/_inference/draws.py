@@ -6,13 +6,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from hola._base.status import FAILED, Status, flag, has
 from hola._core.batch import put, take
 from hola._core.estimate import Estimate, estimate, fitted
-from hola._core.evaluation import Evaluation
-from hola._core.interval import Ends
 from hola._core.problem import ROUND, Problem
 from hola._execution.progress import doing
-from hola._status import FAILED, Status, flag, has
+from hola._intervals.ends import Ends
+from hola._statistics.evaluation import Evaluation
 
 TARGET_ERROR = 0.01
 MAX_ROUNDS = 200

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.effort import Effort
+from hola._base.errors import HolaError, quoted
+from hola._base.types import Array, Arrays, Vector
 from hola._core.problem import Problem
 from hola._declaration.data import position
 from hola._declaration.likelihood import Likelihood
-from hola._effort import Effort
-from hola._errors import HolaError, quoted
 from hola._search.newton import derivatives
-from hola._types import Array, Arrays, Vector
 
 _DOUBLE_WHERE = (
     "This happens where a formula meets 0 or ∞, as in 0 ** p, log(0) or x / 0, even in a branch of "

@@ -7,12 +7,13 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from hola._core import moments, rstar
+from hola._base.effort import Effort
+from hola._base.types import Arrays
+from hola._core import moments
 from hola._core.problem import Problem
-from hola._effort import Effort
 from hola._execution import engine
-from hola._inference import diagnosis
-from hola._types import Arrays
+from hola._inference import model_checks
+from hola._statistics import rstar
 
 
 @contextlib.contextmanager
@@ -56,6 +57,6 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         np.repeat(x[:, None], 1 + moments.BINS, axis=1) for x in (matrix, vector, matrix, matrix)
     )
     moments.for_each_replicate(idle, rstar.adjustment, moments.Covariances(*stack), arguments)
-    if not diagnosis.trusted(problem):
-        diagnosis.identities_of_blocks(idle, drawn, vector)
+    if not model_checks.trusted(problem):
+        model_checks.identities_of_blocks(idle, drawn, vector)
     return tasks

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.streams import as_key
+from hola._base.types import Array, Arrays, Scalar, Stream, Vector
 from hola._declaration.likelihood import Likelihood, masked, weighted
 from hola._declaration.tracing import Traced
-from hola._expectation import over_outcomes
-from hola._random import as_key
-from hola._types import Array, Arrays, Scalar, Stream, Vector
+from hola._expectation.forms import over_outcomes
 
 
 def simulate(

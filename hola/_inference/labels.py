@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from hola._base.errors import HolaError, quoted, unknown
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
-from hola._errors import HolaError, quoted, unknown
 
 Labels: TypeAlias = Mapping[str, Sequence[str]] | None
 

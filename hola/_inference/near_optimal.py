@@ -20,23 +20,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.effort import Effort
+from hola._base.errors import HolaError
+from hola._base.special import normal_quantile
+from hola._base.status import Status, flag
+from hola._base.streams import Purpose, streams
+from hola._base.types import Array, Arrays, Batch, Scalar
 from hola._core.estimate import Estimate, estimate
-from hola._core.evaluation import Evaluation, Method, Statistic, evaluation
 from hola._core.interest import FIRST, Interest
 from hola._core.moments import expected_information
 from hola._core.problem import Problem
-from hola._core.ratio import RATIO
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import WEIGHTS
-from hola._effort import Effort
-from hola._errors import HolaError
 from hola._execution.progress import doing
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
-from hola._random import Purpose, streams
-from hola._special import normal_quantile
-from hola._status import Status, flag
-from hola._types import Array, Arrays, Batch, Scalar
+from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
+from hola._statistics.ratio import RATIO
 
 _SHIFTS = np.array([0, -2, 2, -3, 3, -5, 5, -10, 10])  # the hypothesis, then g, in standard errors
 _SHARES = np.repeat([0.25, 0.55, 0.15, 0.05], 2) / 2

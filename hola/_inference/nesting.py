@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hola._base.errors import HolaError, warn
+from hola._base.status import FAILED, has
 from hola._core.constrain import hold
 from hola._core.estimate import Estimate
-from hola._core.evaluation import Evaluation, Method, evaluation
 from hola._declaration.layout import FIXED
 from hola._declaration.tracing import WEIGHTS
-from hola._errors import HolaError, warn
 from hola._inference.bootstrap import with_tails
 from hola._inference.draws import estimate_with_enough_draws
-from hola._inference.given import one_by_one
+from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.posing import redrawn, unpadded
-from hola._status import FAILED, has
+from hola._statistics.evaluation import Evaluation, Method, evaluation
 
 _SAME = 1e-6  # maxima of one function, found twice
 _MOST_TRIES = 100

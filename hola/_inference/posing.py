@@ -5,6 +5,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
+from hola._base.effort import Effort
+from hola._base.errors import HolaError, check_count, check_seed, quoted
+from hola._base.types import Array, Arrays
 from hola._core.interest import FIRST
 from hola._core.problem import Problem
 from hola._declaration import data as checks
@@ -14,13 +17,10 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK, WEIGHTS
-from hola._effort import Effort
-from hola._errors import HolaError, check_count, check_seed, quoted
 from hola._execution import engine
 from hola._execution.padding import padded
-from hola._inference.given import Given
-from hola._inference.validity import few_outcomes, stray_indices
-from hola._types import Array, Arrays
+from hola._inference.data_checks import few_outcomes, stray_indices
+from hola._inference.fixed_start_weights import Given
 
 NOTHING = Given()
 

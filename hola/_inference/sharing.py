@@ -6,14 +6,15 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from hola._base.errors import HolaError
+from hola._base.portable import Portable
+from hola._base.types import Executor
 from hola._core.batch import concatenate
 from hola._core.estimate import Estimate
 from hola._core.problem import Problem
 from hola._core.solve import Solver
-from hola._errors import HolaError
-from hola._execution.workers import Executor, is_open, map_blocks
+from hola._execution.workers import is_open, map_blocks
 from hola._inference.draws import estimate_with_enough_draws
-from hola._portable import Portable
 
 Part = TypeVar("Part", Problem, Estimate)
 Result = TypeVar("Result")

@@ -1,5 +1,6 @@
 """Derivatives by the mode that suits a function, whichever mode its caller uses."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -9,10 +10,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
+from hola._base.types import Array
 from hola._internals.lapack import one_at_a_time
 from hola._internals.packed import packed
 from hola._internals.programs import looping
-from hola._types import Array
 
 Result = TypeVar("Result")
 
@@ -25,47 +26,62 @@ def by_forward_mode(function: Callable[..., Result], vectorise: bool) -> Callabl
     `vmap` runs it, and its Jacobian, in a loop.
     """
 
-    def whole(*arguments: object) -> Result:
-        leaves, tree = jax.tree.flatten(arguments)
-        flat = lambda *leaves: function(*jax.tree.unflatten(tree, leaves))
-        safe = one_at_a_time(flat)
-        side_by_side = packed(safe) if jax.device_count() == 1 else safe  # tiles cross devices
-        wrapped = jax.custom_jvp(side_by_side if vectorise else looping(safe))
+    def with_its_rule(*arguments: object) -> Result:
+        arrays, tree = jax.tree.flatten(arguments)
+        of_arrays = lambda *arrays: function(*jax.tree.unflatten(tree, arrays))
+        wrapped = jax.custom_jvp(_ready_for_vmap(of_arrays, vectorise))
+        wrapped.defjvp(functools.partial(_by_jacobian, of_arrays, vectorise), symbolic_zeros=True)
+        return wrapped(*arrays)
 
-        def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Result, Result]:
-            varied = _varied(tangents)
-            sizes = np.cumsum([primals[k].size for k in varied])
+    return with_its_rule
 
-            def along(direction: Array, *primals: Array) -> tuple[Result, list[Array]]:
-                def of_varied(*values: Array) -> tuple[list[Array], Result]:
-                    result = flat(
-                        *(
-                            dict(enumerate(primals)) | dict(zip(varied, values, strict=True))
-                        ).values()
-                    )
-                    return [x for x in jax.tree.leaves(result) if _real(x)], result
 
-                parts = zip(varied, jnp.split(direction, sizes[:-1]), strict=True)
-                changes = [part.reshape(primals[k].shape) for k, part in parts]
-                _, slopes, result = jax.jvp(
-                    of_varied, [primals[k] for k in varied], changes, has_aux=True
-                )
-                return result, slopes
+def _ready_for_vmap(function: Callable[..., Result], vectorise: bool) -> Callable[..., Result]:
+    safe = one_at_a_time(function)
+    if not vectorise:
+        return looping(safe)
+    return packed(safe) if jax.device_count() == 1 else safe  # packing moves rows between devices
 
-            mapped = jax.vmap(along, (0, *[None] * len(primals)), (None, -1))
-            result, jacobians = by_forward_mode(mapped, vectorise)(np.eye(sizes[-1]), *primals)
-            change, rows = jnp.concatenate([tangents[k].ravel() for k in varied]), iter(jacobians)
-            slope = lambda x: (
-                _defined(next(rows), x) @ change
-                if _real(x)
-                else np.zeros(x.shape, jax.dtypes.float0)
-            )
-            return result, jax.tree.map(slope, result)
 
-        wrapped.defjvp(rule, symbolic_zeros=True)
-        return wrapped(*leaves)
+def _by_jacobian(
+    function: Callable[..., Result],
+    vectorise: bool,
+    arrays: Sequence[Array],
+    tangents: Sequence[Array],
+) -> tuple[Result, Result]:
+    """The result, and its change: the Jacobian times the changes of all the numbers that vary."""
+    varied = _varied(tangents)
+    change = jnp.concatenate([tangents[k].ravel() for k in varied])
+    along = functools.partial(_along, function, varied)
+    along_each = jax.vmap(along, in_axes=(0, *[None] * len(arrays)), out_axes=(None, -1))
+    # The Jacobian is wrapped in turn, so that it has derivatives of its own.
+    result, jacobians = by_forward_mode(along_each, vectorise)(np.eye(len(change)), *arrays)
+    remaining = iter(jacobians)
 
-    return whole
+    def change_of(part: Array) -> Array:
+        if not _real(part):
+            return np.zeros(part.shape, jax.dtypes.float0)
+        # An infinite result does not move, and must not spoil the gradient of another.
+        return jnp.where(jnp.isinf(part)[..., None], 0.0, next(remaining)) @ change
+
+    return result, jax.tree.map(change_of, result)
+
+
+def _along(
+    function: Callable[..., Result], varied: list[int], direction: Array, *arrays: Array
+) -> tuple[Result, list[Array]]:
+    """The result, and the slopes of its real parts in one direction of the `varied` arguments."""
+
+    def of_the_varied(*values: Array) -> tuple[list[Array], Result]:
+        replaced = dict(zip(varied, values, strict=True))
+        result = function(*(replaced.get(k, array) for k, array in enumerate(arrays)))
+        return [part for part in jax.tree.leaves(result) if _real(part)], result
+
+    values = [arrays[k] for k in varied]
+    pieces = jnp.split(direction, np.cumsum([value.size for value in values])[:-1])
+    changes = [piece.reshape(value.shape) for piece, value in zip(pieces, values, strict=True)]
+    _, slopes, result = jax.jvp(of_the_varied, values, changes, has_aux=True)
+    return result, slopes
 
 
 def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
@@ -73,18 +89,18 @@ def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
 
     Forward mode would repeat all its work for each direction; this takes a product for each.
     """
-    closed = jax.make_jaxpr(scalar)()
-    plain = lambda *values: core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, values))()[0]
+    traced = jax.make_jaxpr(scalar)()
+    of_captured = lambda *values: core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, values))()[0]
 
-    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    def by_gradient(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         varied = _varied(tangents)
-        value, slopes = jax.value_and_grad(plain, varied)(*primals)
-        changes = (jnp.sum(s * tangents[k]) for k, s in zip(varied, slopes, strict=True))
-        return value, sum(changes, jnp.zeros_like(value))
+        result, slopes = jax.value_and_grad(of_captured, varied)(*values)
+        changes = (jnp.sum(slope * tangents[k]) for k, slope in zip(varied, slopes, strict=True))
+        return result, sum(changes, jnp.zeros_like(result))
 
-    wrapped = jax.custom_jvp(plain)
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped(*closed.consts)
+    wrapped = jax.custom_jvp(of_captured)
+    wrapped.defjvp(by_gradient, symbolic_zeros=True)
+    return wrapped(*traced.consts)
 
 
 def _varied(tangents: Sequence[Array]) -> list[int]:
@@ -93,8 +109,3 @@ def _varied(tangents: Sequence[Array]) -> list[int]:
 
 def _real(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
-
-
-def _defined(jacobian: Array, result: Array) -> Array:
-    """An infinite result does not move, and must not spoil the gradient of another."""
-    return jnp.where(jnp.isinf(result)[..., None], 0.0, jacobian)

@@ -19,8 +19,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
+from hola._base.types import Array
 from hola._internals.programs import Equation, Program, equations, replacing
-from hola._types import Array
 
 _FOREIGN = re.compile(
     r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft|conv\w*n)"

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from hola._base.types import Array
 from hola._internals.programs import Equation, Program
-from hola._types import Array
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # JAX's own routines scatter to running counts, and mean those that overshoot to be dropped.

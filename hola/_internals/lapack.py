@@ -14,8 +14,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from hola._base.types import Array
 from hola._internals.programs import Equation, Result, replacing
-from hola._types import Array
 
 _NOT_LAPACK = ("lu_pivots_to_permutation", "symmetric_product")
 # Each routine, with the number of axes in one item of its first argument.

@@ -13,8 +13,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from hola._base.types import Array
 from hola._internals.programs import Equation, Result, evaluate, replacing
-from hola._types import Array
 
 _TILES = 8  # into which a batch is cut
 _SMALLEST_TILE = 16  # below which gathering costs more than it saves

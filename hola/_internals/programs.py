@@ -9,7 +9,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.extend import core
 
-from hola._types import Array
+from hola._base.types import Array
 
 Result = TypeVar("Result")
 Program: TypeAlias = core.ClosedJaxpr

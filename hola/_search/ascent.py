@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._search import barrier
 from hola._search.newton import (
@@ -25,7 +26,6 @@ from hola._search.newton import (
     no_optimum,
     stepped,
 )
-from hola._types import Array, Scalar, Vector
 
 
 class _Ascent(NamedTuple):

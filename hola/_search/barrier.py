@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import SINGULAR, restricted, solve_definite
+from hola._base.status import Status, flag, has
+from hola._base.types import Matrix, Scalar, Vector
 from hola._declaration.layout import Layout
-from hola._linalg import SINGULAR, restricted, solve_definite
 from hola._search.newton import Objective, Optimum, derivatives, no_optimum
-from hola._status import Status, flag, has
-from hola._types import Matrix, Scalar, Vector
 
 _WEIGHTS = np.array([1e-2, 2e-4, 2e-6, 1e-8])
 _SLIGHT = 0.05  # the barrier's share of the curvature, below which the last weight comes next

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.types import Array
 from hola._declaration.layout import Layout
-from hola._types import Array
 
 LBFGS = "lbfgs"
 _MAX_STEPS = 2000

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import restricted, solve_definite
+from hola._base.status import Status, has
+from hola._base.types import Array, Arrays, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
-from hola._linalg import restricted, solve_definite
 from hola._search.barrier import barrier, unbarred
 from hola._search.elimination import MET, on_the_constraint
 from hola._search.maximise import Penalties, Penalty, candidates, criterion
 from hola._search.newton import CONVERGED, Optimum, best_of, climb, derivatives, no_optimum
-from hola._status import Status, has
-from hola._types import Array, Arrays, Scalar, Vector
 
 _MOST_STEPS = 40
 _STIFFENING = 10.0  # the first weight of the squared gap, and the factor by which it grows
@@ -41,6 +41,12 @@ class Constrained(NamedTuple):
     normal: Vector  # the function's gradient
     multiplier: Scalar  # the slope of the profile
     reached: Scalar  # the function's value
+
+    @classmethod
+    def by_nothing(cls, optimum: Optimum) -> "Constrained":
+        """Any maximum is also one subject to 0 = 0, a constraint with no gradient and no pull."""
+        zero = jnp.zeros_like(optimum.value)
+        return cls(optimum, jnp.zeros_like(optimum.theta), multiplier=zero, reached=zero)
 
 
 class _Multiplier(NamedTuple):

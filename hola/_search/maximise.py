@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import restricted, solve_definite
+from hola._base.status import Status, flag
+from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
-from hola._expectation import expectation, expected_information
-from hola._linalg import restricted, solve_definite
+from hola._expectation.forms import expectation, expected_information
 from hola._search.ascent import ascend
 from hola._search.barrier import unbarred
 from hola._search.first_order import LBFGS, approach
@@ -23,8 +25,6 @@ from hola._search.newton import (
     derivatives,
 )
 from hola._search.survey import survey
-from hola._status import Status, flag
-from hola._types import Array, Arrays, Matrix, Scalar, Stream, Vector
 
 Penalties: TypeAlias = tuple[Traced, ...]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import SINGULAR, restricted, solve_definite
+from hola._base.status import Status, flag, has
+from hola._base.types import Array, Matrix, Scalar, Vector
 from hola._declaration.layout import Layout
-from hola._linalg import SINGULAR, restricted, solve_definite
-from hola._status import Status, flag, has
-from hola._types import Array, Matrix, Scalar, Vector
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._linalg import SINGULAR, restricted, solve_definite
+from hola._base.linalg import SINGULAR, restricted, solve_definite
+from hola._base.types import Array
 from hola._search.newton import Objective, choose
-from hola._types import Array
 
 _SETTLED = 0.1  # the other parameters' Newton decrement, below which its step is trusted
 _TRIES = 8

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from hola._results.figures import COLOURS, GREY, STYLES, axes, literal
+from hola._base.figures import COLOURS, GREY, STYLES, axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hola._errors import HolaError, check_choice, warn
-from hola._results.display import Shown, Summary, frozen, number
-from hola._status import UNSOUND, Status, count_flags, has
+from hola._base.display import Shown, Summary, frozen, number
+from hola._base.errors import HolaError, check_choice, warn
+from hola._base.status import UNSOUND, Status, count_flags, has
+from hola._base.types import Array
 from hola._study.plot import Record, plot_study
 from hola._study.scenario import Outcome, Scenario
-from hola._types import Array
 
 _FAULTS = UNSOUND & ~Status.ERRATIC  # spikes are part of the size that a study measures
 

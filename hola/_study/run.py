@@ -7,22 +7,22 @@ from typing import TypeVar
 
 import numpy as np
 
+from hola._base.errors import HolaError, check_choice, check_count, check_level
+from hola._base.types import Executor, Numbers, Simulator
 from hola._core.batch import concatenate
 from hola._core.interest import Asked, resolve
-from hola._core.methods import ALTERNATIVES
 from hola._core.problem import Problem
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
-from hola._errors import HolaError, check_choice, check_count, check_level
 from hola._execution.options import options
 from hola._execution.progress import DELAY, wanted
-from hola._execution.workers import Executor, map_blocks
+from hola._execution.workers import map_blocks
 from hola._inference.bootstrap import REPLICATES
 from hola._inference.labels import label_coordinates
 from hola._inference.posing import pose
+from hola._statistics.methods import ALTERNATIVES
 from hola._study.result import Study, summarise
 from hola._study.scenario import ESTIMATORS, TESTS, Estimator, Outcome, Scenario, Test
-from hola._types import Numbers, Simulator
 
 Given = TypeVar("Given")
 Outcomes = dict[tuple[str, str], Outcome]

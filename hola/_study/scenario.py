@@ -7,19 +7,19 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from hola._api.fit import Fit
+from hola._base.errors import collect_warnings
+from hola._base.portable import Portable
+from hola._base.status import Status
+from hola._base.streams import Purpose, streams
+from hola._base.types import Array
 from hola._core.interest import Interest
 from hola._core.problem import Problem
 from hola._declaration.tracing import Traced
-from hola._errors import collect_warnings
 from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
-from hola._inference.testing import METHODS
-from hola._portable import Portable
-from hola._random import Purpose, streams
-from hola._results.fit import Fit
-from hola._status import Status
-from hola._types import Array
+from hola._inference.questions import METHODS
 
 # Each stands for an estimator, a test and a boundary rule.
 TESTS: dict[str, tuple[str, str | None, str]] = {

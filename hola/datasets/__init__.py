@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hola.toolkit import check_choice
+from hola._base.errors import check_choice
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ Other studies are left as they are. This is metafor's default.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hola.toolkit import check_level
+from hola._base.errors import check_level
 
 Effects = tuple[np.ndarray, np.ndarray]
 

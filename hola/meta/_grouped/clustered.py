@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hola import Arrays, HolaError, blocks
-from hola.meta._comparison import REPLICATES, Methods, Question
-from hola.meta._forest import forest
-from hola.meta._forest_lines import Line, pooled_line, study_lines
+from hola._base.errors import check_choice, quoted
+from hola._tables.formula import Design, variables
+from hola._tables.reader import Source
+from hola.meta._grouped.cr2 import Cluster, condensed
 from hola.meta._grouped.result import Grouped
-from hola.meta._grouped.robust import Cluster, condensed
-from hola.meta._grouped.sampling import sampling_covariances
+from hola.meta._grouped.sampling_covariances import sampling_covariances
 from hola.meta._grouped.setup import (
     Component,
     Setup,
@@ -22,15 +22,16 @@ from hola.meta._grouped.setup import (
     covariance_components,
     parameter,
 )
-from hola.meta._inputs import Column, named_table, prepare
-from hola.meta._report import data_as_read, python_call
-from hola.meta._rows import Subset
-from hola.meta._studies import Choices, Studies
-from hola.meta._tables.formula import Design, variables
-from hola.meta._tables.reader import Source
+from hola.meta._methods.answers import REPLICATES, Methods, Question
+from hola.meta._output.call import recording_its_call
+from hola.meta._output.forest_drawing import forest
+from hola.meta._output.forest_lines import Line, pooled_line, study_lines
+from hola.meta._output.report import data_as_read
+from hola.meta._reading.rows import Subset
+from hola.meta._reading.studies import Choices, Studies
+from hola.meta._reading.with_design import Column, named_table, prepare
 from hola.models import multilevel as three_levels
 from hola.models import multivariate as outcomes_model
-from hola.toolkit import check_choice, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,6 +68,7 @@ class Clustered(Grouped):
         return forest(lines, self.studies, np.nan if one_arm else 0.0, level, ax)
 
 
+@recording_its_call
 def clustered(
     data: Source,
     formula: str | None = None,
@@ -107,7 +109,6 @@ def clustered(
     >>> round(result.components["variance within clusters"].reml, 3)
     0.675
     """
-    call = python_call(clustered, {k: v for k, v in locals().items() if k != "columns"} | columns)
     check_choice("structure", structure, STRUCTURES)
     if rho is not None and not (
         isinstance(rho, int | float) and (-1 if outcome else -1e-300) < rho < 1
@@ -134,7 +135,7 @@ def clustered(
     question = Question(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
-    return Clustered.of(setup, question, methods, call, studies=studies, headings=headings)
+    return Clustered.of(setup, question, methods, studies=studies, headings=headings)
 
 
 def _shared(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hola import Fit, Status
-from hola.meta._comparison import Methods, Question, Row, chosen, likelihood_row, symmetric_row
-from hola.meta._grouped.robust import cr2
+from hola._base.display import number
+from hola.meta._grouped.cr2 import cr2
 from hola.meta._grouped.setup import Component, Setup
-from hola.toolkit import number
+from hola.meta._methods.answers import Methods, Question, Row, chosen, likelihood_row, symmetric_row
 
 METHODS = {
     "reml": "REML",

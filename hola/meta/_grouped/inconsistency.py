@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola import Status
-from hola.meta._grouped.trials import Trial
+from hola.meta._reading.networks.trials import Trial
 from hola.models.network import model
 
 TESTS = {

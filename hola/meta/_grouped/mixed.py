@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hola import HolaError, blocks
-from hola.meta._comparison import REPLICATES, Methods, Question
-from hola.meta._grouped import plots
+from hola._base.errors import check_choice
+from hola._regression.mixed_data import centred, complete_rows, response_entries, with_groups
+from hola._regression.mixed_formula import parsed
+from hola._tables import formula as formulas
+from hola._tables.factors import filled_down
+from hola._tables.reader import Source, as_table
 from hola.meta._grouped.result import Grouped
 from hola.meta._grouped.setup import (
     Setup,
@@ -19,16 +22,12 @@ from hola.meta._grouped.setup import (
     covariance_components,
     parameter,
 )
-from hola.meta._report import data_as_read, python_call
-from hola.meta._rows import Subset
-from hola.meta._tables import formula as formulas
-from hola.meta._tables.factors import as_binary, filled_down, with_one_spelling
-from hola.meta._tables.formula import Design
-from hola.meta._tables.numbers import is_missing
-from hola.meta._tables.reader import Source, as_table
-from hola.meta._tables.table import Table, is_absent
+from hola.meta._methods.answers import REPLICATES, Methods, Question
+from hola.meta._output import grouped_plots
+from hola.meta._output.call import recording_its_call
+from hola.meta._output.report import data_as_read
+from hola.meta._reading.rows import Subset
 from hola.models import linear_mixed, logistic_mixed, poisson_mixed
-from hola.toolkit import check_choice, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,17 +36,6 @@ FAMILIES = {"normal": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
 _SCALES = {"normal": "response", "binomial": "log odds", "poisson": "log rate"}
 _REML = "and by REML (Laird and Ware, 1982)"
 _QUADRATURE = "with adaptive quadrature (Liu and Pierce, 1994)"
-_FAR = 20  # standard deviations from 0, of a covariate with a random slope
-_INSIDE = r"(?:[^()|]|\((?:[^()|]|\([^()|]*\))*\))*"
-_RANDOM = re.compile(rf"\+?\s*\(({_INSIDE})(\|\|?)({_INSIDE})\)")
-
-
-class Parts(NamedTuple):
-    responses: list[str]  # one; or for cbind, the successes and the failures
-    fixed: str | None
-    random: list[str | None]
-    uncorrelated: bool
-    factors: list[str]  # a group is one combination of their levels
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -59,13 +47,14 @@ class Mixed(Grouped):
     def _plots(self) -> dict[str, tuple[str, Callable[["Axes | None"], "Axes"]]]:
         what = self.setup.terms.index(self.term), (self.term, self.setup.columns["response"])
         draw = functools.partial(
-            plots.groups, self.setup.data, self.fit.params["beta"], self.family, *what
+            grouped_plots.groups, self.setup.data, self.fit.params["beta"], self.family, *what
         )
         return {
             "groups": ("Each group's data, and the fit for a typical group.", draw)
         } | super()._plots()
 
 
+@recording_its_call
 def mixed(
     data: Source,
     formula: str,
@@ -96,15 +85,14 @@ def mixed(
     >>> round(result.components["residual variance"].reml, 3)
     0.875
     """
-    call = python_call(mixed, locals())
     check_choice("family", family, FAMILIES)
-    parts = _parts(formula)
+    parts = parsed(formula)
     if family == "normal" and (n or len(parts.responses) > 1):
         raise HolaError("Totals and cbind() are for counts, and this is a linear model.")
     table = as_table(data)
     table = filled_down(table, [table.named(name) for name in parts.factors])
-    table, columns = _complete(formulas.subset(table, subset), parts, n, family)
-    table, group = _with_groups(table, [table.named(name) for name in parts.factors])
+    table, columns = complete_rows(formulas.subset(table, subset), parts, n, family)
+    table, group = with_groups(table, [table.named(name) for name in parts.factors])
     design = formulas.design(parts.fixed, table)
     random = [formulas.design(text, table) for text in parts.random]
     effects = [label for part in random for label in part.labels]
@@ -114,11 +102,11 @@ def mixed(
         )
     if family != "normal" and effects != ["Intercept"]:
         raise HolaError(f"A {family} model takes a random intercept alone: (1 | {group}).")
-    long = _response(table, parts, n, family, design) | {"X": design.X}
+    long = response_entries(table, parts, n, family, design) | {"X": design.X}
     diagonal, names = parts.uncorrelated or len(random) > 1 or len(effects) == 1, effects
     if family == "normal":
         Z = np.hstack([part.X for part in random])
-        long["Z"], names = (Z, effects) if diagonal else _centred(Z, effects)
+        long["Z"], names = (Z, effects) if diagonal else centred(Z, effects)
         formulas.check_rank(long["Z"], effects)
     entries = blocks(table.texts(group), long)
     groups, largest = entries["y"].shape
@@ -165,114 +153,4 @@ def mixed(
     question = Question(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
-    return Mixed.of(setup, question, methods, call, family=family)
-
-
-def _centred(Z: np.ndarray, effects: list[str]) -> tuple[np.ndarray, list[str]]:
-    """The loadings and their names, with the random intercept moved to where the data are.
-
-    With an unstructured covariance that is the same model. At the year 0, an intercept's
-    correlation with its slope would differ from −1 by little more than rounding error.
-    """
-    mean, sd = Z.mean(axis=0), Z.std(axis=0)
-    far = np.flatnonzero((np.abs(mean) > _FAR * sd) & (sd > 0))
-    if "Intercept" not in effects or not len(far):
-        return Z, effects
-    origin = np.zeros(len(effects))
-    origin[far] = [np.round(mean[k], -int(np.floor(np.log10(sd[k])))) for k in far]
-    at = ", ".join(f"{effects[k]} = {origin[k]:.12g}" for k in far)
-    return Z - origin, [f"Intercept (at {at})" if x == "Intercept" else x for x in effects]
-
-
-def _parts(formula: str) -> Parts:
-    example = 'as in "y ~ x + (1 | group)"'
-    left, tilde, right = str(formula).partition("~")
-    if not (found := _RANDOM.findall(right)) or not (tilde and left.strip()):
-        raise HolaError(f"A mixed model's formula needs a response and a random term, {example}.")
-    fixed = _RANDOM.sub("", right).strip().removeprefix("+").strip()
-    if "|" in fixed:
-        raise HolaError(f"A random term must be in brackets, {example}.")
-    groups = list(dict.fromkeys(group.strip() for _, _, group in found))
-    factors = [
-        [x.strip().strip("`") for x in re.findall(r"`[^`]*`|[^:\s][^:]*", g)] for g in groups
-    ]
-    if not all(factors):
-        raise HolaError(f"A random term needs a grouping factor, {example}.")
-    if len(groups) > 1 or re.search("[/*+]", re.sub("`[^`]*`", "", groups[0])):
-        raise _more_than_one_factor(groups)
-    counts = re.fullmatch(r"\s*cbind\(([^,]+),(.+)\)\s*", left)
-    return Parts(
-        [x.strip() for x in (counts.groups() if counts else [left])],
-        formulas.sides(fixed or "1")[1],
-        [formulas.sides(text.strip() or "1")[1] for text, _, _ in found],
-        any(bar == "||" for _, bar, _ in found),
-        factors[0],
-    )
-
-
-def _more_than_one_factor(groups: list[str]) -> HolaError:
-    names = [name.strip() for group in groups for name in re.findall(r"`[^`]*`|[^:/*+]+", group)]
-    outer, inner = names[0], names[-1]
-    return HolaError(
-        f"hola fits one grouping factor, and {quoted(groups)} names more: crossed and nested "
-        "factors are not supported. One with few levels can be a fixed effect. If each "
-        f"{outer} has its own {inner}s, write C({outer}) + (1 | {outer}:{inner}); if they are the "
-        f"same ones in each, write C({outer}) + (1 | {inner})."
-    )
-
-
-def _with_groups(table: Table, factors: list[str]) -> tuple[Table, str]:
-    """The table with one column that names each row's group, and that column."""
-    if len(factors) == 1:
-        return table, factors[0]
-    escaped = ([x.replace(":", "::") for x in table.texts(name)] for name in factors)
-    name = ":".join(factors)
-    return table.with_column(name, [" : ".join(row) for row in zip(*escaped, strict=True)]), name
-
-
-def _complete(table: Table, parts: Parts, n: str | None, family: str) -> tuple[Table, list[str]]:
-    """The rows that have every variable, and those variables, with the response first."""
-    texts = [*map(functools.partial(_as_code, table), parts.responses), parts.fixed, *parts.random]
-    if not formulas.variables(texts[0], table):
-        table.named(parts.responses[0])
-    used = [column for text in texts for column in formulas.variables(text, table).values()]
-    used = list(dict.fromkeys([*used, *(table.named(x) for x in (*parts.factors, n) if x)]))
-    table = with_one_spelling(table, used)
-    table = as_binary(table, used[0]) if family == "binomial" else table
-    lacks = lambda name: is_missing if table.is_numeric(name) else is_absent
-    missing = {name: np.array([*map(lacks(name), table.columns[name])]) for name in used}
-    return table.without_missing(missing)[0], used
-
-
-def _as_code(table: Table, response: str) -> str:
-    return f"`{response}`" if response in table.columns else response
-
-
-def _numbers(table: Table, response: str) -> np.ndarray:
-    if name := (response in table.columns and response) or (
-        response.isidentifier() and table.find(response)
-    ):
-        return table.numbers(name)
-    return formulas.design(formulas.sides(f"0 + I({response})")[1], table).X[:, 0]
-
-
-def _response(
-    table: Table, parts: Parts, n: str | None, family: str, design: Design
-) -> dict[str, np.ndarray]:
-    y, *failures = (_numbers(table, text) for text in parts.responses)
-    if family == "normal":
-        return {"y": y - design.offset}
-    if failures and (n or family != "binomial"):
-        raise HolaError("cbind() gives a binomial model its totals, and goes with no other n.")
-    sizes = y + failures[0] if failures else table.numbers(table.named(n)) if n else np.ones(len(y))
-    name = next(iter(formulas.variables(_as_code(table, parts.responses[0]), table).values()))
-    table.require((y >= 0) & (y % 1 == 0), name, "a count must be a whole number, 0 or more")
-    if family == "binomial":
-        rule = "a count cannot exceed its total, which is a whole number (1 unless given)"
-        table.require((y <= sizes) & (sizes % 1 == 0), name, rule)
-    elif n:
-        table.require(sizes > 0, table.named(n), "an exposure must be positive")
-    if not y.any() or (family == "binomial" and np.all(y == sizes)):
-        same = "its total" if y.any() else "0"
-        raise HolaError(f"Every count in {name!r} is {same}, so no effect can be estimated.")
-    return {"y": y, "n": sizes, "offset": design.offset}
+    return Mixed.of(setup, question, methods, family=family)

@@ -10,39 +10,33 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hola import HolaError, blocks
-from hola.meta._comparison import (
+from hola._base.display import Summary, number, probability
+from hola._base.errors import collect_warnings, quoted, unknown
+from hola._base.status import warn_if_unsound
+from hola._tables.reader import Source, as_table
+from hola._tables.table import key
+from hola._tables.writer import Record
+from hola.meta._analyses.comparison import natural_text
+from hola.meta._grouped.inconsistency import TESTS, Inconsistency, inconsistency
+from hola.meta._grouped.result import Grouped
+from hola.meta._grouped.setup import Setup, parameter
+from hola.meta._methods.answers import (
     REPLICATES,
     Methods,
     Question,
     Row,
     likelihood_row,
-    natural_text,
     symmetric_row,
 )
-from hola.meta._grouped import plots
-from hola.meta._grouped.arms import read_trials
-from hola.meta._grouped.inconsistency import TESTS, Inconsistency, inconsistency
-from hola.meta._grouped.result import Grouped
-from hola.meta._grouped.setup import Setup, parameter
-from hola.meta._grouped.trials import Trial, Trials, study_columns
-from hola.meta._headline import p_text
-from hola.meta._measures import MEASURES
-from hola.meta._report import python_call
-from hola.meta._rows import Subset, study_table
-from hola.meta._studies import Choices
-from hola.meta._tables.reader import Source, as_table
-from hola.meta._tables.table import key
-from hola.meta._tables.writer import Record
+from hola.meta._output import grouped_plots
+from hola.meta._output.call import recording_its_call
+from hola.meta._output.headline import p_text
+from hola.meta._reading.measures import MEASURES
+from hola.meta._reading.networks.by_arm import read_trials
+from hola.meta._reading.networks.trials import Trial, Trials, study_columns
+from hola.meta._reading.rows import Subset, study_table
+from hola.meta._reading.studies import Choices
 from hola.models.network import model
-from hola.toolkit import (
-    Summary,
-    collect_warnings,
-    number,
-    probability,
-    quoted,
-    unknown,
-    warn_if_unsound,
-)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,11 +85,11 @@ class Network(Grouped):
         return {
             "network": (
                 "The network. Each line is marked with its number of trials.",
-                functools.partial(plots.network, self.treatments, designs),
+                functools.partial(grouped_plots.network, self.treatments, designs),
             ),
             "forest": (
                 f"Each treatment's {scale}.",
-                functools.partial(plots.coefficients, self.terms, scale, setup.shown_as),
+                functools.partial(grouped_plots.coefficients, self.terms, scale, setup.shown_as),
             ),
         } | super()._plots()
 
@@ -163,6 +157,7 @@ class Network(Grouped):
         return [*super()._tables(), *league, *[agreement] * bool(tests)]
 
 
+@recording_its_call
 def network(
     data: Source,
     *,
@@ -194,7 +189,6 @@ def network(
     >>> round(result.terms["C"].estimate, 3)
     3.0
     """
-    call = python_call(network, {k: v for k, v in locals().items() if k != "columns"} | columns)
     table = as_table(data)
     table = study_table(table, subset, [names[0] for names in study_columns(table, columns)])
     read = read_trials(table, columns, Choices(measure, se_scale, all_rows))
@@ -204,7 +198,7 @@ def network(
         raise HolaError(f"{tested!r} is the reference: test another treatment against it.")
     question = Question(tested, null, alternative, level, seed, replicates)
     setup = network_setup(read, treatments)
-    result = Network.of(setup, question, methods, call, treatments=treatments, trials=read.trials)
+    result = Network.of(setup, question, methods, treatments=treatments, trials=read.trials)
     higher = "rstar" in result.methods
     method = "rstar" if higher and len(treatments) <= _MOST_BY_RSTAR else "reml"
     with collect_warnings():

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from hola import Fit, Status
-from hola.meta._columns import describe
-from hola.meta._comparison import (
+from hola._base.display import Summary, number, percent, probability
+from hola._base.errors import check_choice
+from hola._base.status import warn_if_unsound
+from hola._execution.tasks import together
+from hola._tables.notes import omissions, remarks
+from hola._tables.writer import Record
+from hola.meta._analyses.comparison import (
     Comparison,
-    Methods,
-    Question,
-    Row,
     natural_text,
     recommend,
     row_notes,
@@ -21,21 +23,12 @@ from hola.meta._comparison import (
 )
 from hola.meta._grouped.fitting import METHODS, Fitter, Variance, chosen_methods
 from hola.meta._grouped.setup import Setup
-from hola.meta._headline import p_text
-from hola.meta._measures import back
-from hola.meta._references import cited
-from hola.meta._report import Report
-from hola.meta._tables.notes import omissions, remarks
-from hola.meta._tables.writer import Record
-from hola.toolkit import (
-    Summary,
-    check_choice,
-    number,
-    percent,
-    probability,
-    together,
-    warn_if_unsound,
-)
+from hola.meta._methods.answers import Methods, Question, Row
+from hola.meta._output.headline import p_text
+from hola.meta._output.references import cited
+from hola.meta._output.report import Report
+from hola.meta._reading.matcher import describe
+from hola.meta._reading.measures import back
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,9 +54,7 @@ class Grouped(Comparison):
     reml: Fit | None
 
     @classmethod
-    def of(
-        cls, setup: Setup, question: Question, methods: Methods, call: str, **more: object
-    ) -> Self:
+    def of(cls, setup: Setup, question: Question, methods: Methods, **more: object) -> Self:
         fitter, keys = Fitter(setup, question), chosen_methods(setup, methods)
         tested, estimators = setup.terms.index(question.term), ["ml", "mean"][: 1 + bool(setup.df)]
         fits = together([functools.partial(fitter.fit, name) for name in estimators])
@@ -87,7 +78,7 @@ class Grouped(Comparison):
         ]
         result = cls(
             question, rows, METHODS, recommend(rows), tuple(notes), setup.rows, setup, terms,
-            components, fits[0], fits[1] if setup.df else None, call=call, **more,
+            components, fits[0], fits[1] if setup.df else None, **more,
         )  # fmt: skip
         warn_of_unsound(result)
         for name, row in terms.items():

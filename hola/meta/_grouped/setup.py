@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hola import Array, Arrays, HolaError, Model
-from hola.meta._grouped.robust import Cluster
-from hola.meta._tables.formula import check_rank
-from hola.toolkit import Portable, Summary
+from hola._base.display import Summary
+from hola._base.portable import Portable
+from hola._tables.formula import check_rank
+from hola.meta._grouped.cr2 import Cluster
 
 
 class Component(NamedTuple):

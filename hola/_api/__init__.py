@@ -1,0 +1,1 @@
+"""What users hold: models, fits, tests, intervals and profiles, with their tables and plots."""

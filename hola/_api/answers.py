@@ -1,0 +1,180 @@
+"""Tests and intervals, of one data set or of a batch."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hola._base.display import Shown, Summary, first_rows, number, percent, probability, status_note
+from hola._base.errors import HolaError
+from hola._base.status import Status
+from hola._base.types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHOD_NAMES = {
+    "wald": "Wald",
+    "score": "score",
+    "r": "r",
+    "rstar": "r*",
+    "rstar_unguarded": "unguarded r*",
+    "tem": "tangent r*",
+    "near_optimal": "nearly optimal",
+    "bartlett": "Bartlett",
+    "bootstrap": "bootstrap",
+}
+
+
+def method_name(method: str, estimator: str) -> str:
+    if estimator == "ml":
+        return METHOD_NAMES[method]
+    return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {METHOD_NAMES[method]}"
+
+
+def pieces_text(pieces: list[tuple[float, float]]) -> str:
+    return " and ".join(f"{number(low)} to {number(high)}" for low, high in pieces)
+
+
+class Frozen(Shown):
+    """Arrays stay read-only through pickling."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        vars(self).update(state)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Test(Frozen):
+    """A test. For a batch, the numbers and the status are arrays.
+
+    Attributes:
+        statistic: signed, positive when the estimate is above the value; for a joint test, χ² on
+            `df` degrees of freedom. A bootstrap test shows the statistic that it calibrates.
+        mc_error: the Monte Carlo error of the statistic, or for a bootstrap of the p-value.
+        failed: how many bootstrap replicates, of `replicates`, failed and were left out.
+        nuisance_adjustment, information_adjustment: the two parts of r* − r (Pierce and Peters,
+            1992), before any guard. NaN for other methods.
+        better_start: with the status `LOCAL_MAXIMUM`, the parameters at the higher maximum.
+        note: why the method is not the usual default, if it is not.
+    """
+
+    __test__ = False  # not one for pytest to collect
+
+    interest: str
+    value: Array
+    estimate: Array
+    method: str
+    estimator: str
+    alternative: str
+    df: int
+    statistic: Array
+    pvalue: Array
+    status: Status | Array
+    mc_error: Array
+    replicates: int
+    failed: Array
+    nuisance_adjustment: Array | float = np.nan
+    information_adjustment: Array | float = np.nan
+    better_start: Mapping[str, Array] | None = None
+    note: str = ""
+
+    def _table(self) -> Summary:
+        name = method_name(self.method, self.estimator)
+        if self.df > 1:
+            title = f"Joint {name} test of {self.interest}, χ² on {self.df} degrees of freedom"
+        else:
+            null = f" = {float(self.value):g}" if np.ndim(self.value) == 0 else ""
+            title = f"{name} test of {self.interest}{null}, {self.alternative}"
+        columns: dict[str, Any] = {"estimate": (self.estimate, number)} if self.df == 1 else {}
+        columns |= {"statistic": (self.statistic, number), "p-value": (self.pvalue, probability)}
+        if np.any(self.mc_error > 0):
+            columns["MC error"] = self.mc_error, lambda error: number(error, 2)
+        if np.any(self.status & Status.LARGE_ADJUSTMENT):
+            columns["nuisance part"] = self.nuisance_adjustment, number
+            columns["information part"] = self.information_adjustment, number
+        shown, more = first_rows(np.size(self.pvalue))
+        rows = [[show(np.ravel(values)[k]) for values, show in columns.values()] for k in shown]
+        drawn = self.replicates * np.size(self.failed)
+        failed = f"{np.sum(self.failed):,} of {drawn:,} replicates failed."
+        notes = [more, failed if self.replicates else "", self.note, status_note(self.status)]
+        return Summary.of(title, list(columns), rows, notes, left=0)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Interval(Frozen):
+    """A confidence interval, with a status for each end. It unpacks as `lower, upper`.
+
+    Attributes:
+        mc_error: the larger Monte Carlo error of the statistic at the two ends.
+        gaps: up to three stretches of rejected values between the ends, as rows of two numbers.
+            The other rows are NaN. `pieces` has what lies between them.
+        better_start, note: as in `Test`.
+    """
+
+    interest: str
+    estimate: Array
+    level: float
+    method: str
+    estimator: str
+    lower: Array
+    upper: Array
+    lower_status: Status | Array
+    upper_status: Status | Array
+    mc_error: Array
+    gaps: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
+    better_start: Mapping[str, Array] | None = None
+    note: str = ""
+
+    @property
+    def pieces(self) -> list[tuple[float, float]]:
+        """The accepted values, as intervals. A ratio's can be two half-lines."""
+        if np.ndim(self.lower):
+            raise HolaError("pieces is for one interval. For many, see their gaps.")
+        edges = np.r_[self.lower, self.gaps[~np.isnan(self.gaps).any(axis=1)].ravel(), self.upper]
+        return [(low, high) for low, high in edges.reshape(-1, 2).tolist()]
+
+    @property
+    def status(self) -> Status | Array:
+        """The flags of both ends."""
+        return self.lower_status | self.upper_status
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        keys = dict(zip(self._axes, np.indices(np.shape(self.lower)), strict=False))
+        numbers = {name: getattr(self, name) for name in ("estimate", "lower", "upper", "mc_error")}
+        frame = pd.DataFrame({name: np.ravel(x) for name, x in (keys | numbers).items()})
+        return frame.assign(status=[str(Status(int(x))) for x in np.ravel(self.status)])
+
+    def _point(self, k: int) -> "Interval":
+        """Of one fit's band, the interval at one point."""
+        if not np.ndim(self.lower):
+            return self
+        own = {n: getattr(self, n)[k] for n in ("estimate", "lower", "upper", "mc_error", "gaps")}
+        own |= {n: Status(int(getattr(self, n)[k])) for n in ("lower_status", "upper_status")}
+        return Interval(**(vars(self) | own))
+
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        return ("member",)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.lower, self.upper))
+
+    def _table(self) -> Summary:
+        name = method_name(self.method, self.estimator)
+        shown, more = first_rows(np.size(self.lower))
+        rows = [
+            [number(np.ravel(x)[k]) for x in (self.estimate, self.lower, self.upper)] for k in shown
+        ]
+        notes = [more, self.note, status_note(self.status)]
+        if not np.ndim(self.lower) and len(self.pieces) > 1:
+            notes.insert(0, f"The accepted values are {pieces_text(self.pieces)}.")
+        if isinstance(self.status, Status) and self.lower_status != self.upper_status:
+            notes.append(f"Lower end: {self.lower_status}. Upper end: {self.upper_status}.")
+        title = f"{percent(self.level)} {name} interval for {self.interest}"
+        return Summary.of(title, ["estimate", "lower", "upper"], rows, notes, left=0)

@@ -1,0 +1,250 @@
+"""From a question put to a fit, to its `Test`, `Interval` or `Profile`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hola._api.answers import Interval, Test
+from hola._api.band import Band
+from hola._api.profile import ALONE, JOINTLY, Profile, Span, default_grid
+from hola._api.surface import Surface
+from hola._base.display import frozen, frozen_status
+from hola._base.errors import HolaError
+from hola._base.status import Status, warn_if_unsound
+from hola._base.types import Array, Values
+from hola._core.estimate import Estimate
+from hola._core.interest import Asked, Interest, coordinates, resolve
+from hola._declaration.parameters import real
+from hola._inference import nesting, questions
+from hola._inference.model_checks import gross_mismatch
+from hola._statistics.evaluation import Evaluation, Method, Statistic
+
+Answered = TypeVar("Answered", Test, Interval, Profile, Surface)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Asking:
+    _estimate: Estimate
+    _single: bool
+    labels: tuple[str, ...]  # of the coordinates, in the order of `vcov`
+
+    def _tested(self, interest: Asked | Interest, value: Values, how: Method, side: str) -> Test:
+        if indices := self._several(interest):
+            return self._tested_jointly(indices, value, how, side)
+        what = self._interest(interest)
+        values, shape = what.checked(value), (what.length,) * (what.length > 1)
+        estimate, each = self._pointwise(what)
+        found, estimate = questions.test(estimate, each, how, self._for_each(values, shape).ravel())
+        found = Evaluation(*(x.reshape(-1, *shape) for x in found))
+        reported = Statistic(estimate, each, how).reported.reshape(-1, *shape)
+        test = self._test_of(what.label, values, reported, found, how, side, 1)
+        return self._with_better_start(test, estimate)
+
+    def _several(self, interest: Asked | Interest) -> list[int]:
+        """The coordinates of a list that names more than one; otherwise none."""
+        if not isinstance(interest, list | tuple):
+            return []
+        indices = coordinates(interest, self._estimate.problem.layout, self.labels)
+        return indices if len(indices) > 1 else []
+
+    def _tested_jointly(self, indices: list[int], value: Values, how: Method, side: str) -> Test:
+        if side != "two-sided":
+            raise HolaError("A joint test has no direction, so it cannot be one-sided.")
+        parts = [self._interest(self.labels[k]) for k in indices]
+        values = dataclasses.replace(parts[0], range=real()).checked(value)
+        each = self._for_each(values, (len(indices),))
+        for part, column in zip(parts, each.T, strict=True):
+            part.checked(column)
+        found, estimate = questions.joint_test(self._estimate, indices, how, each)
+        label = ", ".join(part.label for part in parts)
+        reported = estimate.reported[:, indices]
+        test = self._test_of(label, values, reported, found, how, side, len(indices))
+        return self._with_better_start(test, estimate)
+
+    def _compared(self, small: "Asking", how: Method) -> Test:
+        if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):
+            indices, values = held[0], held[1][0] if self._single else held[1]
+            names = [self.labels[k] for k in indices]
+            return self._tested(
+                names, values if len(names) > 1 else values[..., 0], how, "two-sided"
+            )
+        found = nesting.by_their_maxima(small._estimate, self._estimate, how)
+        df, blank = len(self.labels) - len(small.labels), found.statistic * np.nan
+        if df == 1:  # √W against greater values has W's p-value only in the bootstrap
+            found = found._replace(statistic=found.statistic**0.5)
+        side = "greater" if df == 1 and how.name == "bootstrap" else "two-sided"
+        return self._test_of("the smaller model", blank, blank, found, how, side, df)
+
+    def _test_of(
+        self,
+        label: str,
+        values: Array,
+        reported: Array,
+        found: Evaluation,
+        how: Method,
+        side: str,
+        df: int,
+    ) -> Test:
+        pvalue, error = questions.pvalue(found, how, side, df)
+        status = self._checked(f"The test of {label}", found.status, how)
+        return Test(
+            interest=label,
+            value=frozen(values[None], single=True),
+            method=how.name,
+            estimator=self._estimate.solver.estimator,
+            alternative=side,
+            df=df,
+            status=frozen_status(status, self._single),
+            replicates=how.replicates if how.name == "bootstrap" else 0,
+            note=how.note,
+            **self._frozen(
+                estimate=reported,
+                statistic=found.statistic,
+                pvalue=pvalue,
+                mc_error=error,
+                failed=np.fmax(found.failed, 0).astype(int),
+                nuisance_adjustment=found.nuisance,
+                information_adjustment=found.shift - found.nuisance,
+            ),
+        )
+
+    def _interval(self, what: Interest, level: float, how: Method, side: str) -> Interval:
+        (estimate, each), shape = self._pointwise(what), (-1, what.length)[: 1 + (what.length > 1)]
+        ends, estimate = questions.interval(estimate, each, level, how, side)
+        status = self._checked(f"The interval for {what.label}", ends.status, how)
+        found = (Band if what.length > 1 else Interval)(
+            interest=what.label,
+            level=level,
+            method=how.name,
+            estimator=estimate.solver.estimator,
+            lower_status=frozen_status(status[:, 0].reshape(shape), self._single),
+            upper_status=frozen_status(status[:, 1].reshape(shape), self._single),
+            note=how.note,
+            **self._frozen(
+                estimate=Statistic(estimate, each, how).reported.reshape(shape),
+                lower=ends.value[:, 0].reshape(shape),
+                upper=ends.value[:, 1].reshape(shape),
+                mc_error=ends.mc_error.max(axis=1).reshape(shape),
+                gaps=ends.gaps.reshape(*shape, *ends.gaps.shape[1:]),
+            ),
+        )
+        return self._with_better_start(found, estimate)
+
+    def _profiled(
+        self, what: Interest, values: Values | None, how: Method, confint: Callable[..., Interval]
+    ) -> Profile:
+        estimate = self._estimate
+        if what.length > 1:
+            raise HolaError(f"A profile is of one number, and {what.label} has {what.length}.")
+        grid = self._grid(what, values, how, ALONE)
+        found, estimate = questions.profile(estimate, what, how, grid)
+        status = self._checked(f"The profile of {what.label}", found.status, how)
+        profile = Profile(
+            interest=what.label,
+            estimator=estimate.solver.estimator,
+            method=how.name,
+            _confint=confint,
+            **self._frozen(
+                estimate=Statistic(estimate, what, how).reported,
+                values=grid,
+                loglik=found.loglik,
+                r=found.r,
+                rstar=found.statistic if how.like_rstar else None,
+                modified_loglik=found.loglik + found.modification if how.like_rstar else None,
+                mc_error=found.mc_error,
+                status=status,
+            ),
+        )
+        return self._with_better_start(profile, estimate)
+
+    def _surface(self, indices: list[int], values: Values | None, how: Method) -> Surface:
+        if len(indices) != 2:
+            raise HolaError(f"A profile takes one parameter or two, and not {len(indices)}.")
+        given = list(values) if isinstance(values, list | tuple | np.ndarray) else [values] * 2
+        if len(given) != 2 or any(x is not None and not np.ndim(x) for x in given):
+            raise HolaError("For two parameters, values must be a pair of grids, or None for each.")
+        parts = [self._interest(self._estimate.problem.layout.names[k]) for k in indices]
+        first, second = (self._grid(*x, how, JOINTLY) for x in zip(parts, given, strict=True))
+        pairs = np.stack(np.broadcast_arrays(first[:, :, None], second[:, None]), axis=-1)
+        flat = pairs.reshape(len(pairs), -1, 2)
+        found, estimate = questions.surface(self._estimate, indices, how, flat)
+        names = self.labels[indices[0]], self.labels[indices[1]]
+        status = self._checked(f"The profile of {' and '.join(names)}", found.status, how)
+        table = lambda field: field.reshape(pairs.shape[:3])
+        surface = Surface(
+            interests=names,
+            estimator=estimate.solver.estimator,
+            values=(frozen(first, self._single), frozen(second, self._single)),
+            **self._frozen(
+                estimate=estimate.reported[:, indices],
+                loglik=table(found.loglik),
+                w=table(found.r),
+                wstar=table(found.statistic) if how.like_rstar else None,
+                mc_error=found.mc_error.max(axis=1),
+                status=table(status),
+            ),
+        )
+        return self._with_better_start(surface, estimate)
+
+    def _grid(self, what: Interest, values: Values | None, how: Method, span: Span) -> Array:
+        if values is None:
+            return default_grid(self._estimate, what, how, span)
+        if not (grid := np.atleast_1d(what.checked(values))).size:
+            raise HolaError("values is empty.")
+        return self._for_each(grid, grid.shape[-1:])
+
+    def _with_better_start(self, result: Answered, estimate: Estimate) -> Answered:
+        """`estimate` is where the result came from, with a member for each of its numbers."""
+        if not np.any(result.status & Status.LOCAL_MAXIMUM):
+            return result
+        count, problem = self._estimate.count, self._estimate.problem
+        best = np.nan_to_num(estimate.optimum.value, nan=-np.inf).reshape(count, -1).argmax(axis=1)
+        theta = estimate.optimum.theta.reshape(count, -1, problem.layout.size)[range(count), best]
+        start = self._frozen(**problem.layout.split(theta, problem.data))
+        return dataclasses.replace(result, better_start=start)
+
+    def _pointwise(self, what: Interest) -> tuple[Estimate, Interest]:
+        """A batch with a member for each data set and each number that the interest has."""
+        if what.length == 1:
+            return self._estimate, what
+        members, components = np.divmod(np.arange(self._estimate.count * what.length), what.length)
+        _ = self._estimate.covariance  # once, and not for each copy
+        copies = self._estimate.take(members)
+        shared = dataclasses.replace(copies, executor=self._estimate.executor)
+        vars(shared)["covariance"] = copies.covariance
+        return shared, what.one_each(components)
+
+    @property
+    def _theta(self) -> Array:
+        return self._estimate.reported
+
+    @functools.cached_property
+    def _mismatch(self) -> int:
+        return int(Status.SIMULATOR_MISMATCH) * gross_mismatch(self._estimate)
+
+    def _frozen(self, /, **arrays: Array | None) -> dict[str, Any]:
+        return {k: None if v is None else frozen(v, self._single) for k, v in arrays.items()}
+
+    def _interest(self, interest: Asked | Interest) -> Interest:
+        if isinstance(interest, Interest):
+            return interest
+        return resolve(interest, self._estimate.problem.likelihood, self.labels)
+
+    def _for_each(self, values: Array, shape: tuple[int, ...]) -> Array:
+        wanted = (self._estimate.count, *shape)
+        try:
+            return np.full(wanted, values)
+        except ValueError:
+            raise HolaError(
+                f"The values have shape {values.shape}; {wanted[self._single :]} is needed. "
+                "To test many values, use profile."
+            ) from None
+
+    def _checked(self, what: str, status: Array, how: Method) -> Array:
+        if self._estimate.solver.estimator != "ml" or how.name not in ("wald", "r", "tem"):
+            status = status | self._mismatch
+        warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))
+        return status

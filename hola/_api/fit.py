@@ -1,0 +1,290 @@
+"""A fitted model, for one data set or a batch."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Callable, Mapping, Sequence
+from typing import overload
+
+import numpy as np
+
+from hola._api.answers import Interval, Test
+from hola._api.asking import Asking
+from hola._api.profile import Profile
+from hola._api.summary import estimates_table, summarised, summary_table
+from hola._api.surface import Surface
+from hola._base.display import Shown, Summary, frozen, frozen_status
+from hola._base.errors import (
+    HolaError,
+    check_choice,
+    check_count,
+    check_level,
+    check_seed,
+    collect_warnings,
+)
+from hola._base.status import FAILED, Status, flag, has, warn_if_unsound
+from hola._base.streams import Purpose, streams
+from hola._base.types import Array, Arrays, Numbers, Values
+from hola._core.estimate import fitted
+from hola._core.interest import Asked, Interest
+from hola._core.matrices import invert, quadratic
+from hola._declaration.tracing import MASK
+from hola._inference.fixed_start_weights import one_by_one
+from hola._inference.identities import simulate
+from hola._inference.nesting import check_comparable
+from hola._inference.posing import unpadded
+from hola._inference.questions import choose_method
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Asking, Shown):
+    """Estimates, and the tests, intervals and profiles that follow from them.
+
+    From `fit_many`, every number gains a leading axis, and `fit[k]` is one data set's fit.
+    """
+
+    @property
+    def estimator(self) -> str:
+        return self._estimate.solver.estimator
+
+    @property
+    def params(self) -> Mapping[str, Array]:
+        problem, information = self._estimate.problem, self._estimate.optimum.information
+        return self._by_name(problem.layout.split(self._theta, problem.data, information))
+
+    @property
+    def se(self) -> Mapping[str, Array]:
+        """Standard errors, from `vcov()`. A fixed parameter's is 0."""
+        layout, covariance = self._estimate.problem.layout, self._estimate.covariance
+        if not (layout.regions or layout.fixed):
+            return self._by_name(layout.split(self._errors, {}))
+        infinite = np.isinf(self._errors)[..., None] & np.eye(layout.size, dtype=bool)
+        covariance, errors = np.where(infinite, np.inf, covariance), {}
+        for name, slopes in layout.slopes().items():
+            with np.errstate(invalid="ignore"):
+                variances = quadratic(covariance[:, None], slopes.reshape(-1, layout.size))
+            errors[name] = np.sqrt(variances).reshape(-1, *slopes.shape[:-1])
+        return self._by_name(errors)
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood at the estimate, with no penalty."""
+        return frozen(self._estimate.observed()[0], self._single)
+
+    @property
+    def status(self) -> Status | Array:
+        status = self._estimate.optimum.status
+        return frozen_status(
+            status if self.estimator == "ml" else status | self._mismatch, self._single
+        )
+
+    @property
+    def mc_error(self) -> Array:
+        """For a mean or median fit by simulation: its largest error, in standard errors."""
+        return frozen(self._estimate.mc_error, self._single)
+
+    def vcov(self, information: str | None = None) -> Array:
+        """The inverse of the "observed" or the "expected" information.
+
+        By default observed for an interior ML estimate, and otherwise expected.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.vcov()[0, 0].round(4))
+        0.3125
+        """
+        estimate = self._estimate
+        if information is None:
+            return frozen(estimate.covariance, self._single)
+        check_choice("information", information, ("observed", "expected"))
+        if information == "expected":
+            inverse = estimate.inverse_expected(estimate.usable)
+        else:
+            inverse = invert(estimate.observed()[1])
+        singular = np.isnan(inverse).any(axis=(1, 2))
+        warn_if_unsound(
+            f"The {information} covariance", flag(singular, Status.SINGULAR_INFORMATION)
+        )
+        return frozen(inverse, self._single)
+
+    def test(
+        self,
+        interest: Asked | Interest,
+        value: Values = 0.0,
+        method: str | None = None,
+        alternative: str = "two-sided",
+        boundary: str = "expected",
+        *,
+        replicates: int | None = None,
+    ) -> Test:
+        """Test that `interest` equals `value`.
+
+        Args:
+            interest: "beta", "beta[1]", a term's label, or a JAX function of the parameter dict.
+                A list of names gives a joint test, and a function's vector a test of each entry.
+            method: "wald", "score", "r", "rstar", "rstar_unguarded", "tem", "near_optimal",
+                "bartlett" or "bootstrap". The default is "rstar"; for a mean or median fit "r",
+                or "score" if the model has no penalty; and "r" for a model with only a loglik.
+            alternative: "two-sided", "less" or "greater".
+            boundary: the information that r* uses on a bound, "expected" or "observed".
+            replicates: for the bootstrap; 1,999 by default.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.test("beta", 1.0).pvalue.round(3))
+        0.487
+        """
+        how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        return self._tested(interest, value, how, alternative)
+
+    def compare(
+        self, other: "Fit", method: str | None = None, *, replicates: int | None = None
+    ) -> Test:
+        """Test the smaller of two nested ML fits against the larger, by the likelihood ratio.
+
+        `method` is "rstar" (the default), "r", "bartlett" or "bootstrap". The higher-order forms
+        need the smaller fit to be the larger with some parameters at 0, or held by `fixed=`.
+
+        >>> model, data = hola.models.meta_analysis.model, {"y": [1, 0, 3, 2], "v": [0.5] * 4}
+        >>> print(model.fit(data).compare(model.fit(data, fixed={"beta": 1.0})).pvalue.round(3))
+        0.487
+        """
+        if not isinstance(other, Fit):
+            raise HolaError(f"compare takes another fit, not {type(other).__name__}.")
+        check_choice("method", method or "rstar", ("r", "rstar", "bartlett", "bootstrap"))
+        small, large = sorted((self, other), key=lambda fit: len(fit.labels))
+        check_comparable(small._estimate, large._estimate)
+        return large._compared(
+            small, choose_method(large._estimate, method, "expected", replicates)
+        )
+
+    def confint(
+        self,
+        interest: Asked | Interest,
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        alternative: str = "two-sided",
+        boundary: str = "expected",
+        replicates: int | None = None,
+    ) -> Interval:
+        """The hull of the values that `test` accepts at 1 − `level`, with its arguments.
+
+        For a function that returns a vector, it is a `Band` of pointwise intervals.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(np.round([*fit.confint("beta")], 2))
+        [-0.49  3.49]
+        """
+        how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        return self._interval(self._interest(interest), check_level(level), how, alternative)
+
+    @overload
+    def profile(
+        self,
+        interest: str | Callable[[Arrays], Numbers],
+        values: Values | None = None,
+        *,
+        boundary: str = "expected",
+        method: str | None = None,
+    ) -> Profile: ...
+
+    @overload
+    def profile(
+        self,
+        interest: Sequence[str],
+        values: Values | None = None,
+        *,
+        boundary: str = "expected",
+        method: str | None = None,
+    ) -> Profile | Surface: ...
+
+    def profile(
+        self,
+        interest: Asked,
+        values: Values | None = None,
+        *,
+        boundary: str = "expected",
+        method: str | None = None,
+    ) -> Profile | Surface:
+        """The likelihood, r and r* at each of `values`; by default 101 around the estimate.
+
+        `method` may choose "tem" or "rstar_unguarded" as the form of r*. A list of two names gives
+        a `Surface` of W and W*, for which `values` is a pair of grids; by default 41 by 41.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.profile("beta", [0, 1, 2]).r.round(2))
+        [ 2.03  0.85 -0.85]
+        """
+        adjusted = self.estimator == "ml" and self._estimate.problem.likelihood.can_simulate
+        name = method or ("rstar" if adjusted else "r")
+        check_choice("method", name, ("r", "rstar", "rstar_unguarded", "tem"))
+        how = choose_method(self._estimate, name, boundary)
+        if indices := self._several(interest):
+            return self._surface(indices, values, how)
+        what = self._interest(interest)
+        return self._profiled(
+            what, values, how, functools.partial(self.confint, what, boundary=boundary)
+        )
+
+    def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
+        """A table of estimates with intervals, and tests of 0 for the unbounded parameters.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.summary().splitlines()[0])
+        Maximum likelihood fit, log-likelihood -6.12204
+        """
+        if not self._single or has(self.status, FAILED):
+            return self._table()
+        with collect_warnings():  # the table's notes say the same
+            return summary_table(summarised(self, method, level))
+
+    def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
+        """The data, with their random entries drawn from the fitted model.
+
+        With `replicates`, those entries gain a leading axis, ready for `fit_many`. After
+        `weights=`, there is a row for each unit, with no weights.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> fit.simulate(100)["y"].shape
+        (100, 4)
+        """
+        problem, optimum = one_by_one(self._estimate.problem), self._estimate.optimum
+        problem.require_expectation("simulate()")
+        if np.any(has(optimum.status, FAILED)):
+            raise HolaError("There is no estimate to simulate from: a fit failed.")
+        if replicates is not None and not self._single:
+            raise HolaError(
+                "A batch simulates one data set for each member: use fit[k].simulate()."
+            )
+        count = problem.count if replicates is None else check_count("replicates", replicates, 1)
+        name = problem.seed if seed is None else check_seed(seed)
+        drawn = problem.run(
+            simulate, optimum.theta, streams(name, Purpose.SIMULATION, np.arange(count))
+        )
+        stacked = {name for name in drawn if replicates is not None or not self._single}
+        if problem.units is None and problem is not self._estimate.problem and MASK in problem.data:
+            raise HolaError("The data sets' weights have different totals: use fit[k].simulate().")
+        data = unpadded(problem, {**problem.data, **drawn})
+        return {k: np.array(v if k in stacked or len(v) > 1 else v[0]) for k, v in data.items()}
+
+    def __getitem__(self, member: int) -> "Fit":
+        if self._single:
+            raise TypeError("This is one data set's fit. Its estimates are in fit.params.")
+        return Fit(
+            self._estimate.take(np.array([range(self._estimate.count)[member]])), True, self.labels
+        )
+
+    def _restarted(self, start: Mapping[str, Array]) -> "Fit":
+        old = self._estimate
+        optimum = fitted(old.solver, old.problem.layout.pack(start, "start")[None])
+        return Fit(dataclasses.replace(old, optimum=optimum), True, self.labels)
+
+    def _table(self) -> Summary:
+        return estimates_table(self)
+
+    @property
+    def _errors(self) -> Array:
+        errors = np.sqrt(np.diagonal(self._estimate.covariance, axis1=1, axis2=2))
+        return np.where(self._estimate.optimum.diverging != 0, np.inf, errors)
+
+    def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
+        return types.MappingProxyType(self._frozen(**values))

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, statuses, types, random streams, small linear algebra, display."""

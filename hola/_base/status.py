@@ -1,0 +1,117 @@
+"""What happened to a fit, a test or an interval end, and what to do about it."""
+
+import enum
+import functools
+
+import numpy as np
+
+from hola._base.errors import warn
+from hola._base.types import Array
+
+
+class Status(enum.IntFlag):
+    """Flags that combine. A batch holds them as integers: `fit.status & Status.BOUNDARY`."""
+
+    OK = 0
+    BOUNDARY = enum.auto()
+    UNBOUNDED = enum.auto()
+    NOT_MONOTONE = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    INFINITE_ESTIMATE = enum.auto()
+    SINGULAR_INFORMATION = enum.auto()
+    INVALID_DATA = enum.auto()
+    OUT_OF_RANGE = enum.auto()
+    LOCAL_MAXIMUM = enum.auto()
+    NO_ADJUSTMENT = enum.auto()
+    SIMULATOR_MISMATCH = enum.auto()
+    MONTE_CARLO_CAP = enum.auto()
+    REPLICATES_FAILED = enum.auto()
+    ERRATIC = enum.auto()
+    GUARDED = enum.auto()
+    LARGE_ADJUSTMENT = enum.auto()
+    ALL_REJECTED = enum.auto()
+    OWN_BOUND = enum.auto()
+
+    @functools.cache
+    def __str__(self) -> str:
+        return ", ".join(str(flag.name).lower().replace("_", " ") for flag in self) or "ok"
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+    @property
+    def sound(self) -> bool:
+        """Whether the numbers can be used as they stand."""
+        return not self & UNSOUND
+
+    @property
+    def advice(self) -> str:
+        """What each flag means, and what to do."""
+        return " ".join(_ADVICE[flag] for flag in self)
+
+
+UNSOUND = int(~(Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE | Status.GUARDED))
+# With any of these there is no number to report.
+FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
+
+_ADVICE = {
+    Status.BOUNDARY: "A parameter is on a bound of its range, so standard errors and the default "
+    "r* use expected information.",
+    Status.UNBOUNDED: "No value on this side is rejected: the interval runs to the end of its "
+    "range.",
+    Status.NOT_MONOTONE: "The statistic is not monotone; the interval is the hull of the "
+    "accepted values, and `pieces` leaves out its gaps.",
+    Status.NOT_CONVERGED: "The search did not converge. Give the model a `start`, or rescale.",
+    Status.INFINITE_ESTIMATE: "An estimate is infinite. Use r, or a mean or median fit.",
+    Status.SINGULAR_INFORMATION: "The information is singular: the data do not identify every "
+    "parameter.",
+    Status.INVALID_DATA: "The data are not valid for the model. Fit them alone to see why.",
+    Status.OUT_OF_RANGE: "No parameter gives the function of interest this value.",
+    Status.LOCAL_MAXIMUM: "A constrained fit beat the fit, which was only a local maximum. This "
+    "result uses the better one, and the fit's own estimates do not. Fit again with "
+    "start=result.better_start.",
+    Status.NO_ADJUSTMENT: "The higher-order adjustment is undefined here, so this is plain r. "
+    'For continuous data with a pivot, try method="tem"; otherwise method="bootstrap".',
+    Status.SIMULATOR_MISMATCH: "The simulator and the log-likelihood disagree, so the result is "
+    "wrong. Run model.check(data).",
+    Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "
+    "a larger draws=.",
+    Status.REPLICATES_FAILED: "Over 1% of the bootstrap replicates failed and were left out.",
+    Status.ERRATIC: "The unguarded r* has a spike near this value, so its p-value is too small. "
+    "Use the default r*.",
+    Status.GUARDED: "The formula for r* jumps or turns back near here, so the guard has moved it "
+    "towards 0.",
+    Status.LARGE_ADJUSTMENT: "r* is too far from r to be trusted, as happens with many nuisance "
+    'parameters. Condition or integrate them out, or use method="bootstrap".',
+    Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
+    'it. So r* is rough, and usually too cautious. Check it by method="bootstrap".',
+    Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
+    'bound. The data are surprising under the model. For a limit all the same, use method="r".',
+}
+
+
+def flag(condition: Array | np.bool_ | bool, status: Status) -> Array:
+    """`status` where `condition` holds and 0 elsewhere, for NumPy and JAX arrays alike."""
+    return condition * status._value_  # type: ignore[return-value]
+
+
+def has(status: Array | int, flags: int) -> Array:
+    return (status & int(flags)) != 0  # type: ignore[return-value]
+
+
+def count_flags(status: Array) -> dict[str, int]:
+    counts = {str(f): int(np.count_nonzero(has(status, f))) for f in Status}
+    counts = {"ok": int(np.count_nonzero(status == 0)), **counts}
+    return {name: count for name, count in counts.items() if count}
+
+
+def warn_if_unsound(what: str, status: Array) -> None:
+    """Warn once, with advice, if any of an array of statuses is not sound.
+
+    >>> hola.toolkit.warn_if_unsound("The fit", np.array([hola.Status.BOUNDARY]))
+    """
+    unsound = status & UNSOUND
+    if unsound.any():
+        flags = Status(int(np.bitwise_or.reduce(unsound, axis=None)))
+        share = f" in {np.count_nonzero(unsound)} of {status.size}" if status.size > 1 else ""
+        warn(f"{what}{share}: {flags}. {flags.advice}")

@@ -1,0 +1,25 @@
+"""Inverses and quadratic forms for a stack of informations or covariances, in NumPy or JAX."""
+
+import numpy as np
+
+from hola._base.types import Batch
+from hola._core.batch import namespace
+
+
+def invert(matrices: Batch) -> Batch:
+    """Inverses of a stack, in any units; NaN where a matrix is not positive definite."""
+    xp, identity = namespace(matrices), np.eye(matrices.shape[-1])
+    diagonal = matrices.diagonal(0, -2, -1)
+    good = xp.isfinite(matrices).all(axis=(-2, -1)) & (diagonal > 0).all(axis=-1)
+    scale = xp.where(good[..., None], diagonal, 1.0) ** -0.5
+    scale = scale[..., :, None] * scale[..., None, :]
+    scaled = xp.where(good[..., None, None], matrices, identity) * scale
+    scaled = (scaled + scaled.mT) / 2
+    good = (good & (xp.linalg.eigvalsh(scaled)[..., 0] > 1e-13))[..., None, None]
+    return xp.where(good, xp.linalg.inv(xp.where(good, scaled, identity)) * scale, np.nan)
+
+
+def quadratic(matrix: Batch, vector: Batch) -> Batch:
+    """vᵀMv for each member. Entries of M that v does not touch may be NaN."""
+    weights = vector[..., :, None] * vector[..., None, :]
+    return (namespace(matrix, vector).where(weights == 0, 0.0, matrix) * weights).sum((-2, -1))

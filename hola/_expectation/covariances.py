@@ -1,0 +1,123 @@
+"""K's first derivatives in a, from each of its forms. They are covariances with the score."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._base.types import Array, Arrays, Matrix, Vector
+from hola._declaration.likelihood import Likelihood, weighted
+from hola._declaration.tracing import WEIGHTS
+from hola._expectation.forms import Expectation, in_closed_form, over_outcomes
+
+_BLOCK = 400_000  # simulated values held at once, times the number of parameters
+
+
+class Cross(NamedTuple):
+    """K's first derivatives in a, which are covariances with the score at a, under a."""
+
+    S: Matrix  # ∂a∂b K(a, b), rows from a: with the score at b
+    q: Vector  # ∂a K(a, a) − ∂a K(a, b): with l(a) − l(b)
+    i: Matrix  # ∂a∂b K(a, a): with itself
+
+
+def closed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
+    if likelihood.summed:
+        return _summed_cross(likelihood, data, a, b)
+    return cross(in_closed_form(likelihood, data), a, b)
+
+
+def cross(expected: Expectation, a: Vector, b: Vector) -> Cross:
+    slope = jax.grad(expected)
+
+    def at(b: Vector) -> tuple[Vector, Matrix]:
+        along = lambda direction: jax.jvp(lambda b: slope(a, b), (b,), (direction,))
+        return jax.vmap(along, out_axes=(None, 0))(np.eye(len(b)))
+
+    slopes, crosses = jax.vmap(at)(jnp.stack([b, a]))
+    return Cross(crosses[0].T, slopes[1] - slopes[0], crosses[1])
+
+
+def _scores(
+    likelihood: Likelihood, data: Arrays, a: Vector, b: Vector
+) -> tuple[Array, Array, Array]:
+    """For each unit: its term and score at a, and all that `Cross` covaries that score with."""
+    terms = lambda theta: (likelihood.terms(theta, data).ravel(),) * 2
+    jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+    scores, values = jax.vmap(jacobian(terms, has_aux=True))(jnp.stack([a, b]))
+    return (
+        values[0],
+        scores[0],
+        jnp.concatenate([*scores, (values[0] - values[1])[:, None]], axis=1),
+    )
+
+
+def _counts(likelihood: Likelihood, data: Arrays) -> Array | float:
+    """How often each unit was seen, as a column."""
+    return weighted(np.ones(likelihood.units), data).reshape(-1, 1) if WEIGHTS in data else 1.0
+
+
+def _summed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> Cross:
+    """The same for a sum over outcomes. The score's mean is 0, so these are mean products."""
+
+    def products(entries: Arrays, counted: Array) -> Array:
+        terms, score, others = jax.vmap(lambda x: _scores(likelihood, {**data, **x}, a, b))(entries)
+        chance = (counted.reshape(terms.shape) * jnp.exp(terms))[..., None] * _counts(
+            likelihood, data
+        )
+        return jnp.einsum(
+            "dur,duc->rc", *(jnp.where(chance > 0, x, 0.0) for x in (chance * score, others))
+        )
+
+    found = over_outcomes(likelihood, data, products)
+    return Cross(found[:, len(a) : -1], found[:, -1], found[:, : len(a)])
+
+
+def sampled_cross(
+    likelihood: Likelihood, data: Arrays, drawn: Arrays, a: Vector, b: Vector
+) -> Cross:
+    """The same for the simulated K, from data sets `drawn` at a.
+
+    There its derivatives are sample covariances, unit by unit, and need only the first derivatives
+    of the terms. That compiles in a fraction of the time.
+    """
+    count, size, counts = len(next(iter(drawn.values()))), len(a), _counts(likelihood, data)
+
+    one = lambda entries: _scores(likelihood, {**data, **entries}, a, b)[1:]
+
+    def sums(part: Arrays) -> tuple[Array, Array]:
+        score, others = jax.vmap(one)(part)
+        return jnp.einsum("dur,duc->rc", score * counts, others), others.sum(axis=0)
+
+    most = max(_BLOCK // (math.prod(likelihood.units) * size), 1)
+    at_once = max(n for n in range(1, min(most, count) + 1) if count % n == 0)
+    if at_once == count:
+        products, totals = sums(drawn)
+    else:
+        parts = {name: x.reshape(-1, at_once, *x.shape[1:]) for name, x in drawn.items()}
+        products, totals = (x.sum(axis=0) for x in lax.map(sums, parts))
+    covariances = (products - (totals[:, :size] * counts).T @ totals / count) / (count - 1)
+    return Cross(covariances[:, size:-1], covariances[:, -1], covariances[:, :size])
+
+
+def centred_scores(likelihood: Likelihood, data: Arrays, drawn: Arrays, theta: Vector) -> Matrix:
+    """A row for each coordinate's score, and a last for the log-likelihood itself.
+
+    The columns run over draws and units. They are centred and scaled so that the product of two
+    rows is the sample covariance that `sampled_cross` would give. So those at a can be kept.
+    """
+    terms = lambda theta, entries: (likelihood.terms(theta, {**data, **entries}).ravel(),) * 2
+    jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+    scores, values = jax.vmap(jacobian(terms, has_aux=True), (None, 0))(theta, drawn)
+    both = jnp.concatenate([scores, values[..., None]], axis=2)  # draws × units × (p + 1)
+    scale = jnp.sqrt(_counts(likelihood, data) / (len(both) - 1))
+    return ((both - both.mean(axis=0)) * scale).reshape(-1, len(theta) + 1).T
+
+
+def cross_of_scores(at_a: np.ndarray, at_b: np.ndarray) -> Cross:
+    """From two stacks of `centred_scores`."""
+    score, gap = at_a[:, :-1], at_a[:, -1] - at_b[:, -1]
+    return Cross(score @ at_b[:, :-1].mT, (score @ gap[..., None])[..., 0], score @ score.mT)

@@ -1,0 +1,41 @@
+"""Where a constrained fit shows that the fit was a local maximum, the question is put again."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from hola._base.status import Status, flag, has
+from hola._base.types import Batch
+from hola._core.batch import put
+from hola._core.estimate import Estimate, fitted
+from hola._inference.draws import Result
+from hola._inference.sharing import asked
+
+_MOST_CLIMBS = 5
+
+
+class Answer(NamedTuple, Generic[Result]):
+    found: Result
+    estimate: Estimate  # that all of it comes from
+
+
+@np.errstate(all="ignore")
+def from_the_highest(
+    estimate: Estimate,
+    ask: Callable[[Estimate, np.ndarray], Result],
+    higher: Callable[[Estimate, np.ndarray, Result], Batch],
+) -> Answer[Result]:
+    """`ask(estimate, members)`, where `higher(estimate, members, found)` gives a better start."""
+    found, moved = asked(ask, estimate), np.zeros(estimate.count, bool)
+    for _ in range(_MOST_CLIMBS):
+        beaten = has(found.status, Status.LOCAL_MAXIMUM).reshape(estimate.count, -1).any(axis=1)
+        if not (members := np.flatnonzero(beaten)).size:
+            break
+        part = estimate.take(members)
+        optimum = fitted(part.solver, higher(part, members, found))
+        estimate = dataclasses.replace(estimate, optimum=put(estimate.optimum, members, optimum))
+        found, moved = put(found, members, ask(estimate.take(members), members)), moved | beaten
+    marks = flag(moved, Status.LOCAL_MAXIMUM).reshape((-1,) + (1,) * (found.status.ndim - 1))
+    return Answer(found._replace(status=found.status | marks), estimate)

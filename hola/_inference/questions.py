@@ -1,0 +1,176 @@
+"""The core's tests and intervals, with enough draws, honest errors and the bootstrap."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hola._base.errors import HolaError, check_choice, check_count
+from hola._base.special import normal_quantile
+from hola._base.status import Status, has
+from hola._base.types import Batch
+from hola._core.batch import each, in_blocks
+from hola._core.constrain import constrain, hold
+from hola._core.estimate import Estimate
+from hola._core.interest import Interest
+from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
+from hola._inference.draws import Result, with_enough_draws
+from hola._inference.local_maxima import Answer, from_the_highest
+from hola._inference.model_checks import check_pivot
+from hola._inference.near_optimal import NEAR_OPTIMAL
+from hola._intervals.ends import Ends, find_ends
+from hola._statistics import methods
+from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
+from hola._statistics.guard import formula, guarded
+from hola._statistics.rstar import finished
+
+METHODS = methods.METHODS | {method.name: method for method in (BOOTSTRAP, NEAR_OPTIMAL)}
+_BLOCK = 10_000  # members whose intervals are found at once
+_EDGES = 3.2, 9.3  # W* at the edges of joint regions of 80% to 99%
+
+
+def choose_method(
+    estimate: Estimate,
+    name: str | None,
+    boundary: str,
+    replicates: int | None = None,
+    alternative: str = "two-sided",
+) -> Method:
+    count = REPLICATES if replicates is None else check_count("replicates", replicates, 1)
+    check_choice("alternative", alternative, methods.ALTERNATIVES)
+    method = methods.choose_method(estimate.solver, name, boundary, METHODS)
+    if method.name == "near_optimal" and alternative != "two-sided":
+        raise HolaError('method="near_optimal" is a two-sided test.')
+    if method.name == "tem":
+        check_pivot(estimate)
+    return method._replace(replicates=count)
+
+
+def pvalue(found: Evaluation, method: Method, alternative: str, df: int) -> tuple[Batch, Batch]:
+    """The p-value, and the Monte Carlo error: the statistic's, or for a bootstrap the p-value's."""
+    if method.name == "bootstrap":
+        p = (
+            found.greater
+            if df > 1
+            else methods.combine_tails(found.less, found.greater, alternative)
+        )
+        sides = 2 if df == 1 and alternative == "two-sided" else 1
+        return p, np.sqrt(p * (sides - p) / np.maximum(method.replicates - found.failed, 1))
+    error = found.mc_error if df == 1 else 2 * np.sqrt(found.statistic) * found.mc_error
+    return methods.pvalue(found.statistic, alternative, df), error
+
+
+def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evaluation:
+    """`compute(estimate, members, _)`, with any error that simulation left in the estimate."""
+    found = with_enough_draws(estimate, compute)
+    if not estimate.repeats:
+        return found
+    others = [with_enough_draws(repeat, compute).statistic for repeat in estimate.repeats]
+    return found._replace(mc_error=estimate.error_from(others))
+
+
+def test(
+    estimate: Estimate, interest: Interest, method: Method, values: Batch
+) -> Answer[Evaluation]:
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        def compute(part: Estimate, some: np.ndarray, earlier: Evaluation | None) -> Evaluation:
+            own = members[some]
+            return Statistic.of(part, interest.take(own), _again(method, earlier))(values[own])
+
+        return _evaluated(estimate, compute)
+
+    return from_the_highest(estimate, ask, _start_at(interest, lambda _: values))
+
+
+def _start_at(
+    interest: Interest, beaten_at: Callable[[Result], Batch]
+) -> Callable[[Estimate, np.ndarray, Result], Batch]:
+    """The constrained fit at the value where it beat the fit."""
+    return lambda part, members, found: (
+        constrain(part, interest.take(members), beaten_at(found)[members]).optimum.theta
+    )
+
+
+def _again(method: Method, earlier: Evaluation | Ends | None) -> Method:
+    """Where the guard found nothing with the first draws, more draws need not repeat its search."""
+    if (
+        earlier is None
+        or method.evaluate is not guarded
+        or has(earlier.status, Status.GUARDED).any()
+    ):
+        return method
+    return method._replace(evaluate=formula, settle=finished)
+
+
+def joint_test(
+    estimate: Estimate, indices: list[int], method: Method, values: Batch
+) -> Answer[Evaluation]:
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        compute = lambda part, some, _: methods.joint_test(
+            part, indices, method, values[members[some]]
+        )
+        return _evaluated(estimate, compute)
+
+    return from_the_highest(estimate, ask, lambda part, k, _: hold(part, indices, values[k]).theta)
+
+
+def profile(
+    estimate: Estimate, interest: Interest, method: Method, values: Batch
+) -> Answer[Evaluation]:
+    """`values` is members × points, and so is each field of the result."""
+
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        def compute(part: Estimate, some: np.ndarray, _: object) -> Evaluation:
+            grid = values[members[some]]
+            statistic = Statistic.of(part, interest.take(members[some]), method).remembering()
+            return statistic.over(grid)
+
+        return with_enough_draws(estimate, compute)
+
+    def highest(found: Evaluation) -> Batch:
+        place = np.nan_to_num(found.loglik, nan=-np.inf).argmax(axis=1)
+        return values[np.arange(len(values)), place]
+
+    return from_the_highest(estimate, ask, _start_at(interest, highest))
+
+
+def surface(
+    estimate: Estimate, indices: list[int], method: Method, pairs: Batch
+) -> Answer[Evaluation]:
+    """`pairs` is members × points × 2. The draws grow for the sake of the regions' edges alone."""
+
+    def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
+        def compute(part: Estimate, some: np.ndarray, _: object) -> Evaluation:
+            grid, blank = pairs[members[some]], evaluation(part.optimum.status)
+            test = lambda values, at: methods.joint_test(at, indices, method, values)
+            found = each(np.ones(grid.shape[:2], bool), test, blank, grid, part)
+            near_an_edge = (found.statistic > _EDGES[0]) & (found.statistic < _EDGES[1])
+            return found._replace(mc_error=np.where(near_an_edge, found.mc_error, 0.0))
+
+        return with_enough_draws(estimate, compute)
+
+    def highest(part: Estimate, members: np.ndarray, found: Evaluation) -> Batch:
+        place = np.nan_to_num(found.loglik[members], nan=-np.inf).argmax(axis=1)
+        return hold(part, indices, pairs[members, place]).theta
+
+    return from_the_highest(estimate, ask, highest)
+
+
+def interval(
+    estimate: Estimate, interest: Interest, level: float, method: Method, alternative: str
+) -> Answer[Ends]:
+    tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+    if method.name == "bootstrap" and tail * (method.replicates + 1) <= 1:
+        raise HolaError(f"A {level:.4g} interval needs over {1 / tail:.0f} bootstrap replicates.")
+    cut = -float(normal_quantile(np.array(tail)))
+
+    def ask(estimate: Estimate, members: np.ndarray) -> Ends:
+        def compute(part: Estimate, some: np.ndarray, earlier: Ends | None) -> Ends:
+            statistic = Statistic.of(part, interest.take(members[some]), _again(method, earlier))
+            # The guard's points serve both ends, but looking them up is worth it only if costly.
+            statistic = statistic.remembering() if part.problem.alone else statistic
+            solve = lambda statistic, near: find_ends(statistic, cut, alternative, near)
+            return in_blocks(solve, part.count, _BLOCK, statistic, earlier and earlier.value)
+
+        return with_enough_draws(estimate, compute)
+
+    return from_the_highest(estimate, ask, _start_at(interest, lambda ends: ends.beaten_at))

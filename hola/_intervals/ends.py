@@ -1,0 +1,188 @@
+"""An interval: the least and the greatest value that a test accepts, and any gaps between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hola._base.status import FAILED, Status, flag, has
+from hola._base.types import Batch
+from hola._core.batch import each, in_blocks, namespace, only
+from hola._intervals import direct
+from hola._intervals.roots import crossing
+from hola._intervals.scan import SIDES, Table, limits_of, plan_for, scan
+from hola._statistics.evaluation import Statistic
+
+_MOST_GAPS = 3
+_SCANNED_AT_ONCE = 2000  # members: each has dozens of points, and each point a guard
+
+
+class Ends(NamedTuple):
+    """The first three fields have a column for the lower end and one for the upper."""
+
+    value: Batch
+    status: Batch
+    mc_error: Batch
+    gaps: Batch  # members × `_MOST_GAPS` × 2: stretches of rejected values, or NaN
+    beaten_at: Batch  # a value whose constrained fit is higher than the fit itself, or NaN
+
+    @classmethod
+    def plain(cls, value: Batch, status: Batch, mc_error: Batch) -> "Ends":
+        none = namespace(value).full((len(value), _MOST_GAPS, 2), np.nan)
+        return cls(value, status, mc_error, none, none[:, 0, 0])
+
+
+def find_ends(
+    statistic: Statistic, cut: float | Batch, alternative: str, near: Batch | None = None
+) -> Ends:
+    """The least value with a statistic of at most `cut`, and the greatest with at least −`cut`.
+
+    `near` are ends that were found from fewer draws.
+    """
+    xp, own = statistic.estimate.problem.xp, statistic.estimate.optimum.status[:, None]
+    unasked = np.array([alternative == "less", alternative == "greater"])
+    if statistic.method.name == "wald":
+        ends = _wald_ends(statistic, cut)
+    elif statistic.estimate.problem.traced:  # one program would have to hold both routes
+        ends = _scanned_ends(statistic, cut, near)
+    else:
+        ends = _direct_or_scanned(statistic, float(cut), ~unasked, near)
+    centre = statistic.centre[:, None, None]
+    # A one-sided test rejects nothing on its other side, so it has no gap there.
+    accepted = xp.where(ends.gaps[..., :1] < centre, *unasked)
+    return ends._replace(
+        value=xp.where(unasked, limits_of(statistic), ends.value),
+        status=xp.where(unasked, own | int(Status.UNBOUNDED), ends.status),
+        gaps=xp.where(accepted, np.nan, ends.gaps),
+    )
+
+
+def _direct_or_scanned(
+    statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None
+) -> Ends:
+    own = statistic.estimate.optimum.status[:, None].repeat(2, axis=1)
+    unsolved = direct.Solved(own * np.nan, own, own * 0.0, np.zeros(own.shape, bool))
+    solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
+    found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
+    ends = Ends.plain(found.value, found.status | own, found.mc_error)
+    some = lambda statistic, near: _scanned_ends(statistic.remembering(), cut, near)
+    scanned = lambda at, near: in_blocks(some, at.estimate.count, _SCANNED_AT_ONCE, at, near)
+    return only(~np.all(found.checked, axis=1), scanned, ends, statistic, near)
+
+
+def _wald_ends(statistic: Statistic, cut: float | Batch) -> Ends:
+    xp, (centre, error, status) = statistic.estimate.problem.xp, statistic.prepared
+    ends = centre[:, None] + SIDES * cut * error[:, None]
+    ends = xp.where(statistic.running[:, None] != 0, SIDES * np.inf, ends)
+    inside = xp.clip(ends, *limits_of(statistic))
+    clipped = flag((ends < inside) | (ends > inside), Status.BOUNDARY)
+    status = status[:, None] | clipped | flag(xp.isinf(inside), Status.UNBOUNDED)
+    return Ends.plain(inside, status, xp.zeros(ends.shape))
+
+
+def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Ends:
+    xp, limits = statistic.estimate.problem.xp, limits_of(statistic)
+    table, own = scan(statistic, cut, near), statistic.estimate.optimum.status[:, None]
+    at = lambda column, places: xp.take_along_axis(column, places, 1)
+    slots = np.arange(table.values.shape[1])
+    last = xp.maximum((~xp.isnan(table.values)).sum(axis=1, keepdims=True) - 1, 0)
+
+    # The outermost accepted slot on each side, and its neighbour further out.
+    excess = -SIDES[:, None] * table.z[:, None] - cut  # members × sides × slots
+    accepted = excess <= 0
+    highest = slots[-1] - accepted[:, 1, ::-1].argmax(axis=1)
+    inner = xp.column_stack([accepted[:, 0].argmax(axis=1), highest])
+    # With every value rejected, the interval shrinks to the other end of the range.
+    empty = ~accepted.any(axis=2)
+    inner = xp.where(empty, last * np.array([1, 0]), inner)
+    outer = xp.clip(inner + SIDES, 0, last)
+    value, within = at(table.values, inner), (slots > inner[:, :1]) & (slots < inner[:, 1:])
+    in_a_gap = (excess > 0) & within[:, None]
+
+    running = statistic.running[:, None] == SIDES
+    exhausted = (outer == inner) | empty | running  # so there is no root to find
+    on_limit = (value == limits[0]) | (value == limits[1])
+    endless = (exhausted & ~empty & ~on_limit) | running
+    status = at(table.status, inner) | flag(endless, Status.UNBOUNDED)
+    status |= flag(on_limit, Status.BOUNDARY)
+    status |= flag(empty & ~on_limit & ~endless, Status.NOT_CONVERGED)
+    status |= flag(empty & on_limit & ~xp.isnan(at(table.z, inner)), Status.ALL_REJECTED)
+
+    beats = has(table.status, Status.LOCAL_MAXIMUM)  # then every statistic is from a wrong maximum
+    beaten = xp.any(beats, axis=1, keepdims=True)
+    sides = xp.zeros(value.shape) + SIDES
+    roots = _roots(~exhausted & ~beaten, table, inner, outer, sides, statistic, cut)
+    value = xp.where(exhausted, xp.where(endless, limits, value), roots.value)
+    status = xp.where(exhausted, status, roots.status) | own | flag(beaten, Status.LOCAL_MAXIMUM)
+    status = xp.where(
+        has(own, FAILED), own, status | flag(in_a_gap.any(axis=2), Status.NOT_MONOTONE)
+    )
+    ends = Ends.plain(xp.where(has(status, FAILED) | beaten, np.nan, value), status, roots.mc_error)
+    if xp is np and (in_a_gap := in_a_gap.any(axis=1) & ~beaten).any():
+        ends = ends._replace(gaps=_gaps(in_a_gap, table, statistic, cut))
+    beaten_at = at(table.values, beats.argmax(axis=1)[:, None])[:, 0]
+    at_an_end = xp.fmax(*xp.where(has(roots.status, Status.LOCAL_MAXIMUM), value, np.nan).T)
+    return ends._replace(beaten_at=xp.where(beaten[:, 0], beaten_at, at_an_end))
+
+
+def _gaps(rejected: Batch, table: Table, statistic: Statistic, cut: float | Batch) -> Batch:
+    """The edges of each run of `rejected` slots."""
+    steps, slots = np.diff(rejected.astype(int), prepend=0, append=0), rejected.shape[1]
+    places = np.argsort(steps == 0, axis=1, stable=True)[:, : 2 * _MOST_GAPS]
+    there, closing = np.take_along_axis(steps != 0, places, 1), np.arange(2 * _MOST_GAPS) % 2
+    inner, outer = (np.clip(places - x, 0, slots - 1) for x in (1 - closing, closing))
+    sides = -np.sign(np.take_along_axis(table.z, outer, 1))
+    edges = _roots(there, table, inner, outer, sides, statistic, cut).value
+    return np.where(there, edges, np.nan).reshape(-1, _MOST_GAPS, 2)
+
+
+class _Root(NamedTuple):
+    value: Batch
+    status: Batch
+    mc_error: Batch
+
+
+class _Cell(NamedTuple):
+    """Two neighbouring slots: first an accepted one, and then one that is rejected on `side`."""
+
+    values: Batch
+    excess: Batch
+    side: Batch
+
+
+def _roots(
+    needed: Batch,
+    table: Table,
+    inner: Batch,
+    outer: Batch,
+    sides: Batch,
+    statistic: Statistic,
+    cut: float | Batch,
+) -> _Root:
+    xp, own = namespace(table.values), statistic.estimate.optimum.status
+    pair = lambda column: xp.stack([xp.take_along_axis(column, x, 1) for x in (inner, outer)], 2)
+    cells = _Cell(pair(table.values), -sides[..., None] * pair(table.z) - cut, sides)
+    nothing = _Root(xp.zeros(len(own)), own, xp.zeros(len(own)))
+    return each(needed, lambda cell, at: _root(cell, at, cut), nothing, cells, statistic)
+
+
+def _root(cell: _Cell, statistic: Statistic, cut: float | Batch) -> _Root:
+    """Where the statistic crosses the cut; or where the interest cannot go further, that wall."""
+    xp = statistic.estimate.problem.xp
+
+    def excess(x: Batch, latest: _Root, side: Batch, statistic: Statistic) -> tuple[Batch, _Root]:
+        found = statistic(x)
+        z = statistic.normal_score(found)
+        return -side * z - cut, _Root(
+            xp.where(has(found.status, Status.OUT_OF_RANGE), found.reached, latest.value),
+            xp.where(xp.isnan(z), latest.status, found.status),
+            xp.where(xp.isnan(z), latest.mc_error, found.mc_error),
+        )
+
+    side, plan = cell.side, plan_for(statistic)
+    accuracy = plan.tolerance, plan.resolution
+    no_wall = _Root(side * np.nan, xp.zeros(len(side), int), side * 0.0)
+    found = crossing(excess, cell.values, cell.excess, no_wall, *accuracy, side, statistic)
+    (wall, status, error), stopped = found.notes, xp.isnan(found.values[:, 1])
+    walled = stopped & ~xp.isnan(wall)
+    status = status | flag(walled, Status.BOUNDARY) | flag(stopped & ~walled, Status.NOT_CONVERGED)
+    return _Root(xp.where(walled, wall, found.ends[:, 0]), status, error)

@@ -1,0 +1,98 @@
+"""The profile on one side of an estimate, followed outwards from each fit to the next.
+
+A ray measures the distance t from the estimate, and signs r so that it rises with t. The profile's
+slope l′ gives r's own, since r² = 2 (l̂ − l) makes r r′ = −l′.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hola._base.types import Batch
+from hola._core.constrain import checked, follow, tangent_at
+from hola._intervals.scan import SIDES, limits_of
+from hola._statistics.evaluation import Statistic
+from hola._statistics.ratio import Ratio, ratio_at
+
+_LONGEST_STEP = 4.0  # a step changes t by no more than this factor
+_APART = 1e-6  # the least share of t between two fits whose secant is not mostly rounding
+
+
+class Point(NamedTuple):
+    t: Batch
+    theta: Batch  # the constrained fit there
+    tangent: Batch  # dθ / dt
+    r: Batch
+    slope: Batch  # dr / dt
+
+    def after_rising(self, rise: Batch | float, slope: Batch) -> Batch:
+        """Newton's step for t, taken on a log scale because r is close to a power of t."""
+        factor = np.maximum(1 + rise / self.r, 1e-3) ** (self.r / (self.t * slope))
+        return self.t * np.clip(factor, 1 / _LONGEST_STEP, _LONGEST_STEP)
+
+
+class Rays(NamedTuple):
+    """A batch with one member for each side of each estimate."""
+
+    statistic: Statistic
+    side: Batch  # −1 below the estimate, and 1 above
+    centre: Batch  # the estimate
+    scale: Batch  # its standard error
+    room: Batch  # from there to the end of the range
+
+    @classmethod
+    def of(cls, statistic: Statistic) -> "Rays":
+        count = statistic.estimate.count
+        members = np.repeat(np.arange(count), 2)
+        centre, scale = statistic.centre[members], statistic.scale[members]
+        room = np.abs(np.tile(limits_of(statistic), count) - centre)
+        return cls(statistic.take(members), np.tile(SIDES, count), centre, scale, room)
+
+    @property
+    def closed(self) -> bool:
+        return self.statistic.interest.range.closed
+
+    @property
+    def reach(self) -> Batch:
+        """The greatest t."""
+        return self.room if self.closed else self.room + np.inf
+
+    def value(self, t: Batch) -> Batch:
+        """The interest at the distance t. An open bound is approached geometrically."""
+        lower, upper = limits_of(self.statistic)
+        limit: Batch = np.where(self.side < 0, lower, upper)
+        straight = np.where(t < self.room, self.centre + self.side * t, limit)
+        if self.closed:
+            return straight
+        return np.where(np.isinf(limit), straight, limit - self._speed(t) * self.side * self.room)
+
+    def distance(self, value: Batch) -> Batch:
+        """The t of a value."""
+        gap = np.abs(value - self.centre)
+        return np.where(
+            self.closed | np.isinf(self.room), gap, -self.room * np.log1p(-gap / self.room)
+        )
+
+    def _speed(self, t: Batch) -> Batch:
+        """|d value / dt|."""
+        return np.ones_like(t) if self.closed else np.exp(-t / self.room)
+
+    def origin(self) -> Point:
+        estimate, zero = self.statistic.estimate, np.zeros(len(self.side))
+        tangent = self.side[:, None] * tangent_at(estimate, self.statistic.interest)
+        return Point(zero, estimate.optimum.theta, tangent, zero, 1 / self.scale)
+
+    def visit(self, t: Batch, last: Point, probing: bool = False) -> tuple[Point, Ratio]:
+        """The fit at t, started from the last one moved along its tangent. A probe is checked."""
+        question = self.statistic.estimate, self.statistic.interest, self.value(t)
+        move = last.tangent * (t - last.t)[:, None]
+        at = ratio_at(*question, (checked if probing else follow)(*question, last.theta, move))
+        theta = at.tilde.optimum.theta
+        secant = (theta - last.theta) / (t - last.t)[:, None]
+        apart = np.abs(t - last.t) > _APART * t
+        tangent = np.where(apart[:, None], secant, last.tangent)
+        r, slope = -self.side * at.r, at.tilde.multiplier / at.r * self._speed(t)
+        # Against a region's wall, the score leaves out the wall's own push. A secant serves there.
+        on_a_wall = (at.tilde.optimum.on_bound & question[0].problem.layout.in_region).any(axis=1)
+        slope = np.where(on_a_wall, np.where(apart, (r - last.r) / (t - last.t), last.slope), slope)
+        return Point(t, theta, tangent, r, slope), at

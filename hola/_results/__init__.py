@@ -1,1 +1,0 @@
-"""What users hold: fits, tests, intervals and profiles, with their tables and plots."""

@@ -1,0 +1,1 @@
+"""A module for each test statistic, with its formula. methods.py lists them by name."""

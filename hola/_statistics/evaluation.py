@@ -1,0 +1,137 @@
+"""A statistic as a function of the tested value, and the record of its evaluation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hola._base.special import normal_quantile
+from hola._base.status import Status, flag
+from hola._base.types import Batch
+from hola._core.batch import each, namespace, only, take
+from hola._core.beyond import continued
+from hola._core.constrain import step_size
+from hola._core.estimate import Estimate
+from hola._core.interest import Interest
+
+
+class Evaluation(NamedTuple):
+    """NaN in the fields that a method does not have."""
+
+    status: Batch
+    statistic: Batch
+    mc_error: Batch
+    r: Batch
+    shift: Batch  # the adjustment of r*, before any guard
+    nuisance: Batch  # the part of it that is due to nuisance parameters
+    room: Batch  # between the constrained fit and the nearest closed bound, in standard errors
+    loglik: Batch  # at the constrained fit, with any penalty
+    modification: Batch  # the modified profile, less the profile
+    reached: Batch  # the value, or the nearest one that the interest can take
+    less: Batch  # the bootstrap's one-sided p-values
+    greater: Batch
+    failed: Batch  # its replicates that did
+
+
+def evaluation(status: Batch, **fields: Batch) -> Evaluation:
+    zeros = namespace(status).zeros(status.shape)
+    blank = zeros + np.nan
+    fields.setdefault("mc_error", zeros)
+    return Evaluation(status, *[fields.get(name, blank) for name in Evaluation._fields[1:]])
+
+
+def adjusted(plain: Evaluation, statistic: Batch, error: Batch) -> Evaluation:
+    """The adjusted statistic where there is one; elsewhere r, and a status that says so."""
+    xp = namespace(statistic)
+    missing = ~xp.isfinite(statistic) & xp.isfinite(plain.r)
+    return plain._replace(
+        statistic=xp.where(missing, plain.r, statistic),
+        mc_error=xp.where(missing, 0.0, error),
+        status=plain.status | flag(missing, Status.NO_ADJUSTMENT),
+    )
+
+
+class Method(NamedTuple):
+    """A way to test. `prepare` works out, once, whatever does not depend on the tested value."""
+
+    name: str
+    evaluate: Callable[[Batch, "Statistic"], Evaluation]
+    jointly: Callable[[Batch, Estimate, list[int], "Method"], Evaluation] | None
+    prepare: Callable[[Estimate, Interest], tuple[Batch, ...]] | None = None
+    boundary: str = "expected"
+    replicates: int = 0
+    like_rstar: bool = False  # it starts from the maximum past the interest's own bound
+    note: str = ""  # for its results, where it stands in for the usual default
+    # For direct.py: the statistic from a `Ratio`, away from the estimate; and its last checks.
+    formula: Callable[..., Evaluation] | None = None
+    settle: Callable[[Evaluation, "Statistic"], Evaluation] = lambda found, _: found
+
+
+@dataclasses.dataclass(frozen=True)
+class Statistic:
+    """Signed: positive where the estimate is above the tested value."""
+
+    estimate: Estimate
+    interest: Interest
+    method: Method
+    prepared: tuple[Batch, ...] = ()
+    gain: Batch | None = None  # in the log-likelihood, from going past the interest's own bound
+    seen: dict[tuple[int, int, float], np.ndarray] | None = None  # see guard.py
+
+    @classmethod
+    def of(cls, estimate: Estimate, interest: Interest, method: Method) -> Self:
+        estimate, gain = continued(estimate, interest) if method.like_rstar else (estimate, None)
+        prepared = method.prepare(estimate, interest) if method.prepare else ()
+        return cls(estimate, interest, method, prepared, gain)
+
+    def remembering(self) -> Self:
+        """The same, for many calls on each data set."""
+        return dataclasses.replace(self, seen={}) if self.seen is None else self
+
+    def __call__(self, values: Batch) -> Evaluation:
+        """At one value for each member."""
+        return only(self.estimate.usable, self.method.evaluate, self.blank, values, self)
+
+    def over(self, grid: Batch) -> Evaluation:
+        """At members × values, but for those that are NaN."""
+        return each(~namespace(grid).isnan(grid), lambda x, at: at(x), self.blank, grid, self)
+
+    def normal_score(self, found: Evaluation) -> Batch:
+        """What an interval compares with the cut. For the bootstrap it comes from the p-value."""
+        if self.method.name != "bootstrap":
+            return found.statistic
+        tail = normal_quantile(np.minimum(np.minimum(found.less, found.greater), 0.5))
+        return np.where(found.less < found.greater, tail, -tail)
+
+    def take(self, members: np.ndarray) -> Self:
+        parts = take((self.estimate, self.interest, self.prepared, self.gain), members)
+        return type(self)(*parts[:2], self.method, *parts[2:], self.seen)
+
+    @property
+    def blank(self) -> Evaluation:
+        return evaluation(self.estimate.optimum.status)
+
+    @property
+    def centre(self) -> Batch:
+        return self.interest.at(self.estimate.problem, self.estimate.optimum.theta)[0]
+
+    @property
+    def scale(self) -> Batch:
+        return step_size(self.estimate, self.interest)
+
+    @property
+    def running(self) -> Batch:
+        """±1 where the interest is a coordinate whose estimate is ±∞, else 0."""
+        diverging = self.estimate.optimum.diverging
+        return 0 * diverging[:, 0] if self.interest.index is None else self.interest.of(diverging)
+
+    @property
+    def reported(self) -> Batch:
+        """The estimate as a user sees it: infinite, or exactly on a region's bound, where it is."""
+        problem, hat, centre = self.estimate.problem, self.estimate.optimum, self.centre
+        if problem.layout.regions and hat.on_bound.any():
+            closed = problem.layout.closed_up(np.asarray(hat.theta), np.asarray(hat.information))
+            exact = self.interest.at(problem, closed)[0]
+            centre = np.where(np.isfinite(exact), exact, centre)
+        return np.where(self.running != 0, np.copysign(np.inf, self.running), centre)

@@ -1,0 +1,167 @@
+"""CSV, TSV, spreadsheets, Stata files and standard input, with the header found wherever it is."""
+
+import csv
+import dataclasses
+import io
+import itertools
+import os
+import re
+import sys
+from typing import TypeAlias
+
+import numpy as np
+
+from hola import datasets
+from hola._base.errors import HolaError, quoted
+from hola._tables.compound_cells import holds_numbers
+from hola._tables.decoding import decode
+from hola._tables.header import SAMPLE, Rows, column_names, filled, find_header
+from hola._tables.notes import Omission
+from hola._tables.numbers import is_number
+from hola._tables.spreadsheet import is_spreadsheet, sheet_rows
+from hola._tables.stata import is_stata, stata_table
+from hola._tables.table import Frame, Table
+
+MAX_BYTES = 50 * 2**20
+_DELIMITERS = ("\t", ";", ",", "|")
+_GAP = re.compile(r" *\t[ \t]*| {2,}")  # between columns that someone has lined up by hand
+
+
+Source: TypeAlias = Frame | Table | str | os.PathLike[str]
+
+
+def as_table(data: Source, sheet: str | None = None) -> Table:
+    """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME"."""
+    if isinstance(data, Table):
+        return data
+    if not isinstance(data, str | os.PathLike):
+        return Table.of_frame(data)
+    table = _read(_content(os.fspath(data)), sheet)
+    return dataclasses.replace(
+        table, source=(os.fspath(data), *(["--sheet", sheet] if sheet else []))
+    )
+
+
+def _read(content: bytes, sheet: str | None) -> Table:
+    if is_stata(content):
+        return stata_table(content)
+    if is_spreadsheet(content):
+        rows, notes = sheet_rows(content, sheet)
+        return _table(rows, ".").noting(*notes)
+    text, notes = decode(content)
+    delimiter, rows = _split(text)
+    notes += _short_lines(rows) if delimiter == " " else []
+    # A file with semicolons comes from where 1.234 may well mean a thousand.
+    return _table(rows, None if delimiter == ";" else ".").noting(*notes)
+
+
+def _content(source: str) -> bytes:
+    if source.startswith("example:"):
+        return datasets.path(source.removeprefix("example:")).read_bytes()
+    try:
+        if source == "-":
+            content = sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            with open(source, "rb") as file:
+                content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise HolaError(f"Cannot read {source}: {error.strerror}.") from None
+    if len(content) > MAX_BYTES:
+        raise HolaError(f"The file is too large: the limit is {MAX_BYTES // 2**20} MB.")
+    return content
+
+
+def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows: Rows = []
+    try:
+        for cells in itertools.islice(reader, most):
+            if (
+                any(cell.count("\n") and cell.count(delimiter) > 1 for cell in cells)
+                and most is None
+            ):
+                start = rows[-1][0] + 1 if rows else 1
+                raise HolaError(
+                    f"Line {start} opens a quotation mark that swallows the rows below it."
+                )
+            rows.append((reader.line_num, [*cells]))
+    except csv.Error as error:
+        raise HolaError(f"Line {reader.line_num} cannot be read as a table: {error}.") from None
+    return filled(rows)
+
+
+def _split(text: str) -> tuple[str, Rows]:
+    """By the delimiter that yields the most numbers under a header. " " is any white space."""
+
+    def merit(text: str, delimiter: str) -> int:
+        rows = _parse(text[: 2**20], delimiter, SAMPLE)
+        header = find_header(rows)
+        if header is None:
+            return 0
+        width = len(rows[header][1])
+        return sum(sum(map(holds_numbers, cells[:width])) for _, cells in rows[header + 1 :])
+
+    if declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
+        return declared[1], _parse(text, declared[1])[1:]
+    merits = {delimiter: merit(text, delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(merits, key=lambda name: merits[name])
+    if merits[delimiter] and delimiter != "\t":
+        return delimiter, _parse(text, delimiter)
+    spaced = [(text.replace("\t", " "), " "), (_lined_up(text), "\t")]
+    best = max(spaced, key=lambda way: (_is_regular(*way), merit(*way)))
+    if merit(*best) > merits[delimiter] and (_is_regular(*best) or not merits[delimiter]):
+        return " ", _parse(*best)
+    delimiter = delimiter if merits[delimiter] else ","
+    return delimiter, _parse(text, delimiter)
+
+
+def _lined_up(text: str) -> str:
+    """With one tab for each gap. Where a line has such gaps, a single space is part of a label."""
+    lines = (line.strip() for line in text.splitlines())
+    return "\n".join(_GAP.sub("\t", x) if _GAP.search(x) else x.replace(" ", "\t") for x in lines)
+
+
+def _is_regular(text: str, delimiter: str) -> bool:
+    """Whether each line of numbers has a cell for each name."""
+    rows = _parse(text[: 2**20], delimiter, SAMPLE)
+    if (header := find_header(rows)) is None:
+        return False
+    data = (cells for _, cells in rows[header + 1 :] if sum(map(holds_numbers, cells)) > 1)
+    return all(len(cells) == len(rows[header][1]) for cells in data)
+
+
+def _short_lines(rows: Rows) -> list[str]:
+    """White space cannot show which of a line's cells is the empty one."""
+    if (header := find_header(rows)) is None:
+        return []
+    short = [line for line, cells in rows[header + 1 :] if len(cells) < len(rows[header][1])]
+    doubt = "fewer cells than the header, and the last were taken as empty. Write NA in each gap."
+    return [Omission(f"The lines {quoted(short)} have {doubt}")] if short else []
+
+
+def _table(rows: Rows, decimal: str | None) -> Table:
+    if not rows:
+        raise HolaError("The file is empty.")
+    header = find_header(rows)
+    if (
+        header is None
+        and all(len(cells) == 1 for _, cells in rows)
+        and not is_number(rows[0][1][0])
+    ):
+        header = 0 if any(is_number(cells[0]) for _, cells in rows) else None
+    if header is None:
+        raise HolaError("The file has no row of column names with rows of numbers below it.")
+    names, body = column_names(rows, header), rows[header + 1 :]
+    for line, cells in body:
+        if len(cells) > len(names):
+            raise HolaError(
+                f"Line {line} has {len(cells)} cells, but the header on line {rows[header][0]} has "
+                f"{len(names)}. Is a name missing, or is a comma in a label or a number not quoted?"
+            )
+    columns = [[cells[k] if k < len(cells) else "" for _, cells in body] for k in range(len(names))]
+    names = [str(name) or f"column {k + 1}" for k, name in enumerate(names)]
+    table = Table.build(names, columns, decimal, lines=np.array([line for line, _ in body]))
+    above = [line for line, cells in rows[:header] if sum(map(is_number, cells)) > 1]
+    return table.noting(
+        *(Omission(f"Line {line} is above the header, and was not read.") for line in above)
+    )

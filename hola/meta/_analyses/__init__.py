@@ -1,0 +1,1 @@
+"""The analyses of independent studies, each with its result."""

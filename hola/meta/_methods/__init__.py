@@ -1,0 +1,1 @@
+"""The methods of meta-analysis, each for a batch of data sets at once."""

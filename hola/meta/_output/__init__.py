@@ -1,0 +1,1 @@
+"""Headlines, plots and the HTML report."""

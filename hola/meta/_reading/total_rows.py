@@ -1,0 +1,103 @@
+"""Rows that are no studies: totals and pooled results, known by their labels or their values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from hola.meta._methods import classical
+
+_CORE = re.compile(
+    r"(sub)?totals?|overall|pooled|combined|summary|subgroup|all|model|diamond|random|fixed|common"
+    r"|average|meta(analysis)?"
+)
+_COMPANY = re.compile(
+    r"grand|sub|(effect|estimate|result|trial)s?|study|studies|analysis|weighted|mean|size|es|irr"
+    r"|[orh]r|[sw]?md|rd|odds|risk|hazard|rate|ratio|difference|proportion|prevalence|dl|iv|mh|peto"
+    r"|(re)?ml|[rfe]e|hk(sj)?|ci|of|the|for|included|inverse|variance|equal|[dlivmhnk]"
+)
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
+_AT_THE_END = 3  # rows that may be pools of the rest: fixed effects, random effects, and one more
+_MOST = 2000  # studies, beyond which a pool is looked for only by its label
+
+
+def _words(label: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"[(\[].*", "", label).casefold()))
+
+
+def says_summary(label: str) -> bool:
+    """Made of nothing but such words. Overall (1990) and the TOTAL trial are studies."""
+    plain = all(_CORE.fullmatch(word) or _COMPANY.fullmatch(word) for word in _words(label))
+    return bool(label) and plain and hints_at_summary(label)
+
+
+def hints_at_summary(label: str) -> bool:
+    return not label or any(map(_CORE.fullmatch, _words(label))) and not _YEAR.search(label)
+
+
+def looks_like_a_study(label: str) -> bool:
+    return bool(_YEAR.search(label))
+
+
+def sums_of_others(counts: np.ndarray, labels: Sequence[str]) -> list[int]:
+    """Rows of counts (rows × columns) that add up a run of rows beside them, or all the others.
+
+    Two columns can add up by chance, so they need a longer run or a telling label.
+    """
+    found: list[int] = []
+    total, run, length = np.zeros(counts.shape[1]), np.zeros(counts.shape[1]), 0
+    below = counts[1:].sum(axis=0)
+    for k, row in enumerate(counts):
+        few = 2 if hints_at_summary(labels[k]) and any(labels) or len(row) > 2 else 3
+        last, kept = k == len(counts) - 1, k - len(found)
+        ends_run = length >= few and (row == run).all() and (few == 2 or last)
+        if (
+            ends_run
+            or (kept >= few and (row == total).all() and (few == 2 or last))
+            or (k == 0 and len(counts) > few and (row == below).all())
+        ) and not (looks_like_a_study(labels[k]) or labels[k] and labels[k] == labels[k - 1]):
+            found.append(k)
+            run, length = 0 * run, 0
+        else:
+            total, run, length = total + row, run + row, length + 1
+    return found
+
+
+def pools_of_others(
+    y: np.ndarray, v: np.ndarray, rounding: np.ndarray, labels: Sequence[str]
+) -> list[int]:
+    """Rows that equal a pool of the rows before them, or for the first, of those after it.
+
+    `rounding` (rows × 2) is how far printing may have moved each effect and standard error.
+    """
+    count, named = len(y), any(labels)
+    if count > _MOST:
+        return []
+    found: list[int] = []
+    for k in range(count):
+        hinted = named and hints_at_summary(labels[k])
+        if not (hinted or k == 0 or k >= count - _AT_THE_END):
+            continue
+        before = np.setdiff1d(np.arange(k), found) if k else np.arange(1, count)
+        runs = [before, before[before > found[-1]]] if found else [before]
+        slack = np.minimum(2 * rounding[k] / np.sqrt(v[k]), (0.25, 0.1)) + (0.1 if hinted else 1e-3)
+        if any(len(r) >= 3 - hinted and _is_pool(y[k], v[k], y[r], v[r], slack) for r in runs):
+            found.append(k)
+    # A match by values alone counts only at an end of the table.
+    trailing = lambda k: all(other in found for other in range(k, count))
+    return [k for k in found if k == 0 or trailing(k) or named and hints_at_summary(labels[k])]
+
+
+def _is_pool(
+    effect: float, variance: float, y: np.ndarray, v: np.ndarray, slack: np.ndarray
+) -> bool:
+    """Under fixed effects or any usual estimate of τ², by Wald or by Hartung and Knapp."""
+    if not y.min() <= effect <= y.max():
+        return False
+    data = classical.Data.of(y[None], v[None], np.ones((1, len(y), 1)))
+    moments = [classical.moment_estimate(data, method)[0] for method in ("fe", "dl", "eb")]
+    spreads = np.r_[moments, np.linspace(0.5 * min(moments[1:]), 1.2 * max(moments), 8)]
+    fit = classical.weighted(data, spreads[: 3 if slack.min() < 0.002 else None])
+    errors = np.sqrt(fit.covariance[:, 0, 0] * np.array([np.ones(len(fit.q)), fit.q / data.df]))
+    same_place = np.abs(fit.coefficients[:, 0] - effect) <= slack[0] * np.sqrt(variance)
+    return bool(np.any(same_place & (np.abs(errors / np.sqrt(variance) - 1) <= slack[1])))
