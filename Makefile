@@ -17,8 +17,7 @@ test-long: .venv/.test
 	$(BIN)/pytest -q -m "long and not slow" -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: .venv/.test
-	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/project/test_gallery.py \
-		--ignore tests/meta/output/test_report_in_a_browser.py
+	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/meta/output/test_report_in_a_browser.py
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

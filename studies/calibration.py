@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 import hola
+from hola._base.figures import COLOURS, GREY
+from hola._base.figures import axes as axes_of
 from hola.models.meta_analysis import model
 from studies.report import markdown, panels, publish
 
@@ -89,14 +91,14 @@ def main() -> None:
             **{f"size at {a:.0%}": percent(everywhere <= a).max() for a in LEVELS},
         }
         for method, colour, style in (
-            zip(NAMES, hola.toolkit.COLOURS, "-:--", strict=False) if name == "C" else ()
+            zip(NAMES, COLOURS, "-:--", strict=False) if name == "C" else ()
         ):
             for ax, curve in zip(axes, (size, power), strict=True):
                 ax.plot(fine[::2], curve[method], style, color=colour, label=NAMES[method])
     for ax, what in zip(axes, ("Size", "Power"), strict=True):
-        hola.toolkit.axes(ax).set(xlabel="τ²", title=f"{what}, %")
+        axes_of(ax).set(xlabel="τ²", title=f"{what}, %")
         ax.set_xscale("symlog", linthresh=0.01)
-        ax.axhline(5, color=hola.toolkit.GREY, linewidth=0.6)
+        ax.axhline(5, color=GREY, linewidth=0.6)
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )

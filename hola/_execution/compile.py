@@ -20,7 +20,7 @@ from hola._internals import fusion, lapack, runtime
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
 _WIDE_VALUES = 2**22
-_TILES = 32, 256, 2048, 16384  # rows under `vmap`. Each size is a compilation, so they are few
+_TILES = 64, 256, 2048, 16384  # rows under `vmap`. Each size is a compilation, so they are few
 _MOST_COMPUTED = 1.3  # rows for each one that is wanted, where a smaller tile can keep to that
 _FUSED_VALUES = 2**12  # larger data sets gain more from XLA's threads and matrix routines
 _one_client = threading.Lock()  # two threads with a client each would each compile every kernel

@@ -117,8 +117,9 @@ def test_one_compilation_serves_new_data_coordinates_batches_and_equal_models(af
     assert set(engine._runners) == compiled
 
 
-def test_under_vmap_a_chunk_fits_the_memory_budget(afresh):
+def test_under_vmap_a_chunk_fits_the_memory_budget(afresh, monkeypatch):
     """Each fit holds several matrices of 200 × 200, so a chunk of 1,024 takes over a gibibyte."""
+    monkeypatch.setattr("hola._execution.compile._TILES", (1024, 16384))
     model, gibibyte = (
         hola.Model(
             {"s": hola.positive()},

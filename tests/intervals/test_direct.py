@@ -62,7 +62,8 @@ def test_ends_against_a_dense_scan_with_two_peaks(name):
 
 def test_a_second_peak_past_a_deep_valley_is_in_the_interval():
     case, rng = two_peaks.CASES["normal mixture of 1,100 values"], np.random.default_rng(0)
-    data = {"y": np.r_[rng.normal(0, 1, 552), rng.normal(2.5, 1, 548)]}
+    half = rng.normal(size=549)  # mirrored, so that swapping the labels costs only the last two
+    data = {"y": np.r_[half, 2.5 - half, 0.0, 0.1]}
     with hola.toolkit.collect_warnings():
         ends = case.model.fit(data).confint("a", method="r")
     edges = np.ravel(ends.pieces)

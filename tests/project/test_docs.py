@@ -57,10 +57,9 @@ def public_functions():
 
 
 def marked(function):
-    """Models with quadrature take long to compile."""
-    slow = function.__name__ in ("diagnostic", "hypergeometric")
+    """These take long to compile."""
     long = function.__module__.startswith(("hola.pure", "hola.meta._grouped"))
-    return pytest.param(function, marks=[pytest.mark.slow] * slow + [pytest.mark.long] * long)
+    return pytest.param(function, marks=[pytest.mark.long] * long)
 
 
 @pytest.mark.parametrize(

@@ -5,16 +5,10 @@ from common import python
 from gallery import EXAMPLES
 
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.py"))
-# These call LAPACK from several threads, need several blocks of draws, or search hard.
-ALWAYS = (
-    "autoregression matched_sets pairs three_levels random_slopes censored proportional_odds "
-    "gamma_regression separation flat_likelihood rate_ratios"
-)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in ALWAYS.split() else pytest.param(n, marks=pytest.mark.slow) for n in NAMES]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", NAMES)
 def test_example(name):
     assert (
         python("import gallery, sys; gallery.check(sys.argv[1]); print('right')", name) == "right\n"

@@ -18,4 +18,4 @@ def test_a_condensed_cluster_has_the_same_cr2(decades, rows):
         condensed.append(cr2.condensed(y, X, diagonal, loadings))
     assert len(condensed[0].y) < 400
     # The dense formula itself squares a condition number of up to 1e6.
-    assert cr2.cr2(condensed, 1) == pytest.approx(cr2.cr2(whole, 1), rel=1e-5)
+    assert np.array(cr2.cr2(condensed, 1)) == pytest.approx(np.array(cr2.cr2(whole, 1)), rel=1e-5)

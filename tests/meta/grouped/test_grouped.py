@@ -15,7 +15,7 @@ from studies.kenward_roger import kenward_roger
 DATA = ROOT / "examples" / "data"
 R = json.loads((ROOT / "tests" / "peers" / "grouped.json").read_text())
 PEER = {"rel": 1e-5, "abs": 1e-5}  # R's optimisers stop at about this
-slow = pytest.mark.slow
+long = pytest.mark.long
 
 
 def read(name):
@@ -61,7 +61,7 @@ def test_three_levels_with_every_output(command, tmp_path):
     assert pickle.loads(pickle.dumps(result)).headline == result.headline
 
 
-@slow
+@long
 def test_correlated_errors_and_a_covariate():
     table = read("konstantopoulos2011")
     check(
@@ -73,9 +73,9 @@ def test_correlated_errors_and_a_covariate():
 @pytest.mark.parametrize(
     ("structure", "lacking"),
     [
-        pytest.param("unstructured", [], marks=slow),
+        pytest.param("unstructured", [], marks=long),
         ("diagonal", [2, 9]),
-        pytest.param("compound", [2], marks=slow),
+        pytest.param("compound", [2], marks=long),
     ],
 )
 def test_several_outcomes(structure, lacking):
@@ -91,20 +91,13 @@ def test_several_outcomes(structure, lacking):
 @pytest.mark.parametrize(
     ("name", "file", "formula", "family"),
     [
-        pytest.param(
-            "slopes",
-            "sleepstudy_unbalanced",
-            "Reaction ~ Days + (Days | Subject)",
-            "normal",
-            marks=slow,
-        ),
+        ("slopes", "sleepstudy_unbalanced", "Reaction ~ Days + (Days | Subject)", "normal"),
         ("uncorrelated", "sleepstudy", "Reaction ~ Days + (Days || Subject)", "normal"),
-        pytest.param(
+        (
             "logistic",
             "cbpp",
             "cbind(incidence, size - incidence) ~ C(period) + (1|herd)",
             "binomial",
-            marks=slow,
         ),
         ("poisson", "cbpp", "incidence ~ (1 | herd) + period + offset(log(size))", "poisson"),
     ],
@@ -124,6 +117,18 @@ def test_the_yardstick_of_the_studies_is_kenward_and_rogers():
     V = np.tensordot([612.0897, 9.60433, 35.07166, 654.941], slopes, 1)
     se, df = kenward_roger(np.tile(Z, (18, 1)), V[None], slopes, 1)
     assert (se[0], df[0]) == (printed("1.54579"), printed("17.000"))  # pbkrtest's
+
+
+def test_kenward_and_rogers_correction_on_unbalanced_data():
+    """pbkrtest 0.5.2, at lmer's REML variances. Uncorrected, the standard error is 1.661683."""
+    table = read("sleepstudy_unbalanced")
+    X, subject = np.c_[np.ones(len(table)), table.Days], table.Subject.to_numpy()
+    (a, b), same = X.T, subject[:, None] == subject
+    own = np.outer(a, a), np.outer(b, b), np.outer(a, b) + np.outer(b, a), np.eye(len(X))
+    slopes = same * np.array(own)
+    V = np.tensordot([704.209625908, 41.530978072, -5.259992071, 429.488499685], slopes, 1)
+    se, df = kenward_roger(X, V[None], slopes, 1)
+    assert (se[0], df[0]) == (printed("1.663692"), printed("16.9178"))
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +174,7 @@ def test_contrasts_and_wide_rows_give_the_answers_of_arms(smoking):
         meta.network(pd.DataFrame(contrasts).drop(index=pairs.index[pairs.study == 2][0]))
 
 
-@slow
+@long
 def test_exact_models_of_tables_from_their_files(command, tmp_path):
     found = json.loads(
         command("fit", "hypergeometric_normal", DATA / "nielweise2007.csv", "--json")[1]
@@ -250,7 +255,7 @@ def test_a_study_typed_in_wide_digits_is_the_same_study(smoking):
     assert "differ only in case or width" in " ".join(found.notes)
 
 
-@slow
+@long
 def test_an_infinite_coefficient_has_no_z_test_and_is_told_by_r():
     counts = np.random.default_rng(0).poisson(3, 24) * np.tile([1, 1, 0, 0], 6)
     table = {"g": np.repeat(list("abcdef"), 4), "x": np.tile([0, 0, 1, 1], 6), "y": counts}
@@ -262,7 +267,7 @@ def test_an_infinite_coefficient_has_no_z_test_and_is_told_by_r():
     assert found.terms["x"].statistic == pytest.approx(-np.sqrt(2 * np.log(2) * counts.sum()))
 
 
-@slow
+@long
 def test_a_random_slope_on_years_is_the_same_model_as_on_days():
     table, formula = read("sleepstudy"), "Reaction ~ Days + (Days | Subject)"
     days, near, years = (
@@ -280,7 +285,7 @@ def test_a_random_slope_on_years_is_the_same_model_as_on_days():
     assert moved == pytest.approx(at @ days.reml.params["T"] @ at, rel=1e-5)
 
 
-@slow
+@long
 @pytest.mark.parametrize("rho", [None, 0.4])
 def test_one_long_cluster_among_short_ones_is_folded_and_gives_the_same_answers(rho, monkeypatch):
     rng, study = np.random.default_rng(0), np.r_[np.zeros(60, int), np.arange(2, 80) // 2]
