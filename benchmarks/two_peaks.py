@@ -129,7 +129,7 @@ def compare(case: Case, count: int, rng: np.random.Generator) -> dict[str, int]:
         heights = profile(case, data, case.values)
         rises = np.diff(heights) > 0
         peaks = heights[1:-1][rises[:-1] & ~rises[1:]]
-        tally["with two peaks"] += np.sum(peaks > heights.max() - 4 * CUT) > 1
+        tally["with two peaks"] += int(np.sum(peaks > heights.max() - 4 * CUT) > 1)
         for route, found in routes.items():
             ends = np.array([found.lower[k], found.upper[k]])
             at_ends, at_estimate = np.split(
@@ -138,7 +138,7 @@ def compare(case: Case, count: int, rng: np.random.Generator) -> dict[str, int]:
             floor = max(heights.max(), at_estimate[0]) - CUT
             outside = (case.values < ends[0]) | (case.values > ends[1])
             left_out = np.any(heights[outside] > floor + MISS)
-            tally[route] += left_out or not np.all(np.abs(at_ends - floor) < MISS)
+            tally[route] += int(left_out or not np.all(np.abs(at_ends - floor) < MISS))
     return tally
 
 

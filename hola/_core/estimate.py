@@ -175,10 +175,15 @@ def fitted(solver: Solver, guess: Batch) -> Optimum:
 
     def blanked(found: Optimum, invalid: Batch) -> Optimum:
         status = int(Status.NOT_CONVERGED) + invalid * (Status.INVALID_DATA - Status.NOT_CONVERGED)
-        numbers = (
-            x * np.nan for x in (found.theta, found.value, found.gradient, found.information)
+        return found._replace(
+            theta=found.theta * np.nan,
+            value=found.value * np.nan,
+            gradient=found.gradient * np.nan,
+            information=found.information * np.nan,
+            on_bound=found.on_bound & False,
+            diverging=found.diverging * 0,
+            status=status,
         )
-        return Optimum(*numbers, found.on_bound & False, found.diverging * 0, status, found.rival)  # type: ignore[call-arg]
 
     invalid = solver.problem.invalid | has(found.status, Status.INVALID_DATA)
     return only(invalid | has(found.status, FAILED), blanked, found, found, invalid)

@@ -59,8 +59,7 @@ class Rays(NamedTuple):
 
     def value(self, t: Batch) -> Batch:
         """The interest at the distance t. An open bound is approached geometrically."""
-        lower, upper = limits_of(self.statistic)
-        limit: Batch = np.where(self.side < 0, lower, upper)
+        limit = limits_of(self.statistic)[(self.side + 1) // 2]
         straight = np.where(t < self.room, self.centre + self.side * t, limit)
         if self.closed:
             return straight

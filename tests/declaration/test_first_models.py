@@ -230,6 +230,7 @@ def test_the_far_branch_is_found_beyond_a_deep_gap():
 
 
 @pytest.mark.long
+@pytest.mark.long
 def test_a_large_summary_uses_r_under_separation():
     X = np.kron(np.eye(31), np.ones((6, 1)))
     y = np.tile([1, 0, 0, 1, 0, 1], 31) * (X[:, 0] == 0)

@@ -199,6 +199,7 @@ def quickly(words):
     return [*words, "--methods", "reml" if normal else "wald"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("phrase", "content", "first", "advised"), COMMANDS, ids=lambda x: str(x)[:20]
 )

@@ -78,7 +78,7 @@ class Grouped(Comparison):
         ]
         result = cls(
             question, rows, METHODS, recommend(rows), tuple(notes), setup.rows, setup, terms,
-            components, fits[0], fits[1] if setup.df else None, **more,
+            components, fits[0], fits[1] if setup.df else None, call="", **more,
         )  # fmt: skip
         warn_of_unsound(result)
         for name, row in terms.items():

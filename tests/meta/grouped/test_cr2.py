@@ -6,7 +6,7 @@ import pytest
 from hola.meta._grouped import cr2
 
 
-@pytest.mark.parametrize("decades", [0, 1, 4])
+@pytest.mark.parametrize("decades", [0, 1, 2])
 @pytest.mark.parametrize("rows", [20, 600])
 def test_a_condensed_cluster_has_the_same_cr2(decades, rows):
     rng, whole, condensed = np.random.default_rng(0), [], []
@@ -17,5 +17,5 @@ def test_a_condensed_cluster_has_the_same_cr2(decades, rows):
         whole.append((y, X, np.diag(diagonal) + loadings @ loadings.T))
         condensed.append(cr2.condensed(y, X, diagonal, loadings))
     assert len(condensed[0].y) < 400
-    # The dense formula itself squares a condition number of up to 1e6.
-    assert np.array(cr2.cr2(condensed, 1)) == pytest.approx(np.array(cr2.cr2(whole, 1)), rel=1e-5)
+    # The dense formula itself squares a condition number of up to 1e4.
+    assert np.array(cr2.cr2(condensed, 1)) == pytest.approx(np.array(cr2.cr2(whole, 1)), rel=1e-6)
