@@ -48,7 +48,7 @@ def room_of(estimate: Estimate, interest: Interest, fit: Optimum) -> Batch:
     for k in np.flatnonzero(layout.closed & ~layout.in_region):
         gap = xp.minimum(fit.theta[:, k] - layout.lower[k], layout.upper[k] - fit.theta[:, k])
         errors = gap * xp.sqrt(magnitude(fit.information[:, k, k]))
-        room = xp.minimum(room, xp.where(interest.index == k, np.inf, errors))
+        room = xp.minimum(room, errors + np.where(interest.index == k, np.inf, 0.0))
     return room
 
 
@@ -172,8 +172,9 @@ def hold(estimate: Estimate, indices: list[int] | np.ndarray, values: Batch) -> 
 
 
 def _with_values(theta: Batch, normals: Batch, values: Batch) -> Batch:
-    xp = namespace(theta, values)
-    return xp.where(normals.any(axis=1), xp.where(normals, values[..., None], 0).sum(axis=1), theta)
+    for k in range(values.shape[1]):
+        theta = namespace(theta, values).where(normals[:, k], values[:, k, None], theta)
+    return theta
 
 
 def _look_further(found: Optimum, estimate: Estimate, normals: Batch, values: Batch) -> Optimum:
