@@ -54,7 +54,9 @@ class Grouped(Comparison):
     reml: Fit | None
 
     @classmethod
-    def of(cls, setup: Setup, question: Question, methods: Methods, **more: object) -> Self:
+    def of(
+        cls, setup: Setup, question: Question, methods: Methods, call: str = "", **more: object
+    ) -> Self:
         fitter, keys = Fitter(setup, question), chosen_methods(setup, methods)
         tested, estimators = setup.terms.index(question.term), ["ml", "mean"][: 1 + bool(setup.df)]
         fits = together([functools.partial(fitter.fit, name) for name in estimators])
@@ -78,7 +80,7 @@ class Grouped(Comparison):
         ]
         result = cls(
             question, rows, METHODS, recommend(rows), tuple(notes), setup.rows, setup, terms,
-            components, fits[0], fits[1] if setup.df else None, call="", **more,
+            components, fits[0], fits[1] if setup.df else None, call=call, **more,
         )  # fmt: skip
         warn_of_unsound(result)
         for name, row in terms.items():

@@ -3,6 +3,7 @@
 The figures are metafor's by REML, or lme4's, and hold to their last printed digit.
 """
 
+import dataclasses
 import json
 
 import numpy as np
@@ -226,7 +227,9 @@ def test_hidden_sheets_and_rows(tmp_path):
 
 @pytest.mark.parametrize("blank", [False, True])
 def test_repeated_diagnostic_studies_are_warned_of(blank, monkeypatch):
-    monkeypatch.setattr("hola.meta._grouped.two_by_two.Diagnostic.of", lambda setup, *_: setup)
+    unfitted = dataclasses.make_dataclass("Unfitted", ["rows", "call"])
+    read_only = lambda setup, *_: unfitted(setup.rows, "")
+    monkeypatch.setattr("hola.meta._grouped.two_by_two.Diagnostic.of", read_only)
     table = frame("dta-repeated")
     table["study"] = table.study.mask(table.study.duplicated() & blank)
     with pytest.warns(hola.HolaWarning, match="'Abel 2001', 'Baum 2003' are on more.*'cutoff'"):
