@@ -146,11 +146,7 @@ class NegativeBinomial(Family):
         return {"y is not a whole number, zero or more": _not_count(y)}
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
-        first, second = jax.random.split(key)
-        size = 1 / jnp.maximum(self.dispersion, 1e-12)
-        return inversion.poisson(
-            second, self.mean * jax.random.gamma(first, size, shape) / size, shape
-        )
+        return inversion.negative_binomial(key, self.mean, self.dispersion, shape)
 
 
 class BetaBinomial(Family):

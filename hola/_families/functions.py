@@ -1,5 +1,6 @@
 """Special functions that keep their digits, and those of four derivatives, near their limits."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -37,7 +38,30 @@ def _ratio(function: Callable[[Array], Array], series: tuple[float, ...], x: Arr
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x."""
-    return _ratio(jnp.log1p, tuple((-1) ** k / (k + 1) for k in range(12)), x)
+    return _log1p_ratio(0, x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
+def _log1p_ratio(order: int, x: Array) -> Array:
+    """Its derivative of that order. Autodiff would triple the series' length at each one.
+
+    With g the ratio and L = log(1 + x), Leibniz's rule gives x g⁽ᵏ⁾ = L⁽ᵏ⁾ − k g⁽ᵏ⁻¹⁾.
+    """
+
+    def numerator(x: Array) -> Array:
+        found = jnp.log1p(x)
+        for k in range(1, order + 1):
+            found = -math.factorial(k - 1) * (-1 / (1 + x)) ** k - k * found / x
+        return found
+
+    powers = range(order, order + 12)
+    return _ratio(numerator, tuple((-1) ** k * math.perm(k, order) / (k + 1) for k in powers), x)
+
+
+@_log1p_ratio.defjvp
+def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _log1p_ratio(order, *primals), _log1p_ratio(order + 1, *primals) * tangents[0]
 
 
 def expm1_ratio(x: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from hola._base.types import Array
+from hola._families.functions import log1p_ratio
 
 _LARGEST_MEAN = 300.0  # the work grows with the mean, and the chance of 0 must not underflow
 _NEGLIGIBLE = 1e-17  # a chance beside the total so far, where rounding keeps that short of 1
@@ -64,6 +65,22 @@ def poisson(key: jax.Array, rate: Array, shape: tuple[int, ...]) -> Array:
     mean = jnp.where(small, rate, 0.0)
     drawn = _inverted(key, jnp.exp(-mean), lambda k: mean * (1 / (k + 1)))
     return _elsewhere(~small, lambda key: jax.random.poisson(key, rate), key, drawn)
+
+
+def negative_binomial(
+    key: jax.Array, mean: Array, dispersion: Array, shape: tuple[int, ...]
+) -> Array:
+    def as_a_mixture(key: jax.Array) -> Array:
+        (first, second), size = jax.random.split(key), 1 / jnp.maximum(dispersion, 1e-12)
+        return jax.random.poisson(second, mean * jax.random.gamma(first, size, shape) / size)
+
+    mean = jnp.broadcast_to(mean, shape)
+    small = (mean >= 0) & (dispersion >= 0) & (mean * (1 + dispersion) <= _LARGEST_MEAN)
+    kept, spread = jnp.where(small, mean, 0.0), jnp.where(small, dispersion, 0.0)
+    odds = kept / (1 + spread * kept)
+    ratio = lambda k: odds * (1 + k * spread) * (1 / (k + 1))
+    drawn = _inverted(key, jnp.exp(-kept * log1p_ratio(spread * kept)), ratio)
+    return _elsewhere(~small, as_a_mixture, key, drawn)
 
 
 def binomial(key: jax.Array, n: Array, chance: Array, shape: tuple[int, ...]) -> Array:
