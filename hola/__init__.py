@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hola._api.answers import Interval, Test
     from hola._api.band import Band
     from hola._api.check import Check
+    from hola._api.effects import Effects
     from hola._api.fit import Fit
     from hola._api.model import Model
     from hola._api.profile import Profile
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
         scan,
         simplex,
     )
-    from hola._declaration.quadrature import integrate
     from hola._execution.options import options
     from hola._families.blocks import blocks
     from hola._families.censored import Censored
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from hola._families.multivariate import LowRankNormal, MultivariateNormal
     from hola._families.positive import Beta, Exponential, Gamma, Weibull
     from hola._families.real_line import GEV, Normal, StudentT
+    from hola._latent.gauss_hermite import integrate
     from hola._study.named import study
     from hola._study.result import Study
     from hola._study.scenario import Replicates
@@ -56,6 +57,7 @@ __all__ = [
     "Categorical",
     "Censored",
     "Check",
+    "Effects",
     "Exponential",
     "Fit",
     "GEV",
@@ -114,9 +116,10 @@ _HOMES = {
         "_families.real_line": "GEV Normal StudentT",
         "_api.model": "Model",
         "_study.named": "study",
-        "_declaration.quadrature": "integrate",
+        "_latent.gauss_hermite": "integrate",
         "_api.band": "Band",
         "_api.check": "Check",
+        "_api.effects": "Effects",
         "_api.fit": "Fit",
         "_api.answers": "Interval Test",
         "_api.profile": "Profile",

@@ -35,6 +35,7 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
 from hola._inference.fixed_start_weights import ByName, Given, Weights
+from hola._inference.latent import arranged
 from hola._statistics import methods
 
 __all__ = ["FitResult", "IntervalResult", "TestResult", "confint", "fit", "test"]
@@ -54,7 +55,7 @@ def fit(
     """The estimate, after the same global search as in `Model.fit`.
 
     Args:
-        estimator: "ml", "mean" or "median".
+        estimator: "ml", "mean", "median" or "reml".
         key: for a simulated K. `jax.random.key(n)` gives the draws of `seed=n`; the default is 0.
         draws: how many, in a simulated K.
         start, fixed, weights: as for `Model.fit`. Their values may be traced.
@@ -168,9 +169,10 @@ def _posed(
     with own_settings():
         fixed, start = given.values(model, arrays, data, None)
         arrays |= {name: x[0] for name, x in (fixed | given.weight_entry(data, None)).items()}
-    trace = lambda data: Likelihood(model, data, estimator != "ml", differentiable=True)
+    trace = lambda data: Likelihood(
+        model, data, estimator != "ml", differentiable=True, reml=estimator == "reml"
+    )
     likelihood, arrays = with_codes(trace, arrays)
-    likelihood = likelihood.summing() if likelihood.has_outcomes else likelihood
     if "y" in arrays and (rows or model.distribution) and given.weights is None:
         checks.check_enough(arrays["y"].size, likelihood.layout)
     used = {
@@ -178,6 +180,10 @@ def _posed(
         for name, value in arrays.items()
         if name in {*likelihood.used, *rows} or hidden(name)
     }
+    if likelihood.effects:
+        likelihood, batch = arranged(likelihood, {name: x[None] for name, x in used.items()}, start)
+        used = {name: x[0] for name, x in batch.items()}
+    likelihood = likelihood.summing() if likelihood.has_outcomes else likelihood
     used |= {} if start is None else {START: start}
     return Setting(likelihood, estimator, check_count("draws", draws, 2, 10**8)), used
 

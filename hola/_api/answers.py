@@ -30,6 +30,8 @@ METHOD_NAMES = {
 def method_name(method: str, estimator: str) -> str:
     if estimator == "ml":
         return METHOD_NAMES[method]
+    if estimator == "reml":
+        return f"REML {METHOD_NAMES[method]}"
     return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {METHOD_NAMES[method]}"
 
 

@@ -13,12 +13,12 @@ from hola._api.profile import ALONE, JOINTLY, Profile, Span, default_grid
 from hola._api.surface import Surface
 from hola._base.display import frozen, frozen_status
 from hola._base.errors import HolaError
-from hola._base.status import Status, warn_if_unsound
+from hola._base.status import Status, flag, warn_if_unsound
 from hola._base.types import Array, Values
 from hola._core.estimate import Estimate
 from hola._core.interest import Asked, Interest, coordinates, resolve
 from hola._declaration.parameters import real
-from hola._inference import nesting, questions
+from hola._inference import latent, nesting, questions
 from hola._inference.model_checks import gross_mismatch
 from hola._statistics.evaluation import Evaluation, Method, Statistic
 
@@ -225,6 +225,17 @@ class Asking:
     def _mismatch(self) -> int:
         return int(Status.SIMULATOR_MISMATCH) * gross_mismatch(self._estimate)
 
+    @functools.cached_property
+    def _laplace_error(self) -> Array:
+        return latent.laplace_error(self._estimate)
+
+    def _with_laplace_flag(self, status: Array) -> Array:
+        """`status` has the same number of rows for each data set."""
+        if self._estimate.problem.likelihood.integration != "laplace":
+            return status
+        flags = flag(self._laplace_error > latent.LARGE_ERROR, Status.LAPLACE_ERROR)
+        return (status.reshape(len(flags), -1) | flags[:, None]).reshape(status.shape)
+
     def _frozen(self, /, **arrays: Array | None) -> dict[str, Any]:
         return {k: None if v is None else frozen(v, self._single) for k, v in arrays.items()}
 
@@ -246,5 +257,6 @@ class Asking:
     def _checked(self, what: str, status: Array, how: Method) -> Array:
         if self._estimate.solver.estimator != "ml" or how.name not in ("wald", "r", "tem"):
             status = status | self._mismatch
+        status = self._with_laplace_flag(status)
         warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))
         return status

@@ -10,6 +10,7 @@ import numpy as np
 
 from hola._api.answers import Interval, Test
 from hola._api.asking import Asking
+from hola._api.effects import Effects
 from hola._api.profile import Profile
 from hola._api.summary import estimates_table, summarised, summary_table
 from hola._api.surface import Surface
@@ -29,6 +30,8 @@ from hola._core.estimate import fitted
 from hola._core.interest import Asked, Interest
 from hola._core.matrices import invert, quadratic
 from hola._declaration.tracing import MASK
+from hola._execution.bundled import bundled_name
+from hola._inference import latent
 from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.identities import simulate
 from hola._inference.nesting import check_comparable
@@ -73,7 +76,7 @@ class Fit(Asking, Shown):
 
     @property
     def status(self) -> Status | Array:
-        status = self._estimate.optimum.status
+        status = self._with_laplace_flag(self._estimate.optimum.status)
         return frozen_status(
             status if self.estimator == "ml" else status | self._mismatch, self._single
         )
@@ -82,6 +85,32 @@ class Fit(Asking, Shown):
     def mc_error(self) -> Array:
         """For a mean or median fit by simulation: its largest error, in standard errors."""
         return frozen(self._estimate.mc_error, self._single)
+
+    @property
+    def integration(self) -> str | None:
+        """How latent effects were integrated out: "exact", "quadrature" or "laplace"."""
+        return self._estimate.problem.likelihood.integration
+
+    @property
+    def laplace_error(self) -> Array:
+        """The most standard errors by which exact integration may move an estimate of Laplace's."""
+        return frozen(self._laplace_error, self._single)
+
+    @property
+    def effects(self) -> Mapping[str, Effects]:
+        """The latent effects' conditional modes and standard errors, by name."""
+        problem = self._estimate.problem
+        if problem.likelihood.structure is None:
+            return types.MappingProxyType({})
+        modes, errors, _ = latent.posterior(problem, self._estimate.optimum.theta)
+        real = lambda x: x[:, : problem.units] if bundled_name(problem.model) else x  # not padding
+        found = {
+            e.name: Effects(
+                e.name, **self._frozen(mode=real(modes[e.name]), se=real(errors[e.name]))
+            )
+            for e in problem.likelihood.effects
+        }
+        return types.MappingProxyType(found)
 
     def vcov(self, information: str | None = None) -> Array:
         """The inverse of the "observed" or the "expected" information.

@@ -25,6 +25,7 @@ from hola._inference.failure import explain_failure
 from hola._inference.fixed_start_weights import ByName, Given, Weights
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
+from hola._inference.latent import check_structure
 from hola._inference.posing import pose
 from hola._inference.sharing import estimated
 
@@ -50,6 +51,9 @@ class Model(Specification, Shown):
             more. If they are few, a sum over them replaces simulation.
         pivot: `(p, d) ->` an array like `y`, whose distribution is free of the parameters, for
             `method="tem"`. A continuous family has its own.
+        latent: `(p, d) ->` a dict of `Normal` or `MultivariateNormal` effects. The other functions
+            then find them in `p`, and describe the response given them. hola integrates them out.
+        integration: "exact", "quadrature" or "laplace". The default is the first that applies.
 
     >>> import hola
     >>> model = hola.Model(
@@ -72,11 +76,12 @@ class Model(Specification, Shown):
         start: ByName = None,
         fixed: ByName = None,
         weights: Weights = None,
+        integration: str | None = None,
     ) -> Fit:
         """Fit one data set, given as a mapping or a data frame.
 
         Args:
-            estimator: "ml", or "mean" or "median" for bias reduction.
+            estimator: "ml"; "mean" or "median" for bias reduction; or for a normal model "reml".
             seed: names the draws of a simulated K and of the bootstrap.
             draws: fixes the draws of a simulated K. By default they grow as needed.
             optimizer: an optax optimiser to run before Newton's method.
@@ -84,6 +89,7 @@ class Model(Specification, Shown):
             start: values by name or label, to search from before the model's own starts.
             fixed: values by name or label, which are not estimated.
             weights: how often each unit was seen, or the name of the entry that says so.
+            integration: for latent effects, in place of the model's own choice.
 
         >>> model = hola.models.meta_analysis.model
         >>> data = {"y": [0.9, 0.1, 0.6, 1.9], "v": [0.1, 0.2, 0.1, 0.3]}
@@ -91,12 +97,12 @@ class Model(Specification, Shown):
         0.781
         """
         problem = pose(
-            self,
+            self._integrating(integration),
             data,
             seed=seed,
             draws=draws,
             optimizer=optimizer,
-            penalised=estimator != "ml",
+            estimator=estimator,
             given=Given(start, fixed, weights, labels),
         )
         with doing("fitting"), head_start(problem, estimator):
@@ -120,6 +126,7 @@ class Model(Specification, Shown):
         start: ByName = None,
         fixed: ByName = None,
         weights: Weights = None,
+        integration: str | None = None,
     ) -> Fit:
         """Fit a batch of data sets. One that fails gets a status, and the others go on.
 
@@ -138,20 +145,23 @@ class Model(Specification, Shown):
         if not names:
             raise HolaError("over must name at least one entry of the data.")
         problem = pose(
-            self,
+            self._integrating(integration),
             data,
             over=names,
             mask=mask,
             seed=seed,
             draws=draws,
             optimizer=optimizer,
-            penalised=estimator != "ml",
+            estimator=estimator,
             given=Given(start, fixed, weights, labels),
         )
         with doing("fitting"):
             found = estimated(problem, estimator, executor)
         model_checks.check_mask(found)
         return _checked_fit(found, False, data, labels)
+
+    def _integrating(self, integration: str | None) -> "Model":
+        return self if integration is None else dataclasses.replace(self, integration=integration)
 
     def frozen(self) -> "Model":
         """This model for a loop: traced once for each shape of data, and not at every fit.
@@ -248,6 +258,8 @@ def _unpickled(content: bytes) -> Model:
 def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> Fit:
     model_checks.check_agreement(found)
     model_checks.check_weights(found)
+    if not bundled_name(found.problem.model):
+        check_structure(found)
     fit = Fit(found, single, label_coordinates(found.problem.likelihood, data, labels))
     warn_if_unsound("The fit", np.atleast_1d(fit.status))
     return fit

@@ -15,7 +15,18 @@ from hola._core.estimate import Estimate
 from hola._core.interest import Interest, coordinates, last_weights, resolve
 from hola._declaration.layout import FIXED
 
-_TITLES = {"ml": "Maximum likelihood", "mean": "Mean bias-reduced", "median": "Median bias-reduced"}
+_TITLES = {
+    "ml": "Maximum likelihood",
+    "mean": "Mean bias-reduced",
+    "median": "Median bias-reduced",
+    "reml": "REML",
+}
+_INTEGRATIONS = {
+    None: "",
+    "exact": " by exact integration",
+    "quadrature": " by adaptive quadrature",
+    "laplace": " by Laplace's method",
+}
 _MANY = 30  # parameters, above which a summary uses Wald's quick intervals
 Record: TypeAlias = dict[str, Any]  # a row of a summary
 
@@ -53,7 +64,8 @@ class Fitted(Protocol):
 
 
 def _title(fit: Fitted) -> str:
-    return f"{_TITLES[fit.estimator]} fit, log-likelihood {number(fit.loglik, 6)}"
+    how = _INTEGRATIONS[fit._estimate.problem.likelihood.integration]
+    return f"{_TITLES[fit.estimator]} fit{how}, log-likelihood {number(fit.loglik, 6)}"
 
 
 def _entries(fit: Fitted) -> dict[str, tuple[Array, Array]]:

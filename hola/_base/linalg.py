@@ -190,6 +190,49 @@ def _invert_jvp(
     )
 
 
+@jax.custom_jvp
+def invert_with_logdet(matrix: Array) -> tuple[Array, Array]:
+    """For one matrix or a stack, which need not be symmetric but has positive eigenvalues."""
+    index = np.arange(matrix.shape[-1])
+    if not len(index):
+        return matrix, jnp.zeros(matrix.shape[:-2])
+    if len(index) <= 2:
+        inverse, determinant = invert_small(matrix)
+        return inverse, jnp.log(determinant)
+    if len(index) > _BLOCK:
+        from jax.scipy.linalg import lu_solve
+
+        factors, swaps, _ = lax.linalg.lu(matrix)
+        pivots = jnp.diagonal(factors, axis1=-2, axis2=-1)
+        even = (jnp.sum(pivots < 0, -1) + jnp.sum(swaps != index, -1)) % 2 == 0
+        inverse = lu_solve((factors, swaps), jnp.broadcast_to(np.eye(len(index)), matrix.shape))
+        return inverse, jnp.where(even, jnp.sum(jnp.log(jnp.abs(pivots)), -1), np.nan)
+
+    def eliminate(k: int | Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Gauss and Jordan's step, in place."""
+        table, sign, logdet = state
+        row, column = _take(table, k, -2), _take(table, k, -1)
+        pivot = _take(row, k, -1)
+        row = jnp.where(index == k, 1.0, row) / pivot[..., None]
+        rest = jnp.where((index == k) | (index[:, None] == k), 0.0, table)
+        table = rest - jnp.where(index == k, -1.0, column)[..., :, None] * row[..., None, :]
+        return table, sign * jnp.sign(pivot), logdet + jnp.log(jnp.abs(pivot))
+
+    zero = jnp.zeros_like(matrix[..., 0, 0])
+    begin: tuple[Array, Array, Array] = matrix, zero + 1, zero
+    inverse, sign, logdet = _sweep(eliminate, begin, len(index))
+    return inverse, jnp.where(sign > 0, logdet, np.nan)
+
+
+@invert_with_logdet.defjvp
+def _invert_with_logdet_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (inverse, logdet), (change,) = invert_with_logdet(primals[0]), tangents
+    of_inverse = -product(product(inverse, change), inverse)
+    return (inverse, logdet), (of_inverse, jnp.sum(inverse.mT * change, (-2, -1)))
+
+
 def slogdet(matrices: Array) -> tuple[Array, Array]:
     """Signs and log absolute determinants of a stack, by elimination with row pivoting."""
     count, size, _ = matrices.shape

@@ -31,6 +31,7 @@ class Status(enum.IntFlag):
     LARGE_ADJUSTMENT = enum.auto()
     ALL_REJECTED = enum.auto()
     OWN_BOUND = enum.auto()
+    LAPLACE_ERROR = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -85,6 +86,10 @@ _ADVICE = {
     'parameters. Condition or integrate them out, or use method="bootstrap".',
     Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
     'it. So r* is rough, and usually too cautious. Check it by method="bootstrap".',
+    Status.LAPLACE_ERROR: "Laplace's method is rough for these data, in which each latent effect "
+    "has little information. Exact integration may move an estimate by over a quarter of its "
+    "standard error: fit.laplace_error says how far. If the effects fall into independent groups "
+    'of one or two, fit with integration="quadrature".',
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }

@@ -112,6 +112,8 @@ def _always_in_doubt(estimate: Estimate) -> bool:
     problem = estimate.problem
     if problem.traced or not estimate.solver.maximises or problem.likelihood.scanned is not None:
         return True
+    if problem.likelihood.integration in ("quadrature", "laplace"):  # no start is cheap
+        return False
     return sum(entry[0].size for entry in problem.data.values()) <= _FEW_VALUES
 
 

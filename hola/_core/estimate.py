@@ -20,7 +20,9 @@ from hola._declaration.likelihood import Likelihood
 from hola._search.newton import Optimum, derivatives
 
 DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
-_ROUNDS_FOR_ERRORS = 20  # of draws, so that a standard error is good to 1%
+# Rounds of draws, so that a standard error is good to 1%. Quadrature averages over its groups too.
+# With Laplace's method the draws serve only for the parameters that are on a bound.
+_ROUNDS_FOR_ERRORS = {None: 20, "quadrature": 10, "laplace": 1}
 _FAR_INSIDE = 100  # standard errors from a bound, to start a search for another root
 _UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -71,9 +73,8 @@ class Estimate:
 
     def inverse_expected(self, wanted: Batch) -> Batch:
         def inverse(part: Estimate) -> Batch:
-            rounds = (
-                part.rounds if part.problem.draws else np.maximum(part.rounds, _ROUNDS_FOR_ERRORS)
-            )
+            least = _ROUNDS_FOR_ERRORS.get(part.problem.likelihood.integration, 1)
+            rounds = part.rounds if part.problem.draws else np.maximum(part.rounds, least)
             return invert(expected_information(part.problem, part.optimum.theta, rounds)[:, 0])
 
         return only(wanted, inverse, self.optimum.information * np.nan, self)
@@ -91,6 +92,8 @@ class Estimate:
             return observed
         irregular = has(optimum.status, Status.BOUNDARY) | (self.solver.estimator != "ml")
         expected = self.inverse_expected(self.usable & irregular)
+        if self.problem.likelihood.integration == "laplace":
+            return xp.where(xp.isnan(observed), expected * np.eye(bound.shape[1]), observed)
         return xp.where(xp.isnan(expected), observed, expected)
 
     @property

@@ -24,6 +24,7 @@ from hola._expectation.jackknife import BINS
 Result = TypeVar("Result")
 
 ROUND = 1000  # draws in one round of a simulated K
+_LEAST_BLOCK = 10
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
 
 
@@ -81,13 +82,20 @@ class Problem(Portable):
         return self.likelihood.can_simulate and not self.likelihood.closed_form
 
     @property
+    def round(self) -> int:
+        """Draws in one round. They are fewer where each needs an integral over latent effects."""
+        if not self.likelihood.effects:
+            return ROUND
+        return min(BINS * max(_LEAST_BLOCK, self.layout.size), ROUND)
+
+    @property
     def first_rounds(self) -> int:
-        return math.ceil((self.draws or ROUND) / ROUND)
+        return math.ceil((self.draws or self.round) / self.round)
 
     @property
     def block(self) -> int:
         """Draws in one block: there are `BINS` blocks in a round."""
-        return max(math.ceil((self.draws or ROUND) / (BINS * self.first_rounds)), 2)
+        return max(math.ceil((self.draws or self.round) / (BINS * self.first_rounds)), 2)
 
     def run(
         self,

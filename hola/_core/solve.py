@@ -23,7 +23,7 @@ from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
 from hola._search.maximise import Penalties, Penalty, come_closer, criterion, maximise
 from hola._search.newton import Objective, Optimum, derivatives
 
-ESTIMATORS = ("ml", "mean", "median")
+ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
@@ -41,7 +41,7 @@ class Solver:
 
     @property
     def penalised(self) -> bool:
-        return self.estimator in (self.problem.model.penalties or ())
+        return self.estimator in self.problem.likelihood.penalty_names
 
     @property
     def maximises(self) -> bool:
@@ -152,7 +152,7 @@ class Solver:
         if self.estimator == "ml":
             return None
         weights = np.array(
-            [[name == self.estimator for name in self.problem.model.penalties or ()]]
+            [[name == self.estimator for name in self.problem.likelihood.penalty_names]]
         )
         none = np.full((1, self.spare_starts, guess.shape[1]), np.nan)
         anchor, starts = guess if self.anchor is None else self.anchor, self.starts

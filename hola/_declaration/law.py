@@ -48,6 +48,7 @@ class Law(NamedTuple):
     expected: Callable[[Arrays, Array, Array], Array] | None  # the terms of K(a, b)
     pivot: Callable[[Arrays, Array], Array] | None
     outcome: Callable[[Arrays, Array, Array], Array] | None  # each unit's kth y, at any theta
+    family: Maker  # if `traits` has its kind, this rebuilds it from its traced arguments
     traits: Traits
     traces: tuple[Traced, ...]
 
@@ -73,7 +74,7 @@ def trace_law(make: Maker, layout: Layout, data: Arrays) -> Law:
         else Traced("distribution", functools.partial(f, make), data, theta, *more)
     )
     found = [bound(function, more) if there else None for function, there, more in parts]
-    return Law(*found, traits, (arguments,) if traits.kind else tuple(filter(None, found)))  # type: ignore[call-arg, arg-type]
+    return Law(*found, make, traits, (arguments,) if traits.kind else tuple(filter(None, found)))  # type: ignore[call-arg, arg-type]
 
 
 def _checked(make: Maker, data: Arrays, theta: Array) -> Distribution:

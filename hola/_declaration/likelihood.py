@@ -14,10 +14,15 @@ from hola._base.streams import STREAM
 from hola._base.types import Array, Arrays, Numbers, Simulator
 from hola._declaration.law import trace_law
 from hola._declaration.layout import FIXED
+from hola._declaration.reml import REML, not_normal
 from hola._declaration.source import Source
 from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
 from hola._declaration.tracing import MASK, WEIGHTS, Traced
+from hola._families.real_line import Normal
+from hola._latent.effects import EFFECT, Effect
+from hola._latent.marginal import Marginal, drawn_effects
+from hola._latent.structure import Moments, Structure, linearity
 
 
 class Likelihood:
@@ -33,13 +38,20 @@ class Likelihood:
         example: Arrays,
         penalised: bool = True,
         differentiable: bool = False,
+        reml: bool = False,
     ) -> None:
         self.model, self.differentiable = model, differentiable
         self._source = source = Source(model, example)
         self.layout, self.used = source.layout, source.used
         theta, size = np.zeros(self.layout.size), self.layout.size
         self._simulate = self._loglik = self._start = self._outcome = self._pivot = None
-        self.law = None
+        self.law, self._latent = None, None
+        self.effects: tuple[Effect, ...] = ()
+        self.structure: Structure | None = None  # it depends on the data's values: see `integrated`
+        if model.latent is not None:
+            self._latent = Traced("latent", source.latent, example, theta)
+            self.effects = self._latent.shapes[0].value
+            example = {**example, **{EFFECT + e.name: np.zeros(e.shape) for e in self.effects}}
         if model.simulate is not None:
             self._simulate = self.generator(model.simulate, example, "simulate")
             # Times that happen to be whole numbers must not truncate their simulated fellows.
@@ -55,14 +67,15 @@ class Likelihood:
             self._outcome = Traced("outcomes", source.outcome, example, np.zeros(()))
         if model.pivot is not None:
             self._pivot = Traced("pivot", source.pivot, example, theta)
+        self.penalty_names = (REML,) if reml else tuple(model.penalties or ())
         self.penalties = tuple(
             Traced(f"the {name} penalty", penalty, example, theta, np.zeros((size, size)))
-            for name in (model.penalties or () if penalised else ())
+            for name in (self.penalty_names if penalised else ())
             for penalty in [functools.partial(source.penalty, name)]
         )
         if model.penalties and not model.rows:
             self.used.update(example)
-        own = (self._loglik, self._simulate, self._start, self._outcome, self._pivot)
+        own = (self._loglik, self._simulate, self._start, self._outcome, self._pivot, self._latent)
         self.traces: list[Traced] = [*(self.law.traces if self.law else ()), *(x for x in own if x)]
         self.identity: tuple[object, ...] = (
             self.layout.identity,
@@ -72,7 +85,7 @@ class Likelihood:
         )
         self.reads_y = self.law is not None and self.law.traits.reads_y
         whole = None if self.reads_y else self.law  # a law of the whole response
-        self.closed_form = whole is not None and whole.expected is not None
+        self.closed_form = whole is not None and whole.expected is not None and not self.effects
         self.can_simulate = whole is not None or self._simulate is not None
         self.scanned: int | None = self._start.shapes[0].value if self._start else None
         listed = self.can_simulate and (self._outcome or (whole and whole.outcome)) is not None
@@ -80,14 +93,34 @@ class Likelihood:
         self.pivot_by_rows = not self._pivot and bool(
             whole and (whole.traits.elementwise or example["y"].ndim > 1)
         )
-        self.has_pivot = bool(self._pivot or self.law and self.law.pivot)
+        self.has_pivot = bool(self._pivot or self.law and self.law.pivot) and not self.effects
         self._y_shape = example["y"].shape if "y" in example else ()
         # The shapes and types of the entries that are drawn.
         self.random: Arrays = {}
         if self._simulate or self.law:
             y = lambda: {"y": jax.ShapeDtypeStruct(example["y"].shape, float)}
             self.random = self._simulate.shapes if self._simulate else cast(Arrays, y())
+        if self.effects:
+            self.linearity = linearity(self.normal_moments, self.effects, theta, example)
         self._hash = hash(self.identity)
+
+    def integrated(self, structure: Structure) -> Self:
+        """The same, with its latent effects integrated out."""
+        whole = copy.copy(self)
+        whole.structure, whole.identity = structure, (*self.identity, repr(structure))
+        whole.closed_form = structure.integration == "exact" and not self.reads_y
+        one_each = structure.units == self.conditional_shape or self._outcome is not None
+        whole.has_outcomes = (
+            self.has_outcomes and structure.by_rows and one_each and not whole.closed_form
+        )
+        vars(whole)["_unintegrated"] = self
+        if REML in self.penalty_names and not whole.closed_form:
+            raise not_normal()
+        return whole
+
+    def conditional(self) -> Self:
+        """The model before that."""
+        return vars(self).get("_unintegrated", self)
 
     def summing(self) -> Self:
         """The same, with K as a sum over each unit's outcomes: to others, a closed form."""
@@ -107,21 +140,58 @@ class Likelihood:
         self._hash = hash(self.identity)  # text hashes differ between processes
 
     @property
+    def integration(self) -> str | None:
+        return self.structure.integration if self.structure else None
+
+    @property
     def densities(self) -> list[Traced]:
         """The traces that give the log-likelihood, or its family's arguments."""
         return [*(self.law.traces[:1] if self.law else ()), *filter(None, [self._loglik])]
 
-    @functools.cached_property
+    @property
     def units(self) -> tuple[int, ...]:
         """The shape of `terms`."""
+        return self.structure.units if self.structure else self.conditional_shape
+
+    @property
+    def conditional_shape(self) -> tuple[int, ...]:
+        """The shape of the terms as the model gives them, before any integration."""
         terms = self._loglik or self.law and self.law.terms
         return terms.shapes.shape if isinstance(terms, Traced) else self._y_shape
 
     def terms(self, theta: Array, data: Arrays) -> Array:
         """The log-likelihood, one term per independent unit, with masked units at zero."""
-        if self._loglik is None:
-            return self.distribution_terms(theta, data)
-        return masked(self._loglik(data, theta), data)
+        if self.structure is None:
+            return masked(self.given_effects(theta, data), data)
+        terms = self.marginal.terms(theta, data)
+        return masked(terms, data) if self.structure.by_rows else terms
+
+    def given_effects(self, theta: Array, data: Arrays) -> Array:
+        """The model's own terms. Any latent effects are entries of `data`, or at their means."""
+        function = self._loglik or self.law and self.law.terms
+        assert function is not None
+        return function(data, theta)
+
+    @property
+    def normal_moments(self) -> Moments | None:
+        """The response's mean and variance given the effects, if it is normal."""
+        if (law := self.law) is None or law.traits.kind is not Normal:
+            return None
+
+        def moments(theta: Array, data: Arrays) -> tuple[Array, Array]:
+            normal, shape = cast(Normal, law.family(data, theta)), data["y"].shape
+            return jnp.broadcast_to(normal.mean, shape), jnp.broadcast_to(normal.var, shape)
+
+        return moments
+
+    @property
+    def marginal(self) -> Marginal:
+        """Where rows share effects, a mask leaves out observations and not units."""
+        assert (structure := self.structure) is not None and (latent := self._latent) is not None
+        ones = np.ones(self.conditional_shape[:1] + (1,) * (len(self.conditional_shape) - 1))
+        counted = lambda data: masked(ones, data) if MASK in data and not structure.by_rows else 1.0
+        priors = lambda theta, data: latent(data, theta)[1:]
+        return Marginal(structure, self.given_effects, self.normal_moments, priors, counted)
 
     def distribution_terms(self, theta: Array, data: Arrays) -> Array:
         assert self.law is not None
@@ -132,11 +202,17 @@ class Likelihood:
 
     def expected_loglik(self, a: Array, b: Array, data: Arrays) -> Array:
         """K(a, b), where the family has it in closed form."""
+        if self.structure:
+            terms = self.marginal.expected(a, b, data)
+            return jnp.sum(weighted(masked(terms, data) if self.structure.by_rows else terms, data))
         assert self.law is not None and self.law.expected is not None
         return jnp.sum(weighted(masked(self.law.expected(data, a, b), data), data))
 
     def simulate(self, key: jax.Array, theta: Array, data: Arrays) -> Arrays:
         """The entries of `data` that are random, drawn afresh."""
+        if self._latent is not None:
+            key, first = jax.random.split(key)
+            data = {**data, **drawn_effects(first, self.effects, self._latent(data, theta)[2])}
         if self._simulate is not None:
             return self._simulate(data, theta, jax.random.key_data(key))
         assert self.law is not None
@@ -169,6 +245,8 @@ class Likelihood:
             raise HolaError(
                 f'method="tem" needs continuous data, and {what} are not. Use method="rstar".'
             )
+        if self.effects:
+            raise HolaError('method="tem" needs a pivot, and with latent effects there is none.')
         if not self.has_pivot:
             raise HolaError(
                 'method="tem" needs a pivot. Give the model pivot=, such as the distribution '
@@ -177,7 +255,21 @@ class Likelihood:
 
     def starts(self, data: Arrays) -> Array:
         """Candidate starting values, one a row. Rows with NaN are to be skipped."""
-        return self._start(data)[1] if self._start else default_starts(self.layout, data)
+        if self._start:
+            return self._start(data)[1]
+        if self.structure is None:
+            return default_starts(self.layout, data)
+        return self._few_starts(data)
+
+    def _few_starts(self, data: Arrays) -> Array:
+        """Each evaluation is now an integral, and the effects' scale is not that of a count."""
+        normal = self.normal_moments is not None
+        starts = default_starts(self.layout, data if normal else {})
+        assert self.structure is not None
+        if normal and (not self.closed_form or self.structure.moving_loadings):
+            return starts  # a curve may have several peaks
+        finite = jax.vmap(lambda x: jnp.isfinite(self.given_effects(x, data)).all())(starts[1:])
+        return jnp.where((finite & (jnp.cumsum(finite) <= 2))[:, None], starts[1:], np.nan)
 
     def faults(self, theta: Array, data: Arrays) -> dict[str, Array]:
         """Where the data are invalid for the distribution, by cause and unit."""

@@ -1,5 +1,6 @@
 """The user's functions with arguments as `Traced` gives them, and their results checked."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import cast
@@ -11,6 +12,7 @@ import numpy as np
 from hola._base.errors import HolaError, quoted
 from hola._base.streams import as_key
 from hola._base.types import Array, Arrays, Numbers, Simulator
+from hola._declaration import reml
 from hola._declaration.information import Information
 from hola._declaration.law import Distribution
 from hola._declaration.layout import FIXED, Layout
@@ -18,11 +20,14 @@ from hola._declaration.parameters import Entries
 from hola._declaration.specification import Specification
 from hola._declaration.starts import Start, given_starts, scanned_coordinate
 from hola._declaration.tracing import MASK, WEIGHTS, Static
+from hola._latent import effects
+from hola._latent.effects import EFFECT, Effect
+from hola._latent.structure import LEVELS
 
 
 def hidden(name: str) -> bool:
     """Whether a data entry is hola's own."""
-    return name in (MASK, WEIGHTS) or name.startswith(FIXED)
+    return name in (MASK, WEIGHTS) or name.startswith((FIXED, EFFECT, LEVELS))
 
 
 class Source:
@@ -35,16 +40,45 @@ class Source:
     def entries(self, data: Arrays) -> Entries:
         return Entries("data", {k: v for k, v in data.items() if not hidden(k)}, self.used)
 
+    def parameters(self, theta: Array, data: Arrays) -> Entries:
+        """With the latent effects too, if the data hold their distances from their means."""
+        return self._with_effects(self.layout.unpack(theta, data), data)
+
+    def _with_effects(self, p: Arrays, data: Arrays) -> Entries:
+        priors = self._priors(p, data) if any(name.startswith(EFFECT) for name in data) else {}
+        drawn = {name: prior.mean + data[EFFECT + name] for name, prior in priors.items()}
+        return Entries("parameter", {**p, **drawn})
+
+    def _priors(self, p: Arrays, data: Arrays) -> Mapping[str, effects.Prior]:
+        assert self.model.latent is not None
+        return effects.checked(self.model.latent(Entries("parameter", p), self.entries(data)), p)
+
+    def latent(
+        self, data: Arrays, theta: Array
+    ) -> tuple[Static[tuple[Effect, ...]], Arrays, Arrays]:
+        """The effects, with each one's mean and the blocks of its covariance."""
+        priors = self._priors(self.layout.unpack(theta, data), data)
+        means = {name: prior.mean for name, prior in priors.items()}
+        blocks = {name: effects.covariance_blocks(prior) for name, prior in priors.items()}
+        return Static(effects.described(priors)), means, blocks
+
+    def _reml(self, data: Arrays, p: Arrays, entries: Arrays, information: Information) -> Array:
+        if (response := self.model.distribution) is None:
+            raise reml.not_normal()
+        priors = lambda p: self._priors(p, data).values() if self.model.latent else ()
+        normals = lambda p: [response(self._with_effects(p, data), entries), *priors(p)]
+        return reml.penalty(normals, p, information)
+
     def distribution(self, data: Arrays, theta: Array) -> Distribution:
         assert self.model.distribution is not None
         entries = self.entries(data)
-        made = self.model.distribution(self.layout.unpack(theta, data), entries)
+        made = self.model.distribution(self.parameters(theta, data), entries)
         entries["y"]  # the response is read, so it must be there
         return cast(Distribution, made)
 
     def loglik(self, data: Arrays, theta: Array) -> Array:
         assert self.model.loglik is not None
-        terms = self.model.loglik(self.layout.unpack(theta, data), self.entries(data))
+        terms = self.model.loglik(self.parameters(theta, data), self.entries(data))
         if terms is None:
             raise HolaError("loglik returned None: is its return statement missing?")
         return jnp.asarray(terms, dtype=float)
@@ -61,7 +95,7 @@ class Source:
         self, function: Simulator, what: str, data: Arrays, theta: Array, stream: Array
     ) -> Arrays:
         return self._checked(
-            function(as_key(stream), self.layout.unpack(theta, data), self.entries(data)),
+            function(as_key(stream), self.parameters(theta, data), self.entries(data)),
             what,
             data,
         )
@@ -94,7 +128,8 @@ class Source:
         self, name: str, data: Arrays, theta: Array, matrix: Array
     ) -> tuple[Static[tuple[bool, ...]], Array]:
         """Which coordinates of the information the penalty reads, and its value."""
-        function, information = (self.model.penalties or {})[name], Information(self.layout, matrix)
+        known = {**(self.model.penalties or {}), reml.REML: functools.partial(self._reml, data)}
+        function, information = known[name], Information(self.layout, matrix)
         arguments = self.layout.unpack(theta, data), self.entries(data), information
         wants_information = len(inspect.signature(function).parameters) > 2
         value = jnp.sum(function(*arguments[: 2 + wants_information]))

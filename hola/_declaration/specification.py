@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from hola._base.errors import HolaError, check_choice
 from hola._base.types import Array, Arrays, ModelFunction, Simulator
 from hola._declaration.parameters import Range
+from hola._latent.structure import INTEGRATIONS
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +22,8 @@ class Specification:
     rows: Mapping[str, Range] | None = None
     outcomes: Callable[[Array, Arrays], Arrays] | None = None
     pivot: ModelFunction | None = None
+    latent: ModelFunction | None = None
+    integration: str | None = None
 
     def __post_init__(self) -> None:
         _check_ranges("params", self.params)
@@ -38,6 +41,7 @@ class Specification:
             raise HolaError("Give distribution= or simulate=, not both: each defines the draws.")
         if self.outcomes is not None and self.distribution is None and self.simulate is None:
             raise HolaError("outcomes= also needs simulate=, for units with too many to list.")
+        self._check_latent()
         if not isinstance(self.penalties or {}, Mapping):
             raise HolaError('penalties must be a dict of functions under "mean" and "median".')
         for estimator in self.penalties or {}:
@@ -49,10 +53,20 @@ class Specification:
             frozen = types.MappingProxyType(dict(getattr(self, name) or {}))
             object.__setattr__(self, name, frozen)
 
+    def _check_latent(self) -> None:
+        if self.integration is not None:
+            check_choice("integration", self.integration, INTEGRATIONS)
+            if self.latent is None:
+                raise HolaError("integration= is for a model with latent=.")
+        if self.latent is not None and self.distribution is not None and self.loglik is not None:
+            raise HolaError("With latent=, give distribution= or loglik=, and not both.")
+        if self.latent is not None and self.pivot is not None:
+            raise HolaError("A model with latent= takes no pivot=.")
+
     def _functions(self) -> dict[str, Callable[..., object]]:
         named = {
             n: getattr(self, n)
-            for n in ("distribution", "loglik", "simulate", "start", "outcomes", "pivot")
+            for n in ("distribution", "loglik", "simulate", "start", "outcomes", "pivot", "latent")
         }
         named |= {f"the {name} penalty": f for name, f in (self.penalties or {}).items()}
         return {name: function for name, function in named.items() if function is not None}

@@ -18,7 +18,7 @@ def padded(model: Specification, batch: Arrays, count: int) -> dict[str, Array]:
     units = batch["y"].shape[1] if "y" in batch and model.rows and bundled_name(model) else 0
     if not 0 < units <= _SIZES[-1] or count >= _LARGE_BATCH:
         return dict(batch)
-    sizes = _FINE_SIZES if model.simulate else _SIZES
+    sizes = _FINE_SIZES if model.simulate or model.latent else _SIZES
     index = np.arange(next(size for size in sizes if size >= units))
     real = index < units
     grown = {name: value.take(index * real, axis=1) for name, value in batch.items()}

@@ -38,7 +38,7 @@ def with_tails(
     observed, whole = found.statistic, one_by_one(fit.problem)
     counts = np.zeros((3, len(observed)))
     live = np.flatnonzero(np.isfinite(observed))
-    effort = Effort.SOME if fit.problem.model.simulate else Effort.MOST
+    effort = Effort.SOME if fit.problem.model.simulate or fit.problem.model.latent else Effort.MOST
     total = len(live) * replicates
     block = max(_HELD // sum(value[0].size for value in whole.data.values()), 1)
     with doing("bootstrapping") as text:

@@ -64,20 +64,20 @@ def with_enough_draws(
         found = compute(estimate, np.arange(estimate.count), None)
     if not problem.simulated or problem.draws is not None:
         return found
-    rounds = np.array(estimate.rounds)
+    rounds, most = np.array(estimate.rounds), MAX_ROUNDS * ROUND // problem.round
     while True:
         # An error that cannot be told (a jackknife replicate is NaN) calls for more draws too.
         error = np.where(
             np.isnan(found.mc_error) & ~has(found.status, FAILED), 0.03, found.mc_error
         )
         error = np.nan_to_num(error).reshape(estimate.count, -1).max(axis=1)
-        noisy = np.flatnonzero((error > TARGET_ERROR) & (rounds < MAX_ROUNDS))
+        noisy = np.flatnonzero((error > TARGET_ERROR) & (rounds < most))
         if not noisy.size:
             capped = (error > TARGET_ERROR).reshape((-1,) + (1,) * (found.status.ndim - 1))
             return found._replace(status=found.status | flag(capped, Status.MONTE_CARLO_CAP))
         # Aim below the target: the error is an estimate, and a lucky one would flatter it.
         wanted = rounds[noisy] * np.minimum(error[noisy] / (0.8 * TARGET_ERROR), 100) ** 2
-        rounds[noisy] = np.minimum(np.ceil(wanted), MAX_ROUNDS)
+        rounds[noisy] = np.minimum(np.ceil(wanted), most)
         part = dataclasses.replace(estimate.take(noisy), rounds=rounds[noisy])
-        with doing(f"simulating, {ROUND * rounds.max():,} draws"):
+        with doing(f"simulating, {problem.round * rounds.max():,} draws"):
             found = put(found, noisy, compute(part, noisy, take(found, noisy)))

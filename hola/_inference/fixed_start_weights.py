@@ -17,9 +17,11 @@ from hola._declaration.codes import with_codes
 from hola._declaration.layout import FIXED, Layout, Parameter
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Entries, count
+from hola._declaration.reml import REML
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK, WEIGHTS
 from hola._inference.labels import Labels, frames_in, label_coordinates
+from hola._inference.latent import arranged
 
 ByName: TypeAlias = Mapping[str, Values] | None
 Weights: TypeAlias = str | Values | None
@@ -121,8 +123,10 @@ def one_by_one(problem: Problem) -> Problem:
     }
     if np.ptp(ends[:, -1]):
         data[MASK] = 1.0 * (np.arange(most) < ends[:, -1:])
-    likelihood = Likelihood(problem.model, {name: x[0] for name, x in data.items()})
+    example = {name: x[0] for name, x in data.items()}
+    reml = REML in problem.likelihood.penalty_names
+    likelihood, whole = arranged(Likelihood(problem.model, example, reml=reml), data)
     if likelihood.layout.identity != problem.layout.identity:
         raise HolaError("New data cannot be drawn with weights= and a parameter for each row.")
     likelihood = likelihood.summing() if problem.likelihood.summed else likelihood
-    return dataclasses.replace(problem, likelihood=likelihood, data=data, units=None, kept=Kept())
+    return dataclasses.replace(problem, likelihood=likelihood, data=whole, units=None, kept=Kept())

@@ -12,7 +12,7 @@ from hola._base.types import Arrays
 from hola._core import moments
 from hola._core.problem import Problem
 from hola._execution import engine
-from hola._inference import model_checks
+from hola._inference import latent, model_checks
 from hola._statistics import rstar
 
 
@@ -39,6 +39,8 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
     vector, matrix, no = np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(1, bool)
     maximum = rstar.Maximum(matrix, vector, vector != 0)
     arguments = maximum, maximum, vector[:, 0], no, no
+    if problem.likelihood.integration == "laplace":
+        latent.posterior(idle, vector)
     if not problem.simulated:
         moments.from_covariances(
             rstar.adjustment, idle, moments.Points(vector, vector, no), no, *arguments

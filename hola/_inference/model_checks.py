@@ -24,6 +24,7 @@ from hola._statistics.tangent import directions
 
 _SMALL_BLOCK = 50_000  # simulated values times parameters
 _PIVOT_MISFIT = 1e-5  # in a score, times a standard error
+_BEYOND_LAPLACE = 1.0  # a mean score, in standard deviations; Laplace's own error makes less
 _TOTAL_CHANCE = 1e-3  # by which a unit's may differ from 1: quadrature is not exact
 
 
@@ -197,6 +198,8 @@ def gross_mismatch(estimate: Estimate) -> bool:
         found = discrepancies(problem, theta, draws)
         ratio = np.abs(found.variance_ratio - 1) > 0.25
         off = (np.abs(found.mean_score_z) > limit) | (np.abs(found.dependence_z) > limit)
+        if problem.likelihood.integration == "laplace":
+            off = off & (np.abs(found.mean_score) > _BEYOND_LAPLACE)
         return bool(np.any(off | (ratio & (np.abs(found.variance_ratio_z) > limit))))
 
     return beyond(3, 400) and beyond(6, 4000)

@@ -14,6 +14,7 @@ from hola._declaration import data as checks
 from hola._declaration.codes import with_codes
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.reml import REML
 from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK, WEIGHTS
@@ -21,6 +22,7 @@ from hola._execution import engine
 from hola._execution.padding import padded
 from hola._inference.data_checks import few_outcomes, stray_indices
 from hola._inference.fixed_start_weights import Given
+from hola._inference.latent import arranged
 
 NOTHING = Given()
 
@@ -35,10 +37,10 @@ def pose(
     draws: int | None = None,
     optimizer: Hashable = None,
     pad: bool = True,
-    penalised: bool = True,
+    estimator: str | None = None,
     given: Given = NOTHING,
 ) -> Problem:
-    """Check a user's data against the model, and bind the two."""
+    """Check a user's data against the model, and bind the two, for one estimator or for any."""
     rows = model.rows or {}
     batch, count = checks.as_batch(checks.as_arrays(data, rows), over)
     if rows:
@@ -53,7 +55,7 @@ def pose(
         )
     fixed, start = given.values(model, {k: v[0] for k, v in batch.items()}, data, count)
     whole = (padded(model, batch, count) if pad else batch) | fixed
-    likelihood, whole = with_codes(lambda data: _traced(model, data, penalised), whole)
+    likelihood, whole = with_codes(lambda data: _traced(model, data, estimator), whole)
     used = {*likelihood.used, *rows, MASK, *weights, *fixed}
     if over and used.isdisjoint(over):
         raise HolaError(f"over names {quoted(over)}, which the model does not read.")
@@ -66,15 +68,16 @@ def pose(
     data = {name: value for name, value in whole.items() if name in used}
     if any(trace.looks_up for trace in likelihood.traces):
         invalid |= _out_of_range(likelihood, data)
+    likelihood, complete = arranged(likelihood, data, start)
     if (
         likelihood.has_outcomes
-        and engine.run(few_outcomes, data, effort=Effort.LEAST, likelihood=likelihood).all()
+        and engine.run(few_outcomes, complete, effort=Effort.LEAST, likelihood=likelihood).all()
     ):
         likelihood = likelihood.summing()
     return Problem(
         likelihood,
         engine.run,
-        data,
+        complete,
         invalid,
         check_seed(seed),
         draws,
@@ -105,13 +108,14 @@ def unpadded(problem: Problem, data: Arrays) -> dict[str, Array]:
     return kept if problem.units is None else {k: v[:, : problem.units] for k, v in kept.items()}
 
 
-def _traced(model: Specification, batch: Arrays, penalised: bool) -> Likelihood:
+def _traced(model: Specification, batch: Arrays, estimator: str | None) -> Likelihood:
     """The model as it is now; or if it is frozen, as it was when it first met such data."""
     example = lambda: {name: value[0] for name, value in batch.items()}
     if (kept := vars(model).get("_kept")) is None:
-        return Likelihood(model, example(), penalised)
-    key = tuple([(name, value.shape[1:], value.dtype) for name, value in batch.items()])
-    return kept.get(key) or kept.setdefault(key, Likelihood(model, example()))
+        return Likelihood(model, example(), estimator != "ml", reml=estimator == REML)
+    reml = estimator == REML
+    key = reml, tuple([(name, value.shape[1:], value.dtype) for name, value in batch.items()])
+    return kept.get(key) or kept.setdefault(key, Likelihood(model, example(), reml=reml))
 
 
 def _out_of_range(likelihood: Likelihood, data: Arrays) -> Array:

@@ -103,6 +103,39 @@ def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
     return wrapped(*traced.consts)
 
 
+def implicitly(root: Callable[..., Result], newton: Callable[..., Result]) -> Callable[..., Result]:
+    """`root(*inputs)`, with derivatives of every order that never go through its iterations.
+
+    `newton(solution, inputs, moved)` is Newton's step for the equations at the inputs `moved`, with
+    their Jacobian taken at `inputs`. The solution's derivative is that step's in `moved`.
+    """
+
+    def with_its_rule(*inputs: object) -> Result:
+        arrays, tree = jax.tree.flatten(inputs)
+        solution = jax.custom_jvp(lambda *arrays: root(*tree.unflatten(arrays)))
+        step = lambda found, arrays, moved: newton(found, *map(tree.unflatten, (arrays, moved)))
+        solution.defjvp(functools.partial(_by_newton, solution, step), symbolic_zeros=True)
+        return solution(*arrays)
+
+    return with_its_rule
+
+
+def _by_newton(
+    solution: Callable[..., Result],
+    step: Callable[..., Result],
+    arrays: Sequence[Array],
+    tangents: Sequence[Array],
+) -> tuple[Result, Result]:
+    found, varied = solution(*arrays), _varied(tangents)
+
+    def of_the_varied(*values: Array) -> Result:
+        replaced = dict(zip(varied, values, strict=True))
+        return step(found, arrays, [replaced.get(k, array) for k, array in enumerate(arrays)])
+
+    values, changes = ([whole[k] for k in varied] for whole in (arrays, tangents))
+    return found, jax.jvp(of_the_varied, values, changes)[1]
+
+
 def _varied(tangents: Sequence[Array]) -> list[int]:
     return [k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _real(t)]
 

@@ -1,6 +1,7 @@
 """Traced programs (jaxprs): run one, name one by its content, and replace operations in one."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
@@ -11,6 +12,7 @@ from jax.extend import core
 
 from hola._base.types import Array
 
+Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 Program: TypeAlias = core.ClosedJaxpr
 Equation: TypeAlias = core.JaxprEqn
@@ -20,6 +22,10 @@ _PLAIN = (type, jax.sharding.Mesh)  # they can be called, but their repr says it
 
 def evaluate(program: Program, *arguments: Array) -> list[Array]:
     return core.jaxpr_as_fun(program)(*arguments)
+
+
+def is_traced(array: object) -> bool:
+    return isinstance(array, jax.core.Tracer)
 
 
 def detached(program: Program) -> Program:
@@ -204,11 +210,23 @@ def _same(new: Sequence[object], old: Sequence[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def depends_on_input(function: Callable[[Array], object], example: Array) -> bool:
+def called_by(equation: Equation) -> Program | None:
+    """The body of a function under `jax.jit`."""
+    return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def depends_on_input(function: Callable[[Argument], object], example: Argument) -> bool:
     """Whether the results may change with the argument's values, and not just with its shape."""
-    jaxpr = jax.make_jaxpr(function)(example).jaxpr
-    reached = set(map(id, jaxpr.invars))
-    for equation in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return not reached.isdisjoint(map(id, jaxpr.outvars))
+    program = jax.make_jaxpr(function)(example)
+    return any(_reached(program, [True] * len(program.jaxpr.invars)))
+
+
+def _reached(program: Program, from_inputs: list[bool]) -> list[bool]:
+    """Which outputs depend on the marked inputs."""
+    reached = set(map(id, itertools.compress(program.jaxpr.invars, from_inputs)))
+    for equation in program.jaxpr.eqns:
+        if any(marks := [id(x) in reached for x in equation.invars]):
+            inner = called_by(equation)
+            outputs = _reached(inner, marks) if inner else itertools.repeat(True)
+            reached.update(map(id, itertools.compress(equation.outvars, outputs)))
+    return [id(x) in reached for x in program.jaxpr.outvars]

@@ -12,6 +12,7 @@ import hola
 LAYERS = [
     "_version _base",
     "_internals _families",
+    "_latent",
     "_declaration",
     "_expectation",
     "_search",

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from hola._base.linalg import cholesky
 from hola._base.types import Array, Numbers
 from hola._internals.derivatives import by_reverse_mode
 
+NODES = {1: 21, 2: 11}  # along each axis, for one effect and for two
 _MODE_STEPS = 60
 _FLOOR = 0.02  # the narrowest rule, as a share of the squared width over which log f bends
 
@@ -51,27 +53,40 @@ def integrate(
         raise HolaError("integrate takes a scalar var= or a 2×2 cov=. Use jax.vmap for many units.")
     sigma = jnp.asarray(cov, float) if var is None else jnp.full((1, 1), var, float)
     size = len(sigma)
-    count = check_count("nodes", (21, 11)[size - 1] if nodes is None else nodes, 3, 100)
+    count = check_count("nodes", NODES[size] if nodes is None else nodes, 3, 100)
 
     def f(u: Array) -> Array:
         return jnp.sum(log_f(u if var is None else u[0]))
 
     located = _locate(f, sigma)
-    return by_reverse_mode(lambda: _about_the_mode(f, sigma, count, *located))
+
+    def about_the_mode() -> Array:
+        rule = placed(sigma, *located, count)
+        return rule.log_integral(jax.vmap(f)(rule.nodes))
+
+    return by_reverse_mode(about_the_mode)
 
 
-def _about_the_mode(
-    f: Callable[[Array], Array],
-    sigma: Array,
-    count: int,
-    mode: Array,
-    slope: Array,
-    curvature: Array,
-    floor: Array,
-) -> Array:
+class Rule(NamedTuple):
+    """f is about its quadratic at the mode. That integrates exactly, and the nodes do the rest."""
+
+    exact: Array  # the logarithm of that part's integral
+    nodes: Array
+    quadratic: Array  # at the nodes
+    weights: Array
+
+    def log_integral(self, f_at_nodes: Array) -> Array:
+        rest = f_at_nodes - self.quadratic
+        top = lax.stop_gradient(jnp.max(rest))
+        return self.exact + top + jnp.log(jnp.sum(self.weights * jnp.exp(rest - top)))
+
+
+def placed(
+    sigma: Array, mode: Array, slope: Array, curvature: Array, floor: Array, count: int
+) -> Rule:
+    """The rule for one unit. Only `sigma` carries a derivative."""
     size = len(sigma)
-    # f ≈ its quadratic about the mode. That part integrates exactly and tilts N(0, Σ) into
-    # N(centre, spread); the rule takes the rest.
+    # The quadratic tilts N(0, Σ) into N(centre, spread).
     pull = slope + _times(curvature, mode)
     shrink, determinant = _inverse(np.eye(size) + _times(curvature, sigma))
     spread = _times(sigma, shrink)
@@ -83,9 +98,22 @@ def _about_the_mode(
     points, weights = _rule(_times(_times(whiten, spread), whiten.T) - np.eye(size), count)
     u = centre + jnp.sum(factor * points[:, None, :], axis=2)
     quadratic = jnp.sum(u * (pull - 0.5 * jnp.sum(curvature * u[:, None, :], axis=2)), axis=1)
-    rest = jax.vmap(f)(u) - quadratic
-    top = lax.stop_gradient(jnp.max(rest))
-    return exact + top + jnp.log(jnp.sum(weights * jnp.exp(rest - top)))
+    return Rule(exact, u, quadratic, weights)
+
+
+def concave(curvature: Array) -> Array:
+    """Minus the Hessian of f where f is concave, and otherwise 0."""
+    least = -1e-9 * jnp.sum(curvature * curvature)
+    good = (jnp.sum(curvature * np.eye(len(curvature))) >= 0) & (_inverse(curvature)[1] >= least)
+    return jnp.where(good, curvature, 0.0)
+
+
+def narrowest(curvature: Array, third: Array) -> Array:
+    """The least covariance for a rule, from f's second and third derivative along each axis."""
+    identity = np.eye(len(third))
+    second = jnp.sum(curvature * identity, axis=1)
+    bend = second + jnp.square(third / jnp.where(second > 0, second, 1.0))
+    return identity * _FLOOR / jnp.where(bend > 0, bend, 1.0)
 
 
 def _times(matrix: Array, other: Array) -> Array:
@@ -105,7 +133,7 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
     return jnp.stack([d, -b, -c, a]).reshape(2, 2) / determinant, determinant
 
 
-def _locate(f: Callable[[Array], Array], sigma: Array) -> tuple[Array, ...]:
+def _locate(f: Callable[[Array], Array], sigma: Array) -> tuple[Array, Array, Array, Array]:
     """The integrand's mode, with f's slope and curvature there, and a least width for the rule.
 
     None of them carries a derivative. The search is over α with u = Σα, so Σ may be singular.
@@ -121,11 +149,7 @@ def _locate(f: Callable[[Array], Array], sigma: Array) -> tuple[Array, ...]:
         return f(u, *captured)
 
     def local(u: Array) -> tuple[Array, Array]:
-        curvature = -jax.hessian(constant)(u)
-        concave = (jnp.sum(curvature * identity) >= 0) & (
-            _inverse(curvature)[1] >= -1e-9 * jnp.sum(curvature * curvature)
-        )
-        return jax.grad(constant)(u), jnp.where(concave, curvature, 0.0)
+        return jax.grad(constant)(u), concave(-jax.hessian(constant)(u))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         alpha, height, move, _, steps = state
@@ -151,10 +175,8 @@ def _locate(f: Callable[[Array], Array], sigma: Array) -> tuple[Array, ...]:
     end = lax.while_loop(lambda s: (s[3] > 1e-14) & (s[4] < _MODE_STEPS), step, begin)
     mode = _times(sigma, end[0])
     slope, curvature = local(mode)
-    second = jnp.sum(curvature * identity, axis=1)
     third = jnp.sum(jax.jacfwd(lambda u: local(u)[1])(mode) * identity * identity[:, None], (1, 2))
-    bend = second + jnp.square(third / jnp.where(second > 0, second, 1.0))
-    return mode, slope, curvature, identity * _FLOOR / jnp.where(bend > 0, bend, 1.0)
+    return mode, slope, curvature, narrowest(curvature, third)
 
 
 def _rule(excess: Array, count: int) -> tuple[Array, Array]:

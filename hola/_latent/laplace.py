@@ -1,0 +1,138 @@
+"""Laplace's method: l = f(û) − ½ aᵀVa − ½ log |I + HV|, where the mode û = Va has a = f′(û)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._base.types import Array
+from hola._internals.derivatives import implicitly
+from hola._internals.hoisting import hoisted
+from hola._latent.arrow import Covariance, Factored, Information, Split
+from hola._latent.conditional import Conditional
+
+_MOST_STEPS = 200
+_LAST_STEP = 1e-11  # a squared step in standard deviations; the one after it would be its square
+_ROUNDING = 1e-12  # of the height, as a share of it
+_DAMPING = 10.0  # the factor by which a refused step raises the damping, and a taken one lowers it
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+
+Given = Callable[..., tuple[Conditional, Covariance]]  # from θ and the data
+
+
+def loglik(given: Given, *inputs: object) -> Array:
+    """By units. The mode moves with the `inputs` as the implicit function theorem says."""
+
+    def newton(a: Split, inputs: tuple[object, ...], moved: tuple[object, ...]) -> Split:
+        (f, V), (moved_f, moved_V) = given(*inputs), given(*moved)
+        residual = moved_f.slope(moved_V.times(a)).plus(a, -1)
+        return Factored.of(f.expansion(V.times(a))[2], V).solve(residual)
+
+    a = implicitly(lambda *inputs: mode(*given(*inputs)), newton)(*inputs)
+    f, V = given(*inputs)
+    value, _, H = f.expansion(V.times(a))
+    return value - (a.dot(V.times(a)) + Factored.of(H, V).logdet) / 2
+
+
+class _Search(NamedTuple):
+    a: Split
+    height: Array  # f(Va) − ½ aᵀVa, by units
+    residual: Split  # f′(Va) − a
+    H: Information
+    damping: Array
+    done: Array
+    steps: Array
+
+
+def mode(f: Conditional, V: Covariance) -> Split:
+    """a, by Newton's method with Levenberg's damping. It is NaN if the search fails.
+
+    Independent levels each have a damping of their own. The damping shrinks V, so it has no units.
+    """
+    expansion = hoisted(f.expansion, f.zero)
+
+    def turn(old: _Search) -> _Search:
+        share = 1 / (1 + old.damping)
+        shrunk = Covariance(V.main * share[:, None, None], V.rest * share[0])
+        step = Factored.of(old.H, shrunk).solve(old.residual, once=True)
+        step = Split(step.main * share[:, None], step.rest * share[0])
+        a, promised = old.a.plus(step), old.residual.dot(V.times(step))
+        value, slope, H = expansion(V.times(a))
+        height, residual = value - a.dot(V.times(a)) / 2, slope.plus(a, -1)
+
+        rounding = _ROUNDING * (1 + jnp.abs(height))
+        taken = (height >= old.height - rounding) & (promised > -_LAST_STEP)
+        taken &= jnp.isfinite(height + residual.dot(residual))
+        last = taken & (old.damping == 0) & (promised < _LAST_STEP) & (old.steps > 0)
+        eased = jnp.where(old.damping < 1, 0.0, old.damping / _DAMPING)
+        damping = jnp.where(taken, eased, jnp.maximum(_DAMPING * old.damping, 1.0))
+        best = _by_unit(taken & ~old.done, (a, height, residual, H), old[:4])
+        return _Search(*best, damping, old.done | last, old.steps + 1)
+
+    def going(search: _Search) -> Array:
+        began = (search.steps == 0) | jnp.isfinite(search.height).all()
+        return began & ~search.done.all() & (search.steps < _MOST_STEPS)
+
+    # With no residual, the first turn stays at 0 and evaluates f there.
+    value, _, H = jax.tree.map(jnp.zeros_like, jax.eval_shape(expansion, f.zero))
+    begin = _Search(f.zero, value - np.inf, f.zero, H, value, value > 0, np.array(0))
+    end = lax.while_loop(going, turn, begin)
+    return jax.tree.map(lambda x: jnp.where(end.done.all(), x, np.nan), end.a)
+
+
+def _by_unit(taken: Array, new: tuple[object, ...], old: tuple[object, ...]) -> tuple[object, ...]:
+    def choose(first: Array, second: Array) -> Array:
+        return (
+            jnp.where(taken.reshape(-1, *[1] * (first.ndim - 1)), first, second)
+            if first.size
+            else first
+        )
+
+    return jax.tree.map(choose, new, tuple(old))
+
+
+def error(f: Conditional, V: Covariance, u: Split) -> Array:
+    """About how much the exact log-likelihood exceeds Laplace's, with the mode at `u`.
+
+    Each effect is integrated by quadrature with the others held. With ρ what its terms have beyond
+    their quadratic, that adds log E[exp ρ]. For one scalar effect in each group this is exact. An
+    effect that has no levels is left out.
+    """
+    dense = V.rest if V.rest.ndim == 1 else jnp.diagonal(V.rest)
+    prior = f.by_name(Split(jnp.diagonal(V.main, axis1=1, axis2=2), dense))
+    total = jnp.zeros(())
+    for factor in (x for x in f.structure.main + f.structure.rest if x.levels > 1):
+        name, shape = factor.effect.name, (factor.levels, factor.width)
+
+        def along(moves: Array, name: str = name) -> Split:
+            """The direction that moves this effect alone."""
+            blank = jax.tree.map(jnp.zeros_like, f.by_name(u))
+            return jax.linear_transpose(f.by_name, u)(
+                blank | {name: moves.reshape(blank[name].shape)}
+            )[0]
+
+        by_level = lambda terms, factor=factor: f.by_level(terms, factor)
+        one = lambda column: _error_in(f, u, along, by_level, prior[name].reshape(shape), column)  # noqa: B023
+        total += lax.map(one, np.eye(factor.width)).sum()
+    return total
+
+
+def _error_in(
+    f: Conditional,
+    u: Split,
+    along: Callable[[Array], Split],
+    by_level: Callable[[Array], Array],
+    variances: Array,
+    column: Array,
+) -> Array:
+    moved = lambda shifts: by_level(f.terms(u.plus(along(shifts[:, None] * column))))
+    zero, ones = jnp.zeros(len(variances)), jnp.ones(len(variances))
+    (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(moved, (x,), (ones,)), (zero,), (ones,))
+    variance = variances @ column
+    shifts = _NODES[:, None] * jnp.sqrt(jnp.abs(variance / (1 - variance * bend)))
+    beyond = lax.map(moved, shifts) - value - shifts * (slope + shifts * bend / 2)
+    weights = _WEIGHTS[:, None] / _WEIGHTS.sum()
+    return jax.nn.logsumexp(jnp.nan_to_num(beyond, nan=-np.inf), axis=0, b=weights).sum()

@@ -1,0 +1,88 @@
+"""A model with its latent effects integrated out: all that the engine asks of it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hola._base.linalg import root_semidefinite
+from hola._base.types import Array, Arrays, Vector
+from hola._latent import exact, laplace, quadrature
+from hola._latent.arrow import Covariance, Factored
+from hola._latent.conditional import Conditional
+from hola._latent.effects import EFFECT, Effect
+from hola._latent.structure import Moments, Structure, Terms
+
+Priors = Callable[[Vector, Arrays], tuple[Arrays, Arrays]]  # each effect's mean, and its blocks
+
+
+class Posterior(NamedTuple):
+    """The effects given the data, by name."""
+
+    modes: Arrays
+    errors: Arrays  # their standard deviations, with θ taken as known
+    laplace_error: Array  # in the log-likelihood; 0 where that method is not used
+
+
+@dataclasses.dataclass(frozen=True)
+class Marginal:
+    structure: Structure
+    conditional: Terms
+    moments: Moments | None
+    priors: Priors
+    counted: Callable[[Arrays], Array | float]  # 0 for the observations that a mask leaves out
+
+    def terms(self, theta: Vector, data: Arrays) -> Array:
+        given, integration = self._given(), self.structure.integration
+        if integration == "exact":
+            found = exact.loglik(*given(theta, data))
+        else:
+            found = (laplace if integration == "laplace" else quadrature).loglik(given, theta, data)
+        return found.reshape(self.structure.units)
+
+    def expected(self, a: Vector, b: Vector, data: Arrays) -> Array:
+        """The terms of K(a, b), for exact integration."""
+        f, truth = self._given()(b, data)[0], self._normals(a, data)
+        centre = truth.mean({EFFECT + name: x for name, x in f.by_name(f.zero).items()})
+        trace = exact.trace(f, truth, self._normals(b, data), self.counted(data))
+        return self.terms(b, {**data, "y": centre}) - trace.reshape(self.structure.units) / 2
+
+    def posterior(self, theta: Vector, data: Arrays) -> Posterior:
+        f, V = self._given()(theta, data)
+        u, means = V.times(laplace.mode(f, V)), self.priors(theta, data)[0]
+        variances = f.by_name(Factored.of(f.expansion(u)[2], V).variances())
+        return Posterior(
+            {name: means[name] + x for name, x in f.by_name(u).items()},
+            {name: jnp.sqrt(jnp.maximum(x, 0.0)) for name, x in variances.items()},
+            laplace.error(f, V, u) if self.structure.integration == "laplace" else jnp.zeros(()),
+        )
+
+    def _given(self) -> laplace.Given:
+        terms = jax.jit(lambda theta, data: self.counted(data) * self.conditional(theta, data))
+
+        def given(theta: Vector, data: Arrays) -> tuple[Conditional, Covariance]:
+            f = Conditional(self.structure, lambda u: terms(theta, {**data, **u}), data)
+            return f, f.covariance(self.priors(theta, data)[1])
+
+        return given
+
+    def _normals(self, theta: Vector, data: Arrays) -> exact.Normals:
+        assert (moments := self.moments) is not None
+        mean = lambda u: moments(theta, {**data, **u})[0]
+        return exact.Normals(mean, moments(theta, data)[1], self.priors(theta, data)[1])
+
+
+def drawn_effects(key: jax.Array, effects: tuple[Effect, ...], blocks: Arrays) -> Arrays:
+    """As entries of the data."""
+    ends = np.cumsum([effect.size for effect in effects])
+    noise = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
+    root = lambda x: jnp.sqrt(x) if x.shape[-1] == 1 else root_semidefinite(x)
+    return {
+        EFFECT + e.name: jnp.sum(root(blocks[e.name]) * z.reshape(-1, 1, e.block), 2).reshape(
+            e.shape
+        )
+        for e, z in zip(effects, noise, strict=True)
+    }
