@@ -11,23 +11,17 @@ import numpy as np
 
 import hola
 from hola import Array, Arrays
+from hola.models._by_hand import marginal
+
+__all__ = ["loglik", "model", "outcomes", "simulate", "treated"]
 
 
 def treated(effect: Array, y: Array, n: Array) -> hola.Binomial:
     return hola.Binomial(y.sum(axis=-1), logits=jnp.log(n[..., 0] / n[..., 1]) + effect)
 
 
-def loglik(p: Arrays, d: Arrays) -> Array:
-    def study(y: Array, n: Array) -> Array:
-        return hola.integrate(lambda u: treated(p["beta"] + u, y, n).log_prob(y[0]), var=p["tau2"])
-
-    return jax.vmap(study)(d["y"], d["n"])
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    first, second = jax.random.split(key)
-    effects = hola.Normal(p["beta"], var=p["tau2"]).sample(first, d["y"].shape[:1])
-    events = treated(effects, d["y"], d["n"]).sample(second)
+def _redrawn(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
+    events = treated(p["effect"], d["y"], d["n"]).sample(key)
     return {"y": jnp.stack([events, d["y"].sum(axis=1) - events], axis=1)}
 
 
@@ -38,9 +32,11 @@ def outcomes(k: Array, d: Arrays) -> Arrays:
 
 model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
-    loglik=loglik,
-    simulate=simulate,
+    latent=lambda p, d: {"effect": hola.Normal(jnp.full(len(d["y"]), p["beta"]), var=p["tau2"])},
+    loglik=lambda p, d: treated(p["effect"], d["y"], d["n"]).log_prob(d["y"][:, 0]),
+    simulate=_redrawn,
     outcomes=outcomes,
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.0, 0.1, 1.0])},
     rows={"y": hola.count(2), "n": hola.positive(2)},
 )
+loglik, simulate = marginal(model)

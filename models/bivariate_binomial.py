@@ -4,26 +4,18 @@ Row i of `y` holds a study's true positives and true negatives, out of `n[i]` pe
 without the condition. The logits of its two chances are N(beta, T).
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import hola
-from hola import Array, Arrays
+from hola import Arrays
+from hola.models._by_hand import marginal
+
+__all__ = ["loglik", "model", "simulate", "start"]
 
 
-def loglik(p: Arrays, d: Arrays) -> Array:
-    def study(y: Array, n: Array) -> Array:
-        right = lambda u: hola.Binomial(n, logits=p["beta"] + u).log_prob(y)
-        return hola.integrate(right, cov=p["T"])
-
-    return jax.vmap(study)(d["y"], d["n"])
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    first, second = jax.random.split(key)
-    logits = hola.LowRankNormal(p["beta"], var=0.0, cov=p["T"], loadings=np.eye(2))
-    return {"y": hola.Binomial(d["n"], logits=logits.sample(first, d["y"].shape)).sample(second)}
+def _logits(p: Arrays, d: Arrays) -> dict[str, hola.MultivariateNormal]:
+    return {"logits": hola.MultivariateNormal(jnp.broadcast_to(p["beta"], d["y"].shape), p["T"])}
 
 
 def start(d: Arrays) -> Arrays:
@@ -33,8 +25,9 @@ def start(d: Arrays) -> Arrays:
 
 model = hola.Model(
     params={"beta": hola.real(2), "T": hola.covariance(2)},
-    loglik=loglik,
-    simulate=simulate,
+    latent=_logits,
+    distribution=lambda p, d: hola.Binomial(d["n"], logits=p["logits"]),
     start=start,
     rows={"y": hola.count(2), "n": hola.count(2)},
 )
+loglik, simulate = marginal(model)

@@ -5,12 +5,14 @@ distribution. Its log odds ratio is N(beta, tau2), however common or rare the ev
 `from_counts` makes the entries.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import hola
-from hola import Array, Arrays
+from hola import Array
+from hola.models._by_hand import marginal
+
+__all__ = ["IMPOSSIBLE", "from_counts", "loglik", "model", "simulate", "treated"]
 
 IMPOSSIBLE = -1e9  # stands for the logarithm of no ways
 
@@ -31,23 +33,11 @@ def treated(log_odds_ratio: Array, log_ways: Array) -> hola.Categorical:
     return hola.Categorical(logits=log_ways + log_odds_ratio[..., None] * counts)
 
 
-def loglik(p: Arrays, d: Arrays) -> Array:
-    def study(y: Array, log_ways: Array) -> Array:
-        return hola.integrate(lambda u: treated(p["beta"] + u, log_ways).log_prob(y), var=p["tau2"])
-
-    return jax.vmap(study)(d["y"], d["log_ways"])
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    first, second = jax.random.split(key)
-    effects = hola.Normal(p["beta"], var=p["tau2"]).sample(first, d["y"].shape)
-    return {"y": treated(effects, d["log_ways"]).sample(second)}
-
-
 model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
-    loglik=loglik,
-    simulate=simulate,
+    latent=lambda p, d: {"effect": hola.Normal(jnp.full(len(d["y"]), p["beta"]), var=p["tau2"])},
+    distribution=lambda p, d: treated(p["effect"], d["log_ways"]),
     outcomes=lambda k, d: {"y": jnp.where(k < (d["log_ways"] > IMPOSSIBLE).sum(axis=1), k, np.nan)},
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.5, 0.0])},
 )
+loglik, simulate = marginal(model)

@@ -1,25 +1,13 @@
 """Binomial-normal meta-analysis of one arm: y_i ~ Binomial(n_i, p_i), logit p_i ~ N(beta, tau2)."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import hola
-from hola import Array, Arrays
+from hola import Arrays
+from hola.models._by_hand import marginal
 
-
-def loglik(p: Arrays, d: Arrays) -> Array:
-    def study(y: Array, n: Array) -> Array:
-        counts = lambda u: hola.Binomial(n, logits=p["beta"] + u).log_prob(y)
-        return hola.integrate(counts, var=p["tau2"])
-
-    return jax.vmap(study)(d["y"], d["n"])
-
-
-def simulate(key: jax.Array, p: Arrays, d: Arrays) -> Arrays:
-    first, second = jax.random.split(key)
-    logits = hola.Normal(p["beta"], var=p["tau2"]).sample(first, d["y"].shape)
-    return {"y": hola.Binomial(d["n"], logits=logits).sample(second)}
+__all__ = ["loglik", "model", "simulate", "start"]
 
 
 def start(d: Arrays) -> Arrays:
@@ -29,9 +17,10 @@ def start(d: Arrays) -> Arrays:
 
 model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
-    loglik=loglik,
-    simulate=simulate,
+    latent=lambda p, d: {"logit": hola.Normal(jnp.full(len(d["y"]), p["beta"]), var=p["tau2"])},
+    distribution=lambda p, d: hola.Binomial(d["n"], logits=p["logit"]),
     outcomes=lambda k, d: {"y": jnp.where(k <= d["n"], k, np.nan)},
     start=start,
     rows={"y": hola.count(), "n": hola.count()},
 )
+loglik, simulate = marginal(model)
