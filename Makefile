@@ -23,7 +23,7 @@ docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 gallery: .venv/.test
-	$(BIN)/pytest -q -m "" --durations 5 tests/project/test_gallery.py
+	$(BIN)/pytest -q -m "" --durations 5 tests/project/test_gallery.py tests/latent
 
 browser: .venv/.browser
 	$(BIN)/pytest -q -m "" tests/meta/output/test_report_in_a_browser.py
@@ -48,6 +48,7 @@ compare: .venv/.hola
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.run $(FLAGS)
+	$(BIN)/python -m benchmarks.latent $(filter --publish,$(FLAGS))
 
 gallery-times: .venv/.hola
 	$(BIN)/python -m benchmarks.gallery $(FLAGS)
@@ -58,7 +59,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.two_peaks
 
 studies: .venv/.hola
-	for name in calibration limits grouped size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
+	for name in calibration limits grouped latent size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
 		$(BIN)/python -m studies.$$name || exit; done
 
 $(BIN)/python:

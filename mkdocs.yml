@@ -17,7 +17,7 @@ plugins:
 nav:
   - index.md
   - For analysts: [meta-analysis.md, files.md, grouped.md, choosing-a-method.md, statuses.md, coming-from-r.md]
-  - For modellers: [writing-a-model.md, families.md, models.md, gallery.md, batches.md, pure.md, interface.md, reference.md]
+  - For modellers: [writing-a-model.md, families.md, latent-effects.md, models.md, gallery.md, batches.md, pure.md, interface.md, reference.md]
   - Evidence: [mathematics.md, simulations.md, papers.md, benchmarks.md]
   - upgrading.md
   - architecture.md

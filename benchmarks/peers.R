@@ -17,9 +17,26 @@ tasks <- list(
   rma = function(k) try(rma(y[k, ], v[k, ], method = "ML"), silent = TRUE),
   mean = logistic("AS_mean"), median = logistic("AS_median")
 )
+latent <- function(name, formula, family) {
+  data <- read(name)
+  if (name == "discoveries") data <- transform(data, year = factor(seq_along(y)), all = 1)
+  function(k) glmmTMB::glmmTMB(formula, data, family = family)
+}
+mixed <- list(
+  penicillin = latent("penicillin", diameter ~ 1 + (1 | plate) + (1 | sample), "gaussian"),
+  pastes = latent("pastes", strength ~ 1 + (1 | batch / cask), "gaussian"),
+  split_plot = latent("oats", yield ~ nitro + Variety + (1 | Block / Variety), "gaussian"),
+  schools = latent("scotssec", attain ~ verbal + sex + (1 | primary) + (1 | second), "gaussian"),
+  ticks = latent("grouseticks", TICKS ~ factor(YEAR) + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION), "poisson"),
+  item_response = latent("verbagg", (r2 == "Y") ~ Anger + Gender + btype + situ + (1 | id) + (1 | item), "binomial"),
+  salamanders = latent("salamanders", count ~ mined + (1 | site) + (1 | spp), glmmTMB::nbinom2),
+  seizures = latent("epil", y ~ trt + period + (period | subject), "poisson"),
+  discoveries = latent("discoveries", y ~ ar1(year + 0 | all), "poisson")
+)
+tasks <- c(tasks, mixed)
 input <- file("stdin", "r")
 while (length(line <- readLines(input, 1))) {
-  calls <- if (line == "rma") nrow(y) else if (line == "hypergeometric") 1 else 10
+  calls <- if (line == "rma") nrow(y) else if (line %in% c("hypergeometric", names(mixed))) 1 else 10
   cat(system.time(for (k in seq_len(calls)) suppressWarnings(tasks[[line]](k)))[["elapsed"]] / calls, "\n")
   flush(stdout())
 }

@@ -146,13 +146,12 @@ def main() -> None:
         "ignore", ".* of 100000: ", hola.HolaWarning
     )  # any large batch has a few
     if not shutil.which("Rscript"):
-        parser.error("R is needed, with metafor, lme4 and brglm2: see docs/benchmarks.md.")
+        parser.error("R is needed, with metafor, lme4, glmmTMB and brglm2: see docs/benchmarks.md.")
     os.environ["JAX_PLATFORM_NAME"] = options.device  # for the whole-process timings
-    few, design = work.meta_analyses(50), work.logistic()
     devices: Any = None if options.device == "cpu" else options.device
     with (
         hola.options(devices=devices),
-        r_peers(few | {"X": design["X"], "outcome": design["y"]}) as r,
+        r_peers(work.for_r()) as r,
     ):
         rows = [
             row

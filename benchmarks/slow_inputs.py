@@ -19,12 +19,13 @@ import hola
 from hola import Array, Arrays
 
 DATA = Path(__file__).with_name("data")
+EXAMPLES = Path(__file__).parents[1] / "examples" / "data"
 Work = Callable[[], object]
 
 
 def split_plot() -> tuple[hola.Model, dict[str, Array]]:
     """72 yields with a dense covariance."""
-    oats = pd.read_csv(DATA / "oats.csv")
+    oats = pd.read_csv(EXAMPLES / "oats.csv")
     X = pd.get_dummies(oats[["nitro", "Variety"]], drop_first=True).assign(Intercept=1)
     same = lambda group: 1.0 * (group.to_numpy()[:, None] == group.to_numpy())
     data = {"y": oats["yield"].to_numpy(float), "X": X.to_numpy(float)}
@@ -80,7 +81,7 @@ def hidden_markov() -> Work:
 
     params = {"rate": hola.positive(2), "a": hola.between(0, 1), "b": hola.between(0, 1)}
     model = hola.Model(params, loglik=loglik, simulate=simulate)
-    return lambda: model.fit(pd.read_csv(DATA / "discoveries.csv")).confint("rate[1]")
+    return lambda: model.fit(pd.read_csv(EXAMPLES / "discoveries.csv")).confint("rate[1]")
 
 
 def mean_fit() -> Work:

@@ -20,7 +20,7 @@ class Fenced(griffe.Extension):
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
-    for path in *ROOT.glob("examples/*.py"), *ROOT.glob("notebooks/*.ipynb"):
+    for path in *ROOT.glob("examples/**/*.py"), *ROOT.glob("notebooks/*.ipynb"):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
     return files
