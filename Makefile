@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles each module when it is first imported, which is quicker than compiling them all.
+INSTALL := $(BIN)/pip install -q --no-compile -e
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long test-slow docs gallery browser metadat lint wheel notebooks compare benchmarks gallery-times stress studies
 
@@ -67,9 +70,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.hola: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(INSTALL) .
 	touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e '.[$*]'
+	$(INSTALL) '.[$*]'
 	touch $@

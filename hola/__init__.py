@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hola._api.fit import Fit
     from hola._api.model import Model
     from hola._api.profile import Profile
+    from hola._api.residuals import Residuals
     from hola._api.surface import Surface
     from hola._base.errors import HolaError, HolaWarning
     from hola._base.status import Status
@@ -39,9 +40,21 @@ if TYPE_CHECKING:
     from hola._families.censored import Censored
     from hola._families.counts import BetaBinomial, Binomial, Categorical, NegativeBinomial, Poisson
     from hola._families.multivariate import LowRankNormal, MultivariateNormal
-    from hola._families.positive import Beta, Exponential, Gamma, Weibull
+    from hola._families.positive import (
+        Beta,
+        Exponential,
+        Gamma,
+        GeneralisedPareto,
+        LogNormal,
+        Weibull,
+    )
     from hola._families.real_line import GEV, Normal, StudentT
+    from hola._families.zero_inflated import ZeroInflated
     from hola._latent.gauss_hermite import integrate
+    from hola._regression.frame import design
+    from hola._regression.labelled import Contrasts, Means
+    from hola._regression.regress import regress
+    from hola._regression.result import Regression
     from hola._study.named import study
     from hola._study.result import Study
     from hola._study.scenario import Replicates
@@ -57,35 +70,43 @@ __all__ = [
     "Categorical",
     "Censored",
     "Check",
+    "Contrasts",
     "Effects",
     "Exponential",
     "Fit",
     "GEV",
     "Gamma",
+    "GeneralisedPareto",
     "HolaError",
     "HolaWarning",
     "Information",
     "Interval",
+    "LogNormal",
     "LowRankNormal",
+    "Means",
     "Model",
     "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
     "Poisson",
     "Profile",
-    "Surface",
+    "Regression",
     "Replicates",
+    "Residuals",
     "Status",
     "StudentT",
     "Study",
+    "Surface",
     "Test",
     "Weibull",
+    "ZeroInflated",
     "__version__",
     "between",
     "blocks",
     "count",
     "covariance",
     "datasets",
+    "design",
     "integrate",
     "meta",
     "models",
@@ -95,6 +116,7 @@ __all__ = [
     "positive",
     "pure",
     "real",
+    "regress",
     "scan",
     "simplex",
     "study",
@@ -112,7 +134,13 @@ _HOMES = {
         "_families.counts": "BetaBinomial Binomial Categorical NegativeBinomial Poisson",
         "_families.blocks": "blocks",
         "_families.multivariate": "LowRankNormal MultivariateNormal",
-        "_families.positive": "Beta Exponential Gamma Weibull",
+        "_families.positive": "Beta Exponential Gamma GeneralisedPareto LogNormal Weibull",
+        "_families.zero_inflated": "ZeroInflated",
+        "_regression.frame": "design",
+        "_regression.labelled": "Contrasts Means",
+        "_regression.regress": "regress",
+        "_regression.result": "Regression",
+        "_api.residuals": "Residuals",
         "_families.real_line": "GEV Normal StudentT",
         "_api.model": "Model",
         "_study.named": "study",

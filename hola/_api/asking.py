@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from hola._core.interest import Asked, Interest, coordinates, resolve
 from hola._declaration.parameters import real
 from hola._inference import latent, nesting, questions
 from hola._inference.model_checks import gross_mismatch
+from hola._inference.refitting import with_functions_as_parameters
 from hola._statistics.evaluation import Evaluation, Method, Statistic
 
 Answered = TypeVar("Answered", Test, Interval, Profile, Surface)
@@ -63,6 +64,18 @@ class Asking:
         reported = estimate.reported[:, indices]
         test = self._test_of(label, values, reported, found, how, side, len(indices))
         return self._with_better_start(test, estimate)
+
+    def _tested_as_parameters(
+        self, interests: Sequence[Asked], value: Values, how: Method, side: str
+    ) -> Test:
+        """Several functions at once: refit the model with them among its parameters."""
+        if not self._single:
+            raise HolaError("Several functions are tested in one data set: use fit[k].test(...).")
+        parts = [self._interest(x) for x in interests]
+        estimate, names = with_functions_as_parameters(self._estimate, parts)
+        found = Asking(estimate, True, tuple(estimate.problem.layout.names))
+        test = found._tested(names, value, how, side)
+        return dataclasses.replace(test, interest=", ".join(x.label for x in parts))
 
     def _compared(self, small: "Asking", how: Method) -> Test:
         if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):

@@ -20,6 +20,15 @@ if TYPE_CHECKING:
 class Band(Interval):
     """Its numbers have a last axis of points. Each interval holds on its own, not all at once."""
 
+    @classmethod
+    def of(cls, found: Interval) -> "Band":
+        """An interval for one number becomes a band with one point."""
+        if isinstance(found, Band):
+            return found
+        names = "estimate", "lower", "upper", "lower_status", "upper_status", "mc_error"
+        own = {name: np.asarray(getattr(found, name))[..., None] for name in names}
+        return cls(**vars(found) | own | {"gaps": found.gaps[..., None, :, :]})
+
     @property
     def _axes(self) -> tuple[str, ...]:
         return ("member", "point")[-self.lower.ndim :]

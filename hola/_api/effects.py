@@ -26,6 +26,7 @@ class Effects(Frozen):
     name: str
     mode: Array
     se: Array
+    labels: tuple[str, ...] = ()  # of its entries, where a formula has named them
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -35,6 +36,8 @@ class Effects(Frozen):
         )
 
     def _labels(self) -> list[str]:
+        if self.labels:
+            return list(self.labels)
         places = (",".join(map(str, place)) for place in np.ndindex(np.shape(self.mode)))
         return [f"{self.name}[{place}]" if place else self.name for place in places]
 

@@ -2,19 +2,19 @@
 
 import dataclasses
 import functools
-import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import overload
 
 import numpy as np
 
 from hola._api.answers import Interval, Test
-from hola._api.asking import Asking
-from hola._api.effects import Effects
+from hola._api.band import Band
+from hola._api.estimates import Estimates
 from hola._api.profile import Profile
+from hola._api.residuals import Residuals
 from hola._api.summary import estimates_table, summarised, summary_table
 from hola._api.surface import Surface
-from hola._base.display import Shown, Summary, frozen, frozen_status
+from hola._base.display import Shown, Summary
 from hola._base.errors import (
     HolaError,
     check_choice,
@@ -23,117 +23,28 @@ from hola._base.errors import (
     check_seed,
     collect_warnings,
 )
-from hola._base.status import FAILED, Status, flag, has, warn_if_unsound
+from hola._base.status import FAILED, has
 from hola._base.streams import Purpose, streams
 from hola._base.types import Array, Arrays, Numbers, Values
 from hola._core.estimate import fitted
 from hola._core.interest import Asked, Interest
-from hola._core.matrices import invert, quadratic
+from hola._declaration.data import Data
 from hola._declaration.tracing import MASK
-from hola._execution.bundled import bundled_name
-from hola._inference import latent
+from hola._inference import prediction
 from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.identities import simulate
 from hola._inference.nesting import check_comparable
 from hola._inference.posing import unpadded
 from hola._inference.questions import choose_method
+from hola._inference.residuals import quantile_residuals
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Asking, Shown):
+class Fit(Estimates, Shown):
     """Estimates, and the tests, intervals and profiles that follow from them.
 
     From `fit_many`, every number gains a leading axis, and `fit[k]` is one data set's fit.
     """
-
-    @property
-    def estimator(self) -> str:
-        return self._estimate.solver.estimator
-
-    @property
-    def params(self) -> Mapping[str, Array]:
-        problem, information = self._estimate.problem, self._estimate.optimum.information
-        return self._by_name(problem.layout.split(self._theta, problem.data, information))
-
-    @property
-    def se(self) -> Mapping[str, Array]:
-        """Standard errors, from `vcov()`. A fixed parameter's is 0."""
-        layout, covariance = self._estimate.problem.layout, self._estimate.covariance
-        if not (layout.regions or layout.fixed):
-            return self._by_name(layout.split(self._errors, {}))
-        infinite = np.isinf(self._errors)[..., None] & np.eye(layout.size, dtype=bool)
-        covariance, errors = np.where(infinite, np.inf, covariance), {}
-        for name, slopes in layout.slopes().items():
-            with np.errstate(invalid="ignore"):
-                variances = quadratic(covariance[:, None], slopes.reshape(-1, layout.size))
-            errors[name] = np.sqrt(variances).reshape(-1, *slopes.shape[:-1])
-        return self._by_name(errors)
-
-    @property
-    def loglik(self) -> Array:
-        """The log-likelihood at the estimate, with no penalty."""
-        return frozen(self._estimate.observed()[0], self._single)
-
-    @property
-    def status(self) -> Status | Array:
-        status = self._with_laplace_flag(self._estimate.optimum.status)
-        return frozen_status(
-            status if self.estimator == "ml" else status | self._mismatch, self._single
-        )
-
-    @property
-    def mc_error(self) -> Array:
-        """For a mean or median fit by simulation: its largest error, in standard errors."""
-        return frozen(self._estimate.mc_error, self._single)
-
-    @property
-    def integration(self) -> str | None:
-        """How latent effects were integrated out: "exact", "quadrature" or "laplace"."""
-        return self._estimate.problem.likelihood.integration
-
-    @property
-    def laplace_error(self) -> Array:
-        """The most standard errors by which exact integration may move an estimate of Laplace's."""
-        return frozen(self._laplace_error, self._single)
-
-    @property
-    def effects(self) -> Mapping[str, Effects]:
-        """The latent effects' conditional modes and standard errors, by name."""
-        problem = self._estimate.problem
-        if problem.likelihood.structure is None:
-            return types.MappingProxyType({})
-        modes, errors, _ = latent.posterior(problem, self._estimate.optimum.theta)
-        real = lambda x: x[:, : problem.units] if bundled_name(problem.model) else x  # not padding
-        found = {
-            e.name: Effects(
-                e.name, **self._frozen(mode=real(modes[e.name]), se=real(errors[e.name]))
-            )
-            for e in problem.likelihood.effects
-        }
-        return types.MappingProxyType(found)
-
-    def vcov(self, information: str | None = None) -> Array:
-        """The inverse of the "observed" or the "expected" information.
-
-        By default observed for an interior ML estimate, and otherwise expected.
-
-        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
-        >>> print(fit.vcov()[0, 0].round(4))
-        0.3125
-        """
-        estimate = self._estimate
-        if information is None:
-            return frozen(estimate.covariance, self._single)
-        check_choice("information", information, ("observed", "expected"))
-        if information == "expected":
-            inverse = estimate.inverse_expected(estimate.usable)
-        else:
-            inverse = invert(estimate.observed()[1])
-        singular = np.isnan(inverse).any(axis=(1, 2))
-        warn_if_unsound(
-            f"The {information} covariance", flag(singular, Status.SINGULAR_INFORMATION)
-        )
-        return frozen(inverse, self._single)
 
     def test(
         self,
@@ -149,7 +60,8 @@ class Fit(Asking, Shown):
 
         Args:
             interest: "beta", "beta[1]", a term's label, or a JAX function of the parameter dict.
-                A list of names gives a joint test, and a function's vector a test of each entry.
+                A list of names or functions gives a joint test, and a function's vector a test of
+                each entry.
             method: "wald", "score", "r", "rstar", "rstar_unguarded", "tem", "near_optimal",
                 "bartlett" or "bootstrap". The default is "rstar"; for a mean or median fit "r",
                 or "score" if the model has no penalty; and "r" for a model with only a loglik.
@@ -162,6 +74,8 @@ class Fit(Asking, Shown):
         0.487
         """
         how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        if isinstance(interest, list | tuple) and any(map(callable, interest)):
+            return self._tested_as_parameters(interest, value, how, alternative)
         return self._tested(interest, value, how, alternative)
 
     def compare(
@@ -266,6 +180,36 @@ class Fit(Asking, Shown):
         with collect_warnings():  # the table's notes say the same
             return summary_table(summarised(self, method, level))
 
+    def predict(self, new: Data, level: float = 0.95, method: str | None = None) -> Band:
+        """The mean of the response for each row of `new`, with pointwise intervals.
+
+        `new` needs the entries that the mean depends on. Latent effects are held at their means.
+
+        >>> model = hola.Model(
+        ...     {"rate": hola.positive()}, distribution=lambda p, d: hola.Poisson(p["rate"] * d["t"])
+        ... )
+        >>> print(model.fit({"y": [3, 9], "t": [1, 2]}).predict({"t": [1, 5]}).estimate.round(3))
+        [ 4. 20.]
+        """
+        mean = prediction.mean_for(self._estimate.problem, new, self.labels)
+        band = Band.of(self.confint(mean, level, method))
+        at_zero = prediction.AT_ZERO * bool(self._estimate.problem.likelihood.effects)
+        return dataclasses.replace(band, note=f"{band.note} {at_zero}".strip())
+
+    def residuals(self, seed: int = 0) -> Residuals:
+        """Quantile residuals, which are close to standard normal if the model is right.
+
+        Each is the normal score of the chance below its observation (Dunn and Smyth, 1996).
+        A count or a censored value has a range of such chances: `seed` picks one at random.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.residuals().values.round(2))
+        [-0.45 -1.34  1.34  0.45]
+        """
+        if not self._single:
+            raise HolaError("Residuals are of one data set: use fit[k].residuals().")
+        return Residuals(*quantile_residuals(self._estimate, check_seed(seed)))
+
     def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
         """The data, with their random entries drawn from the fitted model.
 
@@ -305,15 +249,7 @@ class Fit(Asking, Shown):
     def _restarted(self, start: Mapping[str, Array]) -> "Fit":
         old = self._estimate
         optimum = fitted(old.solver, old.problem.layout.pack(start, "start")[None])
-        return Fit(dataclasses.replace(old, optimum=optimum), True, self.labels)
+        return dataclasses.replace(self, _estimate=dataclasses.replace(old, optimum=optimum))
 
     def _table(self) -> Summary:
         return estimates_table(self)
-
-    @property
-    def _errors(self) -> Array:
-        errors = np.sqrt(np.diagonal(self._estimate.covariance, axis1=1, axis2=2))
-        return np.where(self._estimate.optimum.diverging != 0, np.inf, errors)
-
-    def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
-        return types.MappingProxyType(self._frozen(**values))

@@ -17,7 +17,7 @@ from hola._base.types import Array, Arrays, Executor, Numbers
 from hola._core.estimate import Estimate
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
-from hola._execution.bundled import bundled_name
+from hola._execution.bundled import bundled_name, is_ours
 from hola._execution.progress import doing
 from hola._inference import model_checks
 from hola._inference.draws import estimate_with_enough_draws as estimate
@@ -258,7 +258,7 @@ def _unpickled(content: bytes) -> Model:
 def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> Fit:
     model_checks.check_agreement(found)
     model_checks.check_weights(found)
-    if not bundled_name(found.problem.model):
+    if not is_ours(found.problem.model):
         check_structure(found)
     fit = Fit(found, single, label_coordinates(found.problem.likelihood, data, labels))
     warn_if_unsound("The fit", np.atleast_1d(fit.status))

@@ -207,4 +207,5 @@ def summary_table(summary: Summarised) -> Summary:
     for flag in ~fit.status:
         if names := [r["parameter"] for r in records if r["status"] & flag]:
             notes.append(f"Test or interval of {', '.join(names)}: {flag}. {flag.advice}")
-    return Summary.of(_title(fit), ["", *numbers, "p-value"], rows, notes)
+    plain = [record | {"status": str(record["status"])} for record in records]
+    return Summary.of(_title(fit), ["", *numbers, "p-value"], rows, notes, records=plain)

@@ -5,13 +5,16 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from hola._base.status import Status, count_flags
 from hola._base.types import Array, Numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 WIDTH = 100
 
@@ -73,6 +76,7 @@ class Summary(str):
     """Text that shows as a table in Jupyter."""
 
     blocks: tuple[Block, ...] = ()
+    records: tuple[Mapping[str, object], ...] = ()  # the numbers in full, if they were kept
 
     @classmethod
     def of(
@@ -82,6 +86,7 @@ class Summary(str):
         rows: Iterable[Sequence[str]] = (),
         notes: Iterable[str] = (),
         left: int = 1,
+        records: Iterable[Mapping[str, object]] = (),
     ) -> Self:
         """A table whose first `left` columns are text, with a title above and notes below."""
         table = [[printable(cell) for cell in row] for row in (header, *rows) if row]
@@ -97,14 +102,24 @@ class Summary(str):
         ]
         wrapped = [[_wrapped(line) for line in part] for part in (lines, notes)]
         made = cls("\n\n".join("\n".join(part) for part in (wrapped[0], body, wrapped[1]) if part))
-        made.blocks = (Block(lines, table, notes, left),)
+        made.blocks, made.records = (Block(lines, table, notes, left),), tuple(records)
         return made
 
     @classmethod
     def joined(cls, *parts: "Summary") -> Self:
         made = cls("\n\n".join(part for part in parts if part))
         made.blocks = tuple(block for part in parts for block in part.blocks)
+        made.records = tuple(record for part in parts for record in part.records)
         return made
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each record, with all its digits; or with none, the first table as printed."""
+        import pandas as pd
+
+        if self.records:
+            return pd.DataFrame(self.records)
+        header, *rows = next((block.table for block in self.blocks if block.table), [[]])
+        return pd.DataFrame(rows, columns=header)
 
     @property
     def html(self) -> str:

@@ -124,7 +124,36 @@ def parser() -> argparse.ArgumentParser:
     _reading(fit)
     mixed = fit.add_argument_group("for a mixed, hypergeometric or bivariate binomial model")
     _comparison(mixed, None, ("groups", "forest", "roc", "profile"))
+    _regression(commands.add_parser("regress", help="regression and mixed models, from a formula"))
     return top
+
+
+def _regression(command: argparse.ArgumentParser) -> None:
+    _table(command)
+    model = command.add_argument_group("the model")
+    model.add_argument(
+        "--formula", required=True, help='as "y ~ x + (1 | group)"; it is run as Python code'
+    )
+    model.add_argument(
+        "--family",
+        default="normal",
+        help="normal (the default), t, binomial, poisson, negative_binomial, beta_binomial, gamma, "
+        "beta, lognormal, weibull, generalised_pareto or ordinal",
+    )
+    model.add_argument("--link", help="such as log or probit (default: R's for the family)")
+    model.add_argument("--dispersion", metavar="FORMULA", help='for the spread, such as "~ x"')
+    model.add_argument("--zero", metavar="FORMULA", help='for extra zeros, such as "~ 1"')
+    model.add_argument("--weights", metavar="COLUMN", help="trials, precisions or frequencies")
+    model.add_argument("--estimator", choices=("ml", "mean", "median", "reml"), default="ml")
+    model.add_argument("--integration", choices=("exact", "quadrature", "laplace"))
+    asked = command.add_argument_group("what to ask of it")
+    asked.add_argument("--method", help="rstar (the default), r, wald, bootstrap, ...")
+    asked.add_argument("--anova", action="store_true", help="test each term")
+    asked.add_argument("--means", metavar="FACTOR", help="its marginal means; a:b for two factors")
+    asked.add_argument("--contrasts", metavar="FACTOR", help="compare each pair of its levels")
+    asked.add_argument("--reference", metavar="LEVEL", help="or compare each with this one")
+    asked.add_argument("--adjust", choices=("holm",), help="the contrasts' p-values")
+    _pictures(command, ("coefficients", "residuals", "means", "contrasts"))
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
@@ -138,23 +167,27 @@ def _reading(command: argparse.ArgumentParser) -> None:
             named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
 
 
-def _common(command: argparse.ArgumentParser) -> None:
+def _table(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help=_FILE)
     command.add_argument("--sheet", help="of a workbook (default: the first visible one with data)")
     command.add_argument(
         "--subset", metavar="CONDITION", help='such as "year > 1960"; it is run as Python code'
     )
     command.add_argument(
-        "--alternative", choices=("two-sided", "less", "greater"), default="two-sided"
-    )
-    command.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
     command.add_argument("--seed", type=int, default=0, help="for simulation (default: 0)")
-    command.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
-    command.add_argument("--label", metavar="COLUMN", help=f"that holds {COLUMN_FLAGS['label']}")
     command.add_argument("--json", action="store_true", help="print JSON")
     command.add_argument("--output", metavar="CSV", help="also write the table to this file")
+
+
+def _common(command: argparse.ArgumentParser) -> None:
+    _table(command)
+    command.add_argument(
+        "--alternative", choices=("two-sided", "less", "greater"), default="two-sided"
+    )
+    command.add_argument("--all-rows", action="store_true", help="keep rows that look like totals")
+    command.add_argument("--label", metavar="COLUMN", help=f"that holds {COLUMN_FLAGS['label']}")
     command.add_argument(
         "--column",
         type=pair,
@@ -172,6 +205,10 @@ def _comparison(
         command.add_argument("--null", type=float, help=f"the value under test (default: {null})")
     command.add_argument("--methods", nargs="+", metavar="KEY", help="such as dl,hk,rstar; or all")
     command.add_argument("--replicates", type=int, help="for resampling (default: 1999)")
+    _pictures(command, plots)
+
+
+def _pictures(command: "argparse._ActionsContainer", plots: tuple[str, ...]) -> None:
     command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")
     command.add_argument("--plot-kind", choices=plots, help="(default: what suits the model)")
     command.add_argument("--report", metavar="HTML", help="write a report, as one file")

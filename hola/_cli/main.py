@@ -36,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = (options.command == "fit" and as_analysis(options)) or options
             if options.command == "fit":
                 from hola._cli.fit import run
+            elif options.command == "regress":
+                from hola._cli.regress import run
             else:
                 from hola._cli.meta import run
             gc.freeze()

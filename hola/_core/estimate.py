@@ -45,6 +45,11 @@ class Estimate:
         return len(self.optimum.theta)
 
     @property
+    def parameters(self) -> int:
+        """How many were estimated."""
+        return self.problem.layout.size
+
+    @property
     def usable(self) -> Batch:
         return ~has(self.optimum.status, FAILED)
 

@@ -86,7 +86,11 @@ def _checked(make: Maker, data: Arrays, theta: Array) -> Distribution:
         )
     if isinstance(made, Family):
         _check_shape(made.shape, data["y"].shape)
-    limits = lambda y: cast(Censored, make({**data, "y": y}, theta)).limits
+
+    def limits(y: Array) -> object:
+        censored = cast(Censored, make({**data, "y": y}, theta))
+        return censored.limits, censored.within
+
     if isinstance(made, Censored) and depends_on_input(limits, data["y"]):
         raise HolaError(
             "The limits of Censored must not come from 'y', which is redrawn. Keep a copy of it "

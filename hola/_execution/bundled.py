@@ -1,4 +1,4 @@
-"""The models that come with hola, which are known to have independent units and sound draws."""
+"""hola's own models, which are known to have independent units and sound draws."""
 
 import sys
 
@@ -13,3 +13,12 @@ def bundled_name(model: Specification) -> str | None:
         if getattr(sys.modules.get(f"hola.models.{name}"), "model", None) is model:
             return f"hola.models.{name}"
     return None
+
+
+def vouch_for(model: Specification) -> None:
+    """Mark a model that hola has built itself, as it does from a formula."""
+    vars(model)["_ours"] = True
+
+
+def is_ours(model: Specification) -> bool:
+    return "_ours" in vars(vars(model).get("_original", model)) or bundled_name(model) is not None

@@ -5,7 +5,7 @@ import numpy as np
 from hola._base.types import Array, Arrays
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK
-from hola._execution.bundled import bundled_name
+from hola._execution.bundled import is_ours
 
 _SIZES = [2**k for k in range(4, 13)]
 # A simulator runs thousands of times for each statistic, so its idle units are felt.
@@ -14,8 +14,8 @@ _LARGE_BATCH = 5000  # from here on, idle units cost more than a compilation
 
 
 def padded(model: Specification, batch: Arrays, count: int) -> dict[str, Array]:
-    """Only bundled models are padded: a user's may use the number of units in any way."""
-    units = batch["y"].shape[1] if "y" in batch and model.rows and bundled_name(model) else 0
+    """Only hola's own models are padded: a user's may use the number of units in any way."""
+    units = batch["y"].shape[1] if "y" in batch and model.rows and is_ours(model) else 0
     if not 0 < units <= _SIZES[-1] or count >= _LARGE_BATCH:
         return dict(batch)
     sizes = _FINE_SIZES if model.simulate or model.latent else _SIZES

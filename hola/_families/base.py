@@ -35,6 +35,12 @@ class Family(abc.ABC):
         """The mean of `log_prob(Y)` for Y from `truth`, up to terms in `truth` alone."""
         raise HolaError(f"{type(self).__name__} has no closed form for that mean.")
 
+    def average(self) -> Array:
+        """The mean of y."""
+        if "mean" not in vars(self):
+            raise HolaError(f"{type(self).__name__} does not say what its mean is.")
+        return vars(self)["mean"]
+
     @abc.abstractmethod
     def faults(self) -> dict[str, Array]:
         """Where the arguments define no distribution, by cause."""

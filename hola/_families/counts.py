@@ -44,6 +44,9 @@ class Binomial(Family):
     def shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.n.shape, self.probs.shape)
 
+    def average(self) -> Array:
+        return self.n * self.probs
+
     def log_prob(self, y: Array) -> Array:
         y, n = floats(y, self.n)
         ways = lax.lgamma(n + 1) - lax.lgamma(y + 1) - lax.lgamma(n - y + 1)
@@ -86,6 +89,9 @@ class Poisson(Family):
         if log_rate is not None:
             (self.log_rate,) = floats(log_rate)
         self.rate = jnp.asarray(rate, float) if self.log_rate is None else jnp.exp(self.log_rate)
+
+    def average(self) -> Array:
+        return self.rate
 
     def log_prob(self, y: Array) -> Array:
         return self._of_counts(y) - lax.lgamma(floats(y)[0] + 1)
@@ -157,6 +163,9 @@ class BetaBinomial(Family):
     def __init__(self, n: Values, a: Values, b: Values) -> None:
         self.n, self.a, self.b = floats(n, a, b)
 
+    def average(self) -> Array:
+        return self.n * self.a / (self.a + self.b)
+
     def log_prob(self, y: Array) -> Array:
         y, n, a, b = jnp.broadcast_arrays(*floats(y), self.n, self.a, self.b)
         rising = log_rising(jnp.stack([y, n - y, n]), 1 / jnp.stack([a, b, a + b]))
@@ -194,6 +203,10 @@ class Categorical(Family):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.probs.shape[:-1]
+
+    def average(self) -> Array:
+        """The mean code."""
+        return self.probs @ np.arange(self.probs.shape[-1])
 
     def log_prob(self, y: Array) -> Array:
         return self._of_shares(1.0 * (floats(y)[0][..., None] == np.arange(self.probs.shape[-1])))

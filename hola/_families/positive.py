@@ -10,10 +10,13 @@ from jax import lax
 from hola._base.types import Array, Values
 from hola._families.base import Continuous, floats
 from hola._families.functions import (
+    expm1_ratio,
     integrated_tails,
+    log1p_ratio,
     log_complement,
     log_rising,
 )
+from hola._families.real_line import Normal
 
 
 class Exponential(Continuous):
@@ -21,6 +24,9 @@ class Exponential(Continuous):
 
     def __init__(self, rate: Values) -> None:
         (self.rate,) = floats(rate)
+
+    def average(self) -> Array:
+        return 1 / self.rate
 
     def log_prob(self, y: Array) -> Array:
         return jnp.log(self.rate) - self.rate * y
@@ -49,6 +55,9 @@ class Gamma(Continuous):
 
     def __init__(self, shape: Values, rate: Values) -> None:
         self.concentration, self.rate = floats(shape, rate)
+
+    def average(self) -> Array:
+        return self.concentration / self.rate
 
     def log_prob(self, y: Array) -> Array:
         return self._of_statistics(y, jnp.log(y))
@@ -80,6 +89,9 @@ class Beta(Continuous):
 
     def __init__(self, a: Values, b: Values) -> None:
         self.a, self.b = floats(a, b)
+
+    def average(self) -> Array:
+        return self.a / (self.a + self.b)
 
     def log_prob(self, y: Array) -> Array:
         return self._of_statistics(jnp.log(y), jnp.log1p(-y))
@@ -119,6 +131,9 @@ class Weibull(Continuous):
     def pivot(self, y: Array) -> Array:
         return self.power * jnp.log(y / self.scale)
 
+    def average(self) -> Array:
+        return self.scale * jnp.exp(lax.lgamma(1 + 1 / self.power))
+
     def log_prob(self, y: Array) -> Array:
         return jnp.log(self.power / y) + self.pivot(y) - jnp.exp(self.pivot(y))
 
@@ -143,3 +158,91 @@ class Weibull(Continuous):
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return self.scale * jax.random.exponential(key, shape) ** (1 / self.power)
+
+
+class LogNormal(Continuous):
+    """Positive values whose logarithm is normal, with mean `log_mean` and variance `var`."""
+
+    def __init__(self, log_mean: Values, *, var: Values) -> None:
+        self.log_mean, self.var = floats(log_mean, var)
+
+    @property
+    def _of_the_log(self) -> Normal:
+        return Normal(self.log_mean, var=self.var)
+
+    def average(self) -> Array:
+        return jnp.exp(self.log_mean + self.var / 2)
+
+    def log_prob(self, y: Array) -> Array:
+        return self._of_the_log.log_prob(jnp.log(y)) - jnp.log(y)
+
+    def expected_log_prob(self, truth: Self) -> Array:
+        return self._of_the_log.expected_log_prob(truth._of_the_log)
+
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
+        return self._of_the_log.log_tails(jnp.log(y))
+
+    def pivot(self, y: Array) -> Array:
+        return self._of_the_log.pivot(jnp.log(y))
+
+    @property
+    def _typical(self) -> Array:
+        return jnp.exp(self.log_mean)
+
+    def faults(self) -> dict[str, Array]:
+        return self._of_the_log.faults()
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is not positive": y <= 0}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return jnp.exp(self._of_the_log.sample(key, shape))
+
+
+class GeneralisedPareto(Continuous):
+    """Excesses over a threshold, as in SciPy's `genpareto`. A `shape` of 0 is the exponential.
+
+    With a negative shape the support moves with the parameters, so prefer `method="tem"` there.
+    """
+
+    has_expectation = False
+
+    def __init__(self, scale: Values, shape: Values) -> None:
+        self.scale, self.xi = floats(scale, shape)
+
+    def average(self) -> Array:
+        return jnp.where(self.xi < 1, self.scale / (1 - self.xi), np.inf)
+
+    def pivot(self, y: Array) -> Array:
+        """A standard exponential variable. It is infinite beyond the support."""
+        z = y / self.scale
+        inside = self.xi * z > -1
+        return jnp.where(inside, z * log1p_ratio(jnp.where(inside, self.xi * z, 0.0)), np.inf)
+
+    def log_prob(self, y: Array) -> Array:
+        hazard = self.pivot(y)
+        return jnp.where(jnp.isinf(hazard), -np.inf, -(1 + self.xi) * hazard - jnp.log(self.scale))
+
+    def log_tails(self, y: Array) -> tuple[Array, Array]:
+        above = -jnp.minimum(self.pivot(y), 1e30)
+        return log_complement(above), above
+
+    def quantile(self, chance: Values) -> Array:
+        """The value with that chance below it."""
+        return self._of_exponential(-jnp.log1p(-floats(chance)[0]))
+
+    def _of_exponential(self, hazard: Array) -> Array:
+        return self.scale * hazard * expm1_ratio(self.xi * hazard)
+
+    @property
+    def _typical(self) -> Array:
+        return self.quantile(0.5)
+
+    def faults(self) -> dict[str, Array]:
+        return {"the scale is not positive": ~(self.scale > 0)}
+
+    def outside_support(self, y: Array) -> dict[str, Array]:
+        return {"y is negative": y < 0}
+
+    def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
+        return self._of_exponential(jax.random.exponential(key, shape))

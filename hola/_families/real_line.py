@@ -71,6 +71,10 @@ class StudentT(Continuous):
     def __init__(self, df: Values, loc: Values = 0.0, scale: Values = 1.0) -> None:
         self.df, self.loc, self.scale = floats(df, loc, scale)
 
+    def average(self) -> Array:
+        """Its centre, which is the mean if `df` is above 1."""
+        return self.loc
+
     def log_prob(self, y: Array) -> Array:
         return (
             self._constant() + _t_kernel((y - self.loc) / self.scale, self.df) - jnp.log(self.scale)
@@ -127,6 +131,14 @@ class GEV(Continuous):
         inside = self.xi * z > -1
         reduced = z * log1p_ratio(jnp.where(inside, self.xi * z, 0.0))
         return jnp.where(inside, reduced, jnp.where(z > 0, np.inf, -np.inf))
+
+    def average(self) -> Array:
+        small = jnp.abs(self.xi) < 1e-4  # there the formula is 0/0, and a line is as good
+        safe = jnp.where(small, 0.5, self.xi)
+        standard = jnp.expm1(lax.lgamma(1 - safe)) / safe
+        line = np.euler_gamma + (np.euler_gamma**2 + np.pi**2 / 6) / 2 * self.xi
+        finite = self.loc + self.scale * jnp.where(small, line, standard)
+        return jnp.where(self.xi < 1, finite, np.inf)
 
     def log_prob(self, y: Array) -> Array:
         gumbel = self.pivot(y)

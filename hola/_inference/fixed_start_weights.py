@@ -22,6 +22,7 @@ from hola._declaration.specification import Specification
 from hola._declaration.tracing import MASK, WEIGHTS
 from hola._inference.labels import Labels, frames_in, label_coordinates
 from hola._inference.latent import arranged
+from hola._latent.structure import LEVELS
 
 ByName: TypeAlias = Mapping[str, Values] | None
 Weights: TypeAlias = str | Values | None
@@ -123,10 +124,17 @@ def one_by_one(problem: Problem) -> Problem:
     }
     if np.ptp(ends[:, -1]):
         data[MASK] = 1.0 * (np.arange(most) < ends[:, -1:])
+    whole = retraced(problem, data)
+    if whole.layout.identity != problem.layout.identity:
+        raise HolaError("New data cannot be drawn with weights= and a parameter for each row.")
+    return dataclasses.replace(whole, units=None)
+
+
+def retraced(problem: Problem, data: Arrays, model: Specification | None = None) -> Problem:
+    """The problem with data of other shapes, with other values fixed, or with another model."""
+    data = {name: x for name, x in data.items() if not name.startswith(LEVELS)}
     example = {name: x[0] for name, x in data.items()}
     reml = REML in problem.likelihood.penalty_names
-    likelihood, whole = arranged(Likelihood(problem.model, example, reml=reml), data)
-    if likelihood.layout.identity != problem.layout.identity:
-        raise HolaError("New data cannot be drawn with weights= and a parameter for each row.")
+    likelihood, whole = arranged(Likelihood(model or problem.model, example, reml=reml), data)
     likelihood = likelihood.summing() if problem.likelihood.summed else likelihood
-    return dataclasses.replace(problem, likelihood=likelihood, data=whole, units=None, kept=Kept())
+    return dataclasses.replace(problem, likelihood=likelihood, data=whole, kept=Kept())

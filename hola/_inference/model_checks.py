@@ -17,7 +17,7 @@ from hola._core.moments import draw_blocks
 from hola._core.problem import ROUND, Problem
 from hola._declaration.data import with_mask
 from hola._declaration.tracing import MASK, WEIGHTS
-from hola._execution.bundled import bundled_name
+from hola._execution.bundled import is_ours
 from hola._inference import identities
 from hola._inference.fixed_start_weights import one_by_one
 from hola._statistics.tangent import directions
@@ -60,7 +60,7 @@ def check_agreement(estimate: Estimate) -> None:
 def check_mask(estimate: Estimate) -> None:
     """What fills the masked units must not matter. It does if the model mixes units."""
     problem = estimate.problem
-    if MASK not in problem.data or bundled_name(problem.model):
+    if MASK not in problem.data or is_ours(problem.model):
         return
     usable = np.flatnonzero(estimate.usable)
     members = usable[(problem.data[MASK][usable] == 0).any(axis=1)][:8]
@@ -80,11 +80,7 @@ def check_mask(estimate: Estimate) -> None:
 def check_weights(estimate: Estimate) -> None:
     """Weighting a term must be the same as repeating its row. It is not if the model mixes them."""
     members = np.flatnonzero(estimate.usable)[:1]
-    if (
-        WEIGHTS not in estimate.problem.data
-        or bundled_name(estimate.problem.model)
-        or not members.size
-    ):
+    if WEIGHTS not in estimate.problem.data or is_ours(estimate.problem.model) or not members.size:
         return
     problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
     weights = problem.data[WEIGHTS]
@@ -176,7 +172,7 @@ def discrepancies(problem: Problem, theta: Array, draws: int) -> Discrepancies:
 def trusted(problem: Problem) -> bool:
     """Whether hola's own code both draws the data and gives their density."""
     law = problem.likelihood.law
-    return bool(bundled_name(problem.model) or law and law.traits.ours)
+    return bool(is_ours(problem.model) or law and law.traits.ours)
 
 
 def gross_mismatch(estimate: Estimate) -> bool:

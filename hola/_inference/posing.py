@@ -1,7 +1,7 @@
 """Check a user's data against a model, and make a `Problem` of the two."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.reml import REML
 from hola._declaration.source import hidden
 from hola._declaration.specification import Specification
-from hola._declaration.tracing import MASK, WEIGHTS
+from hola._declaration.tracing import MASK, WEIGHTS, Traced
 from hola._execution import engine
 from hola._execution.padding import padded
 from hola._inference.data_checks import few_outcomes, stray_indices
 from hola._inference.fixed_start_weights import Given
 from hola._inference.latent import arranged
+from hola._internals.indices import Lookup
 
 NOTHING = Given()
 
@@ -108,6 +109,20 @@ def unpadded(problem: Problem, data: Arrays) -> dict[str, Array]:
     return kept if problem.units is None else {k: v[:, : problem.units] for k, v in kept.items()}
 
 
+def observations(problem: Problem) -> Array:
+    """How many values of y each member has, by their weights and without any padding."""
+    data = problem.data
+    if "y" not in data:
+        raise HolaError("The data have no entry 'y', so hola cannot count the observations.")
+    real = np.ones(data["y"].shape[1:] or 1)[None]
+    for marks in (data[name] for name in ("present", "folded") if name in data):  # of hola.blocks
+        real = real * (marks != 0) if marks.shape[1:] == real.shape[1:] else real
+    by_row = (
+        real.reshape(*real.shape[:2], -1).sum(axis=2) * data.get(MASK, 1) * data.get(WEIGHTS, 1)
+    )
+    return np.broadcast_to(by_row.sum(axis=1), problem.count)
+
+
 def _traced(model: Specification, batch: Arrays, estimator: str | None) -> Likelihood:
     """The model as it is now; or if it is frozen, as it was when it first met such data."""
     example = lambda: {name: value[0] for name, value in batch.items()}
@@ -125,17 +140,21 @@ def _out_of_range(likelihood: Likelihood, data: Arrays) -> Array:
         stray_indices, data or {"": FIRST}, effort=Effort.LEAST, likelihood=likelihood
     )
     for trace, lookups in zip(likelihood.traces, found, strict=True):
-        for (_, entries, length), index in lookups.items():
+        check_indices(trace, lookups)
+        for index in lookups.values():
             invalid = invalid | ~np.isnan(index)
-            if np.isnan(index).any():
-                continue
+    return invalid
+
+
+def check_indices(trace: Traced, strays: Mapping[Lookup, Array]) -> None:
+    for (_, entries, length), index in strays.items():
+        if not np.isnan(index).any():
             source = f", which comes from {quoted(entries)}," if entries else ""
             raise HolaError(
-                f"In {trace.what}, the index {index[0]:g}{source} is out of range for an axis of "
-                f"length {length}. Codes must run from 0 to {length - 1}: do yours start at 1? "
-                'If it is meant, write array.at[index].get(mode="clip").'
+                f"In {trace.what}, the index {np.ravel(index)[0]:g}{source} is out of range for an "
+                f"axis of length {length}. Codes must run from 0 to {length - 1}: do yours start "
+                'at 1? If it is meant, write array.at[index].get(mode="clip").'
             )
-    return invalid
 
 
 def _too_few(batch: Arrays, layout: Layout) -> Array:

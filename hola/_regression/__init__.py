@@ -1,1 +1,1 @@
-"""Regression from a formula: what it asks for, and the data that it picks from a table."""
+"""Regression from a formula: the data that it picks, its model, and what is asked of its fit."""

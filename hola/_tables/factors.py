@@ -30,7 +30,7 @@ def level_key(cell: Cell) -> Cell:
 
 def with_one_spelling(table: Table, names: Iterable[str]) -> Table:
     """Each level in its commonest spelling, with a note. A declared factor is left as it is."""
-    for name in dict.fromkeys(names):
+    for name in dict.fromkeys(x for x in names if not table.is_plain(x)):
         cells = table.columns[name]
         spellings: dict[Cell, list[Cell]] = {}
         for cell, _ in collections.Counter(cells).most_common():

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import keyword
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _FUNCTIONS = {"abs": np.abs, "sqrt": np.sqrt, "offset": lambda x: x}
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])")
 _TEXT = re.compile(r"'[^']*'|\"[^\"]*\"")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*(`[^`]+`|[\w.]+)\s*[,)]")
+_WORDS = "and", "or", "not", "in", "if", "else", "True", "False", "None", "int", "float", "str"
 _MOST_COLUMNS = 2000
 
 
@@ -35,6 +37,7 @@ class Design(Portable):
     specification: Any = None  # formulaic's, to build the same columns for new data
     text: str = ""
     levels: dict[str, list[Cell]] = dataclasses.field(default_factory=dict)  # of each factor
+    parts: dict[str, frozenset[str]] = dataclasses.field(default_factory=dict)  # of each term
 
     @classmethod
     def intercept(cls, rows: int) -> "Design":
@@ -83,8 +86,29 @@ def variables(code: str | None, table: Table) -> dict[str, str]:
     return {n: table.named(n) for n in _names(code or "") if n in table.columns or table.find(n)}
 
 
+def check_names(code: str | None, table: Table) -> None:
+    """That each name which `code` reads is a column, or else is known to formulas."""
+    from formulaic.transforms import TRANSFORMS
+
+    known = {*variables(code, table), *_WORDS, *(x for x in TRANSFORMS if x[0].isupper() and x[1:])}
+    for name in _names(code or ""):
+        if name not in known and name.partition(".")[0] not in ("np", "contr", *known):
+            raise unknown("column", name, table.columns)
+
+
 def _names(code: str) -> list[str]:
     return ["".join(pair) for pair in _NAME.findall(_TEXT.sub("", code))]
+
+
+def _with_backticks(code: str, columns: Container[str]) -> str:
+    """Around the names that Python would misread, such as Sepal.Length and yield."""
+
+    def quote(found: re.Match[str]) -> str:
+        bare = found[2]
+        awkward = bare in columns and ("." in bare or keyword.iskeyword(bare))
+        return f"`{bare}`" if awkward else found[0]
+
+    return re.sub(f"{_NAME.pattern}|{_TEXT.pattern}", quote, code)
 
 
 def _from_r(code: str) -> str:
@@ -170,13 +194,15 @@ def _built(text: str, table: Table, fitted: Design | None = None) -> Design:
     frame = pd.DataFrame(columns, index=range(len(table)))
     factors = {name for name in used if name in declared or frame[name].dtype != float}
     with _explained(text, table), np.errstate(all="ignore"):
-        _check_size(text, frame, factors)
+        code = _with_backticks(text, used)
+        _check_size(code, frame, factors)
         context = _FUNCTIONS | {"C": _factor, "factor": _factor}
         if fitted:
             matrix = model_matrix(fitted.specification, frame, context=context)
         else:
-            matrix = model_matrix(text, frame, context=context, na_action="ignore")
-        values, names = np.asarray(matrix, float), [str(name) for name in matrix.columns]
+            matrix = model_matrix(code, frame, context=context, na_action="ignore")
+        as_typed = lambda name: str(name) if "`" in text else str(name).replace("`", "")
+        values, names = np.asarray(matrix, float), [*map(as_typed, matrix.columns)]
     for name, column in zip(names, values.T, strict=True):
         if not np.isfinite(column).all():
             raise table.error(
@@ -185,7 +211,7 @@ def _built(text: str, table: Table, fitted: Design | None = None) -> Design:
     shift = np.array([name.startswith("offset(") for name in names], bool)
     spec = matrix.model_spec
     terms = {
-        str(term): [names[k] for k in index if not shift[k]]
+        as_typed(term): [names[k] for k in index if not shift[k]]
         for term, index in spec.term_indices.items()
     }
     labels = [name for name in names if not name.startswith("offset(")]
@@ -197,6 +223,7 @@ def _built(text: str, table: Table, fitted: Design | None = None) -> Design:
         spec,
         text,
         {name: list(frame[name].dropna().unique().tolist()) for name in factors},
+        {as_typed(term): frozenset(map(str, term.factors)) for term in spec.term_indices},
     )
 
 

@@ -160,14 +160,21 @@ class Table:
             k = int(np.argmin(good))
             raise self.error(k, column, f"{rule}, but it is {self.columns[column][k]}")
 
+    def is_plain(self, name: str) -> bool:
+        """Whether no cell is text or empty, so that none needs to be looked at on its own."""
+        return set(map(type, self.columns[name])) <= {float, int, bool}
+
     def is_numeric(self, name: str) -> bool:
         """Mostly numbers. The rest are then mistakes, and not the levels of a factor."""
+        if self.is_plain(name):
+            return name not in self.levels
         present = [cell for cell in self.columns[name] if not is_missing(cell)]
         return name not in self.levels and 2 * sum(map(is_number, present)) >= len(present)
 
     def numbers(self, name: str, whole: bool = False) -> np.ndarray:
         """NaN where a cell is missing. In a column of counts, 1,234 can only be thousands."""
-        values = np.array([self._number(k, name, whole) for k in range(len(self))], float)
+        read = (self._number(k, name, whole) for k in range(len(self)))
+        values = np.array(self.columns[name] if self.is_plain(name) else [*read], float)
         self.require(~np.isinf(values), name, "a number must be finite")
         return values
 
@@ -233,6 +240,9 @@ def _text(cell: Cell) -> str:
 def _cells(name: object, column: Any) -> list[Cell]:
     if np.ndim(column) != 1:
         raise HolaError(f"The column {name!r} must have one value for each row.")
+    numeric = isinstance(getattr(column, "dtype", None), np.dtype) and column.dtype.kind in "biuf"
+    if numeric and not np.isnan(column).any():
+        return column.tolist()
     if hasattr(column, "isna"):
         column = [None if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
     cells = column.tolist() if hasattr(column, "tolist") else list(column)

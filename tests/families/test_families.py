@@ -19,6 +19,13 @@ CASES = {
     "gamma": ((0.2, 3), hola.Gamma, lambda a, b: stats.gamma(a, scale=1 / b)),
     "narrow gamma": ((900, 3), hola.Gamma, lambda a, b: stats.gamma(a, scale=1 / b)),
     "beta": ((0.4, 30), hola.Beta, stats.beta),
+    "log-normal": (
+        (1, 0.25),
+        lambda a, b: hola.LogNormal(a, var=b),
+        lambda a, b: stats.lognorm(b**0.5, scale=np.exp(a)),
+    ),
+    "Pareto": ((2, 0.3), hola.GeneralisedPareto, lambda a, b: stats.genpareto(b, scale=a)),
+    "exponential Pareto": ((2, 0.0), hola.GeneralisedPareto, lambda a, b: stats.expon(scale=a)),
     "exponential": ((3,), hola.Exponential, lambda a: stats.expon(scale=1 / a)),
     "normal": ((1, 4), lambda a, b: hola.Normal(a, var=b), lambda a, b: stats.norm(a, b**0.5)),
     "negative binomial": (
@@ -128,3 +135,29 @@ def test_a_poisson_by_its_log_rate():
     np.testing.assert_allclose(found, stats.poisson.logpmf(y, rate), rtol=1e-13)  # rounding
     with pytest.raises(hola.HolaError, match="exactly one of rate= and log_rate="):
         hola.Poisson()
+
+
+def test_each_family_knows_its_mean():
+    for name, (arguments, ours, theirs) in CASES.items():
+        if name != "Cauchy":
+            assert float(ours(*arguments).average()) == pytest.approx(theirs(*arguments).mean())
+
+
+def test_extra_zeros_against_a_sum_over_the_counts():
+    make = lambda x: hola.ZeroInflated(hola.NegativeBinomial(x[0], size=x[1]), logits=x[2])
+    y, a, b = np.arange(400.0), np.array([3, 2, -1.0]), np.array([4, 1.5, 0.3])
+    extra = 1 / (1 + np.e)
+    chances = (1 - extra) * stats.nbinom.pmf(y, 2, 0.4) + extra * (y == 0)
+    assert np.exp(jax.jit(lambda x: make(x).log_prob(y))(a)) == pytest.approx(chances, abs=1e-12)
+    summed = jax.jit(jax.grad(lambda x: chances @ make(x).log_prob(y)))(b)
+    closed = jax.jit(jax.grad(lambda x: make(x).expected_log_prob(make(a))))(b)
+    assert np.array(closed) == pytest.approx(np.array(summed), abs=1e-8)  # its quadrature's error
+    drawn = jax.jit(lambda key: make(a).sample(key, (40_000,)))(jax.random.key(0))
+    assert np.mean(drawn == 0) == pytest.approx(chances[0], abs=0.01)  # four standard errors
+
+
+def test_an_interval_keeps_its_digits_in_both_tails():
+    left, right = np.array([-31.0, -1, 30, 2]), np.array([-30.0, 1, 31, 2])
+    found = jax.jit(hola.Censored(hola.Normal(0, var=1), within=(left, right)).log_prob)(right)
+    far, middle = stats.norm.logsf(30), np.log(2 * stats.norm.cdf(1) - 1)
+    assert np.array(found) == pytest.approx([far, middle, far, stats.norm.logpdf(2)], rel=1e-10)

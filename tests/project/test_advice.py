@@ -183,17 +183,23 @@ COMMANDS = [
         "fit poisson_regression --entry y=k",
     ),
     (
-        "(1 | centre:id)",
+        "hola regress FILE --formula",
         (FILES / "mixed-reused-ids.csv").read_text(),
         "fit linear_mixed --formula 'y ~ arm + (1 | centre/id)'",
-        "fit linear_mixed --formula 'y ~ arm + C(centre) + (1 | centre:id)'",
+        "regress --formula 'y ~ arm + (1 | centre/id)' --family normal --method wald",
+    ),
+    (
+        "(or --estimator mean)",
+        "y,x\n0,1\n0,2\n0,3\n1,4\n1,5\n1,6\n",
+        "regress --formula y~x --family binomial --method wald",
+        "regress --formula y~x --family binomial --estimator mean",
     ),
 ]
 
 
 def quickly(words):
     """The advice is about reading the file, so one method will do."""
-    if "--methods" in words or words[:2] == ["fit", "poisson_regression"]:
+    if {"--methods", "regress"} & {*words} or words[:2] == ["fit", "poisson_regression"]:
         return words
     normal = words[0] in ("network", "fit") or "--cluster" in words
     return [*words, "--methods", "reml" if normal else "wald"]

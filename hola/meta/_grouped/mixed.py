@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import shlex
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from hola import HolaError, blocks
 from hola._base.errors import check_choice
-from hola._regression.mixed_data import centred, complete_rows, response_entries, with_groups
-from hola._regression.mixed_formula import parsed
+from hola._regression import response as responses
+from hola._regression.groups import blocks_of, check_identified, group_names
+from hola._regression.parsing import EXAMPLE, Parsed, Response, parsed
+from hola._regression.rows import complete_rows
 from hola._tables import formula as formulas
 from hola._tables.factors import filled_down
 from hola._tables.reader import Source, as_table
+from hola._tables.table import Table
 from hola.meta._grouped.result import Grouped
 from hola.meta._grouped.setup import (
     Setup,
@@ -34,6 +38,7 @@ if TYPE_CHECKING:
 
 FAMILIES = {"normal": "Linear", "binomial": "Logistic", "poisson": "Poisson"}
 _SCALES = {"normal": "response", "binomial": "log odds", "poisson": "log rate"}
+_MORE = "hola regress, or hola.regress in Python, has no such limit."
 _REML = "and by REML (Laird and Ware, 1982)"
 _QUADRATURE = "with adaptive quadrature (Liu and Pierce, 1994)"
 
@@ -86,40 +91,29 @@ def mixed(
     0.875
     """
     check_choice("family", family, FAMILIES)
-    parts = parsed(formula)
-    if family == "normal" and (n or len(parts.responses) > 1):
-        raise HolaError("Totals and cbind() are for counts, and this is a linear model.")
-    table = as_table(data)
-    table = filled_down(table, [table.named(name) for name in parts.factors])
-    table, columns = complete_rows(formulas.subset(table, subset), parts, n, family)
-    table, group = with_groups(table, [table.named(name) for name in parts.factors])
-    design = formulas.design(parts.fixed, table)
-    random = [formulas.design(text, table) for text in parts.random]
-    effects = [label for part in random for label in part.labels]
-    if len(set(effects)) < len(effects) or (len(random) > 1 and len(effects) > len(random)):
+    parts, table = parsed(formula), as_table(data)
+    _check_form(parts, formula, family, n)
+    factors = [table.named(name) for name in parts.random[0].factors]
+    table = formulas.subset(filled_down(table, factors), subset)
+    table, columns = complete_rows(table, parts, [n and table.named(n)])
+    table, long = _response(table, parts.response, family, n and table.named(n))
+    design, random = formulas.design(parts.fixed, table), blocks_of(table, parts.random)
+    group, members = random[0].group, group_names(table, factors)
+    names = [effect for block in random for effect in block.effects]
+    effects, diagonal = [name.partition(" (at ")[0] for name in names], len(names) == len(random)
+    if not diagonal and len(random) > 1:
         raise HolaError(
             f"Put the random effects in one term, as (x | {group}), or give each its own."
         )
     if family != "normal" and effects != ["Intercept"]:
-        raise HolaError(f"A {family} model takes a random intercept alone: (1 | {group}).")
-    long = response_entries(table, parts, n, family, design) | {"X": design.X}
-    diagonal, names = parts.uncorrelated or len(random) > 1 or len(effects) == 1, effects
+        raise HolaError(f"A {family} model takes a random intercept alone: (1 | {group}). {_MORE}")
     if family == "normal":
-        Z = np.hstack([part.X for part in random])
-        long["Z"], names = (Z, effects) if diagonal else centred(Z, effects)
+        long = {"y": long["y"] - design.offset, "Z": np.hstack([block.Z for block in random])}
         formulas.check_rank(long["Z"], effects)
-    entries = blocks(table.texts(group), long)
-    groups, largest = entries["y"].shape
+    long |= {"X": design.X} | ({} if family == "normal" else {"offset": design.offset})
+    entries, groups = blocks(members, long), len(random[0].levels)
     check_grouped(design.X, design.labels, groups, group)
-    if family == "normal" and len(table) <= groups * len(effects) and largest <= len(effects):
-        raise HolaError(
-            f"No {group!r} has more than {largest} row{'s' * (largest > 1)}, so its random effects "
-            "cannot be told from the residuals."
-        )
-    if family == "binomial" and entries["n"].sum(axis=1).max() == 1:
-        raise HolaError(
-            f"Each {group!r} has one binary result, so its variance cannot be estimated."
-        )
+    check_identified(random, family == "normal", long["n"] if family == "binomial" else None)
     setup = Setup(
         title=f"{FAMILIES[family]} mixed model of {len(table):,} rows in {groups:,} groups: "
         f"{formula}",
@@ -127,7 +121,7 @@ def mixed(
             family, linear_mixed.diagonal if diagonal else linear_mixed.model
         ),
         data=entries,
-        folded=blocks(table.texts(group), long, fold=True) if family == "normal" else None,
+        folded=blocks(members, long, fold=True) if family == "normal" else None,
         terms=design.labels,
         components=covariance_components(names, diagonal) | {"residual variance": parameter("var")}
         if family == "normal"
@@ -139,7 +133,7 @@ def mixed(
         leading=[],
         columns={"response": columns[0], "group": group} | ({"n": table.named(n)} if n else {}),
         notes=table.notes,
-        read=functools.partial(data_as_read, table, table.texts(group), columns, {}),
+        read=functools.partial(data_as_read, table, members, columns, {}),
         description=f"The {FAMILIES[family].lower()} mixed model {formula} was fitted by maximum "
         f"likelihood {_REML if family == 'normal' else _QUADRATURE}.",
         df=containment(
@@ -154,3 +148,30 @@ def mixed(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
     return Mixed.of(setup, question, methods, family=family)
+
+
+def _check_form(parts: Parsed, formula: str, family: str, n: str | None) -> None:
+    if not parts.random:
+        raise HolaError(f"A mixed model's formula needs a response and a random term, {EXAMPLE}.")
+    if len({term.factors for term in parts.random}) > 1:
+        raise HolaError(
+            "This analysis takes one grouping factor, and no crossed and nested factors. For "
+            f"those, run\n  hola regress FILE --formula {shlex.quote(formula)} --family {family}"
+        )
+    if parts.response.call not in (None, "cbind"):
+        raise HolaError(f"This analysis takes no {parts.response.call}(). {_MORE}")
+    if family == "normal" and (n or parts.response.call):
+        raise HolaError("Totals and cbind() are for counts, and this is a linear model.")
+    if parts.response.call and (n or family != "binomial"):
+        raise HolaError("cbind() gives a binomial model its totals, and goes with no other n.")
+
+
+def _response(
+    table: Table, response: Response, family: str, n: str | None
+) -> tuple[Table, dict[str, np.ndarray]]:
+    if family == "binomial":
+        return responses.successes(table, response, n, shares=False)[:2]
+    y = responses.checked(table, response.parts[0], "real" if family == "normal" else "count")
+    if n:
+        table.require(table.numbers(n) > 0, n, "an exposure must be positive")
+    return table, {"y": y, "n": table.numbers(n) if n else np.ones(len(y))}

@@ -1,0 +1,143 @@
+"""What is read off a fit, with no further search."""
+
+import dataclasses
+import types
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from hola._api.asking import Asking
+from hola._api.effects import Effects
+from hola._base.display import frozen, frozen_status
+from hola._base.errors import check_choice
+from hola._base.status import Status, flag, warn_if_unsound
+from hola._base.types import Array, Arrays, Numbers
+from hola._core.matrices import invert, quadratic
+from hola._execution.bundled import bundled_name
+from hola._inference import latent
+from hola._inference.posing import observations
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Asking):
+    @property
+    def estimator(self) -> str:
+        return self._estimate.solver.estimator
+
+    @property
+    def params(self) -> Mapping[str, Array]:
+        problem, information = self._estimate.problem, self._estimate.optimum.information
+        return self._by_name(problem.layout.split(self._theta, problem.data, information))
+
+    @property
+    def se(self) -> Mapping[str, Array]:
+        """Standard errors, from `vcov()`. A fixed parameter's is 0."""
+        layout, covariance = self._estimate.problem.layout, self._estimate.covariance
+        if not (layout.regions or layout.fixed):
+            return self._by_name(layout.split(self._errors, {}))
+        infinite = np.isinf(self._errors)[..., None] & np.eye(layout.size, dtype=bool)
+        covariance, errors = np.where(infinite, np.inf, covariance), {}
+        for name, slopes in layout.slopes().items():
+            with np.errstate(invalid="ignore"):
+                variances = quadratic(covariance[:, None], slopes.reshape(-1, layout.size))
+            errors[name] = np.sqrt(variances).reshape(-1, *slopes.shape[:-1])
+        return self._by_name(errors)
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood at the estimate, with no penalty."""
+        return frozen(self._estimate.observed()[0], self._single)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion, −2 `loglik` + 2k, for k estimated parameters."""
+        return -2 * self.loglik + 2 * self._estimate.parameters
+
+    @property
+    def bic(self) -> Array:
+        """Schwarz's criterion, −2 `loglik` + k log n, for n observations of the response."""
+        n = frozen(observations(self._estimate.problem), self._single)
+        return -2 * self.loglik + np.log(n) * self._estimate.parameters
+
+    @property
+    def status(self) -> Status | Array:
+        status = self._with_laplace_flag(self._estimate.optimum.status)
+        return frozen_status(
+            status if self.estimator == "ml" else status | self._mismatch, self._single
+        )
+
+    @property
+    def mc_error(self) -> Array:
+        """For a mean or median fit by simulation: its largest error, in standard errors."""
+        return frozen(self._estimate.mc_error, self._single)
+
+    @property
+    def integration(self) -> str | None:
+        """How latent effects were integrated out: "exact", "quadrature" or "laplace"."""
+        return self._estimate.problem.likelihood.integration
+
+    @property
+    def laplace_error(self) -> Array:
+        """The most standard errors by which exact integration may move an estimate of Laplace's."""
+        return frozen(self._laplace_error, self._single)
+
+    @property
+    def effects(self) -> Mapping[str, Effects]:
+        """The latent effects' conditional modes and standard errors, by name."""
+        problem = self._estimate.problem
+        if problem.likelihood.structure is None:
+            return types.MappingProxyType({})
+        modes, errors, _ = latent.posterior(problem, self._estimate.optimum.theta)
+        real = lambda x: x[:, : problem.units] if bundled_name(problem.model) else x  # not padding
+        found = {
+            e.name: Effects(
+                e.name, **self._frozen(mode=real(modes[e.name]), se=real(errors[e.name]))
+            )
+            for e in problem.likelihood.effects
+        }
+        return types.MappingProxyType(found)
+
+    def vcov(self, information: str | None = None) -> Array:
+        """The inverse of the "observed" or the "expected" information.
+
+        By default observed for an interior ML estimate, and otherwise expected.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.vcov()[0, 0].round(4))
+        0.3125
+        """
+        estimate = self._estimate
+        if information is None:
+            return frozen(estimate.covariance, self._single)
+        check_choice("information", information, ("observed", "expected"))
+        if information == "expected":
+            inverse = estimate.inverse_expected(estimate.usable)
+        else:
+            inverse = invert(estimate.observed()[1])
+        singular = np.isnan(inverse).any(axis=(1, 2))
+        warn_if_unsound(
+            f"The {information} covariance", flag(singular, Status.SINGULAR_INFORMATION)
+        )
+        return frozen(inverse, self._single)
+
+    def se_of(self, function: Callable[[Arrays], Numbers]) -> Array:
+        """The standard error of a function of the parameters, by the delta method.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.se_of(lambda p: 2 * p["beta"]).round(3))
+        1.118
+        """
+        what = self._interest(function)
+        estimate, each = self._pointwise(what)
+        gradient = each.at(estimate.problem, estimate.optimum.theta)[1]
+        endless = np.any(estimate.optimum.diverging * gradient != 0, axis=1)
+        errors = np.where(endless, np.inf, np.sqrt(quadratic(estimate.covariance, gradient)))
+        return frozen(errors.reshape((-1, what.length)[: 1 + (what.length > 1)]), self._single)
+
+    @property
+    def _errors(self) -> Array:
+        errors = np.sqrt(np.diagonal(self._estimate.covariance, axis1=1, axis2=2))
+        return np.where(self._estimate.optimum.diverging != 0, np.inf, errors)
+
+    def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
+        return types.MappingProxyType(self._frozen(**values))

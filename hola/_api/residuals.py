@@ -1,0 +1,61 @@
+"""Quantile residuals, and their plots."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hola._api.answers import Frozen
+from hola._base.display import Summary, number
+from hola._base.errors import check_choice
+from hola._base.figures import COLOURS, GREY, axes
+from hola._base.special import normal_quantile
+from hola._base.types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Residuals(Frozen):
+    """Close to standard normal, if the model is right. NumPy takes it as the array `values`.
+
+    Attributes:
+        values: in the shape of y, with NaN in the padding of `hola.blocks`.
+        fitted: the fitted means, with any latent effects at their own means.
+    """
+
+    values: Array
+    fitted: Array
+    note: str = ""
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame({"fitted": np.ravel(self.fitted), "residual": np.ravel(self.values)})
+
+    def plot(self, kind: str = "quantiles", ax: "Axes | None" = None) -> "Axes":
+        """Against the normal "quantiles", where a line is good; or against the "fitted" means."""
+        check_choice("kind of plot", kind, ("quantiles", "fitted"))
+        real, ax = ~np.isnan(self.values), axes(ax)
+        x, y = self.fitted[real], self.values[real]
+        if kind == "quantiles":
+            x, y = normal_quantile((np.arange(len(y)) + 0.5) / len(y)), np.sort(y)
+        ax.axline((x[0], x[0] * (kind == "quantiles")), slope=kind == "quantiles", color=GREY, lw=1)
+        ax.plot(x, y, "o", color=COLOURS[0], markersize=3.5, alpha=0.7, rasterized=len(y) > 2000)
+        ax.set_xlabel("standard normal quantile" if kind == "quantiles" else "fitted mean")
+        ax.set_ylabel("quantile residual")
+        return ax
+
+    def _table(self) -> Summary:
+        real = self.values[~np.isnan(self.values)]
+        figures = [real.min(), real.mean(), real.max(), real.std()]
+        title, header = f"{len(real):,} quantile residuals", ["least", "mean", "greatest", "sd"]
+        return Summary.of(title, header, [[number(x, 3) for x in figures]], [self.note], left=0)

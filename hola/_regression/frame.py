@@ -1,0 +1,191 @@
+"""All that a regression takes from a table: its response, its designs and its groups."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+
+from hola._base.errors import HolaError, warn
+from hola._base.portable import Portable
+from hola._regression import response as responses
+from hola._regression.families import KINDS, Kind
+from hola._regression.groups import Block, blocks_of, check_identified
+from hola._regression.parsing import Parsed, Response, parsed, right_side
+from hola._regression.rows import columns_in, complete_rows
+from hola._tables import formula as formulas
+from hola._tables.factors import filled_down
+from hola._tables.formula import Design
+from hola._tables.notes import omissions
+from hola._tables.reader import Source, as_table
+from hola._tables.table import Table
+
+# No group's entry or effect may have one of these names.
+_TAKEN = {"y", "n", "X", "offset", "left", "right", "censoring", "beta", "zero", "cuts", "df"}
+_TAKEN |= {"var", "scale", "size", "shape", "precision", "dispersion"}
+_ENTRIES = {"mean": "X", "dispersion": "X(dispersion)", "zero": "X(zero)"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame(Portable):
+    table: Table  # the complete rows, with the notes on them
+    columns: list[str]  # those that were used
+    response: dict[str, np.ndarray]
+    designs: dict[str, Design]  # of the "mean", and perhaps of the "dispersion" and the "zero"
+    blocks: dict[str, Block]  # by the name of their latent effect
+    categories: int = 0
+    frequencies: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        parts: Parsed,
+        table: Table,
+        kind: Kind,
+        further: Mapping[str, str | None],
+        weights: str | None = None,
+    ) -> Self:
+        """`further` are the formulas beside the mean's. `weights` is a column's name."""
+        factors = [table.named(name) for term in parts.random for name in term.factors]
+        table = filled_down(table, dict.fromkeys(factors))
+        ends = parts.response.parts if responses.has_two_ends(parts.response) else []
+        either = [name for code in ends for name in columns_in(table, code)]
+        table, columns = complete_rows(table, parts, [*further.values(), weights], either)
+        read = _response(table, parts.response, kind, weights, "zero" in further)
+        table, entries, frequencies = _weighted(read, kind, parts.response, weights)
+        designs = {"mean": _mean_design(parts.fixed, table, read.categories)}
+        designs |= {name: formulas.design(text, table) for name, text in further.items()}
+        for name, design in designs.items():
+            _check(design, name, len(table))
+        blocks = blocks_of(table, parts.random)
+        check_identified(blocks, kind is KINDS["normal"], entries.get("n"))
+        return cls(table, columns, entries, designs, _named(blocks), read.categories, frequencies)
+
+    @functools.cached_property
+    def entries(self) -> dict[str, np.ndarray]:
+        entries = self.response | self.covariates(self.designs)
+        for name, block in self.blocks.items():
+            entries[codes_entry(block)] = block.codes
+            entries |= {} if block.effects == ["Intercept"] else {f"Z({name})": block.Z}
+        return entries
+
+    def covariates(self, designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
+        entries = {_ENTRIES[name]: design.X for name, design in designs.items() if design.labels}
+        offset = "offset(" in self.designs["mean"].text
+        return entries | ({"offset": designs["mean"].offset} if offset else {})
+
+    def designs_at(self, new: Table) -> dict[str, Design]:
+        for design in self.designs.values():
+            formulas.check_names(design.text, new)
+        found = {name: design.at(new) for name, design in self.designs.items()}
+        return found | ({"mean": _without_intercept(found["mean"])} if self.categories else {})
+
+
+def codes_entry(block: Block) -> str:
+    return block.group + "_" * (block.group in _TAKEN)
+
+
+def _named(blocks: list[Block]) -> dict[str, Block]:
+    """A group's first block has the group's name."""
+    found: dict[str, Block] = {}
+    for block in blocks:
+        again = codes_entry(block) in found
+        found[f"{' + '.join(block.effects)} | {block.group}" if again else codes_entry(block)] = (
+            block
+        )
+    return found
+
+
+def _response(
+    table: Table, response: Response, kind: Kind, weights: str | None, zeros: bool
+) -> responses.Read:
+    calls = {"successes": ["cbind", "factor"], "ordered": ["ordered", "factor"]}
+    if response.call not in (None, *calls.get(kind.response, ["Surv"] * kind.continuous)):
+        raise HolaError(f"A response by {response.call}() does not suit the {kind.title} family.")
+    if kind.response == "successes":
+        return responses.successes(table, response, None if response.call else weights, True)
+    if kind.response == "ordered":
+        return responses.ordered(table, response)
+    if response.call:
+        return responses.censored(table, response, kind.response)
+    y = responses.checked(table, response.parts[0], kind.response, zeros)
+    return responses.Read(table, {"y": y})
+
+
+def _weighted(
+    read: responses.Read, kind: Kind, response: Response, weights: str | None
+) -> tuple[Table, dict[str, np.ndarray], np.ndarray | None]:
+    """Weights mean what they do in R's lm and glm, and a note says what that is."""
+    table, entries = read.table, read.entries
+    if weights is None:
+        return table, entries, None
+    values, say = table.numbers(weights), lambda x: table.noting(f"The weights {weights!r} {x}.")
+    if kind.response == "successes" and not response.call:
+        return say("are the numbers of trials"), entries, None
+    if kind is KINDS["normal"] and not response.call:
+        table.require(values > 0, weights, "a weight must be positive")
+        return say("divide the variance of each row"), entries | {"precision": values}, None
+    rule = "a weight counts repeats of its row, so it must be a whole number, 0 or more"
+    table.require((values >= 0) & (values % 1 == 0), weights, rule)
+    return say("say how often each row was seen"), entries, values
+
+
+def _mean_design(text: str | None, table: Table, categories: int) -> Design:
+    design = formulas.design(text, table)
+    if categories and "Intercept" not in design.labels:
+        raise HolaError("An ordinal model's cut-points are its intercepts: keep the intercept in.")
+    return _without_intercept(design) if categories else design
+
+
+def _without_intercept(design: Design) -> Design:
+    terms = {name: x for name, x in design.terms.items() if x != ["Intercept"]}
+    return dataclasses.replace(design, X=design.X[:, 1:], labels=design.labels[1:], terms=terms)
+
+
+def _check(design: Design, name: str, rows: int) -> None:
+    if name != "mean" and design.offset.any():
+        raise HolaError(f"offset() belongs in the main formula, and not in {name}=.")
+    if rows < len(design.labels):
+        raise HolaError(f"{rows} rows are too few for {len(design.labels)} coefficients.")
+    if name == "mean" and "1" not in design.terms and "1" in design.parts:  # the cut-points' share
+        formulas.check_rank(np.c_[np.ones(rows), design.X], ["Intercept", *design.labels])
+    elif design.labels:
+        formulas.check_rank(design.X, design.labels)
+
+
+def one_sided(name: str, text: object) -> str | None:
+    """The formula that dispersion= or zero= gives, such as "~ x"."""
+    if not isinstance(text, str) or text.rpartition("~")[0].strip():
+        raise HolaError(f'{name}= takes a formula with no response, such as "~ x", not {text!r}.')
+    fixed, random = right_side(text.rpartition("~")[2])
+    if random:
+        raise HolaError(f"Random terms belong in the main formula, and not in {name}=.")
+    return fixed
+
+
+def design(formula: str, data: Source) -> dict[str, object]:
+    """The data for a model of your own, from a formula.
+
+    It has "y", and "X" as a data frame, whose columns then name the coefficients. There is "offset"
+    if the formula has one, and "n" after cbind(). A random term adds its group's codes, from 0,
+    under the group's name; and for slopes, "Z(group)". A row with a missing value is left out, with
+    a warning.
+
+    >>> data = hola.design("y ~ factor(g)", {"y": [1, 2, 4], "g": [1, 1, 2]})
+    >>> list(data["X"].columns)
+    ['Intercept', 'factor(g)[T.2]']
+    """
+    import pandas as pd
+
+    parts, table = parsed(formula), as_table(data)
+    name = columns_in(table, parts.response.parts[0])[0]
+    by_call = {"cbind": "binomial", "ordered": "ordinal", "Surv": "t"}.get(
+        parts.response.call or ""
+    )
+    two_levels = not table.is_numeric(name) and parts.response.parts[0].strip("`") == name
+    frame = Frame.of(parts, table, KINDS[by_call or ("binomial" if two_levels else "t")], {})
+    for note in omissions(frame.table.notes):
+        warn(note)
+    mean = frame.designs["mean"]
+    return {**frame.entries, "X": pd.DataFrame(mean.X, columns=mean.labels)}

@@ -1,0 +1,89 @@
+"""A formula's random terms in a table: each row's group, and what the group's effects multiply."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hola._base.errors import HolaError
+from hola._regression.parsing import RandomTerm
+from hola._tables import formula as formulas
+from hola._tables.table import Table
+
+_FAR = 20  # standard deviations from 0, of a covariate with a random slope
+
+
+class Block(NamedTuple):
+    """Effects that are correlated with each other, and with no others. Each group has a set."""
+
+    group: str
+    levels: list[str]
+    codes: np.ndarray  # each row's level
+    effects: list[str]
+    Z: np.ndarray  # rows × effects
+
+
+def group_names(table: Table, factors: Sequence[str]) -> list[str]:
+    """For each row, the name of its combination of levels."""
+    if len(factors) == 1:
+        return table.texts(table.named(factors[0]))
+    escaped = ([x.replace(":", "::") for x in table.texts(table.named(name))] for name in factors)
+    return [" : ".join(row) for row in zip(*escaped, strict=True)]
+
+
+def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
+    """Levels keep the order in which they first appear."""
+    blocks = []
+    for term in terms:
+        group, places = ":".join(map(table.named, term.factors)), dict[str, int]()
+        codes = [places.setdefault(x, len(places)) for x in group_names(table, term.factors)]
+        design = formulas.design(term.effects, table)
+        formulas.check_rank(design.X, design.labels)
+        whole = Block(group, list(places), np.array(codes), design.labels, design.X)
+        alone = [
+            whole._replace(effects=[x], Z=design.X[:, [k]]) for k, x in enumerate(design.labels)
+        ]
+        blocks += [_centred(whole)] if term.correlated else alone
+    named = [(block.group, effect) for block in blocks for effect in block.effects]
+    if twice := [pair for pair in named if named.count(pair) > 1]:
+        group, effect = twice[0]
+        raise HolaError(
+            f"{group!r} has the random effect {effect!r} twice. Put the random effects in one "
+            f"term, as (x | {group}), or give each its own, as (1 | {group}) + (0 + x | {group})."
+        )
+    return blocks
+
+
+def _centred(block: Block) -> Block:
+    """With the random intercept moved to where the data are, which is the same model.
+
+    At the year 0, its correlation with a slope would differ from −1 by little more than rounding.
+    """
+    mean, sd, effects = block.Z.mean(axis=0), block.Z.std(axis=0), block.effects
+    far = np.flatnonzero((np.abs(mean) > _FAR * sd) & (sd > 0))
+    if "Intercept" not in effects or not len(far):
+        return block
+    origin = np.zeros(len(effects))
+    origin[far] = [np.round(mean[k], -int(np.floor(np.log10(sd[k])))) for k in far]
+    at = ", ".join(f"{effects[k]} = {origin[k]:.12g}" for k in far)
+    names = [f"Intercept (at {at})" if x == "Intercept" else x for x in effects]
+    return block._replace(effects=names, Z=block.Z - origin)
+
+
+def check_identified(blocks: Sequence[Block], normal: bool, trials: np.ndarray | None) -> None:
+    """`trials` are those of a binomial response."""
+    for block in blocks:
+        group, largest = block.group, np.bincount(block.codes).max()
+        if len(block.levels) < 2:
+            raise HolaError(
+                f"Every row has the same {group!r}, so no variance between them can be estimated."
+            )
+        if normal and largest <= sum(len(x.effects) for x in blocks if x.group == group):
+            raise HolaError(
+                f"No {group!r} has more than {largest} row{'s' * int(largest > 1)}, so its random "
+                "effects cannot be told from the residuals."
+            )
+        if trials is not None and np.bincount(block.codes, trials).max() == 1:
+            raise HolaError(
+                f"Each {group!r} has one binary result, so its variance cannot be estimated."
+            )

@@ -1,0 +1,142 @@
+"""The fit of a formula."""
+
+import dataclasses
+import types
+from collections.abc import Mapping, Sequence
+
+from hola._api.band import Band
+from hola._api.effects import Effects
+from hola._api.fit import Fit
+from hola._api.model import Model
+from hola._base.display import Summary
+from hola._regression import means
+from hola._regression.anova import tests_of_terms
+from hola._regression.families import KINDS
+from hola._regression.frame import Frame
+from hola._regression.labelled import Contrasts, Means
+from hola._regression.linear import Fitted
+from hola._regression.predicting import predicted
+from hola._tables.notes import omissions, remarks
+from hola._tables.reader import Source, as_table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Regression(Fit):
+    """A `Fit` that knows its formula, and so its terms and its factors.
+
+    Attributes:
+        notes: how the data were read, and which rows were left out.
+    """
+
+    formula: str
+    family: str
+    link: str
+    notes: tuple[str, ...]
+    _frame: Frame
+
+    @property
+    def model(self) -> Model:
+        """The ordinary model that the formula stands for. Its data are `data`."""
+        return self._estimate.problem.model  # type: ignore[return-value]
+
+    @property
+    def data(self) -> dict[str, object]:
+        return {name: entry.copy() for name, entry in self._frame.entries.items()}
+
+    @property
+    def effects(self) -> Mapping[str, Effects]:
+        """The random effects' conditional modes and standard errors, by their grouping factor."""
+        found = dict(super().effects)
+        for name, block in self._frame.blocks.items():
+            ends = [f": {x}" for x in block.effects] if len(block.effects) > 1 else [""]
+            labels = tuple(level + end for level in block.levels for end in ends)
+            found[name] = dataclasses.replace(found[name], labels=labels)
+        return types.MappingProxyType(found)
+
+    def anova(self, method: str | None = None) -> Summary:
+        """A test of each term: by W* if it has several coefficients, and by r* if it has one.
+
+        A term is tested in the model that lacks the interactions which contain it (type II).
+
+        >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
+        >>> print(hola.regress("y ~ arm", trial).anova().to_frame().pvalue[0].round(3))
+        0.018
+        """
+        return tests_of_terms(self._fitted, method)
+
+    def means(
+        self,
+        factor: str | Sequence[str],
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        at: Mapping[str, object] | None = None,
+    ) -> Means:
+        """The marginal mean for each level of a factor, or of several, on the response's scale.
+
+        The linear predictor is averaged with equal weights over the levels of the other factors,
+        with each covariate at its mean. `at` gives other values or levels, by column.
+
+        >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
+        >>> print(hola.regress("y ~ arm", trial).means("arm").estimate.round(3))
+        [4.5 6.1]
+        """
+        return means.marginal_means(self._fitted, factor, at or {}, level, method)
+
+    def contrasts(
+        self,
+        factor: str | Sequence[str],
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        adjust: str | None = None,
+        reference: object = None,
+        by: str | Sequence[str] = (),
+        at: Mapping[str, object] | None = None,
+    ) -> Contrasts:
+        """Each pair of marginal means: as a ratio for a log or logit link, or else a difference.
+
+        Args:
+            adjust: "holm" adjusts the p-values for their number. The intervals stay as they are.
+            reference: a level, with which alone the others are compared.
+            by: factors within whose levels the comparisons are made.
+
+        >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
+        >>> hola.regress("y ~ arm", trial).contrasts("arm").labels
+        ('a - b',)
+        """
+        asked = means.Comparisons(factor, by, reference, adjust)
+        return means.contrasts(self._fitted, asked, at or {}, level, method)
+
+    def predict(self, new: Source, level: float = 0.95, method: str | None = None) -> Band:  # type: ignore[override]
+        """The mean of the response for each row of `new`, with pointwise intervals.
+
+        For a binomial response it is the chance of a success. Random effects are held at zero.
+
+        >>> fit = hola.regress("y ~ x", {"y": [1.0, 2.5, 2.5, 4.0], "x": [0, 1, 2, 3]})
+        >>> print(fit.predict({"x": [10]}).estimate.round(2))
+        [10.15]
+        """
+        return predicted(self._fitted, as_table(new), level, method)
+
+    def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
+        return self._with_notes(self._fitted.fit.summary(method, level))
+
+    @property
+    def _fitted(self) -> Fitted:
+        plain = Fit(self._estimate, True, self.labels)
+        return Fitted(plain, self._frame, KINDS[self.family], self.link)
+
+    @property
+    def _title(self) -> str:
+        groups = {x.group: len(x.levels) for x in self._frame.blocks.values()}
+        counts = "".join(f", {count:,} levels of {group}" for group, count in groups.items())
+        what = f"{KINDS[self.family].title} regression with the {self.link} link"
+        return f"{what}, on {len(self._frame.table):,} rows{counts}: {self.formula}"
+
+    def _with_notes(self, table: Summary) -> Summary:
+        above = Summary.of(self._title, notes=omissions(self.notes))
+        return Summary.joined(above, table, Summary.of("", notes=remarks(self.notes)))
+
+    def _table(self) -> Summary:
+        return self._with_notes(super()._table())
