@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         simplex,
     )
     from hola._execution.options import options
+    from hola._expectation.parts import Likelihood
     from hola._families.blocks import blocks
     from hola._families.censored import Censored
     from hola._families.counts import BetaBinomial, Binomial, Categorical, NegativeBinomial, Poisson
@@ -81,6 +82,7 @@ __all__ = [
     "HolaWarning",
     "Information",
     "Interval",
+    "Likelihood",
     "LogNormal",
     "LowRankNormal",
     "Means",
@@ -145,6 +147,7 @@ _HOMES = {
         "_api.model": "Model",
         "_study.named": "study",
         "_latent.gauss_hermite": "integrate",
+        "_expectation.parts": "Likelihood",
         "_api.band": "Band",
         "_api.check": "Check",
         "_api.effects": "Effects",

@@ -24,11 +24,12 @@ from hola._api.traced import (
     tests_of,
 )
 from hola._base.errors import HolaError, check_choice, check_count, check_level
-from hola._base.settings import own_settings
+from hola._base.settings import check_float64, own_settings
 from hola._base.special import normal_quantile
-from hola._base.types import Array, Arrays, Numbers
+from hola._base.types import Array, Arrays, Estimator, How, Numbers
 from hola._core.interest import Asked, coordinates, resolve
 from hola._core.problem import ROUND
+from hola._core.solve import named
 from hola._declaration import data as checks
 from hola._declaration.codes import with_codes
 from hola._declaration.likelihood import Likelihood
@@ -37,6 +38,7 @@ from hola._declaration.specification import Specification
 from hola._inference.fixed_start_weights import ByName, Given, Weights
 from hola._inference.latent import arranged
 from hola._statistics import methods
+from hola._statistics.own import traced_for
 
 __all__ = ["FitResult", "IntervalResult", "TestResult", "confint", "fit", "test"]
 
@@ -44,7 +46,7 @@ __all__ = ["FitResult", "IntervalResult", "TestResult", "confint", "fit", "test"
 def fit(
     model: Specification,
     data: Mapping[str, Numbers],
-    estimator: str = "ml",
+    estimator: Estimator = "ml",
     *,
     key: jax.Array | None = None,
     draws: int = ROUND,
@@ -55,7 +57,7 @@ def fit(
     """The estimate, after the same global search as in `Model.fit`.
 
     Args:
-        estimator: "ml", "mean", "median" or "reml".
+        estimator: as for `Model.fit`.
         key: for a simulated K. `jax.random.key(n)` gives the draws of `seed=n`; the default is 0.
         draws: how many, in a simulated K.
         start, fixed, weights: as for `Model.fit`. Their values may be traced.
@@ -76,9 +78,9 @@ def test(
     data: Mapping[str, Numbers],
     interest: Asked,
     value: Numbers = 0.0,
-    method: str | None = "rstar",
+    method: How = "rstar",
     *,
-    estimator: str = "ml",
+    estimator: Estimator = "ml",
     alternative: str = "two-sided",
     boundary: str = "expected",
     key: jax.Array | None = None,
@@ -117,9 +119,9 @@ def confint(
     data: Mapping[str, Numbers],
     interest: Asked,
     level: float = 0.95,
-    method: str | None = "rstar",
+    method: How = "rstar",
     *,
-    estimator: str = "ml",
+    estimator: Estimator = "ml",
     alternative: str = "two-sided",
     boundary: str = "expected",
     key: jax.Array | None = None,
@@ -153,13 +155,13 @@ def confint(
 
 
 def _posed(
-    model: Specification, data: Mapping[str, Numbers], estimator: str, draws: int, given: Given
+    model: Specification,
+    data: Mapping[str, Numbers],
+    estimator: Estimator,
+    draws: int,
+    given: Given,
 ) -> tuple[Setting, Arrays]:
-    if not jax.enable_x64.value:
-        raise HolaError(
-            'hola.pure needs float64. Call jax.config.update("jax_enable_x64", True) at the start, '
-            "or work inside `with jax.enable_x64(True):`."
-        )
+    check_float64("hola.pure")
     if not isinstance(model, Specification):
         raise HolaError(f"model must be a hola.Model, not {type(model).__name__}.")
     rows = model.rows or {}
@@ -185,11 +187,13 @@ def _posed(
         used = {name: x[0] for name, x in batch.items()}
     likelihood = likelihood.summing() if likelihood.has_outcomes else likelihood
     used |= {} if start is None else {START: start}
-    return Setting(likelihood, estimator, check_count("draws", draws, 2, 10**8)), used
+    name = named(estimator, likelihood, tuple(likelihood.layout.names))
+    draws = check_count("draws", draws, 2, 10**8)
+    return Setting(likelihood, name, draws, own=getattr(name, "own", None)), used
 
 
 def _asking(
-    setting: Setting, interest: Asked, method: str | None, alternative: str, boundary: str
+    setting: Setting, interest: Asked, method: How, alternative: str, boundary: str
 ) -> Setting:
     check_choice("alternative", alternative, methods.ALTERNATIVES)
     layout = setting.likelihood.layout
@@ -197,6 +201,9 @@ def _asking(
         coordinates(interest, layout, layout.names) if isinstance(interest, list | tuple) else []
     )
     what = tuple(listed) if len(listed) > 1 else resolve(interest, setting.likelihood, layout.names)
+    if callable(method):
+        index = getattr(what, "index", None)
+        method = traced_for(method, setting.likelihood, tuple(layout.names), index)
     return setting._replace(
         interest=what, method=method, alternative=alternative, boundary=boundary
     )

@@ -15,7 +15,8 @@ import hola
 from hola import Array, Arrays
 from studies.report import markdown, publish
 
-REPLICATES, FOR_POWER = 4000, 500
+REPLICATES, FOR_POWER = 4000, 400
+BLOCK = 100  # replicates that share their random numbers for K
 DRAWS = 100  # for each replicate's K. Its Monte Carlo error is far below the statistic's spread
 
 Response = Callable[[Array, Arrays], object]  # of the linear predictor and the parameters
@@ -92,20 +93,35 @@ def designs() -> Iterator[tuple[str, Design]]:
 
 def rejections(design: Design, effect: float, replicates: int) -> pd.Series:
     """In percent. A replicate with no p-value counts as one that does not reject."""
+    data: list[np.ndarray] = []
+
+    def keep(batch: hola.Replicates, value: float) -> np.ndarray:
+        data.append(batch.data["y"])
+        return np.ones(len(batch.invalid))
+
     truth = design.truth | {"effect": effect}
-    how = {"estimators": [], "replicates": replicates, "draws": DRAWS}
-    found = hola.study(design.model, truth, design.data, "effect", 0.0, **how)  # type: ignore[arg-type]
-    wald, r, rstar = (found.pvalues[name][0] for name in ("wald", "r", "rstar"))
-    t = 2 * stats.t.sf(stats.norm.isf(wald / 2), design.df)
-    statuses = found.records[-1]["statuses"]
-    unsound = [n for name, n in statuses.items() if not _named(name).sound]
-    rejected = {"Wald": wald, "t": t, "r": r, "r*": rstar}
-    shares = {name: np.mean(p <= 0.05) for name, p in rejected.items()}
-    return 100 * pd.Series(shares | {"r* flagged": sum(unsound) / replicates})
+    hola.study(design.model, truth, design.data, "effect", None, [keep], [], replicates=replicates)
+    blocks = np.split(np.concatenate(data), replicates // BLOCK)
+    return 100 * pd.concat([_tested(design, y, seed) for seed, y in enumerate(blocks)]).mean()
 
 
-def _named(status: str) -> hola.Status:
-    return hola.Status[status.upper().replace(" ", "_")]
+def _tested(design: Design, y: np.ndarray, seed: int) -> pd.DataFrame:
+    """The guard only ever moves r* towards 0, so it is run only where the formula rejects."""
+    fitted = lambda y: design.model.fit_many(design.data | {"y": y}, seed=seed, draws=DRAWS)
+    fit = fitted(y)
+    wald, r, formula = (fit.test("effect", 0.0, name) for name in ("wald", "r", "rstar_unguarded"))
+    rejected, status = formula.pvalue <= 0.05, formula.status & ~int(hola.Status.ERRATIC)
+    if rejected.any():
+        rejected[rejected] = fitted(y[rejected]).test("effect").pvalue <= 0.05
+    return pd.DataFrame(
+        {
+            "Wald": wald.pvalue <= 0.05,
+            "t": 2 * stats.t.sf(np.abs(wald.statistic), design.df) <= 0.05,
+            "r": r.pvalue <= 0.05,
+            "r*": rejected,
+            "r* flagged": [not hola.Status(int(x)).sound for x in np.ravel(status)],
+        }
+    )
 
 
 def main() -> None:

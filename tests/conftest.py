@@ -1,9 +1,11 @@
 import collections
+import gc
 import os
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+gc.set_threshold(50_000)  # tracing makes many objects that last, and each sweep visits them all
 
 
 @pytest.fixture(scope="session", autouse=True)

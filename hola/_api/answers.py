@@ -22,17 +22,17 @@ METHOD_NAMES = {
     "rstar_unguarded": "unguarded r*",
     "tem": "tangent r*",
     "near_optimal": "nearly optimal",
+    "modified_profile": "modified profile",
     "bartlett": "Bartlett",
     "bootstrap": "bootstrap",
 }
 
 
 def method_name(method: str, estimator: str) -> str:
-    if estimator == "ml":
-        return METHOD_NAMES[method]
-    if estimator == "reml":
-        return f"REML {METHOD_NAMES[method]}"
-    return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {METHOD_NAMES[method]}"
+    name = METHOD_NAMES.get(method, method)  # a user's own has no other
+    if estimator in ("ml", "reml"):
+        return "REML " * (estimator == "reml") + name
+    return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {name}"
 
 
 def pieces_text(pieces: list[tuple[float, float]]) -> str:

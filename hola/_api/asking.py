@@ -20,7 +20,7 @@ from hola._core.interest import Asked, Interest, coordinates, resolve
 from hola._declaration.parameters import real
 from hola._inference import latent, nesting, questions
 from hola._inference.model_checks import gross_mismatch
-from hola._inference.refitting import with_functions_as_parameters
+from hola._inference.refitting import holding, under_constraint, with_functions_as_parameters
 from hola._statistics.evaluation import Evaluation, Method, Statistic
 
 Answered = TypeVar("Answered", Test, Interval, Profile, Surface)
@@ -76,6 +76,26 @@ class Asking:
         found = Asking(estimate, True, tuple(estimate.problem.layout.names))
         test = found._tested(names, value, how, side)
         return dataclasses.replace(test, interest=", ".join(x.label for x in parts))
+
+    def _held(self, interest: Asked, value: Values) -> tuple[Estimate, tuple[str, ...]]:
+        """The estimate under a hypothesis, and its labels."""
+        indices = self._several(interest)
+        parts = [self._interest(x) for x in [self.labels[k] for k in indices] or [interest]]
+        if parts[0].length > 1:
+            raise HolaError(f"A constraint is on one number, and {parts[0].label} has more.")
+        values = dataclasses.replace(parts[0], range=real()).checked(value)
+        values = self._for_each(values, (len(parts),) * bool(indices)).reshape(-1, len(parts))
+        for part, column in zip(parts, values.T, strict=True):
+            part.checked(column)
+        layout, places = self._estimate.problem.layout, [part.index for part in parts]
+        if len(parts) == 1 and (
+            places[0] is None or layout.in_region[places[0]] or layout.size == 1
+        ):
+            return under_constraint(self._estimate, parts[0], values[:, 0]), self.labels
+        if layout.in_region[places].any():
+            raise HolaError("Of ordered values, weights or a covariance, only one can be held.")
+        labels = tuple(name for k, name in enumerate(self.labels) if k not in places)
+        return holding(self._estimate, places, values), labels  # type: ignore[arg-type]
 
     def _compared(self, small: "Asking", how: Method) -> Test:
         if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):
@@ -155,6 +175,7 @@ class Asking:
         grid = self._grid(what, values, how, ALONE)
         found, estimate = questions.profile(estimate, what, how, grid)
         status = self._checked(f"The profile of {what.label}", found.status, how)
+        modified = how.like_rstar or how.has_an_estimate
         profile = Profile(
             interest=what.label,
             estimator=estimate.solver.estimator,
@@ -165,8 +186,8 @@ class Asking:
                 values=grid,
                 loglik=found.loglik,
                 r=found.r,
-                rstar=found.statistic if how.like_rstar else None,
-                modified_loglik=found.loglik + found.modification if how.like_rstar else None,
+                rstar=None if how.name == "r" else found.statistic,
+                modified_loglik=found.loglik + found.modification if modified else None,
                 mc_error=found.mc_error,
                 status=status,
             ),

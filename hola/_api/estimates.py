@@ -22,12 +22,20 @@ from hola._inference.posing import observations
 class Estimates(Asking):
     @property
     def estimator(self) -> str:
-        return self._estimate.solver.estimator
+        return str(self._estimate.solver.estimator)
 
     @property
     def params(self) -> Mapping[str, Array]:
         problem, information = self._estimate.problem, self._estimate.optimum.information
         return self._by_name(problem.layout.split(self._theta, problem.data, information))
+
+    @property
+    def theta(self) -> Array:
+        """The estimates as one vector, as `Likelihood.labels` has them, with any fixed values."""
+        layout, theta = self._estimate.problem.layout, self._theta
+        values = layout.split(theta, self._estimate.problem.data) if layout.fixed else {}
+        whole = [layout.parameters[name].coordinates(x) for name, x in values.items()]
+        return frozen(np.concatenate(whole or [theta], axis=1), self._single)
 
     @property
     def se(self) -> Mapping[str, Array]:

@@ -23,9 +23,10 @@ from hola._base.errors import (
     check_seed,
     collect_warnings,
 )
-from hola._base.status import FAILED, has
+from hola._base.portable import Portable
+from hola._base.status import FAILED, has, warn_if_unsound
 from hola._base.streams import Purpose, streams
-from hola._base.types import Array, Arrays, Numbers, Values
+from hola._base.types import Array, Arrays, How, Numbers, Values
 from hola._core.estimate import fitted
 from hola._core.interest import Asked, Interest
 from hola._declaration.data import Data
@@ -50,7 +51,7 @@ class Fit(Estimates, Shown):
         self,
         interest: Asked | Interest,
         value: Values = 0.0,
-        method: str | None = None,
+        method: How = None,
         alternative: str = "two-sided",
         boundary: str = "expected",
         *,
@@ -63,8 +64,10 @@ class Fit(Estimates, Shown):
                 A list of names or functions gives a joint test, and a function's vector a test of
                 each entry.
             method: "wald", "score", "r", "rstar", "rstar_unguarded", "tem", "near_optimal",
-                "bartlett" or "bootstrap". The default is "rstar"; for a mean or median fit "r",
-                or "score" if the model has no penalty; and "r" for a model with only a loglik.
+                "modified_profile", "bartlett" or "bootstrap". The default is "rstar"; for a mean or
+                median fit "r", or "score" if the model has no penalty; and "r" for a model with
+                only a loglik. A statistic of your own is a JAX function of a `Likelihood`, the
+                estimate, the constrained estimate, and the interest's place in those two vectors.
             alternative: "two-sided", "less" or "greater".
             boundary: the information that r* uses on a bound, "expected" or "observed".
             replicates: for the bootstrap; 1,999 by default.
@@ -73,7 +76,7 @@ class Fit(Estimates, Shown):
         >>> print(fit.test("beta", 1.0).pvalue.round(3))
         0.487
         """
-        how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        how = choose_method(self._estimate, method, boundary, replicates, alternative, self.labels)
         if isinstance(interest, list | tuple) and any(map(callable, interest)):
             return self._tested_as_parameters(interest, value, how, alternative)
         return self._tested(interest, value, how, alternative)
@@ -103,7 +106,7 @@ class Fit(Estimates, Shown):
         self,
         interest: Asked | Interest,
         level: float = 0.95,
-        method: str | None = None,
+        method: How = None,
         *,
         alternative: str = "two-sided",
         boundary: str = "expected",
@@ -117,7 +120,7 @@ class Fit(Estimates, Shown):
         >>> print(np.round([*fit.confint("beta")], 2))
         [-0.49  3.49]
         """
-        how = choose_method(self._estimate, method, boundary, replicates, alternative)
+        how = choose_method(self._estimate, method, boundary, replicates, alternative, self.labels)
         return self._interval(self._interest(interest), check_level(level), how, alternative)
 
     @overload
@@ -127,7 +130,7 @@ class Fit(Estimates, Shown):
         values: Values | None = None,
         *,
         boundary: str = "expected",
-        method: str | None = None,
+        method: How = None,
     ) -> Profile: ...
 
     @overload
@@ -137,7 +140,7 @@ class Fit(Estimates, Shown):
         values: Values | None = None,
         *,
         boundary: str = "expected",
-        method: str | None = None,
+        method: How = None,
     ) -> Profile | Surface: ...
 
     def profile(
@@ -146,12 +149,13 @@ class Fit(Estimates, Shown):
         values: Values | None = None,
         *,
         boundary: str = "expected",
-        method: str | None = None,
+        method: How = None,
     ) -> Profile | Surface:
         """The likelihood, r and r* at each of `values`; by default 101 around the estimate.
 
-        `method` may choose "tem" or "rstar_unguarded" as the form of r*. A list of two names gives
-        a `Surface` of W and W*, for which `values` is a pair of grids; by default 41 by 41.
+        `method` may put "tem", "rstar_unguarded", "modified_profile" or a statistic of your own in
+        the place of r*. A list of two names gives a `Surface` of W and W*, for which `values` is a
+        pair of grids; by default 41 by 41.
 
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
         >>> print(fit.profile("beta", [0, 1, 2]).r.round(2))
@@ -159,16 +163,33 @@ class Fit(Estimates, Shown):
         """
         adjusted = self.estimator == "ml" and self._estimate.problem.likelihood.can_simulate
         name = method or ("rstar" if adjusted else "r")
-        check_choice("method", name, ("r", "rstar", "rstar_unguarded", "tem"))
-        how = choose_method(self._estimate, name, boundary)
+        if not callable(name):
+            check_choice(
+                "method", name, ("r", "rstar", "rstar_unguarded", "tem", "modified_profile")
+            )
+        how = choose_method(self._estimate, name, boundary, labels=self.labels)
         if indices := self._several(interest):
             return self._surface(indices, values, how)
         what = self._interest(interest)
-        return self._profiled(
-            what, values, how, functools.partial(self.confint, what, boundary=boundary)
-        )
+        confint = functools.partial(self.confint, what, boundary=boundary)
+        return self._profiled(what, values, how, _ByName(confint, {how.name: name}))
 
-    def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
+    def constrained(self, interest: Asked, value: Values = 0.0) -> "Fit":
+        """The fit under the hypothesis that `interest` equals `value`.
+
+        For a name or a list of names it is the fit with those values `fixed=`. For a function it
+        has estimates, standard errors and draws, but no tests of its own.
+
+        >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
+        >>> print(fit.theta.round(2), fit.constrained("beta", 1.0).theta.round(2))
+        [1.5  0.75] [1. 1.]
+        """
+        estimate, labels = self._held(interest, value)
+        fit = Fit(estimate, self._single, labels)
+        warn_if_unsound("The constrained fit", np.atleast_1d(fit.status))
+        return fit
+
+    def summary(self, method: How = None, level: float = 0.95) -> Summary:
         """A table of estimates with intervals, and tests of 0 for the unbounded parameters.
 
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
@@ -180,14 +201,13 @@ class Fit(Estimates, Shown):
         with collect_warnings():  # the table's notes say the same
             return summary_table(summarised(self, method, level))
 
-    def predict(self, new: Data, level: float = 0.95, method: str | None = None) -> Band:
+    def predict(self, new: Data, level: float = 0.95, method: How = None) -> Band:
         """The mean of the response for each row of `new`, with pointwise intervals.
 
         `new` needs the entries that the mean depends on. Latent effects are held at their means.
 
-        >>> model = hola.Model(
-        ...     {"rate": hola.positive()}, distribution=lambda p, d: hola.Poisson(p["rate"] * d["t"])
-        ... )
+        >>> counts = lambda p, d: hola.Poisson(p["rate"] * d["t"])
+        >>> model = hola.Model({"rate": hola.positive()}, distribution=counts)
         >>> print(model.fit({"y": [3, 9], "t": [1, 2]}).predict({"t": [1, 5]}).estimate.round(3))
         [ 4. 20.]
         """
@@ -253,3 +273,14 @@ class Fit(Estimates, Shown):
 
     def _table(self) -> Summary:
         return estimates_table(self)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByName(Portable):
+    """`confint` for a plot, which knows a statistic of the user's own by its name alone."""
+
+    confint: Callable[..., Interval]
+    methods: Mapping[str, How]
+
+    def __call__(self, level: float, method: str) -> Interval:
+        return self.confint(level=level, method=self.methods.get(method, method))

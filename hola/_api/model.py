@@ -13,12 +13,16 @@ from hola._api.profile_plots import plot_deviances
 from hola._base.display import Shown, Summary
 from hola._base.errors import HolaError, check_count
 from hola._base.status import FAILED, UNSOUND, has, warn_if_unsound
-from hola._base.types import Array, Arrays, Executor, Numbers
+from hola._base.streams import Purpose
+from hola._base.types import Array, Arrays, Estimator, Executor, Numbers
 from hola._core.estimate import Estimate
+from hola._core.solve import named
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._execution.bundled import bundled_name, is_ours
 from hola._execution.progress import doing
+from hola._expectation.jackknife import BINS
+from hola._expectation.parts import Blocks, Likelihood
 from hola._inference import model_checks
 from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.failure import explain_failure
@@ -67,7 +71,7 @@ class Model(Specification, Shown):
     def fit(
         self,
         data: Data,
-        estimator: str = "ml",
+        estimator: Estimator = "ml",
         seed: int = 0,
         draws: int | None = None,
         *,
@@ -82,6 +86,8 @@ class Model(Specification, Shown):
 
         Args:
             estimator: "ml"; "mean" or "median" for bias reduction; or for a normal model "reml".
+                One of your own is a JAX function of a `Likelihood` and θ. It returns a penalty to
+                add to the log-likelihood, or a vector to add to the score.
             seed: names the draws of a simulated K and of the bootstrap.
             draws: fixes the draws of a simulated K. By default they grow as needed.
             optimizer: an optax optimiser to run before Newton's method.
@@ -105,17 +111,19 @@ class Model(Specification, Shown):
             estimator=estimator,
             given=Given(start, fixed, weights, labels),
         )
+        names = label_coordinates(problem.likelihood, data, labels)
+        estimator = named(estimator, problem.likelihood, names)
         with doing("fitting"), head_start(problem, estimator):
             found = estimate(problem, estimator)
         if has(found.optimum.status[0], FAILED):
             explain_failure(problem)
-        return _checked_fit(found, True, data, labels)
+        return _checked_fit(found, True, names)
 
     def fit_many(
         self,
         data: Data,
         over: str | Iterable[str] = "y",
-        estimator: str = "ml",
+        estimator: Estimator = "ml",
         seed: int = 0,
         draws: int | None = None,
         *,
@@ -155,10 +163,40 @@ class Model(Specification, Shown):
             estimator=estimator,
             given=Given(start, fixed, weights, labels),
         )
+        texts = label_coordinates(problem.likelihood, data, labels)
         with doing("fitting"):
-            found = estimated(problem, estimator, executor)
+            found = estimated(problem, named(estimator, problem.likelihood, texts), executor)
         model_checks.check_mask(found)
-        return _checked_fit(found, False, data, labels)
+        return _checked_fit(found, False, texts)
+
+    def likelihood(
+        self,
+        data: Data,
+        seed: int = 0,
+        draws: int = 10_000,
+        *,
+        labels: Labels = None,
+        weights: Weights = None,
+    ) -> Likelihood:
+        """The log-likelihood of these data, its derivatives and their expectations.
+
+        `seed` and `draws` are for a model whose expectations must be simulated.
+
+        >>> model, data = hola.models.meta_analysis.model, {"y": [1, 0, 3, 2], "v": [0.5] * 4}
+        >>> print(model.likelihood(data).loglik(model.fit(data).theta).round(5))
+        -6.12204
+        """
+        given = Given(weights=weights, labels=labels)
+        problem = pose(self, data, seed=seed, draws=draws, estimator="ml", given=given)
+        return Likelihood(
+            {name: entry[0] for name, entry in problem.data.items()},
+            problem.stream(Purpose.EXPECTATION)[0],
+            Blocks(np.array(problem.first_rounds), np.full(BINS, 1 / BINS)),
+            problem.likelihood,
+            problem.draws or draws,
+            problem.block,
+            label_coordinates(problem.likelihood, data, labels),
+        )
 
     def _integrating(self, integration: str | None) -> "Model":
         return self if integration is None else dataclasses.replace(self, integration=integration)
@@ -255,11 +293,11 @@ def _unpickled(content: bytes) -> Model:
     return Model(**cloudpickle.loads(content))
 
 
-def _checked_fit(found: Estimate, single: bool, data: Data, labels: Labels) -> Fit:
+def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     model_checks.check_agreement(found)
     model_checks.check_weights(found)
     if not is_ours(found.problem.model):
         check_structure(found)
-    fit = Fit(found, single, label_coordinates(found.problem.likelihood, data, labels))
+    fit = Fit(found, single, labels)
     warn_if_unsound("The fit", np.atleast_1d(fit.status))
     return fit

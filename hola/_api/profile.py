@@ -42,6 +42,7 @@ class Profile(Frozen):
         loglik: the profile log-likelihood; for a mean or median fit, with its penalty.
         modified_loglik: Severini's (1998) modified profile, equal to `loglik` at the estimate.
         rstar: None, like `modified_loglik`, for a penalised fit or a model with only a loglik.
+            With another `method`, it holds that statistic.
     """
 
     interest: str
@@ -58,9 +59,17 @@ class Profile(Frozen):
     method: str = "rstar"
     better_start: Mapping[str, Array] | None = None
 
+    @property
+    def statistic(self) -> Array:
+        """That of its `method`."""
+        return self.r if self.rstar is None else self.rstar
+
     def _columns(self) -> dict[str, Array]:
         names = ("loglik", "modified_loglik", "r", "rstar")
-        return {"value": self.values} | {n: v for n in names if (v := getattr(self, n)) is not None}
+        like_rstar = self.method in ("rstar", "rstar_unguarded", "tem")
+        shown = lambda name: "statistic" if name == "rstar" and not like_rstar else name
+        found = {shown(name): getattr(self, name) for name in names}
+        return {"value": self.values} | {name: x for name, x in found.items() if x is not None}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -92,7 +101,7 @@ def default_grid(estimate: Estimate, interest: Interest, method: Method, span: S
     ends = [plain.value]
     statistic = Statistic(estimate, interest, method)
     centre, scale = statistic.centre[:, None], statistic.scale[:, None]
-    if method.like_rstar and not estimate.problem.simulated:
+    if (method.like_rstar or method.has_an_estimate) and not estimate.problem.simulated:
         adjusted = questions.interval(
             estimate, interest, span.of_rstar, method, "two-sided"
         ).found.value

@@ -10,7 +10,7 @@ from hola._api.answers import Interval, Test, method_name, pieces_text
 from hola._base.display import Summary, number, percent, probability, status_note
 from hola._base.errors import warn
 from hola._base.status import Status
-from hola._base.types import Array
+from hola._base.types import Array, How
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest, coordinates, last_weights, resolve
 from hola._declaration.layout import FIXED
@@ -55,17 +55,19 @@ class Fitted(Protocol):
     @property
     def status(self) -> Status | Array: ...
     def _restarted(self, start: Mapping[str, Array]) -> "Fitted": ...
-    def test(
-        self, interest: Interest, value: float, method: str | None, alternative: str
-    ) -> Test: ...
+    def test(self, interest: Interest, value: float, method: How, alternative: str) -> Test: ...
     def confint(
-        self, interest: Interest, level: float, method: str | None, *, alternative: str
+        self, interest: Interest, level: float, method: How, *, alternative: str
     ) -> Interval: ...
+
+
+def _name(fit: Fitted) -> str:
+    return _TITLES.get(fit.estimator, f"The estimator {fit.estimator}'s")
 
 
 def _title(fit: Fitted) -> str:
     how = _INTEGRATIONS[fit._estimate.problem.likelihood.integration]
-    return f"{_TITLES[fit.estimator]} fit{how}, log-likelihood {number(fit.loglik, 6)}"
+    return f"{_name(fit)} fit{how}, log-likelihood {number(fit.loglik, 6)}"
 
 
 def _entries(fit: Fitted) -> dict[str, tuple[Array, Array]]:
@@ -98,7 +100,7 @@ def estimates_table(fit: Fitted) -> Summary:
     if len(usable):
         quantiles = np.quantile(usable, [0.05, 0.5, 0.95], axis=0, method="nearest")
     rows = [[label, *map(number, row)] for label, row in zip(fit.labels, quantiles.T, strict=True)]
-    title = f"{_TITLES[fit.estimator]} fits of {len(fit._theta):,} data sets, as quantiles"
+    title = f"{_name(fit)} fits of {len(fit._theta):,} data sets, as quantiles"
     return Summary.of(title, ["", "5%", "50%", "95%"], rows, [status_note(fit.status)])
 
 
@@ -110,7 +112,7 @@ class Summarised(NamedTuple):
 
 def summarised(
     fit: Fitted,
-    method: str | None,
+    method: How,
     level: float,
     terms: Sequence[str] | None = None,
     value: float | None = None,
@@ -146,6 +148,8 @@ def summarised(
             record: Record = dict(
                 zip(("parameter", "estimate", "se"), (label, *entries[label]), strict=True)
             )
+            if own.method == "modified_profile":
+                record["estimate"] = own.estimate
             record |= {"lower": own.lower, "upper": own.upper, "statistic": None, "pvalue": None}
             record |= {
                 "method": own.method,

@@ -13,7 +13,7 @@ from jax import lax
 from hola._base.effort import Effort
 from hola._base.settings import own_settings
 from hola._base.status import Status
-from hola._base.types import Array, Arrays
+from hola._base.types import Array, Arrays, How
 from hola._core.estimate import Estimate, estimate
 from hola._core.interest import FIRST, Interest
 from hola._core.problem import Problem
@@ -21,6 +21,7 @@ from hola._declaration import data as checks
 from hola._declaration.layout import FIXED
 from hola._declaration.likelihood import Likelihood
 from hola._execution import options
+from hola._expectation.own import Own
 from hola._inference.data_checks import stray_indices
 from hola._internals.derivatives import by_forward_mode
 from hola._intervals import scan
@@ -64,9 +65,10 @@ class Setting(NamedTuple):
     estimator: str
     draws: int
     interest: Interest | tuple[int, ...] = ()
-    method: str | None = None
+    method: How = None
     alternative: str = "two-sided"
     boundary: str = "expected"
+    own: Own | None = None  # the function behind an estimator of the user's
 
 
 def run(function: Callable[..., Result], setting: Setting, *arrays: object) -> Result:

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import jax
 
+from hola._base.errors import HolaError
+
 # Searches step through NaN and ∞ on purpose, formulas broadcast, and data start on the host.
 _NEEDED = [
     ("jax_enable_x64", True, jax.enable_x64),
@@ -27,3 +29,11 @@ def own_settings() -> Iterator[None]:
             if getattr(jax.config, name) not in (needed, None):
                 stack.enter_context(manager(needed))  # type: ignore[operator]
         yield
+
+
+def check_float64(what: str) -> None:
+    if not jax.enable_x64.value:
+        raise HolaError(
+            f'{what} needs float64. Call jax.config.update("jax_enable_x64", True) at the start, '
+            "or work inside `with jax.enable_x64(True):`."
+        )

@@ -32,6 +32,7 @@ class Status(enum.IntFlag):
     ALL_REJECTED = enum.auto()
     OWN_BOUND = enum.auto()
     LAPLACE_ERROR = enum.auto()
+    UNDEFINED_STATISTIC = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -82,8 +83,11 @@ _ADVICE = {
     "Use the default r*.",
     Status.GUARDED: "The formula for r* jumps or turns back near here, so the guard has moved it "
     "towards 0.",
-    Status.LARGE_ADJUSTMENT: "r* is too far from r to be trusted, as happens with many nuisance "
-    'parameters. Condition or integrate them out, or use method="bootstrap".',
+    Status.LARGE_ADJUSTMENT: "The statistic is too far from r to be trusted, as happens with many "
+    'nuisance parameters. Use method="modified_profile". If that is flagged too, condition or '
+    'integrate them out, or use method="bootstrap".',
+    Status.UNDEFINED_STATISTIC: "The method's function gave no finite number here. Call it plainly "
+    "on model.likelihood(data), fit.theta and fit.constrained(...).theta to see why.",
     Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
     'it. So r* is rough, and usually too cautious. Check it by method="bootstrap".',
     Status.LAPLACE_ERROR: "Laplace's method is rough for these data, in which each latent effect "

@@ -21,6 +21,8 @@ Batch: TypeAlias = Annotated[Array, "members ..."]
 ModelFunction: TypeAlias = Callable[[Arrays, Arrays], object]
 Simulator: TypeAlias = Callable[[jax.Array, Arrays, Arrays], Arrays]  # key, parameters, data
 Values: TypeAlias = Numbers | Sequence[float]
+How: TypeAlias = str | Callable[..., Array] | None  # a method by name, a statistic, or the default
+Estimator: TypeAlias = str | Callable[..., Array]  # by name; or a penalty or a score's adjustment
 
 _Result = TypeVar("_Result")
 

@@ -14,7 +14,9 @@ from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
-from hola._expectation.forms import Expectation, expectation, expected_information
+from hola._expectation.forms import Expectation, expected_information
+from hola._expectation.own import Own
+from hola._expectation.parts import Likelihood as Parts
 from hola._search.barrier import barred, entered, followed, log_slacks, unbarred
 from hola._search.lagrangian import Goal
 from hola._search.newton import Optimum, against_bound, choose, no_optimum, within_bounds
@@ -60,11 +62,13 @@ def adjustment(expected: Expectation, theta: Vector, median: bool) -> tuple[Vect
 
 
 def adjusted_score(
-    likelihood: Likelihood, data: Arrays, expected: Expectation, theta: Vector, median: bool
+    parts: Parts, theta: Vector, median: bool, own: Own | None
 ) -> tuple[Scalar, Vector, Matrix]:
     """The log-likelihood, the score plus its adjustment, and the expected information."""
-    loglik, score = jax.value_and_grad(likelihood.loglik)(theta, data)
-    extra, information = adjustment(expected, theta, median)
+    loglik, score = jax.value_and_grad(parts._model.loglik)(theta, parts._data)
+    if own:
+        return loglik, score + own(parts, theta), parts.expected_information(theta)
+    extra, information = adjustment(parts._expected(theta), theta, median)
     return loglik, score + extra, information
 
 
@@ -89,6 +93,7 @@ def solve_adjusted_score(
     median: bool,
     draws: int,
     function: Traced[Array] | None = None,
+    own: Own | None = None,
 ) -> Optimum:
     """Solve score + A = 0 by scoring, with `fixed` coordinates held and `function` at its goal.
 
@@ -103,8 +108,8 @@ def solve_adjusted_score(
             move = within_bounds(layout, old.found.theta, old.length * old.step)
             theta = jnp.clip(old.found.theta + move, layout.lower, layout.upper)
             anchor = jnp.where(old.settled, old.anchor, theta)
-            expected = expectation(likelihood, data, anchor, stream, draws)
-            equations = lambda x: adjusted_score(likelihood, data, expected, x, median)
+            parts = Parts(data, stream, anchor, likelihood, draws)
+            equations = lambda x: adjusted_score(parts, x, median, own)
             whole = barred(equations, logs_at, weight) if layout.regions else equations
             loglik, score, information = whole(theta)
             score += 0 * loglik if layout.regions else 0.0  # NaN outside

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from hola._base.errors import HolaError, check_choice
+from hola._base.errors import HolaError
 from hola._base.special import magnitude
 from hola._base.status import FAILED, Status, has
 from hola._base.types import Arrays, Batch, Executor, Matrix, Scalar, Vector
@@ -15,7 +15,7 @@ from hola._core.bias import MAX_PARAMETERS
 from hola._core.matrices import invert
 from hola._core.moments import expected_information
 from hola._core.problem import Problem
-from hola._core.solve import ESTIMATORS, Solver
+from hola._core.solve import Solver
 from hola._declaration.likelihood import Likelihood
 from hola._search.newton import Optimum, derivatives
 
@@ -146,7 +146,6 @@ def estimate(
     problem: Problem, estimator: str, draws: int = 0, guess: Batch | None = None
 ) -> Estimate:
     """`draws` are for a bias adjustment by simulation. It starts from `guess`, or from ML."""
-    check_choice("estimator", estimator, ESTIMATORS)
     xp, size = problem.xp, problem.layout.size
     if estimator != "ml" and size > MAX_PARAMETERS:
         raise HolaError(
@@ -155,7 +154,8 @@ def estimate(
         )
     solver = Solver(problem, estimator, draws if problem.simulated and estimator != "ml" else 0)
     rounds = np.full(problem.count, problem.first_rounds)
-    if solver.penalised and any(any(x.shapes[0].value) for x in problem.likelihood.penalties):
+    declared = problem.likelihood.penalties if solver.penalised and not solver.own else ()
+    if any(any(penalty.shapes[0].value) for penalty in declared):
         problem.require_expectation("A penalty that reads the information")
     if estimator == "ml" or (solver.penalised and not problem.simulated):
         start = np.full((1, size), np.nan) if problem.start is None else problem.start

@@ -19,8 +19,8 @@ import numpy as np
 from jax import lax
 
 from hola._base.effort import Effort
-from hola._base.streams import Purpose, as_key
-from hola._base.types import Arrays, Batch, Matrix, Scalar, Stream, Vector
+from hola._base.streams import Purpose
+from hola._base.types import Arrays, Batch, Matrix, Scalar, Vector
 from hola._core.batch import only
 from hola._core.kept import Round
 from hola._core.problem import Problem
@@ -30,6 +30,7 @@ from hola._expectation.covariances import (
     centred_scores,
     closed_cross,
     cross_of_scores,
+    drawn_block,
     sampled_cross,
 )
 from hola._expectation.jackknife import BINS, jackknife
@@ -128,7 +129,7 @@ def draw_blocks(
     )
     few = once and problem.alone and (index.max() + 1) * values <= _FEW
     stream, effort = problem.stream(purpose), Effort.LEAST if few else Effort.SOME
-    return problem.run(_draw_block, theta, stream, index, effort=effort, size=problem.block)
+    return problem.run(drawn_block, theta, stream, index, effort=effort, size=problem.block)
 
 
 def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cross:
@@ -154,14 +155,6 @@ def _scores_of_block(
     data: Arrays, drawn: Arrays, theta: Vector, *, likelihood: Likelihood
 ) -> Matrix:
     return centred_scores(likelihood, data, drawn, theta)
-
-
-def _draw_block(
-    data: Arrays, theta: Vector, stream: Stream, index: Scalar, *, likelihood: Likelihood, size: int
-) -> Arrays:
-    """The random entries of `size` data sets."""
-    keys = jax.random.split(jax.random.fold_in(as_key(stream), index), size)
-    return jax.vmap(lambda key: likelihood.simulate(key, theta, data))(keys)
 
 
 def _cross_of_block(

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from hola._base.effort import Effort
-from hola._base.errors import HolaError
 from hola._base.portable import Portable
 from hola._base.streams import Purpose, streams
 from hola._base.types import Arrays, Batch
@@ -138,15 +137,4 @@ class Problem(Portable):
         return part
 
     def require_expectation(self, what: str) -> None:
-        if self.likelihood.reads_y:
-            raise HolaError(
-                f"{what} needs to know how data arise. This model's distribution reads the values "
-                "of 'y', so it gives each response given the others, and cannot draw a new series. "
-                'Give the model loglik=lambda p, d: distribution(p, d).log_prob(d["y"]).sum() and '
-                'simulate= in its place, or use method="r" or "wald".'
-            )
-        if not self.likelihood.can_simulate:
-            raise HolaError(
-                f"{what} needs to know how data arise, and this model has only a loglik. Add "
-                'distribution= or simulate= to it, or use method="r" or "wald".'
-            )
+        self.likelihood.require_expectation(what)

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from hola._base.effort import Effort
+from hola._base.errors import HolaError, check_choice
 from hola._base.status import Status, has
 from hola._base.streams import Purpose
-from hola._base.types import Array, Arrays, Batch, Vector
+from hola._base.types import Array, Arrays, Batch, Estimator, Vector
 from hola._core import bias
 from hola._core.batch import choose, only, shared_or
 from hola._core.implicit import with_derivatives
@@ -17,7 +18,8 @@ from hola._core.interest import FIRST, Interest
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
-from hola._expectation.forms import expectation
+from hola._expectation.own import Own, OwnEstimator, name_of
+from hola._expectation.parts import Likelihood as Parts
 from hola._search.first_order import LBFGS
 from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
 from hola._search.maximise import Penalties, Penalty, come_closer, criterion, maximise
@@ -27,6 +29,21 @@ ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
+
+
+def named(estimator: Estimator, likelihood: Likelihood, labels: tuple[str, ...]) -> str:
+    """An estimator's name. That of a user's own carries the function too."""
+    if not callable(estimator):
+        check_choice("estimator", estimator, ESTIMATORS)
+        return estimator
+    name = OwnEstimator(name_of(estimator, ESTIMATORS))
+    name.own = Own.of(estimator, likelihood, labels)
+    if name.own.shape not in ((), (likelihood.layout.size,)):
+        raise HolaError(
+            "The estimator's function must return one number, as a penalty, or an adjustment to "
+            f"the score of shape ({likelihood.layout.size},); not the shape {name.own.shape}."
+        )
+    return name
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +57,13 @@ class Solver:
     everywhere: bool = True  # or else a search climbs from its guess alone
 
     @property
+    def own(self) -> Own | None:
+        return self.estimator.own if isinstance(self.estimator, OwnEstimator) else None
+
+    @property
     def penalised(self) -> bool:
+        if self.own:
+            return self.own.shape == ()
         return self.estimator in self.problem.likelihood.penalty_names
 
     @property
@@ -129,7 +152,7 @@ class Solver:
         self, found: Constrained, fixed: Batch, held_at: Batch, goal: Goal, function: Traced | None
     ) -> Constrained:
         penalty = self._penalty(found.optimum.theta)
-        adjusted = None if self.maximises else self.estimator
+        adjusted = None if self.maximises else str(self.estimator)
         return self.problem.run(
             _moving,
             found,
@@ -145,15 +168,14 @@ class Solver:
 
     @property
     def _static(self) -> dict[str, Hashable]:
-        penalties = self.problem.likelihood.penalties if self.penalised else ()
+        penalties = self.own or (self.problem.likelihood.penalties if self.penalised else ())
         return {"penalties": penalties, "draws": self.draws}
 
     def _penalty(self, guess: Batch) -> Penalty | None:
         if self.estimator == "ml":
             return None
-        weights = np.array(
-            [[name == self.estimator for name in self.problem.likelihood.penalty_names]]
-        )
+        declared = self.problem.likelihood.penalty_names
+        weights = np.array([[name == self.estimator for name in declared]])
         none = np.full((1, self.spare_starts, guess.shape[1]), np.nan)
         anchor, starts = guess if self.anchor is None else self.anchor, self.starts
         return Penalty(weights, anchor, self._stream(), none if starts is None else starts)
@@ -167,6 +189,7 @@ class Solver:
             median=self.estimator == "median",
             draws=self.draws,
             function=function,
+            own=self.own,
         )
 
     def _stream(self) -> Batch:
@@ -190,10 +213,9 @@ def _moving(
     def objective(data: Arrays, penalty: Penalty | None) -> Objective:
         if adjusted is None or penalty is None:
             return derivatives(criterion(likelihood, data, penalty, penalties, draws))
-        expected = lambda theta: expectation(likelihood, data, theta, penalty.stream, draws)
-        return lambda theta: bias.adjusted_score(
-            likelihood, data, expected(theta), theta, adjusted == "median"
-        )
+        own = penalties if isinstance(penalties, Own) else None
+        parts = lambda theta: Parts(data, penalty.stream, theta, likelihood, draws)
+        return lambda theta: bias.adjusted_score(parts(theta), theta, adjusted == "median", own)
 
     inputs = data, held_at, goal, penalty
     layout, maximises = likelihood.layout, adjusted is None

@@ -161,7 +161,7 @@ class Layout:
         if missing := [name for name in self.shapes if name not in values]:
             raise HolaError(f"{what} has no value for {quoted(missing)}.")
         parts = [p.checked(values[n], what)[0, self.free[n]] for n, p in self.parameters.items()]
-        return np.concatenate(parts)
+        return (np if all(isinstance(x, np.ndarray) for x in parts) else jnp).concatenate(parts)
 
     def pack_candidates(self, values: Mapping[str, Values]) -> tuple[Array, Array]:
         """Starting values as rows, and which coordinates they give.

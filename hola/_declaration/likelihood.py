@@ -18,7 +18,8 @@ from hola._declaration.reml import REML, not_normal
 from hola._declaration.source import Source
 from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
-from hola._declaration.tracing import MASK, WEIGHTS, Traced
+from hola._declaration.tracing import MASK, Traced
+from hola._declaration.units import masked, weighted
 from hola._families.real_line import Normal
 from hola._latent.effects import EFFECT, Effect
 from hola._latent.marginal import Marginal, drawn_effects
@@ -238,6 +239,20 @@ class Likelihood:
         assert function is not None
         return function(data, theta)
 
+    def require_expectation(self, what: str) -> None:
+        if self.reads_y:
+            raise HolaError(
+                f"{what} needs to know how data arise. This model's distribution reads the values "
+                "of 'y', so it gives each response given the others, and cannot draw a new series. "
+                'Give the model loglik=lambda p, d: distribution(p, d).log_prob(d["y"]).sum() and '
+                'simulate= in its place, or use method="r" or "wald".'
+            )
+        if not self.can_simulate:
+            raise HolaError(
+                f"{what} needs to know how data arise, and this model has only a loglik. Add "
+                'distribution= or simulate= to it, or use method="r" or "wald".'
+            )
+
     def require_pivot(self) -> None:
         declared = (self.model.rows or {}).get("y")
         if (self.law and self.law.traits.discrete) or (declared and declared.whole):
@@ -285,27 +300,6 @@ class Likelihood:
         fixed = {FIXED + name: np.zeros(()) for name in self.layout.fixed}
         scalar = functools.partial(self._source.interest, function)
         return Traced("interest", scalar, fixed, np.zeros(self.layout.size))
-
-
-def masked(terms: Array, data: Arrays) -> Array:
-    return terms * _by_unit("A mask", data[MASK], terms) if MASK in data else terms
-
-
-def weighted(terms: Array, data: Arrays) -> Array:
-    """Each term as often as its unit was seen."""
-    if WEIGHTS not in data:
-        return terms
-    weights = _by_unit("weights=", data[WEIGHTS], terms)
-    return jnp.where(weights > 0, terms, 0.0) * weights
-
-
-def _by_unit(what: str, factors: Array, terms: Array) -> Array:
-    if terms.shape[:1] != factors.shape:
-        raise HolaError(
-            f"{what} needs one log-likelihood term for each of the {len(factors)} independent "
-            f"units, but the model's terms have shape {terms.shape}."
-        )
-    return factors.reshape(factors.shape + (1,) * (terms.ndim - 1))
 
 
 def _widened(data: Arrays, drawn: Arrays) -> Arrays:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._base.types import Array, Arrays, Matrix, Vector
-from hola._declaration.likelihood import Likelihood, weighted
+from hola._base.streams import as_key
+from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
+from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import WEIGHTS
+from hola._declaration.units import weighted
 from hola._expectation.forms import Expectation, in_closed_form, over_outcomes
 
 _BLOCK = 400_000  # simulated values held at once, times the number of parameters
@@ -74,6 +76,14 @@ def _summed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) ->
 
     found = over_outcomes(likelihood, data, products)
     return Cross(found[:, len(a) : -1], found[:, -1], found[:, : len(a)])
+
+
+def drawn_block(
+    data: Arrays, theta: Vector, stream: Stream, index: Scalar, *, likelihood: Likelihood, size: int
+) -> Arrays:
+    """The random entries of `size` data sets."""
+    keys = jax.random.split(jax.random.fold_in(as_key(stream), index), size)
+    return jax.vmap(lambda key: likelihood.simulate(key, theta, data))(keys)
 
 
 def sampled_cross(

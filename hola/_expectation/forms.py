@@ -16,7 +16,8 @@ from jax import lax
 
 from hola._base.streams import as_key
 from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
-from hola._declaration.likelihood import Likelihood, weighted
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.units import weighted
 
 Expectation: TypeAlias = Callable[[Vector, Vector], Scalar]
 

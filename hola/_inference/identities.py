@@ -9,8 +9,9 @@ from jax import lax
 
 from hola._base.streams import as_key
 from hola._base.types import Array, Arrays, Scalar, Stream, Vector
-from hola._declaration.likelihood import Likelihood, masked, weighted
+from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
+from hola._declaration.units import masked, weighted
 from hola._expectation.forms import over_outcomes
 
 

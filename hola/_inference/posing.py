@@ -7,7 +7,7 @@ import numpy as np
 
 from hola._base.effort import Effort
 from hola._base.errors import HolaError, check_count, check_seed, quoted
-from hola._base.types import Array, Arrays
+from hola._base.types import Array, Arrays, Estimator
 from hola._core.interest import FIRST
 from hola._core.problem import Problem
 from hola._declaration import data as checks
@@ -38,7 +38,7 @@ def pose(
     draws: int | None = None,
     optimizer: Hashable = None,
     pad: bool = True,
-    estimator: str | None = None,
+    estimator: Estimator | None = None,
     given: Given = NOTHING,
 ) -> Problem:
     """Check a user's data against the model, and bind the two, for one estimator or for any."""
@@ -123,7 +123,7 @@ def observations(problem: Problem) -> Array:
     return np.broadcast_to(by_row.sum(axis=1), problem.count)
 
 
-def _traced(model: Specification, batch: Arrays, estimator: str | None) -> Likelihood:
+def _traced(model: Specification, batch: Arrays, estimator: Estimator | None) -> Likelihood:
     """The model as it is now; or if it is frozen, as it was when it first met such data."""
     example = lambda: {name: value[0] for name, value in batch.items()}
     if (kept := vars(model).get("_kept")) is None:

@@ -7,7 +7,7 @@ import numpy as np
 from hola._base.errors import HolaError, check_choice, check_count
 from hola._base.special import normal_quantile
 from hola._base.status import Status, has
-from hola._base.types import Batch
+from hola._base.types import Batch, How
 from hola._core.batch import each, in_blocks
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
@@ -17,27 +17,35 @@ from hola._inference.draws import Result, with_enough_draws
 from hola._inference.local_maxima import Answer, from_the_highest
 from hola._inference.model_checks import check_pivot
 from hola._inference.near_optimal import NEAR_OPTIMAL
+from hola._inference.refitting import UnderConstraint
 from hola._intervals.ends import Ends, find_ends
 from hola._statistics import methods
 from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
 from hola._statistics.guard import formula, guarded
+from hola._statistics.modified_profile import MODIFIED_PROFILE
 from hola._statistics.rstar import finished
 
-METHODS = methods.METHODS | {method.name: method for method in (BOOTSTRAP, NEAR_OPTIMAL)}
+METHODS = methods.METHODS | {x.name: x for x in (BOOTSTRAP, NEAR_OPTIMAL, MODIFIED_PROFILE)}
 _BLOCK = 10_000  # members whose intervals are found at once
 _EDGES = 3.2, 9.3  # W* at the edges of joint regions of 80% to 99%
 
 
 def choose_method(
     estimate: Estimate,
-    name: str | None,
+    name: How,
     boundary: str,
     replicates: int | None = None,
     alternative: str = "two-sided",
+    labels: tuple[str, ...] = (),
 ) -> Method:
+    if isinstance(estimate, UnderConstraint):
+        raise HolaError(
+            "This fit holds a function of the parameters, so it has no tests or intervals. Write "
+            "the model with that function as a parameter, and hold that by fixed=."
+        )
     count = REPLICATES if replicates is None else check_count("replicates", replicates, 1)
     check_choice("alternative", alternative, methods.ALTERNATIVES)
-    method = methods.choose_method(estimate.solver, name, boundary, METHODS)
+    method = methods.choose_method(estimate.solver, name, boundary, METHODS, labels)
     if method.name == "near_optimal" and alternative != "two-sided":
         raise HolaError('method="near_optimal" is a two-sided test.')
     if method.name == "tem":

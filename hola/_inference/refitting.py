@@ -1,7 +1,9 @@
 """The same data fitted again: with some parameters held, or with functions as parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +11,13 @@ import numpy as np
 from jax import lax
 
 from hola._base.errors import HolaError
+from hola._base.status import FAILED, has
 from hola._base.types import Array, Arrays, Batch, Vector
+from hola._core.batch import take
+from hola._core.constrain import constrain
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._core.matrices import invert
 from hola._declaration.layout import FIXED, Layout
 from hola._declaration.parameters import Entries, real
 from hola._declaration.specification import Specification
@@ -33,15 +39,47 @@ def holding(
     """
     problem, names = estimate.problem, estimate.problem.layout.names
     fixed = {FIXED + names[k]: column for k, column in zip(indices, values.T, strict=True)}
+    if len(indices) == len(names) and model is None:
+        raise HolaError("That would leave no parameter to estimate.")
     held = retraced(problem, {**problem.data, **fixed}, model)
     known = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
     start = np.delete(known, indices, axis=1)
     start = np.pad(start, [(0, 0), (0, held.layout.size - start.shape[1])], constant_values=np.nan)
-    if not held.layout.size:
-        raise HolaError("That would leave no parameter to estimate.")
     return estimate_with_enough_draws(
         dataclasses.replace(held, start=start), estimate.solver.estimator
     )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class UnderConstraint(Estimate):
+    """The maximum at which a function of the parameters has a given value."""
+
+    normal: Batch = dataclasses.field(kw_only=True)  # the function's gradient there
+
+    @property
+    def parameters(self) -> int:
+        return super().parameters - 1
+
+    @functools.cached_property
+    def covariance(self) -> Batch:
+        """From the curvature along the constraint, with no spread across it."""
+        along = np.linalg.svd(np.nan_to_num(self.normal)[:, None])[2][:, 1:]
+        return along.mT @ invert(along @ self.optimum.information @ along.mT) @ along
+
+    def take(self, members: np.ndarray) -> Self:
+        optimum, rounds, normal = take((self.optimum, self.rounds, self.normal), members)
+        return type(self)(self.solver.take(members), optimum, rounds, normal=normal)
+
+
+@np.errstate(all="ignore")
+def under_constraint(estimate: Estimate, interest: Interest, values: Batch) -> UnderConstraint:
+    found = constrain(estimate, interest, values)
+    failed = has(found.optimum.status, FAILED)[:, None]
+    optimum = found.optimum._replace(
+        theta=np.where(failed, np.nan, found.optimum.theta),
+        value=np.where(failed[:, 0], np.nan, found.optimum.value),
+    )
+    return UnderConstraint(estimate.solver, optimum, estimate.rounds, normal=found.normal)
 
 
 def with_functions_as_parameters(

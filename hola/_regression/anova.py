@@ -9,6 +9,7 @@ from hola._api.fit import Fit
 from hola._base.display import Summary, number, probability
 from hola._base.errors import HolaError
 from hola._base.status import Status
+from hola._base.types import How
 from hola._inference.refitting import holding
 from hola._regression.linear import Fitted
 from hola._tables.writer import Record
@@ -16,7 +17,7 @@ from hola._tables.writer import Record
 _TYPE_II = "Each term is tested after all the others, except for interactions that contain it."
 
 
-def tests_of_terms(fitted: Fitted, method: str | None) -> Summary:
+def tests_of_terms(fitted: Fitted, method: How) -> Summary:
     fit, design = fitted.fit, fitted.frame.designs["mean"]
     terms = {name: columns for name, columns in design.terms.items() if columns != ["Intercept"]}
     if not terms:

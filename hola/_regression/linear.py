@@ -13,7 +13,7 @@ from hola._api.answers import Interval, Test
 from hola._api.band import Band
 from hola._api.fit import Fit
 from hola._base.errors import HolaError
-from hola._base.types import Array
+from hola._base.types import Array, How
 from hola._core.matrices import quadratic
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.posing import redrawn
@@ -40,8 +40,10 @@ class Linear(NamedTuple):
     tests: list[Test]  # of 0, a block of functions in each
 
 
-def linear_functions(fit: Fit, L: Array, level: float, method: str | None, test: bool) -> Linear:
+def linear_functions(fit: Fit, L: Array, level: float, method: How, test: bool) -> Linear:
     """For each row of `L`, times the coefficients."""
+    if fit._estimate.solver.own:
+        raise HolaError("With an estimator of your own, ask fit.confint for a function instead.")
     if not L.any(axis=1).all():
         raise HolaError("That value does not depend on any coefficient, so it has no interval.")
     size, step = L.shape[1], max(_HELD // fit._estimate.problem.data["X"].size, 1)

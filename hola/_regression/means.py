@@ -10,7 +10,7 @@ import numpy as np
 
 from hola._api.band import Band
 from hola._base.errors import HolaError, check_choice, quoted, unknown
-from hola._base.types import Array, Arrays
+from hola._base.types import Array, Arrays, How
 from hola._inference.prediction import AT_ZERO
 from hola._regression.labelled import Contrasts, Means
 from hola._regression.linear import Fitted, linear_functions, through
@@ -110,7 +110,7 @@ def _note(
 
 
 def marginal_means(
-    fitted: Fitted, factor: Names, at: Mapping[str, object], level: float, method: str | None
+    fitted: Fitted, factor: Names, at: Mapping[str, object], level: float, method: How
 ) -> Means:
     margins, link = _margins(fitted, [factor], at), fitted.link
     if fitted.frame.categories:  # as emmeans has it: the predictor, from the middle cut-point
@@ -137,7 +137,7 @@ def _scaled(link: str, band: Band, se: Array, offset: Array) -> Array:
 
 
 def contrasts(
-    fitted: Fitted, asked: Comparisons, at: Mapping[str, object], level: float, method: str | None
+    fitted: Fitted, asked: Comparisons, at: Mapping[str, object], level: float, method: How
 ) -> Contrasts:
     check_choice("adjustment", asked.adjust or "none", ("holm", "none"))
     margins, link = _margins(fitted, [asked.by, asked.factor], at), fitted.link

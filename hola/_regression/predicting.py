@@ -3,12 +3,13 @@
 import numpy as np
 
 from hola._api.band import Band
+from hola._base.types import How
 from hola._inference.prediction import AT_ZERO
 from hola._regression.linear import Fitted, linear_functions, through
 from hola._tables.table import Table
 
 
-def predicted(fitted: Fitted, new: Table, level: float, method: str | None) -> Band:
+def predicted(fitted: Fitted, new: Table, level: float, method: How) -> Band:
     fit, frame, kind, link = fitted
     designs = frame.designs_at(new)
     if kind.centre == "mean" and "zero" not in designs:  # so it depends on the predictor alone

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hola._base.errors import HolaError, check_choice, collect_warnings, quoted, warn
+from hola._base.types import Estimator
 from hola._regression.building import labels_for, model_for
 from hola._regression.families import KINDS, family_named
 from hola._regression.frame import Frame, one_sided
@@ -23,7 +24,7 @@ def regress(
     dispersion: str | None = None,
     zero: str | None = None,
     weights: str | Sequence[float] | np.ndarray | None = None,
-    estimator: str = "ml",
+    estimator: Estimator = "ml",
     integration: str | None = None,
     subset: str | Sequence[bool] | np.ndarray | None = None,
     seed: int = 0,

@@ -9,6 +9,7 @@ from hola._api.effects import Effects
 from hola._api.fit import Fit
 from hola._api.model import Model
 from hola._base.display import Summary
+from hola._base.types import How
 from hola._regression import means
 from hola._regression.anova import tests_of_terms
 from hola._regression.families import KINDS
@@ -53,7 +54,7 @@ class Regression(Fit):
             found[name] = dataclasses.replace(found[name], labels=labels)
         return types.MappingProxyType(found)
 
-    def anova(self, method: str | None = None) -> Summary:
+    def anova(self, method: How = None) -> Summary:
         """A test of each term: by W* if it has several coefficients, and by r* if it has one.
 
         A term is tested in the model that lacks the interactions which contain it (type II).
@@ -68,7 +69,7 @@ class Regression(Fit):
         self,
         factor: str | Sequence[str],
         level: float = 0.95,
-        method: str | None = None,
+        method: How = None,
         *,
         at: Mapping[str, object] | None = None,
     ) -> Means:
@@ -87,7 +88,7 @@ class Regression(Fit):
         self,
         factor: str | Sequence[str],
         level: float = 0.95,
-        method: str | None = None,
+        method: How = None,
         *,
         adjust: str | None = None,
         reference: object = None,
@@ -108,7 +109,7 @@ class Regression(Fit):
         asked = means.Comparisons(factor, by, reference, adjust)
         return means.contrasts(self._fitted, asked, at or {}, level, method)
 
-    def predict(self, new: Source, level: float = 0.95, method: str | None = None) -> Band:  # type: ignore[override]
+    def predict(self, new: Source, level: float = 0.95, method: How = None) -> Band:  # type: ignore[override]
         """The mean of the response for each row of `new`, with pointwise intervals.
 
         For a binomial response it is the chance of a success. Random effects are held at zero.
@@ -119,7 +120,7 @@ class Regression(Fit):
         """
         return predicted(self._fitted, as_table(new), level, method)
 
-    def summary(self, method: str | None = None, level: float = 0.95) -> Summary:
+    def summary(self, method: How = None, level: float = 0.95) -> Summary:
         return self._with_notes(self._fitted.fit.summary(method, level))
 
     @property

@@ -14,6 +14,8 @@ from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.forms import expectation, expected_information
+from hola._expectation.own import Own
+from hola._expectation.parts import Likelihood as Parts
 from hola._search.ascent import ascend
 from hola._search.barrier import unbarred
 from hola._search.first_order import LBFGS, approach
@@ -26,7 +28,7 @@ from hola._search.newton import (
 )
 from hola._search.survey import survey
 
-Penalties: TypeAlias = tuple[Traced, ...]
+Penalties: TypeAlias = tuple[Traced, ...] | Own  # the model's, or a user's function of its parts
 
 _COSTLY = 8  # parameters, above which a penalty's Hessian is used only in trouble
 _PLAIN_STEPS = 30  # without that Hessian; needing more is trouble
@@ -47,6 +49,9 @@ def criterion(
     if penalty is None:
         return lambda theta: likelihood.loglik(theta, data)
     anchor = jnp.where(jnp.isnan(penalty.anchor), likelihood.starts(data)[0], penalty.anchor)
+    if isinstance(terms, Own):
+        parts = Parts(data, penalty.stream, anchor, likelihood, draws)
+        return lambda theta: likelihood.loglik(theta, data) + terms(parts, theta)
     read = np.any([term.shapes[0].value for term in terms], axis=0)
     expected = expectation(likelihood, data, anchor, penalty.stream, draws) if read.any() else None
 

@@ -62,6 +62,7 @@ class Method(NamedTuple):
     boundary: str = "expected"
     replicates: int = 0
     like_rstar: bool = False  # it starts from the maximum past the interest's own bound
+    has_an_estimate: bool = False  # of its own, which is the first thing that `prepare` gives
     note: str = ""  # for its results, where it stands in for the usual default
     # For direct.py: the statistic from a `Ratio`, away from the estimate; and its last checks.
     formula: Callable[..., Evaluation] | None = None
@@ -130,7 +131,11 @@ class Statistic:
     def reported(self) -> Batch:
         """The estimate as a user sees it: infinite, or exactly on a region's bound, where it is."""
         problem, hat, centre = self.estimate.problem, self.estimate.optimum, self.centre
-        if problem.layout.regions and hat.on_bound.any():
+        if self.method.has_an_estimate and self.method.prepare:
+            with np.errstate(all="ignore"):
+                own = self.method.prepare(self.estimate, self.interest)[0]
+            centre = np.where(np.isnan(own), centre, own)
+        elif problem.layout.regions and hat.on_bound.any():
             closed = problem.layout.closed_up(np.asarray(hat.theta), np.asarray(hat.information))
             exact = self.interest.at(problem, closed)[0]
             centre = np.where(np.isfinite(exact), exact, centre)

@@ -2,15 +2,17 @@
 
 from hola._base.errors import HolaError, check_choice
 from hola._base.special import chi2_above, magnitude, normal_below
-from hola._base.types import Batch
+from hola._base.types import Batch, How
 from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
 from hola._core.solve import Solver
 from hola._declaration.likelihood import Likelihood
+from hola._expectation.own import name_of
 from hola._statistics import tangent
 from hola._statistics.bartlett import BARTLETT
 from hola._statistics.evaluation import Evaluation, Method, evaluation
 from hola._statistics.guard import guarded, settled, unguarded
+from hola._statistics.own import own_method
 from hola._statistics.ratio import RATIO
 from hola._statistics.rstar import from_ratio
 from hola._statistics.score import SCORE
@@ -25,8 +27,16 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 
 def choose_method(
-    solver: Solver, name: str | None, boundary: str, known: dict[str, Method] = METHODS
+    solver: Solver,
+    name: How,
+    boundary: str,
+    known: dict[str, Method] = METHODS,
+    labels: tuple[str, ...] = (),
 ) -> Method:
+    if callable(name):
+        if not solver.maximises:
+            raise HolaError("A statistic of your own needs a fit that maximises a likelihood.")
+        return own_method(name, name_of(name, (*known, "bootstrap", "near_optimal")), labels)
     if name is None:
         name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
         if name == "rstar" and not solver.problem.likelihood.can_simulate:

@@ -8,6 +8,7 @@ profile, l(θ̃) + ½ log|j̃_λλ| − log|S_λλ|, shares these parts. What it
 is the nuisance part of the adjustment (Pierce and Peters, 1992).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -151,32 +152,47 @@ def _direct(values: Batch, statistic: Statistic) -> Evaluation:
 
 def from_ratio(at: Ratio, statistic: Statistic) -> Evaluation:
     """r* from a given constrained fit. Within the gap about the estimate it has no value."""
-    found = _with_shift(at, statistic)
-    shift = np.where(np.abs(found.r) < 2 * _half_gap(statistic), np.nan, found.shift)
-    return adjusted(found, found.r + shift, found.mc_error)
+    found = off_the_gap(_with_shift(at, statistic), statistic)
+    return adjusted(found, found.r + found.shift, found.mc_error)
 
 
-def _with_shift(at: Ratio, statistic: Statistic) -> Evaluation:
-    """r, with the adjustment in `shift`."""
+def off_the_gap(found: Evaluation, statistic: Statistic) -> Evaluation:
+    near = np.abs(found.r) < 2 * _half_gap(statistic)
+    return found._replace(shift=np.where(near, np.nan, found.shift))
+
+
+def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
+    """The two results of `adjustment`: members × (the estimate, then any jackknife replicates)."""
     estimate, problem = statistic.estimate, statistic.estimate.problem
-    hat, tilde, xp = at.hat, at.tilde.optimum, problem.xp
+    hat, tilde = at.hat, at.tilde.optimum
     lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE)
     maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
-    turned = (at.tilde.multiplier * at.r < 0) & (statistic.interest.index is None)
-    arguments = *maxima, at.r, np.array([statistic.method.boundary == "observed"]), turned
+    observed = np.array([statistic.method.boundary == "observed"])
+    arguments = *maxima, at.r, observed, _turned(at, statistic)
     points = Points(hat.theta, tilde.theta, irregular(hat, tilde))
     if statistic.method.name == "tem":
         found = from_the_tangent(adjustment, problem, points, *statistic.prepared, *arguments)
         lost |= (hat.on_bound | tilde.on_bound).any(axis=1)  # the rule needs expected information
     else:
         found = from_covariances(adjustment, problem, points, estimate.rounds, *arguments)
-    shift, modification = (xp.where(lost, np.nan, stack[:, 0]) for stack in found)
+    shifts, modifications = (problem.xp.where(lost[:, None], np.nan, stack) for stack in found)
+    return shifts, modifications
+
+
+def _turned(at: Ratio, statistic: Statistic) -> Batch:
+    return (at.tilde.multiplier * at.r < 0) & (statistic.interest.index is None)
+
+
+def _with_shift(at: Ratio, statistic: Statistic) -> Evaluation:
+    """r, with the adjustment in `shift`."""
+    (shifts, modifications), estimate = adjustments(at, statistic), statistic.estimate
+    room = room_of(estimate, statistic.interest, at.tilde.optimum)
     return at.evaluation(
-        shift=shift,
-        nuisance=-modification / at.r,
-        modification=modification,
-        room=xp.where(turned, np.inf, room_of(estimate, statistic.interest, tilde)),
-        mc_error=jackknife_error(found[0]),
+        shift=shifts[:, 0],
+        nuisance=-modifications[:, 0] / at.r,
+        modification=modifications[:, 0],
+        room=estimate.problem.xp.where(_turned(at, statistic), np.inf, room),
+        mc_error=jackknife_error(shifts),
     )
 
 
@@ -238,9 +254,16 @@ def _across_the_gap(found: Evaluation, gap: _Gap, statistic: Statistic) -> Evalu
 _SMOOTHING = Detour(_near_the_estimate, _enter_gap, _at_an_end, _across_the_gap)
 
 
+def smoothed(
+    direct: Callable[[Batch, Statistic], Evaluation], values: Batch, statistic: Statistic
+) -> Evaluation:
+    """What `direct` gives, with its `shift` drawn as a line across the gap about the estimate."""
+    return with_detour(direct, statistic.blank, values, _SMOOTHING, statistic)
+
+
 def rstar(values: Batch, statistic: Statistic) -> Evaluation:
     """The papers' statistic, made smooth through the estimate."""
-    found = with_detour(_direct, statistic.blank, values, _SMOOTHING, statistic)
+    found = smoothed(_direct, values, statistic)
     if statistic.gain is not None:
         # With no maximum past the bound, the formula takes no account of the score there, and only
         # its nuisance part has a basis. Twice that part keeps the size: see studies/limits.py.

@@ -63,9 +63,11 @@ def study(
         value: the value under test. The default is the true one, which gives the size.
         methods: those of `Fit.test`; "mean" and "median", or as "mean:wald"; "rstar_observed";
             and for the meta-analytic models the keys of `hola.meta.METHODS`, and "wls". A method of
-            your own is a function of a `Replicates` and the value, which returns p-values.
+            your own is a statistic, as for `Fit.test`; or a function of a `Replicates` and the
+            value, which returns p-values.
         estimators: "ml", "mean" and "median"; for meta-analysis also "fe", "dl", "eb" and "reml".
-            One of your own is a function of a `Replicates`. Either list may be a dict by name.
+            One of your own is a penalty or an adjustment, as for `Model.fit`; or a function of a
+            `Replicates`. Either list may be a dict by name.
         generator: where the data come from, if not from `model`: another `Model`, whose
             parameters `truth` then gives, or a function like a model's `simulate`.
         draws: for a simulated K.

@@ -15,7 +15,9 @@ from hola._base.streams import Purpose, streams
 from hola._base.types import Array
 from hola._core.interest import Interest
 from hola._core.problem import Problem
+from hola._core.solve import named
 from hola._declaration.tracing import Traced
+from hola._expectation.own import needs
 from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
@@ -34,6 +36,8 @@ TESTS: dict[str, tuple[str, str | None, str]] = {
     "reml": ("mean", "wald", "expected"),
 }
 ESTIMATORS = {"ml": "ml", "mean": "mean", "median": "median", "reml": "mean"}
+# The arguments of a function of a `Likelihood`. A function of a `Replicates` has fewer.
+_OF_A_STATISTIC, _OF_AN_ESTIMATOR = 4, 2
 
 
 class Replicates(NamedTuple):
@@ -58,8 +62,8 @@ class Replicates(NamedTuple):
 
 
 # A test gives p-values, or anything with `pvalue` and `status`. An estimator gives a row for each.
-Test: TypeAlias = str | Callable[[Replicates, float], object]
-Estimator: TypeAlias = str | Callable[[Replicates], Array]
+Test: TypeAlias = str | Callable[..., object]
+Estimator: TypeAlias = str | Callable[..., Array]
 
 
 class Outcome(NamedTuple):
@@ -92,8 +96,9 @@ class Scenario(Portable):
         )
 
         @functools.cache
-        def fit(estimator: str) -> Fit:
-            return Fit(estimate(problem, estimator), False, self.labels)
+        def fit(estimator: Estimator) -> Fit:
+            name = named(estimator, problem.likelihood, self.labels)  # type: ignore[arg-type]
+            return Fit(estimate(problem, name), False, self.labels)
 
         names, k = tuple(problem.layout.names), self.interest.index
         data = {name: np.asarray(value) for name, value in problem.data.items()}
@@ -103,9 +108,11 @@ class Scenario(Portable):
         )
 
         def test(method: Test, value: float) -> object:
-            if callable(method):
+            if callable(method) and needs(method) < _OF_A_STATISTIC:
                 return method(batch, value)
-            estimator, name, rule = TESTS[method]
+            estimator, name, rule = (
+                ("ml", method, "expected") if callable(method) else TESTS[method]
+            )
             return fit(estimator).test(
                 self.interest, value, name, self.alternative, rule, replicates=self.resamples
             )
@@ -120,10 +127,10 @@ class Scenario(Portable):
                 status = getattr(tests[self.values[0]], "status", 0)
                 outcomes["test", name] = _outcome(problem, pvalues, status)
             for name, estimator in self.estimators.items():
-                if callable(estimator):
+                if callable(estimator) and needs(estimator) < _OF_AN_ESTIMATOR:
                     outcomes["estimator", name] = _outcome(problem, estimator(batch), 0)
                 else:
-                    found = fit(ESTIMATORS[estimator])
+                    found = fit(estimator if callable(estimator) else ESTIMATORS[estimator])
                     outcomes["estimator", name] = _outcome(problem, found._theta, found.status)
         return outcomes
 

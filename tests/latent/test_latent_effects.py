@@ -177,7 +177,8 @@ def test_quadrature_against_a_dense_grid():
         t, dose, y = (rows[name].to_numpy() for name in ("Time", "Dose", "y"))
         mean = dose * k * a / c / (a - k) * (np.exp(-k * t) - np.exp(-a * t))
         total += special.logsumexp(stats.norm.logpdf(y, mean, var**0.5).sum(axis=2), b=weights)
-    assert (fit.integration, fit.loglik) == ("quadrature", pytest.approx(total, abs=1e-4))
+    assert fit.integration == "quadrature"
+    assert fit.loglik == pytest.approx(total, abs=3e-4)  # 11 nodes a side, for each of 12 subjects
 
 
 def binary_pairs():

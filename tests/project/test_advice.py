@@ -351,6 +351,12 @@ CALLS = [
         ).confint("m"),
     ),
     pytest.param(
+        'Use method="modified_profile"',
+        lambda: pairs().test("var", 1),
+        lambda: pairs().test("var", 1, "modified_profile"),
+        marks=LONG,
+    ),
+    pytest.param(
         'them out, or use method="bootstrap"',
         lambda: pairs().test("var", 1),
         lambda: pairs().test("var", 1, "bootstrap", replicates=99),

@@ -83,7 +83,9 @@ def test_a_prediction_by_formula_and_by_a_model_of_ones_own():
         {"speed": [21]}
     )
     assert band.estimate[0] == printed("74.9501")
-    assert [band.lower[0], band.upper[0]] == pytest.approx([55.086, 94.814], abs=0.4)  # 2% of t's reach
+    assert [band.lower[0], band.upper[0]] == pytest.approx(
+        [55.086, 94.814], abs=0.4
+    )  # 2% of t's reach
     line = lambda p, d: hola.Normal(d["X"] @ p["beta"], var=p["var"])
     model = hola.Model({"beta": hola.real(2), "var": hola.positive()}, distribution=line)
     own = model.fit(hola.design("dist ~ speed", table))
