@@ -35,7 +35,8 @@ def measure(name: str, began: float) -> None:
     fitted().test(example["interest"], example["value"])
     first, fit = time.time() - began, fitted()
     test = timed(lambda: fit.test(example["interest"], example["value"]))()
-    json.dump(Seconds(first, *in_turns(timed(fitted), rounds=3, warm_up=False), test), sys.stdout)
+    (again,) = in_turns(timed(fitted), rounds=3, warm_up=False)
+    json.dump(Seconds(first, again, test), sys.stdout)
 
 
 def more_people() -> None:

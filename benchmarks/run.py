@@ -19,7 +19,9 @@ from benchmarks import rival
 from benchmarks import workloads as work
 from benchmarks.engine import accelerators_plan, slow_files, slow_models
 from benchmarks.first_answers import first_answers
+from benchmarks.formulas import formulas
 from benchmarks.grouped import grouped
+from benchmarks.own import own_statistics
 from benchmarks.rows import Peers, Rows, faster, times
 from benchmarks.timing import in_turns, peak_megabytes, r_peers, timed
 from benchmarks.workloads import META
@@ -134,6 +136,8 @@ def main() -> None:
             slow_files,
             slow_models,
             grouped,
+            formulas,
+            own_statistics,
             scale,
         )
     }
@@ -143,7 +147,7 @@ def main() -> None:
     parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
     options = parser.parse_args()
     warnings.filterwarnings(
-        "ignore", ".* of 100000: ", hola.HolaWarning
+        "ignore", ".* of (20|100)000: ", hola.HolaWarning
     )  # any large batch has a few
     if not shutil.which("Rscript"):
         parser.error("R is needed, with metafor, lme4, glmmTMB and brglm2: see docs/benchmarks.md.")

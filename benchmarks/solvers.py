@@ -51,7 +51,7 @@ def by_optimistix(problem: Problem, data: hola.Arrays) -> Array:
 def compare(name: str) -> dict[str, float]:
     example = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     model, data = example["model"].frozen(), example["data"]
-    problem = pose(model, data, penalised=False)
+    problem = pose(model, data, estimator="ml")
     theirs = jax.jit(lambda data: by_optimistix(problem, data))
     own = {name: x[0] for name, x in problem.data.items()}
     work = lambda: float(model.fit(data).loglik), lambda: float(theirs(own))

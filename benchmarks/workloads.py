@@ -49,7 +49,7 @@ def one_fit(k: int) -> hola.Test:
     return META.fit({name: x[0] for name, x in meta_analyses(1, k).items()}).test("beta", 0.5)
 
 
-def for_r() -> dict[str, np.ndarray]:
+def for_r() -> dict[str, hola.Array]:
     """The tables that peers.R reads as it starts."""
     design = logistic()
     return {**meta_analyses(50), "X": design["X"], "outcome": design["y"]}

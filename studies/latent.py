@@ -27,7 +27,7 @@ class Design(NamedTuple):
 
     model: hola.Model
     data: dict[str, np.ndarray]
-    truth: dict[str, float | np.ndarray]
+    truth: dict[str, object]
     effect: float  # for the power
     df: int  # of the between-within t test
 
@@ -99,7 +99,7 @@ def rejections(design: Design, effect: float, replicates: int) -> pd.Series:
         data.append(batch.data["y"])
         return np.ones(len(batch.invalid))
 
-    truth = design.truth | {"effect": effect}
+    truth = {name: np.asarray(x) for name, x in (design.truth | {"effect": effect}).items()}
     hola.study(design.model, truth, design.data, "effect", None, [keep], [], replicates=replicates)
     blocks = np.split(np.concatenate(data), replicates // BLOCK)
     return 100 * pd.concat([_tested(design, y, seed) for seed, y in enumerate(blocks)]).mean()

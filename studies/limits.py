@@ -10,7 +10,7 @@ import hola
 from hola.models.meta_analysis import model as meta_analysis
 from studies.report import markdown, publish
 
-REPLICATES = 4000
+REPLICATES, RESAMPLES = 4000, 1999
 VARIANCES = {
     "equal": np.full(6, 0.1),
     "unequal": np.geomspace(0.03, 0.4, 6),
@@ -32,16 +32,30 @@ def many_nuisance_parameters() -> pd.DataFrame:
         for strata, size in (5, 2), (10, 2), (20, 2), (40, 2), (80, 2), (20, 4), (80, 4):
             rng, shape = np.random.default_rng(0), (REPLICATES, strata, size)
             y = rng.normal(size=shape) if name.startswith("normal") else rng.exponential(size=shape)
-            test = model.fit_many({"y": y}).test("shared", 1.0)
+            fits = model.fit_many({"y": y})
+            test, modified = (fits.test("shared", 1.0, x) for x in ("rstar", "modified_profile"))
+            adjustment = test.nuisance_adjustment + test.information_adjustment
             rows[name, strata, size] = {
-                "typical adjustment": np.nanmedian(
-                    np.abs(test.nuisance_adjustment + test.information_adjustment)
-                ),
+                "typical adjustment": np.nanmedian(np.abs(adjustment)),
                 "flagged": 100 * np.mean((test.status & hola.Status.LARGE_ADJUSTMENT) > 0),
-                "coverage": 100 * np.mean(test.pvalue > 0.05),
-                "worse tail": 100 * max(np.mean(s * test.statistic > 1.96) for s in (-1, 1)),
+                "r*": 100 * np.mean(test.pvalue > 0.05),
+                "its worse tail": 100 * max(np.mean(s * test.statistic > 1.96) for s in (-1, 1)),
+                "modified profile": 100 * np.mean(modified.pvalue > 0.05),
+                "bootstrap": _by_the_bootstrap(model, y, fits.test("shared", 1.0, "r").statistic),
             }
     return pd.DataFrame.from_dict(rows, "index").rename_axis(["model", "strata", "of"])
+
+
+def _by_the_bootstrap(model: hola.Model, y: np.ndarray, r: hola.Array) -> float:
+    """Its coverage. Here r is a pivot, so one set of resamples at the truth serves every replicate.
+
+    Each replicate is then compared with a sample of `RESAMPLES` of those, as its own would be.
+    """
+    drawn = model.fit({"y": y[0]}, fixed={"shared": 1.0}).simulate(len(y))
+    null = model.fit_many(drawn).test("shared", 1.0, "r").statistic
+    picked = np.random.default_rng(1).choice(null, (len(y), RESAMPLES))
+    tails = 1 + np.array([np.sum(s * picked >= s * r[:, None], axis=1) for s in (-1, 1)])
+    return 100 * np.mean(2 * tails.min(axis=0) / (1 + RESAMPLES) > 0.05)
 
 
 def on_the_bound() -> pd.DataFrame:

@@ -54,13 +54,9 @@ class Asking:
     def _tested_jointly(self, indices: list[int], value: Values, how: Method, side: str) -> Test:
         if side != "two-sided":
             raise HolaError("A joint test has no direction, so it cannot be one-sided.")
-        parts = [self._interest(self.labels[k]) for k in indices]
-        values = dataclasses.replace(parts[0], range=real()).checked(value)
-        each = self._for_each(values, (len(indices),))
-        for part, column in zip(parts, each.T, strict=True):
-            part.checked(column)
+        values, each = self._for_several(indices, value)
         found, estimate = questions.joint_test(self._estimate, indices, how, each)
-        label = ", ".join(part.label for part in parts)
+        label = ", ".join(self.labels[k] for k in indices)
         reported = estimate.reported[:, indices]
         test = self._test_of(label, values, reported, found, how, side, len(indices))
         return self._with_better_start(test, estimate)
@@ -79,23 +75,29 @@ class Asking:
 
     def _held(self, interest: Asked, value: Values) -> tuple[Estimate, tuple[str, ...]]:
         """The estimate under a hypothesis, and its labels."""
-        indices = self._several(interest)
-        parts = [self._interest(x) for x in [self.labels[k] for k in indices] or [interest]]
-        if parts[0].length > 1:
-            raise HolaError(f"A constraint is on one number, and {parts[0].label} has more.")
-        values = dataclasses.replace(parts[0], range=real()).checked(value)
-        values = self._for_each(values, (len(parts),) * bool(indices)).reshape(-1, len(parts))
-        for part, column in zip(parts, values.T, strict=True):
-            part.checked(column)
-        layout, places = self._estimate.problem.layout, [part.index for part in parts]
-        if len(parts) == 1 and (
-            places[0] is None or layout.in_region[places[0]] or layout.size == 1
-        ):
-            return under_constraint(self._estimate, parts[0], values[:, 0]), self.labels
-        if layout.in_region[places].any():
-            raise HolaError("Of ordered values, weights or a covariance, only one can be held.")
+        estimate, layout = self._estimate, self._estimate.problem.layout
+        if places := self._several(interest):
+            if layout.in_region[places].any():
+                raise HolaError("Of ordered values, weights or a covariance, only one can be held.")
+            values = self._for_several(places, value)[1]
+        else:
+            if (what := self._interest(interest)).length > 1:
+                raise HolaError(f"A constraint is on one number, and {what.label} has more.")
+            values = self._for_each(what.checked(value), ())[:, None]
+            if what.index is None or layout.in_region[what.index] or layout.size == 1:
+                return under_constraint(estimate, what, values[:, 0]), self.labels
+            places = [int(what.index)]
         labels = tuple(name for k, name in enumerate(self.labels) if k not in places)
-        return holding(self._estimate, places, values), labels  # type: ignore[arg-type]
+        return holding(estimate, places, values), labels
+
+    def _for_several(self, indices: list[int], value: Values) -> tuple[Array, Array]:
+        """Values for those coordinates, once checked: as they were given, and for each member."""
+        parts = [self._interest(self.labels[k]) for k in indices]
+        values = dataclasses.replace(parts[0], range=real()).checked(value)
+        each = self._for_each(values, (len(indices),))
+        for part, column in zip(parts, each.T, strict=True):
+            part.checked(column)
+        return values, each
 
     def _compared(self, small: "Asking", how: Method) -> Test:
         if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):

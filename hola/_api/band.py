@@ -1,7 +1,8 @@
 """Pointwise intervals for a function that returns a vector."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -27,7 +28,12 @@ class Band(Interval):
             return found
         names = "estimate", "lower", "upper", "lower_status", "upper_status", "mc_error"
         own = {name: np.asarray(getattr(found, name))[..., None] for name in names}
-        return cls(**vars(found) | own | {"gaps": found.gaps[..., None, :, :]})
+        return cls.like(found, own | {"gaps": found.gaps[..., None, :, :]})
+
+    @classmethod
+    def like(cls, other: Interval, changes: Mapping[str, object]) -> Self:
+        """With the fields of `other`, but for some changes and additions."""
+        return cls(**{**vars(other), **changes})
 
     @property
     def _axes(self) -> tuple[str, ...]:

@@ -48,7 +48,8 @@ class Residuals(Frozen):
         x, y = self.fitted[real], self.values[real]
         if kind == "quantiles":
             x, y = normal_quantile((np.arange(len(y)) + 0.5) / len(y)), np.sort(y)
-        ax.axline((x[0], x[0] * (kind == "quantiles")), slope=kind == "quantiles", color=GREY, lw=1)
+        slope, first = float(kind == "quantiles"), float(x[0])
+        ax.axline((first, slope * first), slope=slope, color=GREY, linewidth=1)
         ax.plot(x, y, "o", color=COLOURS[0], markersize=3.5, alpha=0.7, rasterized=len(y) > 2000)
         ax.set_xlabel("standard normal quantile" if kind == "quantiles" else "fitted mean")
         ax.set_ylabel("quantile residual")

@@ -128,7 +128,8 @@ class Source:
         self, name: str, data: Arrays, theta: Array, matrix: Array
     ) -> tuple[Static[tuple[bool, ...]], Array]:
         """Which coordinates of the information the penalty reads, and its value."""
-        known = {**(self.model.penalties or {}), reml.REML: functools.partial(self._reml, data)}
+        known = dict(self.model.penalties or {})
+        known[reml.REML] = functools.partial(self._reml, data)
         function, information = known[name], Information(self.layout, matrix)
         arguments = self.layout.unpack(theta, data), self.entries(data), information
         wants_information = len(inspect.signature(function).parameters) > 2

@@ -33,7 +33,8 @@ class ZeroInflated(Family):
             )
         if (logits is None) == (probs is None):
             raise HolaError("ZeroInflated takes exactly one of logits= and probs=.")
-        self.family, self.extra = family, Binomial(1, logits=logits, probs=probs)
+        self.family: Family = family
+        self.extra = Binomial(1, logits=logits, probs=probs)
         self.has_expectation = family.has_expectation
 
     @property

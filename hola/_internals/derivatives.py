@@ -112,8 +112,9 @@ def implicitly(root: Callable[..., Result], newton: Callable[..., Result]) -> Ca
 
     def with_its_rule(*inputs: object) -> Result:
         arrays, tree = jax.tree.flatten(inputs)
-        solution = jax.custom_jvp(lambda *arrays: root(*tree.unflatten(arrays)))
-        step = lambda found, arrays, moved: newton(found, *map(tree.unflatten, (arrays, moved)))
+        rebuilt = functools.partial(jax.tree.unflatten, tree)
+        solution = jax.custom_jvp(lambda *arrays: root(*rebuilt(arrays)))
+        step = lambda found, arrays, moved: newton(found, *map(rebuilt, (arrays, moved)))
         solution.defjvp(functools.partial(_by_newton, solution, step), symbolic_zeros=True)
         return solution(*arrays)
 

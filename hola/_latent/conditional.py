@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from hola._base.types import Array, Arrays
 from hola._latent.arrow import Covariance, Information, Split
 from hola._latent.effects import EFFECT, gathered, side_by_side
 from hola._latent.structure import LEVELS, Factor, Structure
+
+Found = TypeVar("Found")
 
 # A term that involves no more effects than this has its own small Hessian found. Otherwise H is
 # found column by column, which takes a pass over the data for each effect outside the main factor.
@@ -87,12 +90,12 @@ class Conditional:
     def _term_by_term(self, u: Split) -> tuple[Array, Split, Information]:
         directions, (levels, q), dense = self.directions(), u.main.shape, u.rest.size
 
-        def along_each(function: Callable[[Split], object], u: Split) -> tuple[object, object]:
-            return jax.vmap(lambda d: jax.jvp(function, (u,), (d,)), out_axes=(None, -1))(
-                directions
-            )
+        def along_each(function: Callable[[Split], Found], u: Split) -> tuple[Found, Found]:
+            along = lambda direction: jax.jvp(function, (u,), (direction,))
+            return jax.vmap(along, out_axes=(None, -1))(directions)
 
-        (terms, first), (_, second) = along_each(lambda u: along_each(self.terms, u), u)  # type: ignore[misc]
+        with_slopes: Callable[[Split], tuple[Array, Array]] = lambda u: along_each(self.terms, u)
+        (terms, first), (_, second) = along_each(with_slopes, u)
         summed = lambda x: self.by_level(x) if q else jnp.zeros((1, *x.shape[1:]))
         slope, A = summed(first[:, :q]), -summed(second[:, :q, :q])
         B, C = jnp.zeros((levels, q, dense)), jnp.zeros((dense, dense))

@@ -1,5 +1,6 @@
 """Laplace's method: l = f(û) − ½ aᵀVa − ½ log |I + HV|, where the mode û = Va has a = f′(û)."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from hola._internals.derivatives import implicitly
 from hola._internals.hoisting import hoisted
 from hola._latent.arrow import Covariance, Factored, Information, Split
 from hola._latent.conditional import Conditional
+from hola._latent.structure import Factor
 
 _MOST_STEPS = 200
 _LAST_STEP = 1e-11  # a squared step in standard deviations; the one after it would be its square
@@ -37,11 +39,15 @@ def loglik(given: Given, *inputs: object) -> Array:
     return value - (a.dot(V.times(a)) + Factored.of(H, V).logdet) / 2
 
 
-class _Search(NamedTuple):
+class _Point(NamedTuple):
     a: Split
     height: Array  # f(Va) − ½ aᵀVa, by units
     residual: Split  # f′(Va) − a
     H: Information
+
+
+class _Search(NamedTuple):
+    at: _Point  # the highest so far
     damping: Array
     done: Array
     steps: Array
@@ -55,43 +61,37 @@ def mode(f: Conditional, V: Covariance) -> Split:
     expansion = hoisted(f.expansion, f.zero)
 
     def turn(old: _Search) -> _Search:
-        share = 1 / (1 + old.damping)
+        at, share = old.at, 1 / (1 + old.damping)
         shrunk = Covariance(V.main * share[:, None, None], V.rest * share[0])
-        step = Factored.of(old.H, shrunk).solve(old.residual, once=True)
+        step = Factored.of(at.H, shrunk).solve(at.residual, once=True)
         step = Split(step.main * share[:, None], step.rest * share[0])
-        a, promised = old.a.plus(step), old.residual.dot(V.times(step))
+        a, promised = at.a.plus(step), at.residual.dot(V.times(step))
         value, slope, H = expansion(V.times(a))
         height, residual = value - a.dot(V.times(a)) / 2, slope.plus(a, -1)
 
         rounding = _ROUNDING * (1 + jnp.abs(height))
-        taken = (height >= old.height - rounding) & (promised > -_LAST_STEP)
+        taken = (height >= at.height - rounding) & (promised > -_LAST_STEP)
         taken &= jnp.isfinite(height + residual.dot(residual))
         last = taken & (old.damping == 0) & (promised < _LAST_STEP) & (old.steps > 0)
         eased = jnp.where(old.damping < 1, 0.0, old.damping / _DAMPING)
         damping = jnp.where(taken, eased, jnp.maximum(_DAMPING * old.damping, 1.0))
-        best = _by_unit(taken & ~old.done, (a, height, residual, H), old[:4])
-        return _Search(*best, damping, old.done | last, old.steps + 1)
+        new, moves = _Point(a, height, residual, H), taken & ~old.done
+        best = jax.tree.map(functools.partial(_by_unit, moves), new, at)
+        return _Search(best, damping, old.done | last, old.steps + 1)
 
     def going(search: _Search) -> Array:
-        began = (search.steps == 0) | jnp.isfinite(search.height).all()
+        began = (search.steps == 0) | jnp.isfinite(search.at.height).all()
         return began & ~search.done.all() & (search.steps < _MOST_STEPS)
 
     # With no residual, the first turn stays at 0 and evaluates f there.
     value, _, H = jax.tree.map(jnp.zeros_like, jax.eval_shape(expansion, f.zero))
-    begin = _Search(f.zero, value - np.inf, f.zero, H, value, value > 0, np.array(0))
+    begin = _Search(_Point(f.zero, value - np.inf, f.zero, H), value, value > 0, np.array(0))
     end = lax.while_loop(going, turn, begin)
-    return jax.tree.map(lambda x: jnp.where(end.done.all(), x, np.nan), end.a)
+    return jax.tree.map(lambda x: jnp.where(end.done.all(), x, np.nan), end.at.a)
 
 
-def _by_unit(taken: Array, new: tuple[object, ...], old: tuple[object, ...]) -> tuple[object, ...]:
-    def choose(first: Array, second: Array) -> Array:
-        return (
-            jnp.where(taken.reshape(-1, *[1] * (first.ndim - 1)), first, second)
-            if first.size
-            else first
-        )
-
-    return jax.tree.map(choose, new, tuple(old))
+def _by_unit(taken: Array, new: Array, old: Array) -> Array:
+    return jnp.where(taken.reshape(-1, *[1] * (new.ndim - 1)), new, old) if new.size else new
 
 
 def error(f: Conditional, V: Covariance, u: Split) -> Array:
@@ -105,30 +105,20 @@ def error(f: Conditional, V: Covariance, u: Split) -> Array:
     prior = f.by_name(Split(jnp.diagonal(V.main, axis1=1, axis2=2), dense))
     total = jnp.zeros(())
     for factor in (x for x in f.structure.main + f.structure.rest if x.levels > 1):
-        name, shape = factor.effect.name, (factor.levels, factor.width)
-
-        def along(moves: Array, name: str = name) -> Split:
-            """The direction that moves this effect alone."""
-            blank = jax.tree.map(jnp.zeros_like, f.by_name(u))
-            return jax.linear_transpose(f.by_name, u)(
-                blank | {name: moves.reshape(blank[name].shape)}
-            )[0]
-
-        by_level = lambda terms, factor=factor: f.by_level(terms, factor)
-        one = lambda column: _error_in(f, u, along, by_level, prior[name].reshape(shape), column)  # noqa: B023
-        total += lax.map(one, np.eye(factor.width)).sum()
+        variances = prior[factor.effect.name].reshape(factor.levels, factor.width)
+        in_one_column = functools.partial(_error_in, f, u, factor, variances)
+        total += lax.map(in_one_column, np.eye(factor.width)).sum()
     return total
 
 
-def _error_in(
-    f: Conditional,
-    u: Split,
-    along: Callable[[Array], Split],
-    by_level: Callable[[Array], Array],
-    variances: Array,
-    column: Array,
-) -> Array:
-    moved = lambda shifts: by_level(f.terms(u.plus(along(shifts[:, None] * column))))
+def _error_in(f: Conditional, u: Split, factor: Factor, variances: Array, column: Array) -> Array:
+    """From one `column` of a factor's effects, at all its levels."""
+    name, blank = factor.effect.name, jax.tree.map(jnp.zeros_like, f.by_name(u))
+
+    def moved(shifts: Array) -> Array:
+        alone = blank | {name: (shifts[:, None] * column).reshape(factor.effect.shape)}
+        return f.by_level(f.terms(u.plus(*jax.linear_transpose(f.by_name, u)(alone))), factor)
+
     zero, ones = jnp.zeros(len(variances)), jnp.ones(len(variances))
     (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(moved, (x,), (ones,)), (zero,), (ones,))
     variance = variances @ column

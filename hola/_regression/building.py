@@ -70,10 +70,9 @@ class _Form:
     def distribution(self, p: Arrays, d: Arrays) -> Family:
         eta = d["X"] @ p["beta"] if "X" in d else jnp.zeros(len(d["y"]))
         eta += d.get("offset", 0.0) + sum(term.share(p, d) for term in self.random)
+        spread = p.get(str(self.kind.spread), np.ones(()))
         if "X(dispersion)" in d:
             spread = jnp.exp(d["X(dispersion)"] @ p[f"log_{self.kind.spread}"])
-        else:
-            spread = p.get(str(self.kind.spread), np.ones(()))
         family = self.kind.make(Given(self.link, eta, spread, p, d))
         if "X(zero)" in d:
             return hola.ZeroInflated(family, logits=d["X(zero)"] @ p["zero"])
@@ -82,13 +81,12 @@ class _Form:
     def _censored(self, family: Family, d: Arrays) -> hola.Censored:
         """A row has only the limit at which it was censored."""
         limit = lambda code, none: jnp.where(d["censoring"] == code, d["right"], none)
-        limits = {
-            BELOW: {"lower": limit(BELOW, -np.inf)},
-            ABOVE: {"upper": limit(ABOVE, np.inf)},
-            BETWEEN: {"within": (d["left"], d["right"])},
-        }
-        named = {name: x for code in sorted(self.censoring) for name, x in limits[code].items()}
-        return hola.Censored(family, **named)  # type: ignore[arg-type]
+        return hola.Censored(
+            family,  # type: ignore[arg-type]
+            lower=limit(BELOW, -np.inf) if BELOW in self.censoring else None,
+            upper=limit(ABOVE, np.inf) if ABOVE in self.censoring else None,
+            within=(d["left"], d["right"]) if BETWEEN in self.censoring else None,
+        )
 
     def starts(self, d: Arrays) -> list[dict[str, Numbers]]:
         """By least squares on the link's scale; and others, where one start may not be enough."""

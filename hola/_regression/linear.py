@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hola._api.answers import Interval, Test
+from hola._api.answers import Test
 from hola._api.band import Band
 from hola._api.fit import Fit
 from hola._base.errors import HolaError
@@ -54,7 +54,7 @@ def linear_functions(fit: Fit, L: Array, level: float, method: How, test: bool) 
         tests += [fits.test("beta[0]", 0.0, method)] if test else []
     joined = {name: np.concatenate([getattr(x, name) for x in intervals]) for name in _BY_POINT}
     se = np.sqrt(quadratic(fit._estimate.covariance[:, :size, :size], L))
-    return Linear(Band(**vars(intervals[0]) | joined), se, tests)
+    return Linear(Band.like(intervals[0], joined), se, tests)
 
 
 def _as_first_coefficients(fit: Fit, L: Array) -> Fit:
@@ -71,8 +71,8 @@ def _as_first_coefficients(fit: Fit, L: Array) -> Fit:
     return Fit(found, False, tuple(problem.layout.names))
 
 
-def through(link: str, band: Interval, offset: Array | float = 0.0) -> dict[str, Array]:
-    """The fields of a band for the linear predictor less `offset`, on the scale of the mean."""
+def through(link: str, band: Band, offset: Array | float = 0.0) -> Band:
+    """A band for the linear predictor less `offset`, on the scale of the mean."""
     inverse, shift = LINKS[link].inverse, np.reshape(offset, (-1, 1, 1))
     centre, lower, upper = (x + offset for x in (band.estimate, band.lower, band.upper))
     statuses, gaps = (band.lower_status, band.upper_status), band.gaps + shift
@@ -84,4 +84,4 @@ def through(link: str, band: Interval, offset: Array | float = 0.0) -> dict[str,
             lower = np.maximum(lower, 0)
         found = [np.asarray(inverse(x)) for x in (centre, lower, upper, gaps)]
     names = "estimate", "lower", "upper", "gaps", "lower_status", "upper_status"
-    return vars(band) | dict(zip(names, [*found, *statuses], strict=True))
+    return Band.like(band, dict(zip(names, [*found, *statuses], strict=True)))

@@ -118,15 +118,18 @@ def marginal_means(
         def latent(p: Arrays) -> Array:
             return margins.L @ p["beta"] + margins.offset - p["cuts"].mean()
 
-        fields = vars(Band.of(fitted.fit.confint(latent, level, method)))
-        se = np.ravel(fitted.fit.se_of(latent))
+        band, se = Band.of(fitted.fit.confint(latent, level, method)), fitted.fit.se_of(latent)
     else:
-        band, se, _ = linear_functions(fitted.fit, margins.L, level, method, test=False)
-        fields, se = through(link, band, margins.offset), _scaled(link, band, se, margins.offset)
-    what = "chance" if fitted.kind.response == "successes" else fitted.kind.centre
-    named = {"interest": what, "note": f"{fields['note']} {margins.note}".strip(), "se": se}
-    labels = tuple(", ".join(levels) for levels in margins.levels)
-    return Means(**fields | named, factor=", ".join(margins.names), labels=labels)  # type: ignore[arg-type]
+        linear, se, _ = linear_functions(fitted.fit, margins.L, level, method, test=False)
+        band, se = through(link, linear, margins.offset), _scaled(link, linear, se, margins.offset)
+    fields = {
+        "interest": "chance" if fitted.kind.response == "successes" else fitted.kind.centre,
+        "factor": ", ".join(margins.names),
+        "labels": tuple(", ".join(levels) for levels in margins.levels),
+        "se": np.ravel(se),
+        "note": f"{band.note} {margins.note}".strip(),
+    }
+    return Means.like(band, fields)
 
 
 def _scaled(link: str, band: Band, se: Array, offset: Array) -> Array:
@@ -153,24 +156,22 @@ def contrasts(
     joined = lambda name: np.concatenate([getattr(test, name) for test in tests])
     pvalue, scale = joined("pvalue"), "log" if link in _RATIOS else "identity"
     plain = "difference" + f" on the {link} scale" * (link != "identity")
-    fields = through(scale, band) | {
-        "interest": _RATIOS.get(link, plain),
-        "note": f"{band.note} {margins.note}".strip(),
-        "lower_status": band.lower_status | joined("status"),
-    }
     sign, where = " / " if link in _RATIOS else " - ", [", ".join(x) for x in strata]
-    return Contrasts(
-        **fields,  # type: ignore[arg-type]
-        factor=", ".join(margins.names[within:]),
-        labels=tuple(
+    fields = {
+        "interest": _RATIOS.get(link, plain),
+        "factor": ", ".join(margins.names[within:]),
+        "labels": tuple(
             names[a] + sign + names[b] + f" | {where[a]}" * bool(within)
             for a, b in zip(first, second, strict=True)
         ),
-        se=_scaled(scale, band, se, np.zeros(1)),
-        statistic=joined("statistic"),
-        pvalue=_holm(pvalue) if asked.adjust == "holm" else pvalue,
-        adjust="holm" if asked.adjust == "holm" else None,
-    )
+        "se": _scaled(scale, band, se, np.zeros(1)),
+        "statistic": joined("statistic"),
+        "pvalue": _holm(pvalue) if asked.adjust == "holm" else pvalue,
+        "adjust": "holm" if asked.adjust == "holm" else None,
+        "lower_status": band.lower_status | joined("status"),
+        "note": f"{band.note} {margins.note}".strip(),
+    }
+    return Contrasts.like(through(scale, band), fields)
 
 
 def _pairs(names: list[str], strata: list[tuple[str, ...]], reference: object) -> np.ndarray:

@@ -15,8 +15,9 @@ def predicted(fitted: Fitted, new: Table, level: float, method: How) -> Band:
     if kind.centre == "mean" and "zero" not in designs:  # so it depends on the predictor alone
         band = linear_functions(fit, designs["mean"].X, level, method, test=False).band
         note = f"{band.note} {AT_ZERO * bool(frame.blocks)}".strip()
-        named = {"interest": "mean", "note": note}
-        return Band(**through(link, band, designs["mean"].offset) | named)  # type: ignore[arg-type]
+        return Band.like(
+            through(link, band, designs["mean"].offset), {"interest": "mean", "note": note}
+        )
     # With effects of zero any group will do, and one trial makes a count's mean a chance.
     anyone = {name: x[:1].repeat(len(new), axis=0) for name, x in frame.entries.items()}
     return fit.predict(anyone | {"n": np.ones(len(new))} | frame.covariates(designs), level, method)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hola._base.errors import HolaError, check_choice, collect_warnings, quoted, warn
-from hola._base.types import Estimator
+from hola._base.types import Array, Estimator
 from hola._regression.building import labels_for, model_for
 from hola._regression.families import KINDS, family_named
 from hola._regression.frame import Frame, one_sided
@@ -84,7 +84,7 @@ def regress(
     return Regression(fit._estimate, True, fit.labels, formula, family, link, notes, frame)
 
 
-def _remedy(labels: Sequence[str], infinite: np.ndarray, frame: Frame) -> str:
+def _remedy(labels: Sequence[str], infinite: Array, frame: Frame) -> str:
     names = [label for label, endless in zip(labels, infinite, strict=True) if endless]
     if separated := [name for name in names if name in frame.designs["mean"].labels]:
         return (

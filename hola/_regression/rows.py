@@ -33,7 +33,7 @@ def complete_rows(
     table = with_one_spelling(table, used)
     missing = {name: _missing(table, name) for name in used}
     neither = np.all([missing[name] for name in either], axis=0)
-    return table.without_missing(missing | dict.fromkeys(either, neither))[0], used
+    return table.without_missing(missing | dict.fromkeys(either, np.asarray(neither)))[0], used
 
 
 def _missing(table: Table, name: str) -> np.ndarray:

@@ -60,7 +60,7 @@ def _searched(statistic: Statistic) -> Peak:
         room = centre[k] - limits.lower
         return limits.lower + room * np.exp(t * np.minimum(scale[k] / room, 1.0))
 
-    def depth(t: Batch, members: Batch) -> Batch:
+    def depth(t: Batch, members: np.ndarray) -> Batch:
         """−l_M. Past a closed bound it goes on rising, so that a maximum there is bracketed."""
         k, wanted = members.astype(int), value_at(t, members.astype(int))
         part, values = statistic.take(k), np.clip(wanted, limits.lower, limits.upper)

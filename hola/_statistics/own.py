@@ -60,7 +60,7 @@ class _OwnStatistic:
     def _with_shift(self, at: Ratio, statistic: Statistic) -> Evaluation:
         estimate, index = statistic.estimate, statistic.interest.index
         if isinstance(index, np.ndarray):  # each entry has a kernel of its own
-            z = np.full((len(index), 1 + BINS * estimate.problem.simulated), np.nan)
+            z: Batch = np.full((len(index), 1 + BINS * estimate.problem.simulated), np.nan)
             for k in np.unique(index).tolist():
                 z = only(index == k, self._computed, z, at, estimate, k)
         else:
@@ -74,8 +74,10 @@ class _OwnStatistic:
             self.traces[index] = traced_for(self.function, problem.likelihood, labels, index)
         points = at.hat.theta, at.tilde.optimum.theta
         source = problem.stream(Purpose.EXPECTATION), estimate.rounds
-        sizes = {"draws": problem.draws or problem.round, "block": problem.block}
-        return problem.run(_kernel, *points, *source, own=self.traces[index], index=index, **sizes)
+        own, draws, block = self.traces[index], problem.draws or problem.round, problem.block
+        return problem.run(
+            _kernel, *points, *source, own=own, index=index, draws=draws, block=block
+        )
 
 
 def _kernel(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from hola._base.errors import collect_warnings
 from hola._base.portable import Portable
 from hola._base.status import Status
 from hola._base.streams import Purpose, streams
-from hola._base.types import Array
+from hola._base.types import Array, How
 from hola._core.interest import Interest
 from hola._core.problem import Problem
 from hola._core.solve import named
@@ -111,7 +111,7 @@ class Scenario(Portable):
             if callable(method) and needs(method) < _OF_A_STATISTIC:
                 return method(batch, value)
             estimator, name, rule = (
-                ("ml", method, "expected") if callable(method) else TESTS[method]
+                TESTS[method] if isinstance(method, str) else ("ml", cast(How, method), "expected")
             )
             return fit(estimator).test(
                 self.interest, value, name, self.alternative, rule, replicates=self.resamples
