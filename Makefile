@@ -26,7 +26,7 @@ docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
 gallery: .venv/.test
-	$(BIN)/pytest -q -m "" --durations 5 tests/project/test_gallery.py tests/latent
+	$(BIN)/pytest -q -m "" --durations 5 tests/project/test_gallery.py tests/latent tests/regression
 
 browser: .venv/.browser
 	$(BIN)/pytest -q -m "" tests/meta/output/test_report_in_a_browser.py

@@ -7,13 +7,13 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from hola import datasets, meta
+from hola import meta
 from hola._base import figures
 from hola._base.errors import HolaError, check_choice
 from hola._base.files import write_whole
 from hola._cli.arguments import COLUMN_FLAGS
 from hola._cli.outputs import check_outputs
-from hola._tables.reader import as_table
+from hola._tables.reader import credited
 from hola._tables.writer import as_csv, as_json
 from hola.meta._reading.matcher import ALIASES
 
@@ -60,9 +60,7 @@ def run(options: argparse.Namespace) -> str:
     if options.plot or options.report:
         os.environ["MPLBACKEND"] = "agg"
 
-    table = as_table(options.file, options.sheet)
-    if options.file.startswith("example:"):
-        table = table.noting("Data: " + datasets.SOURCES[options.file.removeprefix("example:")])
+    table = credited(options.file, options.sheet)
     result = analysis(
         table, **given, **columns, methods=options.methods and ",".join(options.methods)
     )

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola import datasets
 from hola._api.answers import method_name
 from hola._base import figures
 from hola._base.display import Summary, number, percent
@@ -18,7 +17,7 @@ from hola._regression.labelled import Means, whiskers
 from hola._regression.regress import regress
 from hola._regression.result import Regression
 from hola._tables.notes import omissions, remarks
-from hola._tables.reader import as_table
+from hola._tables.reader import credited
 from hola._tables.writer import as_csv, as_json
 
 if TYPE_CHECKING:
@@ -31,9 +30,7 @@ Plots = dict[str, tuple[str, Callable[[], "Axes"]]]  # by kind: a caption, and h
 
 def run(options: argparse.Namespace) -> str:
     _check(options)
-    table = as_table(options.file, options.sheet)
-    if options.file.startswith("example:"):
-        table = table.noting("Data: " + datasets.SOURCES[options.file.removeprefix("example:")])
+    table = credited(options.file, options.sheet)
     given = {name: vars(options)[name] for name in _PASSED_ON}
     fit = regress(options.formula, table, options.family, **given)
     bands = _bands(fit, options)

@@ -121,6 +121,12 @@ class Regression(Fit):
         return predicted(self._fitted, as_table(new), level, method)
 
     def summary(self, method: How = None, level: float = 0.95) -> Summary:
+        """As for any fit, with the formula above it and the notes on the data below.
+
+        >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
+        >>> list(hola.regress("y ~ arm", trial).summary().to_frame().parameter)
+        ['Intercept', 'arm[T.b]', 'var']
+        """
         return self._with_notes(self._fitted.fit.summary(method, level))
 
     @property

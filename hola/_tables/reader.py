@@ -42,6 +42,13 @@ def as_table(data: Source, sheet: str | None = None) -> Table:
     )
 
 
+def credited(source: str, sheet: str | None) -> Table:
+    """A command's table. An example has a note that says where it is from."""
+    table, sources = as_table(source, sheet), datasets.SOURCES | datasets.FOR_REGRESSION
+    name = source.removeprefix("example:")
+    return table if name == source else table.noting(f"Data: {sources[name]}")
+
+
 def _read(content: bytes, sheet: str | None) -> Table:
     if is_stata(content):
         return stata_table(content)

@@ -1,4 +1,7 @@
-"""The example data. `load(name)` gives a pandas frame; `SOURCES` says where each is from."""
+"""The example data. `load(name)` gives a pandas frame.
+
+`SOURCES` says where each meta-analysis is from, and `FOR_REGRESSION` does so for the others.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +20,12 @@ SOURCES = {
     "meat": "A reconstruction of Larsson and Orsini's (2014) table, not the table itself. It "
     "matches the fits of Guolo and Varin (2017) to about three decimals.",
 }
-NAMES = tuple(SOURCES)
+NAMES = tuple(SOURCES)  # the meta-analyses
+FOR_REGRESSION = {
+    "absences": "Days absent from school of 146 children (Quine; Aitkin, 1978); as in R's MASS.",
+    "plants": "Dried weights of plants under a control and two treatments (Dobson, 1983); as in "
+    "R's PlantGrowth.",
+}
 
 
 def path(name: str) -> Path:
@@ -26,7 +34,7 @@ def path(name: str) -> Path:
     >>> hola.datasets.path("bcg").name
     'bcg.csv'
     """
-    check_choice("example", name, NAMES)
+    check_choice("example", name, [*NAMES, *FOR_REGRESSION])
     return Path(__file__).with_name(f"{name}.csv")
 
 

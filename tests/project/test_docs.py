@@ -46,7 +46,7 @@ def test_commands(page, command):
 
 def public_functions():
     modules = hola, hola.pure, hola.meta, hola.toolkit, hola.datasets, hola.meta.effects
-    for owner in *modules, hola.Model, hola.Fit:
+    for owner in *modules, hola.Model, hola.Fit, hola.Regression, hola.Likelihood:
         for name in getattr(owner, "__all__", vars(owner)):
             thing = getattr(owner, name)
             listed = hasattr(owner, "__all__") or getattr(thing, "__module__", "").startswith(

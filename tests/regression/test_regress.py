@@ -23,7 +23,7 @@ QUINE = "Days ~ Eth + Sex + Age + Lrn"
 
 
 def read(name):
-    return pd.read_csv(DATA / f"{name}.csv")
+    return pd.read_csv(DATA / f"{name}.csv") if name != "plants" else hola.datasets.load(name)
 
 
 def fitted(formula, name, *arguments, **options):
