@@ -16,8 +16,21 @@ plugins:
             extensions: ["docs/hooks.py:Fenced"]
 nav:
   - index.md
-  - For analysts: [meta-analysis.md, files.md, grouped.md, choosing-a-method.md, statuses.md, coming-from-r.md]
-  - For modellers: [writing-a-model.md, families.md, latent-effects.md, models.md, gallery.md, batches.md, pure.md, interface.md, reference.md]
-  - Evidence: [mathematics.md, simulations.md, papers.md, benchmarks.md]
-  - upgrading.md
-  - architecture.md
+  - Start: [install.md, lesson-spreadsheet.md, lesson-formula.md, lesson-model.md]
+  - Guides:
+      - meta-analysis.md
+      - grouped.md
+      - regression.md
+      - choosing-a-method.md
+      - writing-a-model.md
+      - latent-effects.md
+      - failing-likelihoods.md
+      - new-statistics.md
+      - batches.md
+      - pure.md
+      - gallery.md
+      - coming-from-r.md
+      - upgrading.md
+  - Explanation: [why-rstar.md, mathematics.md, architecture.md]
+  - Reference: [interface.md, families.md, models.md, files.md, statuses.md, reference.md]
+  - Evidence: [simulations.md, benchmarks.md, agreement-with-r.md, papers.md]

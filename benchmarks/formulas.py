@@ -20,7 +20,7 @@ rng = np.random.default_rng(0)
 table = pd.DataFrame(rng.normal(size=(100_000, 20))).add_prefix("x")
 y = rng.poisson(np.exp(table.x0 / 5))
 fit = hola.regress("y ~ " + " + ".join(table), table.assign(y=y), "poisson")
-print(fit.test("x1"), fit.confint("x0"))
+print(fit.summary())
 """
 
 
@@ -39,5 +39,5 @@ def formulas(r: Peers) -> Rows:
     yield times(
         "with five more rows and a level renamed", other, "starting JAX", start, "at most 2×"
     )
-    what = "peak memory, a Poisson formula on 100,000 rows and 20 columns, with an r* interval"
+    what = "peak memory, a Poisson formula on 100,000 rows and 20 columns, with its summary"
     yield what, f"{peak_megabytes(LARGE):.0f} MB", "", "", "under 1,000 MB"

@@ -86,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
     diagnostic.add_argument(
         "--term", choices=("sensitivity", "specificity"), help="the one to test"
     )
-    _comparison(diagnostic, "0, as a logit", ("roc", "profile"))
+    _comparison(diagnostic, "0, as a logit", ("roc", "forest", "profile"))
 
     crr = commands.add_parser("crr", help="control rate regression")
     _common(crr)

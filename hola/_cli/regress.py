@@ -114,11 +114,11 @@ def _as_dict(fit: Regression, tables: dict[str, Summary]) -> dict[str, object]:
 
 
 def _report(fit: Regression, tables: dict[str, Summary], plots: Plots, call: str) -> bytes:
-    from hola.meta._output.report import Report
+    from hola.meta._output.report import Report, shown_cells
 
     table, columns, first = fit._frame.table, fit._frame.columns, tables["parameter"].records[0]
     shown = table.take(np.arange(min(len(table), _ROWS_SHOWN)))
-    rows = zip(map(str, shown.rows), *map(shown.texts, columns), strict=True)
+    rows = zip(map(str, shown.rows), *(shown_cells(shown, x) for x in columns), strict=True)
     more = f"These are the first {len(shown)} of {len(table):,} rows." * (len(shown) < len(table))
     by = method_name(str(first["method"]), fit.estimator)
     source = ", a likelihood ratio statistic that is adjusted for small samples (Skovgaard, 1996)"

@@ -63,10 +63,21 @@ def from_covariances(
     """`formula(covariances, *arguments)`: members × (the estimate, then jackknife replicates)."""
     if not problem.simulated:
         return problem.run(_in_closed_form, at, arguments, formula=formula)
+    return for_each_replicate(problem, formula, covariances(problem, at, rounds), arguments)
+
+
+def covariances(problem: Problem, at: Points, rounds: Batch) -> Covariances:
+    """Stacked in the same way, for a formula that is better compiled on its own."""
+    if not problem.simulated:
+        return problem.run(_in_closed_form, at, (), formula=_as_they_are)
     S, q, i_hat = _sampled(problem, at.hat, at.tilde, rounds)
     information = lambda problem, tilde, rounds: _sampled(problem, tilde, None, rounds, False).i
     i_tilde = only(at.with_i_tilde, information, i_hat * np.nan, problem, at.tilde, rounds)
-    return for_each_replicate(problem, formula, Covariances(S, q, i_hat, i_tilde), arguments)
+    return Covariances(S, q, i_hat, i_tilde)
+
+
+def _as_they_are(found: Covariances) -> Covariances:
+    return found
 
 
 def for_each_replicate(

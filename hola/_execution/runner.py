@@ -23,6 +23,7 @@ from hola._execution.tasks import stop_if_abandoned
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
 _WORTH_THREADS = 5e-3  # seconds
+_LARGE_DATA_SET = 2**20  # values. XLA's own threads share those, and more would multiply the memory
 
 
 class Runner:
@@ -39,9 +40,9 @@ class Runner:
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]
         self._capacity = plan.rows * len(plan.devices)
         room = plan.memory and plan.memory // max(memory.needed(executable), 1)
-        self._most_at_once = (
-            sys.maxsize if room is None else max(room, 1)
-        )  # chunks that fit in memory
+        self._most_at_once = sys.maxsize if room is None else max(room, 1)  # chunks that fit
+        if self._in_edges[-1] > _LARGE_DATA_SET:
+            self._most_at_once = 1
         self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call
 
     def __call__(self, leaves: list[Array], count: int) -> Any:

@@ -17,6 +17,7 @@ from hola._families.functions import (
     log_rising,
     times_log,
 )
+from hola._internals.derivatives import elementwise
 
 _LOG_STEP = 0.35
 _SCALES = np.exp(np.arange(-32, 3.7, _LOG_STEP))  # nodes for the negative binomial's K
@@ -137,12 +138,7 @@ class NegativeBinomial(Family):
         return times_log(y, self.mean) - (y * excess + self.mean) * log1p_ratio(excess)
 
     def expected_log_prob(self, truth: Self) -> Array:
-        """log(1 + jα) = ∫ (1 − e^(−jαs)) e^(−s) ds / s. Summed over j < Y, the integrand's mean
-        comes from Y's generating function, so the unbounded support needs no sum."""
-        w = -jnp.expm1(-self.dispersion[..., None] * _SCALES) * truth.mean[..., None]
-        shrunk = log1p_ratio(truth.dispersion[..., None] * w)
-        lost = 1 - shrunk * expm1_ratio(-w * shrunk)
-        rising = truth.mean * jnp.sum(lost * (_LOG_STEP * np.exp(-_SCALES)), axis=-1)
+        rising = elementwise(_mean_log_rising)(truth.mean, truth.dispersion, self.dispersion)
         return rising + self._of_count(truth.mean)
 
     def faults(self) -> dict[str, Array]:
@@ -153,6 +149,18 @@ class NegativeBinomial(Family):
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return inversion.negative_binomial(key, self.mean, self.dispersion, shape)
+
+
+def _mean_log_rising(mean: Array, dispersion: Array, step: Array) -> Array:
+    """The mean of Σ_{j<Y} log(1 + j·step), for a negative binomial Y.
+
+    log(1 + jα) = ∫ (1 − e^(−jαs)) e^(−s) ds / s. Summed over j < Y, the integrand's mean comes from
+    Y's generating function, so the unbounded support needs no sum.
+    """
+    w = -jnp.expm1(-step[..., None] * _SCALES) * mean[..., None]
+    shrunk = log1p_ratio(dispersion[..., None] * w)
+    lost = 1 - shrunk * expm1_ratio(-w * shrunk)
+    return mean * jnp.sum(lost * (_LOG_STEP * np.exp(-_SCALES)), axis=-1)
 
 
 class BetaBinomial(Family):

@@ -16,6 +16,7 @@ from hola._families.functions import (
     log_complement,
     log_rising,
 )
+from hola._internals.derivatives import elementwise
 
 # Nodes of a trapezoid rule that reaches far enough for the tails of Student's t.
 _GRID = np.arange(-56, 57) * 0.08
@@ -85,10 +86,9 @@ class StudentT(Continuous):
 
     def expected_log_prob(self, truth: Self) -> Array:
         """By quadrature."""
-        weights = jax.nn.softmax(_t_kernel(_T_NODES, truth.df[..., None]) + _T_LOG_WEIGHTS)
         shift, stretch = (truth.loc - self.loc) / self.scale, truth.scale / self.scale
-        kernel = _t_kernel(shift[..., None] + stretch[..., None] * _T_NODES, self.df[..., None])
-        return self._constant() + jnp.sum(weights * kernel, axis=-1) - jnp.log(self.scale)
+        kernel = elementwise(_mean_t_kernel)(shift, stretch, truth.df, self.df)
+        return self._constant() + kernel - jnp.log(self.scale)
 
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         def log_density(u: Array) -> Array:  # of asinh(t / √df)
@@ -111,6 +111,12 @@ class StudentT(Continuous):
 
 def _t_kernel(t: Array, df: Array) -> Array:
     return -(df + 1) / 2 * jnp.log1p(t * t / df)
+
+
+def _mean_t_kernel(shift: Array, stretch: Array, true_df: Array, df: Array) -> Array:
+    weights = jax.nn.softmax(_t_kernel(_T_NODES, true_df[..., None]) + _T_LOG_WEIGHTS)
+    kernel = _t_kernel(shift[..., None] + stretch[..., None] * _T_NODES, df[..., None])
+    return jnp.sum(weights * kernel, axis=-1)
 
 
 class GEV(Continuous):

@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
@@ -16,6 +17,8 @@ from hola._internals.packed import packed
 from hola._internals.programs import looping
 
 Result = TypeVar("Result")
+
+_AT_ONCE = 2048  # elements, of a function that needs a hundred numbers for each
 
 
 def by_forward_mode(function: Callable[..., Result], vectorise: bool) -> Callable[..., Result]:
@@ -101,6 +104,40 @@ def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
     wrapped = jax.custom_jvp(of_captured)
     wrapped.defjvp(by_gradient, symbolic_zeros=True)
     return wrapped(*traced.consts)
+
+
+@functools.cache
+def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function`, which works on each element alone but takes much work and memory for each.
+
+    Its derivatives are found once for each argument, and not once for each direction in which the
+    caller differentiates. Large arrays are taken a part at a time.
+    """
+
+    def in_parts(*arrays: Array) -> Array:
+        if arrays[0].size <= _AT_ONCE:
+            return function(*arrays)
+        flat = [array.ravel() for array in arrays]
+        return lax.map(lambda x: function(*x), flat, batch_size=_AT_ONCE).reshape(arrays[0].shape)
+
+    def by_slopes(arrays: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        slopes = {k: elementwise(_slope(function, k))(*arrays) for k in _varied(tangents)}
+        return wrapped(*arrays), sum(x * tangents[k] for k, x in slopes.items())  # type: ignore[return-value]
+
+    wrapped = jax.custom_jvp(jax.jit(in_parts))
+    wrapped.defjvp(by_slopes, symbolic_zeros=True)
+    return lambda *arrays: wrapped(*jnp.broadcast_arrays(*arrays))
+
+
+@functools.cache
+def _slope(function: Callable[..., Array], k: int) -> Callable[..., Array]:
+    """Of each element, in the kth argument."""
+
+    def slope(*arrays: Array) -> Array:
+        of_one = lambda x: function(*arrays[:k], x, *arrays[k + 1 :])
+        return jax.jvp(of_one, (arrays[k],), (jnp.ones_like(arrays[k]),))[1]
+
+    return slope
 
 
 def implicitly(root: Callable[..., Result], newton: Callable[..., Result]) -> Callable[..., Result]:

@@ -15,7 +15,7 @@ from hola._base.linalg import restricted
 from hola._base.status import Status, has
 from hola._base.types import Batch, Scalar, Vector
 from hola._core.estimate import Estimate
-from hola._core.moments import Covariances, Points, from_covariances
+from hola._core.moments import Covariances, Points, covariances, for_each_replicate
 from hola._expectation.jackknife import jackknife_error
 from hola._search.newton import Optimum
 from hola._statistics.evaluation import Evaluation, Method, adjusted
@@ -53,7 +53,9 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     plain, hat, tilde = joint_ratio(values, estimate, indices)
     tested, w = np.isin(np.arange(problem.layout.size), indices)[None], plain.r
     by_rule, at = irregular(hat, tilde), Points(hat.theta, tilde.theta, xp.ones(len(w), bool))
-    logs = from_covariances(log_gamma, problem, at, estimate.rounds, hat, tilde, tested, w, by_rule)
+    # A kernel that calls LAPACK is traced again in each process, so K is kept out of this one.
+    stack = covariances(problem, at, estimate.rounds)
+    logs = for_each_replicate(problem, log_gamma, stack, (hat, tilde, tested, w, by_rule))
     fade, root = xp.where(by_rule, xp.minimum(w, 1), 1)[:, None], xp.sqrt(w)[:, None]
     shifted = xp.maximum(root - fade * logs / xp.maximum(root, _AT_THE_ESTIMATE), 0)
     root = xp.where(root < _AT_THE_ESTIMATE, root, shifted)

@@ -1,5 +1,7 @@
 """Every size at which the code changes its way of working. Both sides must give one answer."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -44,6 +46,13 @@ def vectorised():
         return META.fit_many(BATCH, ["y", "v"]).params["tau2"]
 
 
+def overdispersed():
+    params = {"mean": hola.positive(), "size": hola.positive()}
+    counts = lambda p, d: hola.NegativeBinomial(p["mean"] * d["t"], size=p["size"])
+    data = {"y": [0, 9, 2, 30, 4, 1, 12], "t": [1, 2, 1, 3, 2, 1, 1]}
+    return hola.Model(params, distribution=counts).fit(data).test("mean", 2).statistic
+
+
 def firth():
     data = linear_data(40, 4)
     return logistic_regression.model.fit({**data, "y": data["y"] > 1}, "mean").params["beta"]
@@ -58,6 +67,7 @@ def study():
 THRESHOLDS = [
     ("_expectation.covariances._BLOCK", 200, by_draws),
     ("_expectation.forms._BLOCK", 2000, bartlett_by_draws),  # the last block is short
+    ("_internals.derivatives._AT_ONCE", 3, overdispersed),
     ("_core.moments._HELD", 1, more_draws),
     ("_core.moments._FEW", 0, more_draws),
     ("_inference.model_checks._SMALL_BLOCK", 0, lambda: checked().mean_score),
@@ -70,6 +80,7 @@ THRESHOLDS = [
     ("_execution.compile._WIDE_VALUES", 200, vectorised),
     ("_execution.padding._LARGE_BATCH", 1, rstar),
     ("_execution.runner._WORTH_THREADS", 0, rstar),
+    ("_execution.runner._LARGE_DATA_SET", 0, rstar),
     ("_internals.fusion._MAX_LINES", 1, rstar),
     ("_internals.fusion._WIDE", 1, rstar),
     ("_search.maximise._COSTLY", 1, firth),
@@ -88,7 +99,9 @@ THRESHOLDS = [
 @pytest.mark.parametrize(("name", "other", "work"), THRESHOLDS, ids=[t[0] for t in THRESHOLDS])
 def test_both_sides_agree(name, other, work, monkeypatch, request):
     expected = work()
-    if name.startswith(("_expectation", "_search", "_internals")) or "FUSED" in name:
+    if name.startswith(("_expectation", "_search", "_internals")) or re.search(
+        "FUSED|DATA_SET", name
+    ):
         request.getfixturevalue("afresh")  # these are compiled in
     monkeypatch.setattr(f"hola.{name}", other)
     assert work() == pytest.approx(expected, **SAME)

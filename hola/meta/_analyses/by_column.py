@@ -134,16 +134,18 @@ class Groups(Shown):
         chances |= {} if self.title else {"qvalue": "q-value"}
         scales = {group.shown_as for group in self.groups.values() if group.methods}
         natural = self.question.term == "Intercept" and scales != {None}
-        header = [self.by, "method", "k", *names, *chances.values(), "status"]
+        header = [self.by, "method", "studies", *names, *chances.values()]
         header += [str(*scales) if len(scales) == 1 else "natural scale"] * natural
         rows = []
         for r in itertools.islice(self._records(), most):
             group = self.groups[str(r["group"])]
             row = group.methods.get(str(r["method"]))
-            cells = [str(r[n]) for n in ("group", "method", "k")] + [number(r[n]) for n in names]
+            cells = [str(r["group"]), NAMES.get(str(r["method"]), ""), str(r["k"])]
+            cells += [number(r[n]) for n in names]
             shown = natural_text(row, group.shown_as) if row and group.shown_as else ""
             cells += [probability(r[n]) for n in chances]
-            rows.append([*cells, str(r["status"]), *[shown] * natural])
+            doubt = str(r["status"]) if row is None or not row.status.sound else ""
+            rows.append([*cells, *[shown] * natural, doubt])
         title = self.title or (
             f"{len(self.groups):,} meta-analyses by {self.by}: {self.studies.measure}\n"
             f"Columns: {describe(self.studies.columns)}"
@@ -154,7 +156,7 @@ class Groups(Shown):
         more = f"The first {most} of {total:,} rows. --output and --json give them all."
         advice = "" if self.title else _ADVICE
         notes = [more * (len(rows) < total), advice, *remarks(self.notes)]
-        return Summary.of(title, header, rows, notes, left=2)
+        return Summary.of(title, [*header, "warning"], rows, notes, left=2)
 
 
 @recording_its_call

@@ -21,6 +21,11 @@ if TYPE_CHECKING:
 
 
 RECOMMENDED = "rstar"  # for its size in docs/simulations.md
+_USUAL = (
+    ("dl", "reml", "wald"),
+    ("hk", "cr2", "reml_t", "r"),
+)  # of each kind, the first that was run
+_FEW = 4  # methods, which a report shows without folding any away
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +45,11 @@ class Comparison(Shown):
         return self.question.term
 
     @property
+    def _tested(self) -> str:
+        """The term, as the tables name it."""
+        return self.term
+
+    @property
     def verdict(self) -> str:
         """In a sentence, whether the methods agree at the chosen level."""
         alpha = 1 - self.question.level
@@ -50,7 +60,7 @@ class Comparison(Shown):
         }
         if len(tested) < 2:
             return ""
-        at, null = f"at the {percent(alpha)} level", f"{self.term} = {self.question.null:g}"
+        at, null = f"at the {percent(alpha)} level", f"{self._tested} = {self.question.null:g}"
         rejecting = [name for name, rejects in tested.items() if rejects]
         if len(rejecting) in (0, len(tested)):
             return f"{'Every' if rejecting else 'No'} method rejects {null} {at}."
@@ -110,12 +120,25 @@ class Comparison(Shown):
     def _details(self) -> dict[str, Any]:
         return {}
 
-    def _methods_table(self, shown_as: str | None = None) -> Summary:
+    @property
+    def _main_methods(self) -> list[str]:
+        """The recommended method, the usual one, and the usual one's form for small samples."""
+        usual = [next((x for x in keys if x in self.methods), None) for keys in _USUAL]
+        chosen = [key for key in self.methods if key in (self.recommended, *usual)]
+        return chosen if self.recommended and len(self.methods) > _FEW else list(self.methods)
+
+    def _folded(self, shown_as: str | None) -> Summary:
+        """For a report, the whole table of methods, if its main one leaves any out."""
+        everything = len(self._main_methods) == len(self.methods)
+        return Summary.of("") if everything else self._methods_table(shown_as)
+
+    def _methods_table(self, shown_as: str | None = None, brief: bool = False) -> Summary:
         header = ["", "estimate", "se", "lower", "upper", "statistic", "p-value"]
         with_tau2 = any(row.tau2 >= 0 for row in self.methods.values())
         header += ["tau2"] * with_tau2
         rows = []
-        for key, row in self.methods.items():
+        for key in self._main_methods if brief else self.methods:
+            row = self.methods[key]
             cells = [
                 number(x) if x == x else ""
                 for x in (row.estimate, row.se, row.lower, row.upper, row.statistic)
@@ -130,7 +153,8 @@ class Comparison(Shown):
                 rows[-1].append(number(row.tau2, 3) if row.tau2 >= 0 else "")
             if shown_as:
                 rows[-1].append(natural_text(row, shown_as))
-        title = f"Test of {self.question}, with {percent(self.question.level)} intervals"
+        question = dataclasses.replace(self.question, term=self._tested)
+        title = f"Test of {question}, with {percent(self.question.level)} intervals"
         mark = "> marks the recommended method." if self.recommended else ""
         return Summary.of(title, header + [shown_as] * bool(shown_as), rows, [mark, self.verdict])  # type: ignore[list-item]
 
@@ -152,7 +176,8 @@ def row_notes(rows: Mapping[str, Row], names: Mapping[str, str]) -> list[str]:
     for status in Status:
         flagged = [names[key] for key, row in rows.items() if row.status & status]
         if flagged and status != Status.BOUNDARY:
-            notes.append(f"{'; '.join(flagged)}: {status}. {status.advice}")
+            named = "" if status == Status.GUARDED else f"{status}. "
+            notes.append(f"{'; '.join(flagged)}: {named}{status.advice}")
     return list(dict.fromkeys(notes))
 
 

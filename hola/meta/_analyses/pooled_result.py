@@ -284,7 +284,7 @@ class MetaAnalysis(Comparison):
             funnel=funnel,
         )
         read = data_as_read(studies.table, studies.labels, list(dict.fromkeys(used)), computed)
-        tables = Summary.joined(*self._tables(), *extra)
+        tables = Summary.joined(*self._tables(brief=True), *extra)
         return Report(
             self._title,
             self.headline,
@@ -294,6 +294,7 @@ class MetaAnalysis(Comparison):
             read,
             methods,
             self.call,
+            self._folded(self._shown_as),
         )
 
     @property
@@ -305,7 +306,13 @@ class MetaAnalysis(Comparison):
         top = Summary.of(self._title, notes=self.headline)
         return Summary.joined(top, *self._tables(), Summary.of("", notes=remarks(self.notes)))
 
-    def _tables(self) -> list[Summary]:
+    @property
+    def _shown_as(self) -> str | None:
+        """A slope in Fisher's z is no correlation, but one in a logarithm or logit is a ratio."""
+        scale = self.studies.shown_as
+        return scale if self._plain else None if scale in (None, "correlation") else "exp(estimate)"
+
+    def _tables(self, brief: bool = False) -> list[Summary]:
         studies = self.studies
         parts = [Summary.of("", notes=[f"Columns: {describe(studies.columns)}"])]
         if not self._plain:
@@ -319,9 +326,7 @@ class MetaAnalysis(Comparison):
                     "", [f"Coefficients at tau2 = {number(self.tau2)}", "estimate", "se"], rows
                 )
             )
-        # A slope in Fisher's z is no correlation, but a slope in a logarithm or logit is a ratio.
-        ratio = "exp(estimate)" if studies.shown_as not in (None, "correlation") else None
-        parts += [self._methods_table(studies.shown_as if self._plain else ratio)]
+        parts += [self._methods_table(self._shown_as, brief)]
         others = [self.heterogeneity, self.subgroups, self.asymmetry]
         parts += [part._table() for part in others if part is not None]
         return parts + [groups._table(None) for groups in self.sensitivity.values()]

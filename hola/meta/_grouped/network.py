@@ -110,7 +110,7 @@ class Network(Grouped):
         own = {"reference": self.treatments[0], "league": parts["league"], "inconsistency": tests}
         return super()._details() | own
 
-    def _tables(self) -> list[Summary]:
+    def _tables(self, brief: bool = False) -> list[Summary]:
         shown_as = self.setup.shown_as
 
         def cell(a: str, b: str) -> str:
@@ -154,7 +154,7 @@ class Network(Grouped):
         agreement = Summary.of(
             "Inconsistency between designs", ["", "χ²", "df", "p-value"], tests, caution
         )
-        return [*super()._tables(), *league, *[agreement] * bool(tests)]
+        return [*super()._tables(brief), *league, *[agreement] * bool(tests)]
 
 
 @recording_its_call

@@ -190,7 +190,7 @@ class Grouped(Comparison):
             f"{cited([(key, METHODS[key])])}. {f'The table also gives: {others}. ' * bool(others)}"
             f"Variances have {'restricted ' * bool(self.reml)}profile likelihood intervals."
         )
-        tables = Summary.joined(*self._tables())
+        tables = Summary.joined(*self._tables(brief=True))
         return Report(
             self.setup.title,
             self.headline,
@@ -200,13 +200,18 @@ class Grouped(Comparison):
             self.setup.read(),
             methods,
             self.call,
+            self._folded(self._shown_as),
         )
 
     def _table(self) -> Summary:
         top = Summary.of(self.setup.title, notes=self.headline)
         return Summary.joined(top, *self._tables(), Summary.of("", notes=remarks(self.notes)))
 
-    def _tables(self) -> list[Summary]:
+    @property
+    def _shown_as(self) -> str | None:
+        return self.setup.shown_as if self.term in self.setup.leading else None
+
+    def _tables(self, brief: bool = False) -> list[Summary]:
         setup, level = self.setup, percent(self.question.level)
         natural = setup.shown_as if set(setup.terms) <= set(setup.leading) else None
         terms = [
@@ -235,7 +240,7 @@ class Grouped(Comparison):
         ]
         return [
             Summary.of("", notes=[f"Columns: {describe(setup.columns)}"]),
-            self._methods_table(setup.shown_as if self.term in setup.leading else None),
+            self._methods_table(self._shown_as, brief),
             Summary.of(title, header, terms) if len(terms) > 1 else Summary.of(""),
             Summary.of(f"Variances, with {level} profile intervals", ["", *names], components),
         ]

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hola import HolaError
+from hola._base.display import Summary, number, percent
 from hola._base.errors import check_choice, quoted
 from hola._tables.reader import Source
 from hola.meta._grouped.clustered import Clustered
@@ -18,7 +19,7 @@ from hola.meta._output import grouped_plots
 from hola.meta._output.call import recording_its_call
 from hola.meta._output.report import data_as_read
 from hola.meta._reading.matcher import ALIASES, Columns, Vocabulary, command, flags
-from hola.meta._reading.measures import CELLS, COUNTS
+from hola.meta._reading.measures import CELLS, COUNTS, back
 from hola.meta._reading.repeated_studies import warned_of_repeats
 from hola.meta._reading.rows import Reading, Subset, recognise, study_table
 from hola.meta._reading.studies import Choices, to_studies
@@ -118,16 +119,38 @@ def hypergeometric(
 class Diagnostic(Grouped):
     """A `Grouped` result whose terms are the logits of sensitivity and specificity."""
 
+    labels: Sequence[str] = dataclasses.field(default=(), kw_only=True)  # of the studies
+
     def _name_of(self, term: str) -> str:
         return f"Pooled {term}"
 
     def _plots(self) -> dict[str, tuple[str, Callable[["Axes | None"], "Axes"]]]:
-        draw = functools.partial(
-            grouped_plots.summary_roc, self.setup.data, self.fit, self.question.level
+        data, level = self.setup.data, self.question.level
+        roc = functools.partial(grouped_plots.summary_roc, data, self.fit, level)
+        forests = functools.partial(
+            grouped_plots.paired_forests, self.labels, data, self.terms, level
         )
         return {
-            "roc": ("Summary ROC plot. A study's area follows its size.", draw)
+            "roc": ("Summary ROC plot. A study's area follows its size.", roc),
+            "forest": ("Each study's sensitivity and specificity, with exact intervals.", forests),
         } | super()._plots()
+
+    def _tables(self, brief: bool = False) -> list[Summary]:
+        """The proportions come first. The engine's own scale follows, under its name."""
+        columns, methods, _, variances = super()._tables(brief)
+        shown = lambda row: (back("proportion", x) for x in (row.estimate, row.lower, row.upper))
+        rows = [
+            [name + " (!)" * (not row.status.sound), *(number(x, 3) for x in shown(row))]
+            for name, row in self.terms.items()
+        ]
+        title = f"Pooled proportions, with {percent(self.question.level)} intervals"
+        logit = "The next table is on the scale of the logit, which is the logarithm of the odds."
+        proportions = Summary.of(title, ["", "estimate", "lower", "upper"], rows, [logit])
+        return [columns, proportions, methods, variances]
+
+    @property
+    def _tested(self) -> str:
+        return f"logit {self.term}"
 
 
 @recording_its_call
@@ -197,7 +220,9 @@ def diagnostic(
         "(Chu and Cole, 2006), by adaptive quadrature (Liu and Pierce, 1994). The summary ROC "
         "curve is that of the equivalent hierarchical model (Rutter and Gatsonis, 2001).",
     )
-    return Diagnostic.of(setup, Question(term, null, alternative, level, seed, replicates), methods)
+    question = Question(term, null, alternative, level, seed, replicates)
+    names = [label or f"row {row}" for label, row in zip(labels, table.rows, strict=True)]
+    return Diagnostic.of(setup, question, methods, labels=names)
 
 
 def _all_at_an_end(y: np.ndarray, most: np.ndarray, names: tuple[str, str]) -> str | None:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola import Array, Fit
-from hola._base.display import percent
-from hola._base.figures import COLOURS, GREY, axes, fonts_for, literal
+from hola import Array, Fit, HolaError
+from hola._base.display import number, percent
+from hola._base.figures import COLOURS, GREY, axes, fonts_for, literal, typeset
 from hola.meta._methods.answers import Row
 from hola.meta._reading.measures import back
 
@@ -76,7 +76,52 @@ def coefficients(
     ax.set_yticks(places, names, family=fonts)
     ax.set_ylim(0.4 - len(rows), 0.6)
     ax.set_xlabel(literal(scale), family=fonts)
+    shown = lambda x: typeset(number(back(shown_as, x) if shown_as else x, 3))
+    texts = [f"{shown(x.estimate)} ({shown(x.lower)}, {shown(x.upper)})" for x in rows.values()]
+    _figures_beside(ax, places, texts)
     return ax
+
+
+def _figures_beside(ax: "Axes", places: np.ndarray, texts: Sequence[str]) -> None:
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(places, texts, fontsize=9)
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
+
+
+def paired_forests(
+    labels: Sequence[str],
+    data: Mapping[str, np.ndarray],
+    pooled: Mapping[str, Row],
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """Each study's two proportions, with Clopper and Pearson's exact intervals, and their pools."""
+    import matplotlib.pyplot as plt
+    from scipy.special import betaincinv
+
+    if ax is not None:
+        raise HolaError("Paired forest plots need a figure of their own, and take no axes.")
+    size, places = (
+        (9.5, 1.3 + 0.24 * len(labels)),
+        -np.r_[np.arange(len(labels)), len(labels) + 0.5],
+    )
+    pair = plt.subplots(1, 2, figsize=size, layout="constrained", sharey=True)[1]
+    for ax, (name, row), y, n in zip(pair, pooled.items(), data["y"].T, data["n"].T, strict=True):
+        with np.errstate(invalid="ignore"):
+            lower = np.where(y > 0, betaincinv(y, n - y + 1, (1 - level) / 2), 0.0)
+            upper = np.where(y < n, betaincinv(y + 1, n - y, (1 + level) / 2), 1.0)
+            studies = np.where(n > 0, [y / n, lower, upper], np.nan).T
+        whole = back("proportion", np.array([row.estimate, row.lower, row.upper]))
+        axes(ax).hlines(places[:-1], studies[:, 1], studies[:, 2], "black", linewidth=0.9)
+        ax.plot(studies[:, 0], places[:-1], "s", color="black", markersize=3.5, clip_on=False)
+        ax.fill(whole[[1, 0, 2, 0]], places[-1] + np.array([0, 0.35, 0, -0.35]), color=COLOURS[1])
+        ax.set(xlim=(0, 1), ylim=(places[-1] - 0.8, 0.8), xlabel=name.capitalize())
+        texts = ["{:.2f} ({:.2f}, {:.2f})".format(*x) * bool(x[0] >= 0) for x in (*studies, whole)]
+        _figures_beside(ax, places, texts)
+    names = [literal(label[:40]) for label in (*labels, "Pooled")]
+    pair[0].set_yticks(places, names, family=fonts_for("".join(labels)), fontsize=9)
+    return pair[0]
 
 
 def summary_roc(

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.resources
 import io
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -28,6 +29,7 @@ class Report:
     data: Summary
     methods: str  # it cites the works in `REFERENCES` by their keys
     call: str
+    folded: Summary = Summary.of("")  # tables that most readers can do without
 
     def html(self) -> bytes:
         import jinja2
@@ -52,7 +54,7 @@ def data_as_read(
     table: Table, labels: Sequence[str], columns: Sequence[str], computed: Mapping[str, np.ndarray]
 ) -> Summary:
     """The cells as the file had them, beside what was made of them."""
-    cells = [table.texts(name) for name in columns]
+    cells = [shown_cells(table, name) for name in columns]
     rows = [
         [
             label,
@@ -63,6 +65,12 @@ def data_as_read(
         for k, label in enumerate(labels)
     ]
     return Summary.of("", ["study", "row", *columns, *computed], rows)
+
+
+def shown_cells(table: Table, name: str) -> list[str]:
+    """A column's text. A number that a program wrote out in full is cut to six digits."""
+    long = lambda text: re.fullmatch(r"-?\d*[.,]\d{7,}(e[+-]?\d+)?", text, re.IGNORECASE)
+    return [f"{float(x.replace(',', '.')):.6g}" if long(x) else x for x in table.texts(name)]
 
 
 def _svg(draw: Callable[[], "Axes"], salt: str) -> str:

@@ -228,7 +228,7 @@ def test_hidden_sheets_and_rows(tmp_path):
 @pytest.mark.parametrize("blank", [False, True])
 def test_repeated_diagnostic_studies_are_warned_of(blank, monkeypatch):
     unfitted = dataclasses.make_dataclass("Unfitted", ["rows", "call"])
-    read_only = lambda setup, *_: unfitted(setup.rows, "")
+    read_only = lambda setup, *_, **__: unfitted(setup.rows, "")
     monkeypatch.setattr("hola.meta._grouped.two_by_two.Diagnostic.of", read_only)
     table = frame("dta-repeated")
     table["study"] = table.study.mask(table.study.duplicated() & blank)
