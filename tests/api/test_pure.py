@@ -53,6 +53,7 @@ def test_rstar_under_vmap_over_data_and_values(vectorise):
     assert np.array_equal(found.status, expected.status) and found.status[7] == Status.INVALID_DATA
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_derivatives_of_rstar_inside_and_on_the_bound():
     z = lambda y, v, value: pure.test(META, {"y": y, "v": v}, "beta", value).statistic
@@ -61,6 +62,7 @@ def test_derivatives_of_rstar_inside_and_on_the_bound():
     assert META.fit(ON_THE_BOUND).status == Status.BOUNDARY
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_derivatives_of_rstar_where_the_guard_looks_at_the_estimate():
     """Central differences of step 1e-5 carry the fits' rounding, 1e-10, as an error of 1e-5."""
@@ -138,6 +140,7 @@ def test_firths_fit_and_a_separated_one():
     check_gradient(lambda X: pure.fit(model, data | {"X": X}, "mean").params["beta"][1], data["X"])
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_sharding_with_lapack_in_the_model():
     code = """
