@@ -30,7 +30,7 @@ Plots = dict[str, tuple[str, Callable[[], "Axes"]]]  # by kind: a caption, and h
 
 def run(options: argparse.Namespace) -> str:
     _check(options)
-    table = credited(options.file, options.sheet)
+    table = credited(options.file, options.sheet, words=True)
     given = {name: vars(options)[name] for name in _PASSED_ON}
     fit = regress(options.formula, table, options.family, **given)
     bands = _bands(fit, options)

@@ -103,6 +103,8 @@ def _response(
     calls = {"successes": ["cbind", "factor"], "ordered": ["ordered", "factor"]}
     if response.call not in (None, *calls.get(kind.response, ["Surv"] * kind.continuous)):
         raise HolaError(f"A response by {response.call}() does not suit the {kind.title} family.")
+    if kind.response == "successes" and response.call == "factor":
+        return responses.two_levels(table, response)
     if kind.response == "successes":
         return responses.successes(table, response, None if response.call else weights, True)
     if kind.response == "ordered":

@@ -79,6 +79,20 @@ def successes(table: Table, response: Response, totals: str | None, shares: bool
     return Read(table, {"y": y, "n": n})
 
 
+def two_levels(table: Table, response: Response) -> Read:
+    """A binary response by factor(), whose second level is the success."""
+    if "levels" not in response.options and not table.is_numeric(
+        columns_in(table, response.parts[0])[0]
+    ):
+        return successes(table, response, None, False)
+    table, entries, count = ordered(table, response)
+    if count != 2:
+        raise HolaError(
+            f"A binary response needs two levels, and {response.parts[0]!r} has {count}."
+        )
+    return Read(table, entries | {"n": np.ones(len(table))})
+
+
 def has_two_ends(response: Response) -> bool:
     """Whether it gives the ends of an interval, of which one may be missing."""
     return response.call == "Surv" and _type(response) == "interval2"

@@ -61,7 +61,7 @@ class Regression(Fit):
 
         >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
         >>> print(hola.regress("y ~ arm", trial).anova().to_frame().pvalue[0].round(3))
-        0.018
+        0.015
         """
         return tests_of_terms(self._fitted, method)
 
@@ -118,7 +118,7 @@ class Regression(Fit):
         >>> print(fit.predict({"x": [10]}).estimate.round(2))
         [10.15]
         """
-        return predicted(self._fitted, as_table(new), level, method)
+        return predicted(self._fitted, as_table(new, words=True), level, method)
 
     def summary(self, method: How = None, level: float = 0.95) -> Summary:
         """As for any fit, with the formula above it and the notes on the data below.

@@ -1,14 +1,20 @@
 """The rows of a table that a formula can use."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from hola._base.errors import HolaError, warn
 from hola._regression.parsing import Parsed
 from hola._tables import formula as formulas
 from hola._tables.factors import with_one_spelling
-from hola._tables.numbers import is_missing
+from hola._tables.notes import Omission
+from hola._tables.numbers import is_missing, is_number
 from hola._tables.table import Table, is_absent
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|overall|mean|average):?", re.IGNORECASE)
+_FEWEST_FOR_A_TOTAL = 4  # rows, with the total
 
 
 def columns_in(table: Table, code: str | None) -> list[str]:
@@ -42,3 +48,34 @@ def _missing(table: Table, name: str) -> np.ndarray:
     return np.array(
         [*map(is_missing if table.is_numeric(name) else is_absent, table.columns[name])]
     )
+
+
+def without_a_total(table: Table) -> Table:
+    """Without a last row that is called a total, and adds up a column. One sign gets a warning."""
+    if len(table) < _FEWEST_FOR_A_TOTAL:
+        return table
+    last = {name: cells[-1] for name, cells in table.columns.items()}
+    called = [
+        cell
+        for name, cell in last.items()
+        if _TOTAL.fullmatch(str(cell)) and table.columns[name].count(cell) == 1
+    ]
+    summed = [name for name, cell in last.items() if is_number(cell) and _is_the_sum(table, name)]
+    place = table.place(len(table) - 1)
+    if called and summed:
+        note = Omission(f"Left out: {place}, {called[0]!r}, which adds up the others.")
+        return table.take(np.arange(len(table) - 1)).noting(note)
+    if called or len(summed) > 1:
+        doubt = f"The last row, {place}, looks like a summary of the others. If it is, remove it."
+        warn(doubt)
+        return table.noting(doubt)
+    return table
+
+
+def _is_the_sum(table: Table, name: str) -> bool:
+    try:
+        values = table.numbers(name)
+    except HolaError:
+        return False
+    others = np.count_nonzero(np.nan_to_num(values[:-1]))
+    return others > 2 and bool(np.isclose(np.nansum(values[:-1]), values[-1], 1e-3, 0))

@@ -30,26 +30,29 @@ _GAP = re.compile(r" *\t[ \t]*| {2,}")  # between columns that someone has lined
 Source: TypeAlias = Frame | Table | str | os.PathLike[str]
 
 
-def as_table(data: Source, sheet: str | None = None) -> Table:
-    """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME"."""
+def as_table(data: Source, sheet: str | None = None, words: bool = False) -> Table:
+    """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME".
+
+    With `words`, a text file may have no number at all. Its first row then holds the names.
+    """
     if isinstance(data, Table):
         return data
     if not isinstance(data, str | os.PathLike):
         return Table.of_frame(data)
-    table = _read(_content(os.fspath(data)), sheet)
+    table = _read(_content(os.fspath(data)), sheet, words)
     return dataclasses.replace(
         table, source=(os.fspath(data), *(["--sheet", sheet] if sheet else []))
     )
 
 
-def credited(source: str, sheet: str | None) -> Table:
+def credited(source: str, sheet: str | None, words: bool = False) -> Table:
     """A command's table. An example has a note that says where it is from."""
-    table, sources = as_table(source, sheet), datasets.SOURCES | datasets.FOR_REGRESSION
+    table, sources = as_table(source, sheet, words), datasets.SOURCES | datasets.FOR_REGRESSION
     name = source.removeprefix("example:")
     return table if name == source else table.noting(f"Data: {sources[name]}")
 
 
-def _read(content: bytes, sheet: str | None) -> Table:
+def _read(content: bytes, sheet: str | None, words: bool) -> Table:
     if is_stata(content):
         return stata_table(content)
     if is_spreadsheet(content):
@@ -57,6 +60,9 @@ def _read(content: bytes, sheet: str | None) -> Table:
         return _table(rows, ".").noting(*notes)
     text, notes = decode(content)
     delimiter, rows = _split(text)
+    if words and not any(holds_numbers(cell) for _, cells in rows for cell in cells):
+        first = text.lstrip().partition("\n")[0]
+        return _table(_parse(text, max(_DELIMITERS, key=first.count)), ".", 0).noting(*notes)
     notes += _short_lines(rows) if delimiter == " " else []
     # A file with semicolons comes from where 1.234 may well mean a thousand.
     return _table(rows, None if delimiter == ";" else ".").noting(*notes)
@@ -146,10 +152,10 @@ def _short_lines(rows: Rows) -> list[str]:
     return [Omission(f"The lines {quoted(short)} have {doubt}")] if short else []
 
 
-def _table(rows: Rows, decimal: str | None) -> Table:
+def _table(rows: Rows, decimal: str | None, header: int | None = None) -> Table:
     if not rows:
         raise HolaError("The file is empty.")
-    header = find_header(rows)
+    header = find_header(rows) if header is None or len(rows) < 2 else header
     if (
         header is None
         and all(len(cells) == 1 for _, cells in rows)

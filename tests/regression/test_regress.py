@@ -309,3 +309,17 @@ def test_the_command_and_its_files(command, tmp_path):
     assert {*pd.read_csv(files["output"]).part} == {"parameter", "anova", "means", "contrasts"}
     assert "'=<b>1" in files["output"].read_text() and "<b>" not in files["report"].read_text()
     assert files["plot"].stat().st_size > 1000
+
+
+def test_a_file_of_words_alone_and_a_row_of_totals(tmp_path):
+    rows = ["lived;arm", *["no;a", "yes;a", "no;a", "yes;b", "yes;b", "no;b"] * 2]
+    (path := tmp_path / "words.csv").write_text("\n".join(rows))
+    by_name = hola.regress("lived ~ arm", path, "binomial")
+    turned = hola.regress("factor(lived, levels=c('yes', 'no')) ~ arm", path, "binomial")
+    assert by_name.params["beta"][1] == pytest.approx(np.log(4)) == -turned.params["beta"][1]
+    table = read("plants")
+    table.loc[30] = {"weight": table.weight.sum(), "group": "Total"}
+    fit = hola.regress("weight ~ group", table)
+    assert fit.loglik == plants().loglik and "Left out: row 31, 'Total'" in str(fit)
+    with pytest.warns(hola.HolaWarning, match="looks like a summary"):
+        hola.regress("weight ~ 1", table.replace(table.weight[30], 5.0))

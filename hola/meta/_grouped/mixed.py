@@ -105,8 +105,6 @@ def mixed(
         raise HolaError(
             f"Put the random effects in one term, as (x | {group}), or give each its own."
         )
-    if family != "normal" and effects != ["Intercept"]:
-        raise HolaError(f"A {family} model takes a random intercept alone: (1 | {group}). {_MORE}")
     if family == "normal":
         long = {"y": long["y"] - design.offset, "Z": np.hstack([block.Z for block in random])}
         formulas.check_rank(long["Z"], effects)
@@ -158,6 +156,9 @@ def _check_form(parts: Parsed, formula: str, family: str, n: str | None) -> None
             "This analysis takes one grouping factor, and no crossed and nested factors. For "
             f"those, run\n  hola regress FILE --formula {shlex.quote(formula)} --family {family}"
         )
+    if family != "normal" and [term.effects for term in parts.random] != [None]:
+        intercept = f"(1 | {':'.join(parts.random[0].factors)})"
+        raise HolaError(f"A {family} model takes a random intercept alone: {intercept}. {_MORE}")
     if parts.response.call not in (None, "cbind"):
         raise HolaError(f"This analysis takes no {parts.response.call}(). {_MORE}")
     if family == "normal" and (n or parts.response.call):
