@@ -1,9 +1,10 @@
 """The `loglik` and `simulate` of a model whose rows each have latent effects of their own.
 
-hola needs neither, since it integrates for itself. The model files offer them for programs that
-build on the marginal likelihood, through `hola.integrate`.
+hola needs neither, since it integrates for itself. The bundled models offer them for programs that
+build on the marginal likelihood. They go through `hola.integrate`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import cast
 
@@ -16,9 +17,7 @@ from hola import Array, Arrays
 Priors = dict[str, hola.Normal | hola.MultivariateNormal]
 
 
-def marginal(
-    model: hola.Model,
-) -> tuple[Callable[[Arrays, Arrays], Array], Callable[[jax.Array, Arrays, Arrays], Arrays]]:
+def with_marginals(model: hola.Model) -> hola.Model:
     priors = cast(Callable[[Arrays, Arrays], Priors], model.latent)
     response = cast(Callable[[Arrays, Arrays], hola.Normal], model.distribution)
 
@@ -49,4 +48,6 @@ def marginal(
             return model.simulate(second, both, d)
         return {"y": response(both, d).sample(second, d["y"].shape)}
 
-    return loglik, simulate
+    # hola itself goes on using what the model declared, and looks for it here.
+    vars(loglik)["given_effects"], vars(simulate)["given_effects"] = model.loglik, model.simulate
+    return dataclasses.replace(model, loglik=loglik, simulate=simulate)

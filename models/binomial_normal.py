@@ -11,7 +11,7 @@ import numpy as np
 
 import hola
 from hola import Array, Arrays
-from hola.models._by_hand import marginal
+from hola.models._by_hand import with_marginals
 
 __all__ = ["loglik", "model", "outcomes", "simulate", "treated"]
 
@@ -39,4 +39,5 @@ model = hola.Model(
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.0, 0.1, 1.0])},
     rows={"y": hola.count(2), "n": hola.positive(2)},
 )
-loglik, simulate = marginal(model)
+model = with_marginals(model)
+loglik, simulate = model.loglik, model.simulate

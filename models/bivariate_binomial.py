@@ -9,7 +9,7 @@ import numpy as np
 
 import hola
 from hola import Arrays
-from hola.models._by_hand import marginal
+from hola.models._by_hand import with_marginals
 
 __all__ = ["loglik", "model", "simulate", "start"]
 
@@ -30,4 +30,5 @@ model = hola.Model(
     start=start,
     rows={"y": hola.count(2), "n": hola.count(2)},
 )
-loglik, simulate = marginal(model)
+model = with_marginals(model)
+loglik, simulate = model.loglik, model.simulate

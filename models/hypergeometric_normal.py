@@ -10,7 +10,7 @@ import numpy as np
 
 import hola
 from hola import Array
-from hola.models._by_hand import marginal
+from hola.models._by_hand import with_marginals
 
 __all__ = ["IMPOSSIBLE", "from_counts", "loglik", "model", "simulate", "treated"]
 
@@ -40,4 +40,5 @@ model = hola.Model(
     outcomes=lambda k, d: {"y": jnp.where(k < (d["log_ways"] > IMPOSSIBLE).sum(axis=1), k, np.nan)},
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.5, 0.0])},
 )
-loglik, simulate = marginal(model)
+model = with_marginals(model)
+loglik, simulate = model.loglik, model.simulate

@@ -5,7 +5,7 @@ import numpy as np
 
 import hola
 from hola import Arrays
-from hola.models._by_hand import marginal
+from hola.models._by_hand import with_marginals
 
 __all__ = ["loglik", "model", "simulate", "start"]
 
@@ -23,4 +23,5 @@ model = hola.Model(
     start=start,
     rows={"y": hola.count(), "n": hola.count()},
 )
-loglik, simulate = marginal(model)
+model = with_marginals(model)
+loglik, simulate = model.loglik, model.simulate

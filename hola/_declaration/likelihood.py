@@ -53,13 +53,13 @@ class Likelihood:
             self._latent = Traced("latent", source.latent, example, theta)
             self.effects = self._latent.shapes[0].value
             example = {**example, **{EFFECT + e.name: np.zeros(e.shape) for e in self.effects}}
-        if model.simulate is not None:
-            self._simulate = self.generator(model.simulate, example, "simulate")
+        if (simulate := model._declared("simulate")) is not None:
+            self._simulate = self.generator(cast(Simulator, simulate), example, "simulate")
             # Times that happen to be whole numbers must not truncate their simulated fellows.
             example = {**example, **_widened(example, self._simulate.shapes)}
         if model.distribution is not None:
             self.law = trace_law(source.distribution, self.layout, example)
-        if model.loglik is not None:
+        if model._declared("loglik") is not None:
             self._loglik = Traced("loglik", source.loglik, example, theta)
             _check_terms(self._loglik.shapes.shape, example, self.used)
         if model.start is not None:
@@ -188,7 +188,8 @@ class Likelihood:
     @property
     def marginal(self) -> Marginal:
         """Where rows share effects, a mask leaves out observations and not units."""
-        assert (structure := self.structure) is not None and (latent := self._latent) is not None
+        structure, latent = self.structure, self._latent
+        assert structure is not None and latent is not None
         ones = np.ones(self.conditional_shape[:1] + (1,) * (len(self.conditional_shape) - 1))
         counted = lambda data: masked(ones, data) if MASK in data and not structure.by_rows else 1.0
         priors = lambda theta, data: latent(data, theta)[1:]

@@ -77,8 +77,9 @@ class Source:
         return cast(Distribution, made)
 
     def loglik(self, data: Arrays, theta: Array) -> Array:
-        assert self.model.loglik is not None
-        terms = self.model.loglik(self.parameters(theta, data), self.entries(data))
+        loglik = self.model._declared("loglik")
+        assert loglik is not None
+        terms = loglik(self.parameters(theta, data), self.entries(data))
         if terms is None:
             raise HolaError("loglik returned None: is its return statement missing?")
         return jnp.asarray(terms, dtype=float)

@@ -70,7 +70,8 @@ class Marginal:
         return given
 
     def _normals(self, theta: Vector, data: Arrays) -> exact.Normals:
-        assert (moments := self.moments) is not None
+        moments = self.moments
+        assert moments is not None
         mean = lambda u: moments(theta, {**data, **u})[0]
         return exact.Normals(mean, moments(theta, data)[1], self.priors(theta, data)[1])
 

@@ -77,5 +77,5 @@ def _is_the_sum(table: Table, name: str) -> bool:
         values = table.numbers(name)
     except HolaError:
         return False
-    others = np.count_nonzero(np.nan_to_num(values[:-1]))
+    others = int(np.count_nonzero(np.nan_to_num(values[:-1])))
     return others > 2 and bool(np.isclose(np.nansum(values[:-1]), values[-1], 1e-3, 0))

@@ -273,3 +273,4 @@ def test_the_bundled_models_keep_their_marginal_functions(name):
         )
         drawn = jax.eval_shape(module.simulate, jax.random.key(0), dict(fit.params), data)
     assert drawn["y"].shape == data["y"].shape
+    assert (module.model.loglik, module.model.simulate) == (module.loglik, module.simulate)
