@@ -10,10 +10,13 @@ gc.set_threshold(50_000)  # tracing makes many objects that last, and each sweep
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
-    """One fresh cache for the run, shared by its workers and by the commands that they start."""
+    """One fresh cache for the run, shared by its workers and by the commands that they start.
+
+    CI sets HOLA_TEST_CACHE, so that its two runs share one.
+    """
     root = tmp_path_factory.getbasetemp()
     root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    os.environ["HOLA_CACHE_DIR"] = str(root / "kernels")
+    os.environ["HOLA_CACHE_DIR"] = os.environ.get("HOLA_TEST_CACHE", str(root / "kernels"))
     os.environ.pop("HOLA_CACHE", None)
 
 

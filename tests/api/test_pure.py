@@ -38,7 +38,7 @@ def check_gradient(function, *point, step=1e-5):
 
 
 @pytest.mark.filterwarnings("ignore::hola.HolaWarning")
-@pytest.mark.parametrize("vectorise", [None, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("vectorise", [None, slow(True)])
 def test_rstar_under_vmap_over_data_and_values(vectorise):
     """Among these are fits on the bound, values in the gap at the estimate, and a missing value."""
     data = random_studies(0, 300, k=9)
@@ -107,8 +107,8 @@ def test_each_method_and_its_derivative(model, data, interest, value, method, es
     check_gradient(lambda x, at: test(x, at).statistic, data[name], np.float64(value))
 
 
-@pytest.mark.parametrize("method", ["wald", slow("r"), slow("rstar")])
-@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["wald", "r", "rstar"])
 def test_interval_ends_and_their_derivatives(method):
     ends = lambda t, level: pure.confint(RATE, COUNTS | {"t": t}, "rate", level, method)
     expected = RATE.fit(COUNTS).confint("rate", 0.9, method)

@@ -229,8 +229,7 @@ def test_the_far_branch_is_found_beyond_a_deep_gap():
         assert left < 0 < right and pvalues == pytest.approx([0.05, 0.05], **SAME)
 
 
-@pytest.mark.long
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_large_summary_uses_r_under_separation():
     X = np.kron(np.eye(31), np.ones((6, 1)))
     y = np.tile([1, 0, 0, 1, 0, 1], 31) * (X[:, 0] == 0)

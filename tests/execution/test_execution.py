@@ -38,6 +38,7 @@ def test_chunks_threads_and_vmap():
     )  # sums in another order
 
 
+@pytest.mark.long
 def test_sharding_over_forced_devices():
     code = """
 import jax, numpy as np, hola
@@ -52,6 +53,7 @@ with hola.options(devices=jax.devices()[1:2]):
     assert python(code).split() == ["3", "True"]
 
 
+@pytest.mark.long
 def test_the_kernels_lower_for_cuda(monkeypatch, afresh):
     exported, compile_ = {}, engine._compiled
 
@@ -117,6 +119,7 @@ def test_one_compilation_serves_new_data_coordinates_batches_and_equal_models(af
     assert set(engine._runners) == compiled
 
 
+@pytest.mark.long
 def test_under_vmap_a_chunk_fits_the_memory_budget(afresh, monkeypatch):
     """Each fit holds several matrices of 200 × 200, so a chunk of 1,024 takes over a gibibyte."""
     monkeypatch.setattr("hola._execution.compile._TILES", (1024, 16384))
@@ -137,6 +140,7 @@ def test_under_vmap_a_chunk_fits_the_memory_budget(afresh, monkeypatch):
     assert found == pytest.approx((y**2).mean(axis=1), **SAME)
 
 
+@pytest.mark.long
 def test_a_chunk_is_halved_when_the_device_runs_out(monkeypatch, afresh):
     chunk, sizes = Runner._chunk, []
 
@@ -182,6 +186,7 @@ def test_the_disk_cache_may_be_missing_corrupt_unwritable_or_off(tmp_path, afres
     assert mean(stored / "under a file") == mean(False) == pytest.approx(1.5)
 
 
+@pytest.mark.long
 def test_two_processes_share_a_cache_and_a_third_compiles_nothing(tmp_path):
     code = "from common import *; print(META.fit(studies('{}')).params['beta'])"
     run = functools.partial(python, HOLA_CACHE_DIR=str(tmp_path))
@@ -263,6 +268,7 @@ def test_processes():
         STUDY(executor=ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork")))
 
 
+@pytest.mark.long
 def test_dask_with_a_worker_killed_midway():
     from distributed import Client, LocalCluster
 

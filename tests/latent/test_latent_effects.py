@@ -108,6 +108,7 @@ def same(codes):
     return codes[:, None] == codes
 
 
+@pytest.mark.long
 def test_a_split_plot_against_nlme_and_a_dense_covariance():
     def covariance(p, d):
         block, plot = same(d["Block"]), same(3 * d["Block"] + d["Variety"])

@@ -81,6 +81,7 @@ def brute_force(log_f, cov):
     )
 
 
+@pytest.mark.long
 def test_control_rate_poisson_against_brute_force():
     counts = hola.datasets.load("hypertension").to_numpy()[:, 1:]
     data = {"y": counts[:, ::2], "time": counts[:, 1::2]}

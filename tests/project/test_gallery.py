@@ -1,7 +1,7 @@
-"""Each example at its real size, on the default settings, in a process that a time-out can end."""
+"""Each example at its real size, on the default settings."""
 
+import gallery
 import pytest
-from common import python
 from gallery import EXAMPLES
 
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.py"))
@@ -10,9 +10,7 @@ NAMES = sorted(path.stem for path in EXAMPLES.glob("*.py"))
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_example(name):
-    assert (
-        python("import gallery, sys; gallery.check(sys.argv[1]); print('right')", name) == "right\n"
-    )
+    gallery.check(name)
 
 
 def test_the_docs_list_every_example():

@@ -93,7 +93,7 @@ def test_a_simulated_model_by_hand():
     assert [float(value), float(slope[1])] == pytest.approx([i[0, 0], -w @ w], rel=0.08)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_sum_over_outcomes_has_derivatives():
     likelihood = proportions.model.likelihood({"y": [1, 4, 2], "n": [5, 6, 9]})
     entry = lambda x: likelihood.expected_information(x)[0, 0]
@@ -137,7 +137,7 @@ def test_terrells_statistic_in_a_batch_and_a_study():
     assert study.pvalues["signed_root"] == pytest.approx(study.pvalues["r"], **SAME)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_own_functions_under_a_trace():
     data, ridge = linear_data(), lambda likelihood, theta: -theta[:3] @ theta[:3] / 2
     with jax.enable_x64(True):

@@ -103,8 +103,8 @@ def test_one_failure_neither_stops_nor_changes_the_others():
         assert np.array_equal(numbers(fit)[good], numbers(whole)[good])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hola.HolaWarning")
-@pytest.mark.long
 def test_no_nan_comes_with_a_sound_status():
     rng = np.random.default_rng(0)
     v = 10 ** rng.uniform(-8, 4, (300, 3))

@@ -127,6 +127,7 @@ def test_a_function_gives_what_its_coordinate_gives():
     )
 
 
+@pytest.mark.long
 def test_a_ratio_gives_what_the_model_written_in_it_gives():
     data = bcg()
     written = hola.Model(

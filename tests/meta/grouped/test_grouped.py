@@ -286,7 +286,7 @@ def test_a_random_slope_on_years_is_the_same_model_as_on_days():
 
 
 @long
-@pytest.mark.parametrize("rho", [None, 0.4])
+@pytest.mark.parametrize("rho", [pytest.param(None, marks=pytest.mark.slow), 0.4])
 def test_one_long_cluster_among_short_ones_is_folded_and_gives_the_same_answers(rho, monkeypatch):
     rng, study = np.random.default_rng(0), np.r_[np.zeros(60, int), np.arange(2, 80) // 2]
     y, v = rng.normal(size=40)[study] + rng.normal(size=138), rng.uniform(0.1, 0.5, 138)

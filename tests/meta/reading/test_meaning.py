@@ -229,6 +229,7 @@ def test_stata(tmp_path, version):
         studies(path)
 
 
+@pytest.mark.long
 def test_hola_fit_reads_the_same_files_and_names_the_scale(command):
     fit = lambda *more: json.loads(command("fit", *more, "--method", "wald", "--json")[1])
     found = fit("meta_analysis", FILES / "slash.csv", "--measure", "rr")

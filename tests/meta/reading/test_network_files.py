@@ -35,6 +35,7 @@ def figures(result, term):
     return result.terms[term].estimate, result.terms[term].se
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "reference", "trials", "term", "estimate", "se"),
     [
@@ -93,6 +94,7 @@ def test_baselines_as_zeros_and_as_bugs_has_them():
         network(long.drop(index=11))
 
 
+@pytest.mark.long
 def test_one_authors_trials_are_kept_apart():
     table = frame("net-author-year")
     table.loc[2, "treatment"] = "C"  # so that no repeated treatment gives them away
@@ -102,11 +104,13 @@ def test_one_authors_trials_are_kept_apart():
         assert network(wide).k == 4
 
 
+@pytest.mark.long
 def test_a_row_number_beside_incomplete_trials_is_doubted():
     with pytest.warns(hola.HolaWarning, match="'Abel 2001'.*share an arm"):
         network(frame("net-row-id").drop(index=2))
 
 
+@pytest.mark.long
 def test_a_subset_sees_a_study_that_is_named_once():
     found = network(FILES / "net-study-once.csv", subset="study != 'Baum 2003'")
     assert [trial.treatments for trial in found.trials] == [
@@ -139,6 +143,7 @@ def test_what_is_left_out_is_beside_the_headline(command, tmp_path):
     assert "row 1 has no value for 't'" in network(table).headline[-1]
 
 
+@pytest.mark.long
 def test_the_inconsistency_test_allows_for_heterogeneity():
     rng, rejected = np.random.default_rng(0), []
     designs = [[0, k] for k in range(1, 12)] + [rng.choice(12, 2, False) for _ in range(50)]
@@ -173,6 +178,7 @@ def test_columns_lined_up_by_hand(label, tmp_path):
     assert table.texts("Study")[0] == label and table.numbers("FN").tolist() == [9, 51, 10, 3]
 
 
+@pytest.mark.long
 def test_nested_ids_as_one_factor():
     found = meta.mixed(
         FILES / "mixed-reused-ids.csv", "y ~ factor(centre) + arm + (1 | centre:id)", methods="reml"
@@ -192,6 +198,7 @@ def saved(book, folder):
     return path
 
 
+@pytest.mark.long
 def test_a_merged_cell_holds_for_all_its_rows(tmp_path):
     rows = [[f"s{k // 4}", k % 7 / 10, 0.1] for k in range(48)]
     sheet = (book := openpyxl.Workbook()).active
