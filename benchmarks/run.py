@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import platform
 import shutil
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -157,11 +158,11 @@ def main() -> None:
         hola.options(devices=devices),
         r_peers(work.for_r()) as r,
     ):
-        rows = [
-            row
-            for name in ([options.only] if options.only else sections)
-            for row in sections[name](r)
-        ]
+        rows = []
+        for name in [options.only] if options.only else sections:
+            for row in sections[name](r):
+                print(*row, sep=" | ", file=sys.stderr, flush=True)  # a whole run is long
+                rows.append(row)
     table = markdown(
         pd.DataFrame(rows, columns=["work", "hola", "beside", "ratio", "target"]).set_index("work")
     )

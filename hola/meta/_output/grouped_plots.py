@@ -85,7 +85,7 @@ def coefficients(
 def _figures_beside(ax: "Axes", places: np.ndarray, texts: Sequence[str]) -> None:
     beside = ax.secondary_yaxis("right")
     beside.set_yticks(places, texts, fontsize=9)
-    beside.tick_params(length=0)
+    beside.tick_params(length=0, pad=10)
     beside.spines["right"].set_visible(False)
 
 
