@@ -25,6 +25,7 @@ from hola._intervals.rays import Point, Rays
 from hola._intervals.scan import plan_for
 from hola._search.lagrangian import Constrained
 from hola._statistics.evaluation import Evaluation, Statistic
+from hola._statistics.ratio import Ratio
 
 _MOST_STEPS = 16
 _STEPS_ON_R = 5  # at most, before the adjustment is added
@@ -181,16 +182,29 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
     halfway = rays.visit(point.t / 2, point)[0]
     sound = (best.optimum.value < end.fit.optimum.value + _SAME_PEAK) & (halfway.r < point.r)
     begin = _Probing(sound, sound, np.zeros(len(sound)), point)
-    return iterate(_probe, begin, rays, point.r + _MARGIN).rising
+    probed = iterate(_probe, begin, rays, point.r + _MARGIN)
+    last = probed.last
+    flattening = probed.rising & (last.t > last.r * rays.scale) & (last.t < rays.reach)
+    return only(flattening, _rises_further_out, probed.rising, last, rays)
+
+
+def _rises_further_out(last: Point, rays: Rays) -> Batch:
+    """A profile that is flatter than Wald's parabola may be turning up to a second peak."""
+    t = np.minimum(2 * last.t, rays.reach)
+    here, at = rays.visit(t, last, probing=True)
+    return _walled(at) | (here.r > last.r) & ((here.slope > 0) | (t == rays.reach))
+
+
+def _walled(at: Ratio) -> Batch:
+    """Where even the careful search finds no fit, the scan could see no further either."""
+    return has(at.status, Status.OUT_OF_RANGE | Status.NOT_CONVERGED)
 
 
 def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
     last = old.last
     t = np.minimum(last.after_rising(_PROBE_RISE, last.slope), rays.reach)
     here, at = rays.visit(t, last, probing=True)
-    # Where even the careful search finds no fit, the scan could see no further either.
-    walled = has(at.status, Status.OUT_OF_RANGE | Status.NOT_CONVERGED)
-    at_the_bound = t == rays.reach
+    walled, at_the_bound = _walled(at), t == rays.reach
     rising = walled | (here.r > last.r) & ((here.slope > 0) | at_the_bound)
     far_enough = walled | at_the_bound | (here.r > high_enough)
     more = old.probes + 1 < _MOST_PROBES

@@ -71,3 +71,14 @@ def test_a_second_peak_past_a_deep_valley_is_in_the_interval():
     assert len(edges) == 4 and fall[0] - fall[1:] == pytest.approx(
         two_peaks.CUT, abs=0.01
     )  # its grid
+
+
+def test_a_second_peak_that_no_start_leads_to_is_found_by_the_far_probe():
+    rng = np.random.default_rng(0)  # the data sets of `make stress`
+    for case in two_peaks.CASES.values():
+        sets = [case.draw(rng) for _ in range(int(1000 * case.share))]
+    with hola.toolkit.collect_warnings():
+        ends = case.model.fit(sets[78]).confint("a", method="r")
+    top, end = two_peaks.profile(case, sets[78], np.r_[ends.estimate, ends.lower])
+    assert ends.lower < 0 < 0.6 < ends.estimate
+    assert top - end == pytest.approx(two_peaks.CUT, abs=0.01)  # its grid
