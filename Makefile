@@ -43,7 +43,7 @@ wheel: .venv/.test
 	bash .ci/check-wheel
 
 notebooks: .venv/.notebooks
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
+	HOLA_PROGRESS=off PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 compare: .venv/.hola
