@@ -1,5 +1,6 @@
 """The slow inputs, a screen of genes, and the plan that an accelerator runs."""
 
+import collections
 import contextlib
 import dataclasses
 import shutil
@@ -53,11 +54,17 @@ def _hessians() -> int:
         jax.debug.callback(lambda: calls.append(1))
         return stepped(*arguments)  # type: ignore[arg-type]
 
-    with mock.patch.object(ascent, "stepped", counted), hola.options(cache=False):
+    with (
+        mock.patch.object(ascent, "stepped", counted),
+        mock.patch("hola._execution.engine._runners", collections.OrderedDict()),  # compile afresh
+        hola.options(cache=False),
+    ):
         model, data = slow_inputs.split_plot()
-        fit = model.fit(data | {"y": data["y"].astype(int)})  # a new type, so that it is compiled
+        fit = model.fit(data)
         calls.clear()
         fit.confint("beta[2]", method="r")
+    if not calls:
+        raise RuntimeError("The climbs were not counted.")
     return len(calls)
 
 
