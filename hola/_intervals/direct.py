@@ -191,7 +191,7 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
 def _rises_further_out(last: Point, rays: Rays) -> Batch:
     """A profile that is flatter than Wald's parabola may be turning up to a second peak."""
     t = np.minimum(2 * last.t, rays.reach)
-    here, at = rays.visit(t, last, probing=True)
+    here, at = rays.visit(t, last)  # a search from every start would cost more than the interval
     return _walled(at) | (here.r > last.r) & ((here.slope > 0) | (t == rays.reach))
 
 
