@@ -74,7 +74,7 @@ def test_derivatives_of_rstar_where_the_guard_looks_at_the_estimate():
     assert np.asarray(both(y)[1] @ way) == pytest.approx(np.asarray(expected), rel=1e-4, abs=2e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_slope_of_r_through_the_estimate():
     """With 7 events in 3.5 units of time it is (3.5 - 7 / rate) / r, and -3.5 / √7 at 2."""
     r = lambda value: pure.test(RATE, COUNTS, "rate", value, "r").statistic

@@ -116,7 +116,7 @@ def heckman(start=None):
     return hola.Model(params | {"rho": hola.between(-1, 1)}, loglik=loglik, start=start).fit(data)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_default_starts_find_a_peak_near_the_end_of_a_range():
     fit = heckman()
     assert fit.loglik == printed("-1479.654")

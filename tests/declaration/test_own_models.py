@@ -77,7 +77,7 @@ def test_derivative_rules_penalties_and_subclasses_are_part_of_the_trace(monkeyp
         assert other.fit(Y).simulate()["y"] == pytest.approx([shift, shift])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "patch",
     [
@@ -114,7 +114,7 @@ def test_a_worker_runs_the_callers_model_or_refuses(tmp_path, monkeypatch):
     del sys.modules["shifted"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_lapack_in_a_users_function_from_several_threads():
     code = """
 import hola, jax.numpy as jnp, numpy as np
@@ -224,12 +224,12 @@ def test_indices_in_a_batch_fixed_in_the_code_or_clipped_on_purpose():
     assert clipped.params["a"] == pytest.approx([0.5, 2.5, 4.5])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_no_firth_interval_ends_short_on_separated_designs():
     assert short_ends(seed=7, count=5, rows=15, size=4) == (20, 0, 0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_second_peak_is_found_where_w_meets_walds_statistic_by_chance():
     """The search in NumPy stops after 60 steps of scoring, within 1e-5 of its peak."""
     X, y = (x[6] for x in separated(np.random.default_rng(3), 100, rows=20, size=6))

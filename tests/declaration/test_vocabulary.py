@@ -43,7 +43,7 @@ def test_a_covariance_matrix_against_normal_theory():
     assert unbiased == pytest.approx(np.cov(PAIRS.T), **BARRIER)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [0, 1])
 def test_a_singular_covariance_is_the_estimate_and_is_on_the_boundary(rank):
     """Beside known noise, the estimate keeps what each eigenvalue has above it."""
@@ -73,7 +73,7 @@ def test_a_simplex_and_its_last_weight():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_ordered_means_are_isotonic_regression():
     model = hola.Model({"m": hola.ordered(5)}, distribution=lambda p, d: hola.Normal(p["m"], var=1))
     y = np.random.default_rng(0).normal(size=(40, 5)) + np.arange(5)

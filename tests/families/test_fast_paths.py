@@ -104,7 +104,7 @@ def test_blocks_refuses_a_missing_group():
         hola.blocks([1.0, np.nan], {"y": [1, 2]})
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_sum_over_outcomes_agrees_with_simulation_and_has_no_error():
     data = {"y": [3, 9, 1, 14, 6], "n": [12, 15, 9, 20, 25]}
     summed = proportions.model.fit(data).test("beta", 0.5)

@@ -168,7 +168,7 @@ def test_the_gallery_against_lme4_and_glmmtmb(name, integration, loglik):
     assert (fit.integration, fit.loglik) == (integration, pytest.approx(loglik, abs=1e-4))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_quadrature_against_a_dense_grid():
     fit, z = fitted("theophylline"), np.linspace(-6, 6, 401)
     k, mu, tau2, var = fit.params.values()
@@ -203,7 +203,7 @@ def test_binary_pairs_raise_the_flag_and_its_advice_works():
     assert 0.4 * moved < rough.laplace_error < 1.5 * moved  # it is a first-order estimate
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_fixed_values_studies_and_pure_functions():
     model, data = (example("penicillin")[name] for name in ("model", "data"))
     fit, held = model.fit(data), model.fit(data, fixed={"mean": 21.0})

@@ -100,7 +100,7 @@ def test_a_prediction_by_formula_and_by_a_model_of_ones_own():
         own.predict({"X": pd.DataFrame({"speed": [21], "Intercept": [1]})})
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_several_functions_are_tested_as_their_parameters_would_be():
     functions = [lambda p: jnp.exp(p["beta"][1]), lambda p: p["beta"][2] - p["beta"][1]]
     found, right = plants().test(functions, [1, 0]), plants().test(["beta[1]", "beta[2]"])
@@ -181,7 +181,7 @@ def test_students_t_against_scipy():
     assert fit.loglik == pytest.approx(stats.t.logpdf(y, *right).sum(), abs=1e-6)
 
 
-@LONG
+@pytest.mark.slow
 def test_the_published_formulas():
     assert fitted("dist ~ speed", "cars", dispersion="~ speed").loglik == printed("-203.07416")
     fit = fitted("art ~ fem + mar + kid5 + phd + ment", "biochemists", "nbinom2", zero="~ ment")

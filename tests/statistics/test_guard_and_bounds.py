@@ -220,7 +220,7 @@ def test_the_nearly_optimal_test_holds_its_size_and_gains_power():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_nearly_optimal_interval_from_a_simulator_alone_and_in_the_table():
     data = studies("anaesthesia")
     row = hola.meta.analyse("example:anaesthesia", methods="near_optimal").methods["near_optimal"]

@@ -127,7 +127,7 @@ def test_a_function_gives_what_its_coordinate_gives():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_ratio_gives_what_the_model_written_in_it_gives():
     data = bcg()
     written = hola.Model(
@@ -200,8 +200,8 @@ UNSEEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNSEEN)
-@pytest.mark.long
 def test_rstar_holds_its_size_in_a_model_that_hola_has_never_seen(name):
     found = hola.study(*UNSEEN[name], methods=["r", "rstar"], estimators=[], replicates=3000)
     size = found.to_frame().query("quantity == 'size'").set_index("method").value

@@ -255,7 +255,7 @@ def test_a_study_typed_in_wide_digits_is_the_same_study(smoking):
     assert "differ only in case or width" in " ".join(found.notes)
 
 
-@long
+@pytest.mark.slow
 def test_an_infinite_coefficient_has_no_z_test_and_is_told_by_r():
     counts = np.random.default_rng(0).poisson(3, 24) * np.tile([1, 1, 0, 0], 6)
     table = {"g": np.repeat(list("abcdef"), 4), "x": np.tile([0, 0, 1, 1], 6), "y": counts}
@@ -285,8 +285,8 @@ def test_a_random_slope_on_years_is_the_same_model_as_on_days():
     assert moved == pytest.approx(at @ days.reml.params["T"] @ at, rel=1e-5)
 
 
-@long
-@pytest.mark.parametrize("rho", [pytest.param(None, marks=pytest.mark.slow), 0.4])
+@pytest.mark.slow
+@pytest.mark.parametrize("rho", [None, 0.4])
 def test_one_long_cluster_among_short_ones_is_folded_and_gives_the_same_answers(rho, monkeypatch):
     rng, study = np.random.default_rng(0), np.r_[np.zeros(60, int), np.arange(2, 80) // 2]
     y, v = rng.normal(size=40)[study] + rng.normal(size=138), rng.uniform(0.1, 0.5, 138)

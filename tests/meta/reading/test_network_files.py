@@ -143,7 +143,7 @@ def test_what_is_left_out_is_beside_the_headline(command, tmp_path):
     assert "row 1 has no value for 't'" in network(table).headline[-1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_inconsistency_test_allows_for_heterogeneity():
     rng, rejected = np.random.default_rng(0), []
     designs = [[0, k] for k in range(1, 12)] + [rng.choice(12, 2, False) for _ in range(50)]
