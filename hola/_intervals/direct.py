@@ -192,21 +192,26 @@ def _rises_further_out(last: Point, rays: Rays) -> Batch:
     """A profile that is flatter than Wald's parabola may be turning up to a second peak."""
     t = np.minimum(2 * last.t, rays.reach)
     here, at = rays.visit(t, last)  # a search from every start would cost more than the interval
-    return _walled(at) | (here.r > last.r) & ((here.slope > 0) | (t == rays.reach))
+    return _walled(at) | _has_risen(last, here, rays)
 
 
 def _walled(at: Ratio) -> Batch:
-    """Where even the careful search finds no fit, the scan could see no further either."""
+    """A probe that finds no fit shows nothing against the end."""
     return has(at.status, Status.OUT_OF_RANGE | Status.NOT_CONVERGED)
+
+
+def _has_risen(last: Point, here: Point, rays: Rays) -> Batch:
+    """r is higher than at the last probe, and still rising unless the range ends here."""
+    return (here.r > last.r) & ((here.slope > 0) | (here.t == rays.reach))
 
 
 def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
     last = old.last
     t = np.minimum(last.after_rising(_PROBE_RISE, last.slope), rays.reach)
     here, at = rays.visit(t, last, probing=True)
-    walled, at_the_bound = _walled(at), t == rays.reach
-    rising = walled | (here.r > last.r) & ((here.slope > 0) | at_the_bound)
-    far_enough = walled | at_the_bound | (here.r > high_enough)
+    walled = _walled(at)  # if even the careful search finds no fit, the scan could see no further
+    rising = walled | _has_risen(last, here, rays)
+    far_enough = walled | (t == rays.reach) | (here.r > high_enough)
     more = old.probes + 1 < _MOST_PROBES
     going = rising & ~far_enough & more
     return _Probing(going, rising & (far_enough | more), old.probes + 1, here)
