@@ -13,7 +13,7 @@ from hola._api.profile import ALONE, JOINTLY, Profile, Span, default_grid
 from hola._api.surface import Surface
 from hola._base.display import frozen, frozen_status
 from hola._base.errors import HolaError
-from hola._base.status import Status, flag, warn_if_unsound
+from hola._base.status import Status, flag, has, warn_if_unsound
 from hola._base.types import Array, Values
 from hola._core.estimate import Estimate
 from hola._core.interest import Asked, Interest, coordinates, resolve
@@ -234,7 +234,7 @@ class Asking:
 
     def _with_better_start(self, result: Answered, estimate: Estimate) -> Answered:
         """`estimate` is where the result came from, with a member for each of its numbers."""
-        if not np.any(result.status & Status.LOCAL_MAXIMUM):
+        if not np.count_nonzero(has(result.status, Status.LOCAL_MAXIMUM)):
             return result
         count, problem = self._estimate.count, self._estimate.problem
         best = np.nan_to_num(estimate.optimum.value, nan=-np.inf).reshape(count, -1).argmax(axis=1)

@@ -69,10 +69,12 @@ class Estimates(Asking):
 
     @property
     def status(self) -> Status | Array:
+        return frozen_status(self._statuses, self._single)
+
+    @property
+    def _statuses(self) -> Array:
         status = self._with_laplace_flag(self._estimate.optimum.status)
-        return frozen_status(
-            status if self.estimator == "ml" else status | self._mismatch, self._single
-        )
+        return status if self.estimator == "ml" else status | self._mismatch
 
     @property
     def mc_error(self) -> Array:

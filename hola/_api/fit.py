@@ -199,7 +199,16 @@ class Fit(Estimates, Shown):
         if not self._single or has(self.status, FAILED):
             return self._table()
         with collect_warnings():  # the table's notes say the same
-            return summary_table(summarised(self, method, level))
+            return summary_table(summarised(self._for_a_summary(), method, level))
+
+    def _for_a_summary(self) -> "Fit":
+        """Near a closed bound the guard makes dozens of calls, where the quick pass makes one."""
+        old = self._estimate
+        if not (old.solver.quick and old.problem.layout.closed.any()):
+            return self
+        problem = dataclasses.replace(old.problem, waiting=False)
+        estimate = dataclasses.replace(old, solver=dataclasses.replace(old.solver, problem=problem))
+        return dataclasses.replace(self, _estimate=estimate)
 
     def predict(self, new: Data, level: float = 0.95, method: How = None) -> Band:
         """The mean of the response for each row of `new`, with pointwise intervals.

@@ -299,5 +299,5 @@ def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     if not is_ours(found.problem.model):
         check_structure(found)
     fit = Fit(found, single, labels)
-    warn_if_unsound("The fit", np.atleast_1d(fit.status))
+    warn_if_unsound("The fit", fit._statuses)
     return fit

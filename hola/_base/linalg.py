@@ -43,6 +43,27 @@ def restricted(matrix: Array, free: Array) -> Array:
     return jnp.where(free[:, None] & free[None, :], matrix, np.eye(len(free)))
 
 
+def diagonal(matrix: Array) -> Array:
+    """Of one matrix or a stack, by slices: `jnp.diagonal` gathers, which XLA does not vectorise."""
+    size, flat = matrix.shape[-1], matrix.reshape(*matrix.shape[:-2], -1)
+    return lax.slice_in_dim(flat, 0, None, size + 1, flat.ndim - 1)
+
+
+def eliminated(matrix: Array, right: Array, uphill: bool = False) -> tuple[Array, Array]:
+    """matrix⁻¹ right and the pivots, with no exchange of rows. The caller judges the pivots.
+
+    `uphill` divides by their absolute values, which makes a symmetric matrix positive definite.
+    """
+    index, pivots = np.arange(len(matrix))[:, None], []
+    table = jnp.concatenate([matrix, right], axis=1)
+    for k in range(len(matrix)):  # each turn uses up the table's first column
+        column, rest = lax.split(table, [1, table.shape[1] - 1], 1)
+        pivots.append(pivot := lax.index_in_dim(column, k))
+        row = lax.index_in_dim(rest, k) * (1 / (lax.abs(pivot) if uphill else pivot))
+        table = jnp.where(index == k, row, rest - column * row)
+    return table, jnp.concatenate(pivots).ravel()
+
+
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Solve with a symmetric matrix, made positive definite if it is not. Scale-free.
 
@@ -51,8 +72,8 @@ def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     """
     size = len(matrix)
     index = np.arange(size)
-    diagonal = jnp.abs(jnp.sum(matrix * np.eye(size), axis=1))
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))[:, None]
+    sizes = jnp.abs(jnp.sum(matrix * np.eye(size), axis=1))
+    scale = lax.rsqrt(jnp.where(sizes > 0, sizes, 1.0))[:, None]
     scaled, columns = matrix * scale * scale.T, right.reshape(size, -1) * scale
 
     def eliminate(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

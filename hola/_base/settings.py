@@ -1,14 +1,15 @@
 """JAX's settings while hola works, whatever the caller has chosen for its own code."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 
 from hola._base.errors import HolaError
 
+_Manager = Callable[..., contextlib.AbstractContextManager[object]]
 # Searches step through NaN and ∞ on purpose, formulas broadcast, and data start on the host.
-_NEEDED = [
+_NEEDED: list[tuple[str, object, _Manager]] = [
     ("jax_enable_x64", True, jax.enable_x64),
     ("jax_numpy_rank_promotion", "allow", jax.numpy_rank_promotion),
     ("jax_numpy_dtype_promotion", "standard", jax.numpy_dtype_promotion),
@@ -21,13 +22,18 @@ _NEEDED = [
 ]
 
 
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
+def own_settings() -> contextlib.AbstractContextManager[object]:
     """For this thread alone. A setting that is right, or unset, is left: this is on a hot path."""
+    config = jax.config
+    wrong = [(x, manager) for name, x, manager in _NEEDED if getattr(config, name) not in (x, None)]
+    return wrong[0][1](wrong[0][0]) if len(wrong) == 1 else _all_of(wrong)
+
+
+@contextlib.contextmanager
+def _all_of(changes: list[tuple[object, _Manager]]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for name, needed, manager in _NEEDED:
-            if getattr(jax.config, name) not in (needed, None):
-                stack.enter_context(manager(needed))  # type: ignore[operator]
+        for needed, manager in changes:
+            stack.enter_context(manager(needed))
         yield
 
 

@@ -105,7 +105,8 @@ def flag(condition: Array | np.bool_ | bool, status: Status) -> Array:
 
 
 def has(status: Array | int, flags: int) -> Array:
-    return (status & int(flags)) != 0  # type: ignore[return-value]
+    plain = int(status) if isinstance(status, Status) else status  # an enum's & is slow
+    return (plain & int(flags)) != 0  # type: ignore[return-value]
 
 
 def count_flags(status: Array) -> dict[str, int]:
@@ -120,7 +121,7 @@ def warn_if_unsound(what: str, status: Array) -> None:
     >>> hola.toolkit.warn_if_unsound("The fit", np.array([hola.Status.BOUNDARY]))
     """
     unsound = status & UNSOUND
-    if unsound.any():
+    if np.count_nonzero(unsound):
         flags = Status(int(np.bitwise_or.reduce(unsound, axis=None)))
         share = f" in {np.count_nonzero(unsound)} of {status.size}" if status.size > 1 else ""
         warn(f"{what}{share}: {flags}. {flags.advice}")

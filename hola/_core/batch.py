@@ -37,7 +37,10 @@ class _Once(NamedTuple, Generic[T]):
 
 
 def namespace(*arrays: object) -> ModuleType:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:  # the test for NumPy's is far quicker
+        if not isinstance(array, np.ndarray) and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def _map(function: Callable[..., object], *records: T) -> T:
@@ -51,12 +54,17 @@ def _map(function: Callable[..., object], *records: T) -> T:
 
 def take(thing: T, members: np.ndarray) -> T:
     """Those members of an array, of a record, or of an object that has `take`."""
-    return _map(lambda x: x[members] if isinstance(x, np.ndarray) else x.take(members), thing)
+    return _map(lambda x: _rows(x, members) if isinstance(x, np.ndarray) else x.take(members), thing)
+
+
+def _rows(array: Batch, members: np.ndarray) -> Batch:
+    """`take` is quicker than an index, but would first copy an array that is not in C's order."""
+    return array.take(members, axis=0) if array.flags.c_contiguous else array[members]  # type: ignore[union-attr]
 
 
 def shared_or(array: Batch, members: np.ndarray) -> Batch:
     """An array with one row is shared by all members."""
-    return array if len(array) == 1 else array[members]
+    return array if len(array) == 1 else _rows(array, members)
 
 
 def put(record: T, members: np.ndarray, part: T) -> T:
@@ -92,7 +100,7 @@ def like(new: T, old: T) -> T:
 
 def only(needed: Batch, function: Callable[..., T], otherwise: T, *context: object) -> T:
     """`function(*context)` for the members that need it, and `otherwise` for the rest."""
-    if isinstance(needed, jax.Array):
+    if namespace(needed) is jnp:
         once = lambda _: _Once(jnp.array(False), like(function(*context), otherwise))
         return lax.while_loop(lambda state: state.to_do, once, _Once(needed[0], otherwise)).result
     members = needed.nonzero()[0]

@@ -182,6 +182,7 @@ def fitted(solver: Solver, guess: Batch) -> Optimum:
     found = solver.differentiable(solver.persist(guess, free), free, guess)
 
     def blanked(found: Optimum, invalid: Batch) -> Optimum:
+        invalid = invalid | has(found.status, Status.INVALID_DATA)
         status = int(Status.NOT_CONVERGED) + invalid * (Status.INVALID_DATA - Status.NOT_CONVERGED)
         return found._replace(
             theta=found.theta * np.nan,
@@ -193,7 +194,7 @@ def fitted(solver: Solver, guess: Batch) -> Optimum:
             status=status,
         )
 
-    invalid = solver.problem.invalid | has(found.status, Status.INVALID_DATA)
+    invalid = solver.problem.invalid
     return only(invalid | has(found.status, FAILED), blanked, found, found, invalid)
 
 

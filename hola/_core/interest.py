@@ -48,7 +48,8 @@ class Interest:
 
     def marks(self, size: int) -> np.ndarray:
         """True at a coordinate, in a row for each member or one for all."""
-        return np.arange(size) == np.reshape(-1 if self.index is None else self.index, (-1, 1))
+        index = np.asarray(-1 if self.index is None else self.index)
+        return np.arange(size) == index.reshape(-1, 1)
 
     @property
     def length(self) -> int:

@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 
 ROUND = 1000  # draws in one round of a simulated K
 _LEAST_BLOCK = 10
+_FEW_VALUES = 1000  # in a small data set
+_MANY, _LONG_PROFILE, _VERY_MANY = 256, 1000, 4096  # rows
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
 
 
@@ -53,6 +55,8 @@ class Problem(Portable):
     alone: bool = False  # one data set, and no loop: its user is waiting for a first answer
     start: Batch | None = None  # the user's, with NaN for what it does not give
     origin: np.ndarray | None = None  # each member's place before any `take`
+    waiting: bool = True  # not in a loop, as a frozen model is: a first answer is what counts
+    rows: int = 0  # the most members before any `take`, so that a part finds its kernels compiled
     kept: Kept = dataclasses.field(default_factory=Kept)
 
     @property
@@ -75,6 +79,24 @@ class Problem(Portable):
     @property
     def layout(self) -> Layout:
         return self.likelihood.layout
+
+    @property
+    def small(self) -> bool:
+        """Whether trying every start costs less than deciding not to."""
+        return sum([entry.size // len(entry) for entry in self.data.values()]) <= _FEW_VALUES
+
+    @property
+    def repeats_work(self) -> bool:
+        """Whether there is enough to repay compiling the quick pass's answers."""
+        return not self.waiting or max(self.count, self.rows) >= _MANY
+
+    @property
+    def in_lanes(self) -> bool:
+        """Whether there is enough to repay compiling them for the vector lanes, which takes longer.
+
+        The rows of a lone fit are a profile's values. They keep in step, and so gain the most.
+        """
+        return max(self.count, self.rows) >= (_LONG_PROFILE if self.alone else _VERY_MANY)
 
     @property
     def simulated(self) -> bool:
@@ -130,6 +152,7 @@ class Problem(Portable):
             vars(self),
             data={name: shared_or(value, members) for name, value in self.data.items()},
             invalid=self.invalid[members],
+            rows=max(self.count, self.rows),
             replicate=shared_or(self.replicate, members),
             start=None if self.start is None else shared_or(self.start, members),
             origin=members if self.origin is None else self.origin[members],

@@ -24,10 +24,12 @@ from hola._search.first_order import LBFGS
 from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
 from hola._search.maximise import Penalties, Penalty, come_closer, criterion, maximise
 from hola._search.newton import Objective, Optimum, derivatives
+from hola._search.quick import maximise_quickly
 
 ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
+_QUICK = 8  # parameters, up to which the quick pass's algebra is written out step by step
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
 
 
@@ -75,6 +77,25 @@ class Solver:
         """How many more starts a search can be given. A scan of the profile needs none."""
         return _SPARE_STARTS if self.penalised and self.problem.likelihood.scanned is None else 0
 
+    @property
+    def quick(self) -> bool:
+        """Whether the quick pass goes first: it is for small, plain problems."""
+        problem, layout = self.problem, self.problem.layout
+        plain = not (problem.traced or problem.optimizer or layout.regions)
+        plain &= not problem.likelihood.effects and layout.size <= _QUICK
+        exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
+        return plain and exact and problem.small
+
+    @property
+    def adjusts_quickly(self) -> bool:
+        """Whether the quick pass can give r* too, which takes K in closed form."""
+        likelihood = self.problem.likelihood
+        return self.estimator == "ml" and likelihood.closed_form and not likelihood.summed
+
+    @property
+    def penalties(self) -> Penalties:
+        return self.own or (self.problem.likelihood.penalties if self.penalised else ())
+
     def take(self, members: np.ndarray) -> Self:
         anchor, starts = (
             None if x is None else shared_or(x, members) for x in (self.anchor, self.starts)
@@ -88,9 +109,18 @@ class Solver:
         """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
         if not self.maximises:
             return self._adjusted_score(guess, fixed, _NO_GOAL, None)
+        if not (not self.problem.alone and self.problem.in_lanes and self.quick):
+            return self._carefully(guess, fixed)
+        arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
+        found = self.problem.run(maximise_quickly, *arguments, effort=Effort.LANES, **self._static)
+        uncertain = has(found.status, Status.NOT_CONVERGED)
+        guess, fixed = (np.broadcast_to(x, found.theta.shape) for x in (guess, fixed))
+        return only(uncertain, Solver._carefully, found, self, guess, fixed)
+
+    def _carefully(self, guess: Batch, fixed: Batch) -> Optimum:
         large = self.problem.layout.size > _LARGE
         optimizer = self.problem.optimizer or (LBFGS if large else None)
-        arguments = guess, fixed, np.array([self.everywhere]), self._penalty(guess)
+        arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
         return self.problem.search(maximise, *arguments, optimizer=optimizer, **self._static)
 
     def persist(self, guess: Batch, fixed: Batch) -> Optimum:
@@ -100,7 +130,7 @@ class Solver:
             return found
 
         def rescue(solver: Solver, stalled: Optimum, fixed: Batch) -> Optimum:
-            penalty = solver._penalty(stalled.theta)
+            penalty = solver.penalty(stalled.theta)
             nearer = solver.problem.search(
                 come_closer, stalled.theta, fixed, penalty, **solver._static
             )
@@ -109,6 +139,8 @@ class Solver:
             return choose(mended, again, stalled)
 
         stalled = has(found.status, Status.NOT_CONVERGED) & (found.value > -np.inf)
+        if not self.problem.traced and not np.count_nonzero(stalled):
+            return found
         return only(stalled, rescue, found, self, found, np.broadcast_to(fixed, found.theta.shape))
 
     def subject_to(
@@ -126,7 +158,7 @@ class Solver:
         goal, function = Goal(value, scale, interest.component), interest.function
         if self.maximises:
             step = guess * np.nan if step is None else step
-            arguments = guess, goal, step, np.array([self.everywhere]), self._penalty(guess)
+            arguments = guess, goal, step, np.array([self.everywhere]), self.penalty(guess)
             return self.problem.search(
                 maximise_subject_to, *arguments, function=function, **self._static
             )
@@ -151,7 +183,7 @@ class Solver:
     def _moving(
         self, found: Constrained, fixed: Batch, held_at: Batch, goal: Goal, function: Traced | None
     ) -> Constrained:
-        penalty = self._penalty(found.optimum.theta)
+        penalty = self.penalty(found.optimum.theta)
         adjusted = None if self.maximises else str(self.estimator)
         return self.problem.run(
             _moving,
@@ -168,10 +200,9 @@ class Solver:
 
     @property
     def _static(self) -> dict[str, Hashable]:
-        penalties = self.own or (self.problem.likelihood.penalties if self.penalised else ())
-        return {"penalties": penalties, "draws": self.draws}
+        return {"penalties": self.penalties, "draws": self.draws}
 
-    def _penalty(self, guess: Batch) -> Penalty | None:
+    def penalty(self, guess: Batch) -> Penalty | None:
         if self.estimator == "ml":
             return None
         declared = self.problem.likelihood.penalty_names

@@ -140,6 +140,11 @@ class Likelihood:
         vars(self).update(state)
         self._hash = hash(self.identity)  # text hashes differ between processes
 
+    @functools.cached_property
+    def looks_up(self) -> bool:
+        """Whether any of its functions indexes an array by the data."""
+        return any(trace.looks_up for trace in self.traces)
+
     @property
     def integration(self) -> str | None:
         return self.structure.integration if self.structure else None

@@ -16,9 +16,12 @@ from hola._base.types import Array
 from hola._execution import memory
 from hola._execution.options import current
 from hola._execution.packing import Packing, pack_row
-from hola._internals import fusion, lapack, runtime
+from hola._internals import fusion, lanes, lapack, reuse, runtime
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
+LANES = 64  # rows in a CPU's tile. LLVM unrolls a shorter loop, and then does not vectorise it
+_TILED_VALUES = 2**16  # in a chunk of tiles
+_WIDEST_IN_LANES = 2**11  # values in one array of one data set. A tile of more leaves the caches
 _WIDE_VALUES = 2**22
 _TILES = 64, 256, 2048, 16384  # rows under `vmap`. Each size is a compilation, so they are few
 _MOST_COMPUTED = 1.3  # rows for each one that is wanted, where a smaller tile can keep to that
@@ -31,6 +34,7 @@ class Plan(NamedTuple):
     rows: int  # on each device
     vectorise: bool
     memory: int | None = None  # bytes for a chunk on each device, under vmap
+    lanes: bool = False  # a CPU's loop takes a tile of rows at a time, if the kernel allows
 
 
 @functools.cache
@@ -38,7 +42,7 @@ def _local_devices() -> tuple[jax.Device, ...]:
     return tuple(jax.local_devices())
 
 
-def plan(width: int, count: int) -> Plan:
+def plan(width: int, count: int, in_lanes: bool = False) -> Plan:
     """A CPU loops over a chunk, so that no data set waits for a slower one; a GPU takes it whole.
 
     A loop stops at the last row in use, so one program serves one data set and a million.
@@ -50,6 +54,8 @@ def plan(width: int, count: int) -> Plan:
         with _one_client:
             devices = runtime.inline_cpu() if inline else devices[:1]
     vectorise = devices[0].platform != "cpu" if options.vectorise is None else options.vectorise
+    if not vectorise and in_lanes and len(devices) == 1:
+        return Plan(devices, LANES * (_TILED_VALUES // (LANES * width) | 1), False, lanes=True)
     if not vectorise:
         return Plan(devices, min(max(_CHUNK_VALUES // width, 1), 512), False)
     each = -(-count // len(devices))
@@ -74,6 +80,7 @@ class Program:
             jax.jit(lapack.one_at_a_time(one)),
         )
         traced = self._one.trace(jax.ShapeDtypeStruct((self.width,), float))
+        self._traced = traced.jaxpr
         self._results, self._fusable = traced.out_info.size, fusion.may_fuse(traced.jaxpr)
 
     def _loop(self, rows: Array) -> Array:
@@ -90,9 +97,27 @@ class Program:
         begin: tuple[Array, Array] = np.array(0), jnp.zeros((len(rows), self._results))
         return lax.while_loop(in_use, step, begin)[1]
 
-    def over_rows(self, fused: bool = False) -> Any:
+    def _tiles(self, columns: Array) -> Array:
+        """As `_loop`, with a column for each data set. A tile's idle ones repeat a real one."""
+        blank = jax.ShapeDtypeStruct((self.width, LANES), float)
+        one_tile = jax.make_jaxpr(functools.partial(lanes.in_lanes, self._traced))(blank)
+        tile = lambda first: lax.dynamic_slice_in_dim(columns, first, LANES, axis=1)
+
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, results = state
+            (found,) = reuse.computed_once(one_tile, tile(first))
+            return first + LANES, lax.dynamic_update_slice_in_dim(results, found, first, axis=1)
+
+        count = columns.shape[1]
+        in_use = lambda state: (state[0] < count) & (tile(state[0])[0, 0] > 0)
+        begin: tuple[Array, Array] = np.array(0), jnp.zeros((self._results, count))
+        return lax.while_loop(in_use, step, begin)[1]
+
+    def over_rows(self, fused: bool = False, tiled: bool = False) -> Any:
         devices = self.plan.devices
-        function: Any = fusion.fused(self._loop) if fused else self._loop
+        by_columns = self._tiles if tiled else lambda columns: self._loop(columns.T).T
+        function: Any = by_columns if self.plan.lanes else self._loop
+        function = fusion.fused(function) if fused else function
         function = jax.vmap(self._one) if self.plan.vectorise else function
         if len(devices) == 1:
             return jax.jit(
@@ -106,7 +131,12 @@ class Program:
         """The lowered program and its text; fused if asked and if XLA can."""
         devices = self.plan.devices
         fused &= self._fusable and devices[0].platform == "cpu" and self.width < _FUSED_VALUES
-        rows = jax.ShapeDtypeStruct((self.plan.rows * len(devices), self.width), float)
+        shape = self.plan.rows * len(devices), self.width
+        rows = jax.ShapeDtypeStruct(shape[::-1] if self.plan.lanes else shape, float)
+        if fused and self.plan.lanes and fusion.widest_array(self._traced) <= _WIDEST_IN_LANES:
+            with contextlib.suppress(lanes.Unsuited):
+                lowered = self.over_rows(fused, tiled=True).lower(rows)
+                return lowered, lowered.as_text()
         if fused:
             with contextlib.suppress(Exception):  # it leans on JAX's internals, for speed alone
                 lowered = self.over_rows(fused).lower(rows)
@@ -118,7 +148,8 @@ class Program:
     def compile(self, lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
         if self.plan.devices[0].platform == "cpu":
             options = fusion.compiler_options(self.plan.devices[0]).copy()
-            options["xla_backend_optimization_level"] = int(effort)
+            options["xla_backend_optimization_level"] = int(min(effort, Effort.MOST))
+            options |= fusion.FOR_LANES if self.plan.lanes else {}
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
                 return lowered.compile(options)
             lowered = self.lower(False)[0]

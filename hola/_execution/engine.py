@@ -115,7 +115,7 @@ def _call(
     leaves, tree = jax.tree.flatten(arguments)
     count, shapes = max(map(len, leaves)), tuple([x.shape[1:] for x in leaves])
     inputs = Packing(tree, shapes, tuple([x.dtype for x in leaves]))
-    where = plan(1 + sum(map(math.prod, shapes)), count)
+    where = plan(1 + sum(map(math.prod, shapes)), count, effort == Effort.LANES)
     return leaves, count, _Call(kernel, tuple(static.items()), inputs, where, effort)
 
 
@@ -156,7 +156,7 @@ def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing, bool]:
         return *found, False
     with _tracing, explained("The function" if static.get("function") else "The model", {}):
         program = Program(functools.partial(call.kernel, **static), call.inputs, call.where)
-        lowered, text = program.lower(call.effort == Effort.MOST)
+        lowered, text = program.lower(call.effort >= Effort.MOST)
     # Lowering is what readies LAPACK, so a program that calls it has no shortcut.
     name = (
         shortcut
@@ -182,7 +182,7 @@ def _shortcut(call: _Call) -> str | None:
     if None in parts or not (stamp := cache.source_stamp()):
         return None
     flags = jax.config.values["jax_threefry_partitionable"], np.__version__
-    shape = call.inputs, call.where.rows, call.where.vectorise, call.effort
+    shape = call.inputs, call.where.rows, call.where.vectorise, call.where.lanes, call.effort
     return cache.name(repr((stamp, flags, tree, parts, shape)), call.where.devices)
 
 

@@ -1,5 +1,8 @@
 """Pad the units to a few sizes, so that a new data set finds its kernels compiled."""
 
+import bisect
+import functools
+
 import numpy as np
 
 from hola._base.types import Array, Arrays
@@ -19,7 +22,13 @@ def padded(model: Specification, batch: Arrays, count: int) -> dict[str, Array]:
     if not 0 < units <= _SIZES[-1] or count >= _LARGE_BATCH:
         return dict(batch)
     sizes = _FINE_SIZES if model.simulate or model.latent else _SIZES
-    index = np.arange(next(size for size in sizes if size >= units))
-    real = index < units
-    grown = {name: value.take(index * real, axis=1) for name, value in batch.items()}
-    return {**grown, MASK: grown.get(MASK, np.ones((1, 1))) * real}
+    source, real = _filling(units, sizes[bisect.bisect_left(sizes, units)])
+    grown = {name: value.take(source, axis=1) for name, value in batch.items()}
+    return {**grown, MASK: grown[MASK] * real if MASK in grown else real}
+
+
+@functools.lru_cache(64)
+def _filling(units: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which unit fills each place, and a mask of the real ones. An idle one repeats the first."""
+    real = np.arange(size) < units
+    return np.arange(size) * real, 1.0 * real[None]

@@ -16,13 +16,14 @@ import numpy as np
 from hola._base.settings import own_settings
 from hola._base.types import Array
 from hola._execution import blas, memory
-from hola._execution.compile import Plan
+from hola._execution.compile import LANES, Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
 from hola._execution.tasks import stop_if_abandoned
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
-_WORTH_THREADS = 5e-3  # seconds
+_ALIGNMENT = 64  # bytes
+_WORTH_THREADS = 1.5e-3  # seconds
 _LARGE_DATA_SET = 2**20  # values. XLA's own threads share those, and more would multiply the memory
 
 
@@ -55,7 +56,8 @@ class Runner:
 
     def _chunk(self, leaves: list[Array], start: int, stop: int) -> Array:
         size = stop - start
-        rows = np.empty((self._capacity, self._in_edges[-1]))
+        shape, turned = (self._capacity, self._in_edges[-1]), self.plan.lanes
+        rows = _aligned(*shape[::-1]).T if turned else np.empty(shape)
         if size == 1:
             parts = [leaf[start] if start and len(leaf) > 1 else leaf[0] for leaf in leaves]
             np.concatenate(parts, axis=None, out=rows[0, 1:])
@@ -66,13 +68,14 @@ class Runner:
         rows[:size, 0] = 1
         if self.plan.vectorise:
             rows[size:] = rows[0]
-        else:  # each device stops at its first idle row
-            rows[size : size + 1 if len(self.plan.devices) == 1 else None, 0] = 0
+        else:  # each device stops at its first idle row, or at the end of that row's tile
+            rows[size : size + LANES * self.plan.lanes] = rows[0]
+            rows[size:, 0] = 0
         began = time.perf_counter()
         with own_settings(), self._blas():
-            results = np.asarray(self._executable(rows))[:size]
+            results = np.asarray(self._executable(rows.T if turned else rows))
         self._pace = (time.perf_counter() - began) / size
-        return results
+        return (results.T if turned else results)[:size]
 
     def _share(self, leaves: list[Array], results: Array) -> None:
         count, lock, taken = len(results), threading.Lock(), 0
@@ -81,7 +84,8 @@ class Runner:
         threads = thread_count() if one_core and count * self._pace > _WORTH_THREADS else 1
         threads = min(threads, self._most_at_once)
         most = min(self._capacity, current().chunk or count)
-        most = min(most, math.ceil(count / threads)) if paced else most
+        tile = LANES if self.plan.lanes else 1
+        most = min(most, tile * math.ceil(count / threads / tile)) if paced else most
 
         def work() -> None:
             nonlocal taken
@@ -100,6 +104,13 @@ class Runner:
                     taken = count
 
         _together(work, min(threads, count if paced else math.ceil(count / most)))
+
+
+def _aligned(rows: int, width: int) -> np.ndarray:
+    """An empty matrix that JAX can read where it lies. It copies a large one that is not, in another thread."""
+    spare = np.empty(rows * width + _ALIGNMENT // 8)
+    skip = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[skip : skip + rows * width].reshape(rows, width)
 
 
 def _together(work: Callable[[], None], threads: int) -> None:

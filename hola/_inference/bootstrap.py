@@ -15,7 +15,7 @@ from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
 from hola._statistics.evaluation import Evaluation, Method, Statistic
-from hola._statistics.methods import joint_test
+from hola._statistics.methods import METHODS, joint_test
 from hola._statistics.ratio import RATIO, joint_ratio, ratio
 
 REPLICATES = 1999
@@ -66,7 +66,7 @@ def with_tails(
 def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
     fit, interest = statistic.estimate, statistic.interest
     at = ratio(fit, interest, values)
-    again = lambda refit, k: Statistic(refit, interest.take(k), RATIO)(values[k]).r
+    again = lambda refit, k: Statistic(refit, interest.take(k), METHODS["r"])(values[k]).r
     return with_tails(
         at.evaluation(), fit, at.tilde.optimum.theta, again, statistic.method.replicates
     )

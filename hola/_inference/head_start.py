@@ -13,7 +13,7 @@ from hola._core import moments
 from hola._core.problem import Problem
 from hola._execution import engine
 from hola._inference import latent, model_checks
-from hola._statistics import rstar
+from hola._statistics.adjustment import Maximum, adjustment
 
 
 @contextlib.contextmanager
@@ -37,13 +37,13 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
 
     idle, size = dataclasses.replace(problem, execute=note), problem.layout.size  # type: ignore[arg-type]
     vector, matrix, no = np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(1, bool)
-    maximum = rstar.Maximum(matrix, vector, vector != 0)
+    maximum = Maximum(matrix, vector, vector != 0)
     arguments = maximum, maximum, vector[:, 0], no, no
     if problem.likelihood.integration == "laplace":
         latent.posterior(idle, vector)
     if not problem.simulated:
         moments.from_covariances(
-            rstar.adjustment, idle, moments.Points(vector, vector, no), no, *arguments
+            adjustment, idle, moments.Points(vector, vector, no), no, *arguments
         )
         return tasks
     drawn: Arrays = {
@@ -58,7 +58,7 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
     stack = (
         np.repeat(x[:, None], 1 + moments.BINS, axis=1) for x in (matrix, vector, matrix, matrix)
     )
-    moments.for_each_replicate(idle, rstar.adjustment, moments.Covariances(*stack), arguments)
+    moments.for_each_replicate(idle, adjustment, moments.Covariances(*stack), arguments)
     if not model_checks.trusted(problem):
         model_checks.identities_of_blocks(idle, drawn, vector)
     return tasks

@@ -40,8 +40,10 @@ def label_coordinates(likelihood: Likelihood, data: object, given: Labels) -> tu
     Where two parameters would share a label, each of theirs has the parameter's name too, as in
     beta[Intercept] and gamma[Intercept].
     """
-    layout = likelihood.layout
-    texts = _by_product(likelihood, frames_in(data)) if given is None else _as_given(layout, given)
+    layout, frames = likelihood.layout, frames_in(data)
+    if given is None and not frames:
+        return tuple(layout.names)
+    texts = _by_product(likelihood, frames) if given is None else _as_given(layout, given)
     uses = collections.Counter(text for own in texts.values() for text in set(own.values()))
     labels = list(layout.names)
     for name, own in texts.items():

@@ -29,6 +29,8 @@ def from_the_highest(
 ) -> Answer[Result]:
     """`ask(estimate, members)`, where `higher(estimate, members, found)` gives a better start."""
     found, moved = asked(ask, estimate), np.zeros(estimate.count, bool)
+    if not np.count_nonzero(has(found.status, Status.LOCAL_MAXIMUM)):
+        return Answer(found, estimate)
     for _ in range(_MOST_CLIMBS):
         beaten = has(found.status, Status.LOCAL_MAXIMUM).reshape(estimate.count, -1).any(axis=1)
         if not (members := np.flatnonzero(beaten)).size:

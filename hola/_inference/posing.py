@@ -67,7 +67,7 @@ def pose(
         raise HolaError(f"optimizer must be an optax optimiser, not {optimizer!r}.")
     draws = None if draws is None else check_count("draws", draws, 2, 10**8)
     data = {name: value for name, value in whole.items() if name in used}
-    if any(trace.looks_up for trace in likelihood.traces):
+    if likelihood.looks_up:
         invalid |= _out_of_range(likelihood, data)
     likelihood, complete = arranged(likelihood, data, start)
     if (
@@ -87,6 +87,7 @@ def pose(
         units,
         pad and not over and "_kept" not in vars(model),
         start,
+        waiting="_kept" not in vars(model),
     )
 
 
@@ -157,6 +158,6 @@ def check_indices(trace: Traced, strays: Mapping[Lookup, Array]) -> None:
             )
 
 
-def _too_few(batch: Arrays, layout: Layout) -> Array:
+def _too_few(batch: Arrays, layout: Layout) -> Array | np.bool_:
     checks.check_enough(size := batch["y"][0].size, layout)
-    return size * batch.get(MASK, np.ones((1, 1))).mean(axis=1) < layout.size - 1e-9
+    return size * batch[MASK].mean(axis=1) < layout.size - 1e-9 if MASK in batch else np.False_

@@ -23,6 +23,7 @@ from hola._statistics import methods
 from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
 from hola._statistics.guard import formula, guarded
 from hola._statistics.modified_profile import MODIFIED_PROFILE
+from hola._statistics.quick import asking
 from hola._statistics.rstar import finished
 
 METHODS = methods.METHODS | {x.name: x for x in (BOOTSTRAP, NEAR_OPTIMAL, MODIFIED_PROFILE)}
@@ -79,6 +80,11 @@ def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evalua
 def test(
     estimate: Estimate, interest: Interest, method: Method, values: Batch
 ) -> Answer[Evaluation]:
+    if estimate.count == 1 and asking.serves(plain := Statistic(estimate, interest, method)):
+        found, certain = asking.tests(values, plain)  # in a loop, all that follows takes as long
+        if certain[0]:
+            return Answer(found, estimate)
+
     def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
         def compute(part: Estimate, some: np.ndarray, earlier: Evaluation | None) -> Evaluation:
             own = members[some]

@@ -25,13 +25,15 @@ from hola._internals.programs import Equation, Program, equations, replacing
 _FOREIGN = re.compile(
     r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft|conv\w*n)"
 )
-_MAX_LINES = 2700  # LLVM's time grows faster than the length of one function
+_MAX_LINES = 9700  # LLVM's time grows faster than the length of one function
 _WIDE, _MAX_WIDE_STEPS = 2000, 600  # on arrays of that many values, dispatch costs little anyway
 # Library calls for sums cannot be fused either; and the older emitters compile in half the time.
 _COMPILER_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
+# For lanes.py: the widest vectors that the processor has, and a third less time in LLVM.
+FOR_LANES = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
 
 
 @functools.cache
@@ -47,17 +49,22 @@ def compiler_options(device: jax.Device) -> dict[str, Any]:
 
 
 def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    def marked(rows: Array) -> Array:
-        results = jax.jit(replacing(_without_dot, function))(rows)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lambda rows: as_one_function(jax.jit(replacing(_without_dot, function))(rows))
 
-    return marked
+
+def as_one_function(result: Array) -> Array:
+    """Mark the call that gave `result`."""
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def widest_array(program: Program) -> int:
+    results = (x for step in equations(program) for x in step.outvars)
+    return max((getattr(x.aval, "size", 0) for x in results), default=0)
 
 
 def may_fuse(program: Program) -> bool:
     """A first look, which saves lowering twice what `can_fuse` would refuse."""
-    steps = list(equations(program))
-    widest = max((getattr(x.aval, "size", 0) for step in steps for x in step.outvars), default=0)
+    steps, widest = list(equations(program)), widest_array(program)
     foreign = any(step.primitive.name.startswith(("one_matrix", "scatter")) for step in steps)
     return len(steps) < (_MAX_LINES if widest < _WIDE else _MAX_WIDE_STEPS) and not foreign
 

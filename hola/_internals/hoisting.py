@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 
 from hola._base.types import Array
-from hola._internals.programs import Argument, Equation, Program, Result, called_by
+from hola._internals.programs import Argument, Equation, Program, Result, applied, called_by
 
 
 class _Later:
@@ -32,7 +32,7 @@ def hoisted(
         values = dict(zip(inputs, jax.tree.leaves(argument), strict=True))
         read = lambda x: values[x] if isinstance(x, _Later) else x
         for step in steps:
-            found = _applied(step.equation, [*map(read, step.inputs)])
+            found = applied(step.equation, [*map(read, step.inputs)])
             values.update(zip(step.outputs, found, strict=True))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(read, outputs))
 
@@ -50,7 +50,7 @@ def _as_far_as_known(
         given = [*map(read, equation.invars)]
         found: Sequence[Array | _Later]
         if not any(isinstance(x, _Later) for x in given):
-            found = _applied(equation, given)
+            found = applied(equation, given)
         elif inner := called_by(equation):
             found = _as_far_as_known(inner, given, steps)
         else:
@@ -58,9 +58,3 @@ def _as_far_as_known(
             steps.append(_Step(equation, given, found))
         values.update(zip(equation.outvars, found, strict=True))
     return [*map(read, jaxpr.outvars)]
-
-
-def _applied(equation: Equation, inputs: list[Array]) -> list[Array]:
-    operation = equation.primitive
-    found = operation.bind(*inputs, **operation.get_bind_params(equation.params))
-    return found if operation.multiple_results else [found]

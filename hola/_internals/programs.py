@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
@@ -18,6 +19,21 @@ Program: TypeAlias = core.ClosedJaxpr
 Equation: TypeAlias = core.JaxprEqn
 _PROGRAMS = (core.Jaxpr, core.ClosedJaxpr)  # newer JAX has one class for both
 _PLAIN = (type, jax.sharding.Mesh)  # they can be called, but their repr says it all
+# Operations in which each entry of the result comes from the same entry of each argument.
+ENTRY_BY_ENTRY = frozenset(
+    re.findall(
+        r"\w+",
+        """abs add add_any and asinh atan atan2 bitcast_convert_type ceil clamp convert_element_type
+        copy cos cosh digamma div eq erf erfc exp expm1 floor ge gt integer_pow is_finite le lgamma
+        log log1p logistic lt max min mul ne neg not or polygamma pow rem round rsqrt select_n
+        shift_left shift_right_arithmetic sign sin sinh sqrt square stop_gradient sub tan tanh xor""",
+    )
+)
+
+
+def described(atom: core.Var | core.Literal) -> jax.core.ShapedArray:
+    """Its shape and type."""
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
 def evaluate(program: Program, *arguments: Array) -> list[Array]:
@@ -230,3 +246,20 @@ def _reached(program: Program, from_inputs: list[bool]) -> list[bool]:
             outputs = _reached(inner, marks) if inner else itertools.repeat(True)
             reached.update(map(id, itertools.compress(equation.outvars, outputs)))
     return [id(x) in reached for x in program.jaxpr.outvars]
+
+
+def applied(equation: Equation, inputs: list[Array]) -> list[Array]:
+    """That one operation, on these inputs."""
+    operation = equation.primitive
+    found = operation.bind(*inputs, **operation.get_bind_params(equation.params))
+    return found if operation.multiple_results else [found]
+
+
+def live_equations(jaxpr: core.Jaxpr) -> list[Equation]:
+    """Those that a result depends on."""
+    wanted, live = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
+            wanted.update(map(id, equation.invars))
+            live.append(equation)
+    return live[::-1]

@@ -25,15 +25,13 @@ from hola._intervals.rays import Point, Rays
 from hola._intervals.scan import plan_for
 from hola._search.lagrangian import Constrained
 from hola._statistics.evaluation import Evaluation, Statistic
+from hola._statistics.quick.answer import MARGIN, MOST_PROBES, PROBE_RISE
 from hola._statistics.ratio import Ratio
 
 _MOST_STEPS = 16
 _STEPS_ON_R = 5  # at most, before the adjustment is added
 _ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
-_PROBE_RISE = 0.6  # of r, from each probe to the next
-_MARGIN = 1.0  # by which r must rise past the end
-_MOST_PROBES = 5
 _SAME_PEAK = 1e-7  # in the log-likelihood
 
 
@@ -74,7 +72,7 @@ def applies(statistic: Statistic, cut: float) -> Batch:
     estimate, hat = statistic.estimate, statistic.estimate.optimum
     if statistic.method.formula is None or cut <= 0:
         return np.zeros(estimate.count, bool)
-    second_peak = hat.rival.value > hat.value - (cut + _MARGIN) ** 2 / 2
+    second_peak = hat.rival.value > hat.value - (cut + MARGIN) ** 2 / 2
     past_its_bound = False if statistic.gain is None else statistic.gain != 0
     odd = second_peak | past_its_bound | estimate.degenerate | estimate.adds_peaks
     return _regular(hat.status) & ~odd
@@ -182,7 +180,7 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
     halfway = rays.visit(point.t / 2, point)[0]
     sound = (best.optimum.value < end.fit.optimum.value + _SAME_PEAK) & (halfway.r < point.r)
     begin = _Probing(sound, sound, np.zeros(len(sound)), point)
-    probed = iterate(_probe, begin, rays, point.r + _MARGIN)
+    probed = iterate(_probe, begin, rays, point.r + MARGIN)
     last = probed.last
     flattening = probed.rising & (last.t > last.r * rays.scale) & (last.t < rays.reach)
     return only(flattening, _rises_further_out, probed.rising, last, rays)
@@ -207,11 +205,11 @@ def _has_risen(last: Point, here: Point, rays: Rays) -> Batch:
 
 def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
     last = old.last
-    t = np.minimum(last.after_rising(_PROBE_RISE, last.slope), rays.reach)
+    t = np.minimum(last.after_rising(PROBE_RISE, last.slope), rays.reach)
     here, at = rays.visit(t, last, probing=True)
     walled = _walled(at)  # if even the careful search finds no fit, the scan could see no further
     rising = walled | _has_risen(last, here, rays)
     far_enough = walled | (t == rays.reach) | (here.r > high_enough)
-    more = old.probes + 1 < _MOST_PROBES
+    more = old.probes + 1 < MOST_PROBES
     going = rising & ~far_enough & more
     return _Probing(going, rising & (far_enough | more), old.probes + 1, here)

@@ -11,6 +11,7 @@ from hola._intervals import direct
 from hola._intervals.roots import crossing
 from hola._intervals.scan import SIDES, Table, limits_of, plan_for, scan
 from hola._statistics.evaluation import Statistic
+from hola._statistics.quick import asking
 
 _MOST_GAPS = 3
 _SCANNED_AT_ONCE = 2000  # members: each has dozens of points, and each point a guard
@@ -45,7 +46,7 @@ def find_ends(
     elif statistic.estimate.problem.traced:  # one program would have to hold both routes
         ends = _scanned_ends(statistic, cut, near)
     else:
-        ends = _direct_or_scanned(statistic, float(cut), ~unasked, near)
+        ends = _solved_ends(statistic, float(cut), ~unasked, near)
     centre = statistic.centre[:, None, None]
     # A one-sided test rejects nothing on its other side, so it has no gap there.
     accepted = xp.where(ends.gaps[..., :1] < centre, *unasked)
@@ -56,6 +57,18 @@ def find_ends(
     )
 
 
+def _solved_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None) -> Ends:
+    """By the quick pass, with a row for each end; and where either is uncertain, by the scan."""
+    if not (asking.serves(statistic) and statistic.method.formula and cut > 0):
+        return _direct_or_scanned(statistic, cut, asked, near)
+    count, sides = statistic.estimate.count, SIDES[asked]
+    rows = statistic.take(np.arange(count).repeat(len(sides)))
+    found, certain = asking.ends(rows, cut, np.tile(sides, count))
+    by_side = lambda x: np.broadcast_to(x.reshape(count, -1), (count, 2))
+    ends = Ends.plain(by_side(found.reached), by_side(found.status), np.zeros((count, 2)))
+    return _scanned_where(~by_side(certain).all(axis=1), ends, statistic, cut, near)
+
+
 def _direct_or_scanned(
     statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None
 ) -> Ends:
@@ -64,9 +77,15 @@ def _direct_or_scanned(
     solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
     found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
     ends = Ends.plain(found.value, found.status | own, found.mc_error)
+    return _scanned_where(~np.all(found.checked, axis=1), ends, statistic, cut, near)
+
+
+def _scanned_where(
+    needed: Batch, ends: Ends, statistic: Statistic, cut: float, near: Batch | None
+) -> Ends:
     some = lambda statistic, near: _scanned_ends(statistic.remembering(), cut, near)
     scanned = lambda at, near: in_blocks(some, at.estimate.count, _SCANNED_AT_ONCE, at, near)
-    return only(~np.all(found.checked, axis=1), scanned, ends, statistic, near)
+    return only(needed, scanned, ends, statistic, near)
 
 
 def _wald_ends(statistic: Statistic, cut: float | Batch) -> Ends:

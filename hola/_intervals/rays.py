@@ -12,10 +12,9 @@ from hola._base.types import Batch
 from hola._core.constrain import checked, follow, tangent_at
 from hola._intervals.scan import SIDES, limits_of
 from hola._statistics.evaluation import Statistic
+from hola._statistics.quick.answer import APART, LONGEST_STEP
 from hola._statistics.ratio import Ratio, ratio_at
 
-_LONGEST_STEP = 4.0  # a step changes t by no more than this factor
-_APART = 1e-6  # the least share of t between two fits whose secant is not mostly rounding
 
 
 class Point(NamedTuple):
@@ -28,7 +27,7 @@ class Point(NamedTuple):
     def after_rising(self, rise: Batch | float, slope: Batch) -> Batch:
         """Newton's step for t, taken on a log scale because r is close to a power of t."""
         factor = np.maximum(1 + rise / self.r, 1e-3) ** (self.r / (self.t * slope))
-        return self.t * np.clip(factor, 1 / _LONGEST_STEP, _LONGEST_STEP)
+        return self.t * np.clip(factor, 1 / LONGEST_STEP, LONGEST_STEP)
 
 
 class Rays(NamedTuple):
@@ -88,7 +87,7 @@ class Rays(NamedTuple):
         at = ratio_at(*question, (checked if probing else follow)(*question, last.theta, move))
         theta = at.tilde.optimum.theta
         secant = (theta - last.theta) / (t - last.t)[:, None]
-        apart = np.abs(t - last.t) > _APART * t
+        apart = np.abs(t - last.t) > APART * t
         tangent = np.where(apart[:, None], secant, last.tangent)
         r, slope = -self.side * at.r, at.tilde.multiplier / at.r * self._speed(t)
         # Against a region's wall, the score leaves out the wall's own push. A secant serves there.

@@ -11,6 +11,7 @@ from jax import lax
 from hola._base.linalg import restricted, solve_definite
 from hola._base.status import Status, flag
 from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.forms import expectation, expected_information
@@ -67,16 +68,14 @@ def criterion(
 
 
 def candidates(
-    likelihood: Likelihood,
-    data: Arrays,
+    layout: Layout,
+    starts: Array,
     guess: Vector,
     fixed: Vector,
     everywhere: Scalar,
     penalty: Penalty | None,
 ) -> tuple[Vector, Array]:
     """The guess, unless it is all NaN; and, to search `everywhere`, the model's own starts."""
-    layout = likelihood.layout
-    starts = likelihood.starts(data)
     guess = jnp.where(jnp.isnan(guess) & ~jnp.isnan(guess).all(), starts[0], guess)
     if penalty is not None:
         starts = jnp.concatenate([starts, penalty.starts])
@@ -102,7 +101,7 @@ def maximise(
     """
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, penalties, draws)
     objective, scanned = jax.jit(derivatives(target)), likelihood.scanned
-    guess, starts = candidates(likelihood, data, guess, fixed, everywhere, penalty)
+    guess, starts = candidates(layout, likelihood.starts(data), guess, fixed, everywhere, penalty)
     if scanned is not None:  # a survey does better than a guess at a constrained fit
         starts = survey(objective, starts, fixed, scanned)
         guess = jnp.where(everywhere & jnp.any(fixed) & ~jnp.all(fixed), np.nan, guess)

@@ -25,7 +25,7 @@ _FLAT = 1e-10  # below this, slow progress means rounding error or an estimate o
 _QUADRATIC = 1e-6  # below this, rounding error in the value can hide a true gain
 _INEXACT = 0.05  # and below this, so can the error of an approximate likelihood
 _NEAR = 0.25  # below this, a search that heads for the best maximum so far is dropped
-_UNSETTLED = 0.1  # above this, a start's unbounded parameters are fitted first
+UNSETTLED = 0.1  # above this, a start's unbounded parameters are fitted first
 # Ratios of one thing to another.
 _SLOW = 0.1  # a decrement to the last: Newton's method does far better near a maximum
 _ON_COURSE = 0.1  # the squared miss of a known maximum, to the decrement
@@ -134,7 +134,7 @@ def jacobian(function: Callable[[Array], tuple[Array, T]], theta: Vector) -> tup
 
 
 def choose(condition: Array, first: T, second: T) -> T:
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), first, second)
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)
 
 
 def no_optimum(theta: Vector) -> Optimum:
@@ -261,7 +261,7 @@ def _newton_step(layout: Layout, point: Point, fixed: Vector, first: Scalar) -> 
     on_bound = ~fixed & against_bound(layout, point.theta, gradient, point.information)
     # A start is a guess at the variances: fit the other parameters to it before it moves.
     curvature = jnp.abs(jnp.sum(point.information * np.eye(layout.size), axis=1))
-    warming = first & jnp.any(layout.locations & (gradient * gradient > _UNSETTLED * curvature))
+    warming = first & jnp.any(layout.locations & (gradient * gradient > UNSETTLED * curvature))
     free = ~(fixed | on_bound | (warming & ~layout.locations))
     gradient = jnp.where(free, gradient, 0.0)
     step, least_pivot = solve_definite(restricted(point.information, free), gradient)
@@ -304,12 +304,17 @@ def _outlook(newton: _Newton, point: Point, move: Vector, old: Climb) -> tuple[S
     return converged, jnp.where(running & (newton.step * theta > 0), jnp.sign(newton.step), 0.0)
 
 
+def on_course(miss: Scalar, decrement: Scalar) -> Scalar:
+    """Whether a step of that squared length lands on a point that it misses by this much."""
+    return (decrement < _NEAR) & (miss < _ON_COURSE * decrement)
+
+
 def _heads_for(best: Optimum, point: Point, step: Vector, newton: _Newton) -> Scalar:
     """Whether the step lands on the best maximum so far, to within a small share of its length."""
     miss, free = point.theta + step - best.theta, newton.free
     distance = jnp.sum(miss[:, None] * point.information * miss * (free[:, None] & free))
     same_face = jnp.all(free | (miss == 0)) & ~newton.warming & (newton.least_pivot > SINGULAR)
-    close = (newton.decrement < _NEAR) & (distance < _ON_COURSE * newton.decrement)
+    close = on_course(distance, newton.decrement)
     return same_face & close & (point.value < best.value) & (best.status <= int(Status.BOUNDARY))
 
 

@@ -14,15 +14,15 @@ from hola._base.linalg import SINGULAR, restricted, solve_definite
 from hola._base.types import Array
 from hola._search.newton import Objective, choose
 
-_SETTLED = 0.1  # the other parameters' Newton decrement, below which its step is trusted
-_TRIES = 8
+SETTLED = 0.1  # the other parameters' Newton decrement, below which its step is trusted
+TRIES = 8
 _SHORTFALL = (
     0.4  # a cell that gains less than this share of what its slopes promise may hide a peak
 )
 _FLAT = 0.15  # so may one whose higher end is convex, with a slope below this per cell
 
 
-class _Rung(NamedTuple):
+class Rung(NamedTuple):
     theta: Array
     value: Array  # of the profile
     slope: Array
@@ -33,7 +33,7 @@ class _Walk(NamedTuple):
     index_: Array
     tries: Array
     theta: Array
-    previous: _Rung
+    previous: Rung
     kept: Array
 
 
@@ -52,26 +52,22 @@ def survey(objective: Objective, starts: Array, fixed: Array, k: int) -> Array:
         value, gradient, information = objective(walk.theta)
         right = jnp.where(others[:, None], jnp.stack([gradient, information[k]], axis=1), 0.0)
         solved, pivot = solve_definite(restricted(information, others), right)
-        move, (decrement, explained) = solved[:, 0], jnp.unstack(jnp.sum(right * solved, axis=0))
-        slope = gradient[k] - jnp.sum(information[k] * move)
-        here, before = (
-            _Rung(walk.theta + move, value + decrement / 2, slope, explained > information[k, k]),
-            walk.previous,
-        )
-        sound = (decrement < _SETTLED) & (pivot > SINGULAR) & jnp.isfinite(here.value + slope)
+        here, decrement = rung(walk.theta, value, gradient, information, k, right, solved)
+        before = walk.previous
+        sound = (decrement < SETTLED) & (pivot > SINGULAR) & jnp.isfinite(here.value + here.slope)
 
         first, last = walk.index_ == 0, walk.index_ == length - 1
-        share, peak = _peak(before, here, k)
-        peak = jnp.where(first, slope <= 0, peak)
+        share, peak = peak_between(before, here, k)
+        peak = jnp.where(first, here.slope <= 0, peak)
         start = jnp.where(first, here.theta, before.theta + share * (here.theta - before.theta))
         # Where the others would not settle, the profile is unknown: search from the start as given.
         given = at(starts, walk.index_)
         known = sound & (first | ~jnp.isnan(before.value))
         start = jnp.where(known, jnp.where(peak, start, np.nan), given)
-        beyond = jnp.where(last & (slope > 0), here.theta, np.nan)
+        beyond = jnp.where(last & (here.slope > 0), here.theta, np.nan)
         kept = lax.dynamic_update_slice(walk.kept, jnp.stack([start, beyond]), (walk.index_, 0))
 
-        again = ~sound & (walk.tries < _TRIES) & jnp.isfinite(decrement)
+        again = ~sound & (walk.tries < TRIES) & jnp.isfinite(decrement)
         onward = jnp.where(along, at(grid, walk.index_ + 1), jnp.where(sound, here.theta, given))
         return _Walk(
             walk.index_ + ~again,
@@ -82,12 +78,30 @@ def survey(objective: Objective, starts: Array, fixed: Array, k: int) -> Array:
         )
 
     zero, nothing = np.array(0), np.array(np.nan)
-    blank = _Rung(starts[0], nothing, nothing, np.array(False))
+    blank = Rung(starts[0], nothing, nothing, np.array(False))
     begin = _Walk(zero, zero, starts[0], blank, np.full((count + 1, size), np.nan))
     return lax.while_loop(lambda walk: walk.index_ < length, step, begin).kept
 
 
-def _peak(left: _Rung, right: _Rung, k: int) -> tuple[Array, Array]:
+def rung(
+    theta: Array,
+    value: Array,
+    gradient: Array,
+    information: Array,
+    k: int,
+    right: Array,
+    solved: Array,
+) -> tuple[Rung, Array]:
+    """The profile after one Newton step in the other parameters, and that step's decrement.
+
+    `right` has their score and their information with `k`; `solved` is j⁻¹ times those columns.
+    """
+    move, (decrement, explained) = solved[:, 0], jnp.unstack(jnp.sum(right * solved, axis=0))
+    slope = gradient[k] - jnp.sum(information[k] * move)
+    return Rung(theta + move, value + decrement / 2, slope, explained > information[k, k]), decrement
+
+
+def peak_between(left: Rung, right: Rung, k: int) -> tuple[Array, Array]:
     """Where between two rungs to start, as a share of the cell, and whether to start at all."""
     width = right.theta[k] - left.theta[k]
     a, b, gain = left.slope * width, right.slope * width, right.value - left.value

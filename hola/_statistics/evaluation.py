@@ -52,6 +52,12 @@ def adjusted(plain: Evaluation, statistic: Batch, error: Batch) -> Evaluation:
     )
 
 
+class Rule:
+    """The statistics of the quick pass. They are data to its programs, so one serves all three."""
+
+    R, GUARDED, UNGUARDED = range(3)
+
+
 class Method(NamedTuple):
     """A way to test. `prepare` works out, once, whatever does not depend on the tested value."""
 
@@ -67,6 +73,9 @@ class Method(NamedTuple):
     # For direct.py: the statistic from a `Ratio`, away from the estimate; and its last checks.
     formula: Callable[..., Evaluation] | None = None
     settle: Callable[[Evaluation, "Statistic"], Evaluation] = lambda found, _: found
+    # If the quick pass has it: its `Rule` there, and the evaluation that tries that pass first.
+    quick: int | None = None
+    first: Callable[[Batch, "Statistic"], Evaluation] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +101,9 @@ class Statistic:
 
     def __call__(self, values: Batch) -> Evaluation:
         """At one value for each member."""
+        return self.method.first(values, self) if self.method.first else self.carefully(values)
+
+    def carefully(self, values: Batch) -> Evaluation:
         return only(self.estimate.usable, self.method.evaluate, self.blank, values, self)
 
     def over(self, grid: Batch) -> Evaluation:
@@ -115,7 +127,10 @@ class Statistic:
 
     @property
     def centre(self) -> Batch:
-        return self.interest.at(self.estimate.problem, self.estimate.optimum.theta)[0]
+        theta, interest = self.estimate.optimum.theta, self.interest
+        if interest.index is not None:
+            return interest.of(theta)
+        return interest.at(self.estimate.problem, theta)[0]
 
     @property
     def scale(self) -> Batch:
@@ -139,4 +154,6 @@ class Statistic:
             closed = problem.layout.closed_up(np.asarray(hat.theta), np.asarray(hat.information))
             exact = self.interest.at(problem, closed)[0]
             centre = np.where(np.isfinite(exact), exact, centre)
+        if not np.count_nonzero(hat.diverging):
+            return centre
         return np.where(self.running != 0, np.copysign(np.inf, self.running), centre)

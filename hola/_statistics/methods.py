@@ -10,19 +10,30 @@ from hola._declaration.likelihood import Likelihood
 from hola._expectation.own import name_of
 from hola._statistics import tangent
 from hola._statistics.bartlett import BARTLETT
-from hola._statistics.evaluation import Evaluation, Method, evaluation
+from hola._statistics.evaluation import Evaluation, Method, Rule, evaluation
 from hola._statistics.guard import guarded, settled, unguarded
 from hola._statistics.own import own_method
+from hola._statistics.quick import asking
 from hola._statistics.ratio import RATIO
 from hola._statistics.rstar import from_ratio
 from hola._statistics.score import SCORE
 from hola._statistics.wald import WALD
 from hola._statistics.wstar import skovgaard
 
-_RSTAR = Method("rstar", guarded, skovgaard, like_rstar=True, formula=from_ratio, settle=settled)
-_UNGUARDED = _RSTAR._replace(name="rstar_unguarded", evaluate=unguarded, formula=None)
-_TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare)
-METHODS = {m.name: m for m in (WALD, SCORE, RATIO, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
+_R = RATIO._replace(quick=Rule.R, first=asking.evaluated)
+_RSTAR = Method(
+    "rstar",
+    guarded,
+    skovgaard,
+    like_rstar=True,
+    formula=from_ratio,
+    settle=settled,
+    quick=Rule.GUARDED,
+    first=asking.evaluated,
+)
+_UNGUARDED = _RSTAR._replace(name="rstar_unguarded", evaluate=unguarded, formula=None, quick=Rule.UNGUARDED)
+_TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare, quick=None)
+METHODS = {m.name: m for m in (WALD, SCORE, _R, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
 ALTERNATIVES = ("two-sided", "less", "greater")
 
 
@@ -40,7 +51,7 @@ def choose_method(
     if name is None:
         name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
         if name == "rstar" and not solver.problem.likelihood.can_simulate:
-            return RATIO._replace(note=_why_not_rstar(solver.problem.likelihood))
+            return _R._replace(note=_why_not_rstar(solver.problem.likelihood))
     check_choice("method", name, known)
     check_choice("boundary rule", boundary, ("expected", "observed"))
     if name not in ("wald", "score", "r", "bootstrap") and solver.estimator != "ml":
@@ -55,7 +66,7 @@ def choose_method(
     elif name not in ("wald", "r"):
         solver.problem.require_expectation(f'method="{name}"')
     if name == "rstar" and boundary == "observed":  # the papers' formula, as it stands
-        return _RSTAR._replace(evaluate=unguarded, formula=None, boundary=boundary)
+        return _RSTAR._replace(evaluate=unguarded, formula=None, quick=None, boundary=boundary)
     return known[name]._replace(boundary=boundary)
 
 

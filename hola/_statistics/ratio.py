@@ -38,6 +38,11 @@ class Ratio(NamedTuple):
         )
 
 
+def beats(constrained: Batch, free: Batch) -> Batch:
+    """Whether a constrained maximum is above the free one, by more than rounding."""
+    return constrained > free + _ROUNDING[0] + _ROUNDING[1] * magnitude(free)
+
+
 def deviance(estimate: Estimate, tilde: Optimum) -> tuple[Batch, Batch, Optimum]:
     """W, its status and the free maximum, which is refitted where the constrained one beats it."""
 
@@ -46,8 +51,7 @@ def deviance(estimate: Estimate, tilde: Optimum) -> tuple[Batch, Batch, Optimum]
         return solver.differentiable(solver.solve(guess, free), free, guess)
 
     hat, xp = estimate.optimum, estimate.problem.xp
-    beaten = tilde.value > hat.value + _ROUNDING[0] + _ROUNDING[1] * magnitude(hat.value)
-    beaten &= ~has(hat.status | tilde.status, FAILED)
+    beaten = beats(tilde.value, hat.value) & ~has(hat.status | tilde.status, FAILED)
     hat = only(beaten, refit, hat, estimate.solver, tilde.theta)
     status = hat.status | tilde.status | flag(beaten, Status.LOCAL_MAXIMUM)
     w = xp.maximum(2 * (hat.value - tilde.value), 0.0)

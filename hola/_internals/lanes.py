@@ -1,0 +1,204 @@
+"""A `vmap` for the processor's vector lanes: the data sets go along the last axis of every array.
+
+JAX's own puts them first, so that a small matrix's entries, and not the data sets, lie side by
+side in memory. With them last, each operation is a loop that LLVM turns into vector instructions,
+and most operations keep their settings.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from hola._base.types import Array
+from hola._internals import logarithms
+from hola._internals.programs import ENTRY_BY_ENTRY, Equation, Program, applied, described, live_equations
+
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+# Their settings name axes from the front, so one more at the back changes nothing.
+_FROM_THE_FRONT = frozenset({"concatenate", "cumsum", "rev", "split", "squeeze", "stack", "unstack"})
+_FOLDS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+_UNROLLED = 32  # the longest sum of products that is written out term by term
+
+
+class Unsuited(Exception):
+    """The program has an operation with no rule here."""
+
+
+def in_lanes(program: Program, *arguments: Array) -> list[Array]:
+    """`program` for each place along the arguments' last axis."""
+    lanes = _Lanes(np.ones(arguments[0].shape[-1], bool))
+    results = lanes.run(program, arguments)
+    return [lanes.full(x, aval.shape) for x, aval in zip(results, program.out_avals, strict=True)]
+
+
+class _Lanes:
+    """An array has one axis more than the program says if it differs between the lanes."""
+
+    def __init__(self, active: Array) -> None:
+        self.count, self.active = len(active), active  # what the others compute is thrown away
+
+    def run(self, program: Program, arguments: Sequence[Array]) -> list[Array]:
+        jaxpr = program.jaxpr
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        values = dict(zip(variables, [*program.consts, *arguments], strict=True))
+        read = lambda x: x.val if isinstance(x, core.Literal) else values[x]
+        equations = live_equations(jaxpr)
+        used = {id(x) for x in itertools.chain(jaxpr.outvars, *(e.invars for e in equations))}
+        for equation in equations:
+            given = [*map(read, equation.invars)]
+            if equation.primitive is lax.while_p:
+                results = self._loop(equation, given, [id(x) in used for x in equation.outvars])
+            else:
+                results = self._apply(equation, given)
+            values.update(zip(equation.outvars, results, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def full(self, x: Array, shape: tuple[int, ...], varies: bool | None = None) -> Array:
+        """`x` with that shape in every lane."""
+        varies = np.ndim(x) > len(shape) if varies is None else varies
+        if np.shape(x) == (*shape, self.count):
+            return x
+        kept = [*range(np.ndim(x) - varies), *[len(shape)] * varies]
+        return lax.broadcast_in_dim(x, (*shape, self.count), kept)
+
+    def _apply(self, equation: Equation, given: list[Array]) -> list[Array]:
+        name, settings = equation.primitive.name, equation.params
+        shapes = [described(x).shape for x in equation.invars]
+        varies = [np.ndim(x) > len(shape) for x, shape in zip(given, shapes, strict=True)]
+        if not any(varies):
+            return applied(equation, given)
+        if name in _CALLS:
+            return self.run(settings[_CALLS[name]], given)
+        if name == "cond":
+            return self._branches(settings["branches"], given[0], given[1:])
+        result = described(equation.outvars[0])
+        if name in logarithms.IN_LANES and result.dtype == float:
+            return [logarithms.IN_LANES[name](given[0])]
+        if name in ENTRY_BY_ENTRY:
+            pairs = zip(given, varies, strict=True)
+            as_it_is = lambda x: name != "select_n" and not np.ndim(x)
+            spread = [x if as_it_is(x) else self.full(x, result.shape, own) for x, own in pairs]
+            return applied(equation, spread)
+        if name in _FOLDS:
+            fold = functools.partial(_folded, _FOLDS[name])
+            return [functools.reduce(fold, sorted(settings["axes"], reverse=True), given[0])]
+        whole = lambda: [self.full(x, own) for x, own in zip(given, shapes, strict=True)]
+        if name in _FROM_THE_FRONT:
+            return applied(equation, whole())
+        return [self._rearranged(equation, given, varies, whole)]
+
+    def _rearranged(
+        self,
+        equation: Equation,
+        given: list[Array],
+        varies: list[bool],
+        whole: Callable[[], list[Array]],
+    ) -> Array:
+        settings, x, count = equation.params, given[0], self.count
+        shape = described(equation.outvars[0]).shape
+        match equation.primitive.name:
+            case "broadcast_in_dim":
+                kept = (*settings["broadcast_dimensions"], len(shape))
+                return lax.broadcast_in_dim(x, (*shape, count), kept)
+            case "reshape" if settings["dimensions"] is None:
+                return lax.reshape(x, (*shape, count))
+            case "transpose":
+                return lax.transpose(x, (*settings["permutation"], len(shape)))
+            case "slice":
+                first, last = (*settings["start_indices"], 0), (*settings["limit_indices"], count)
+                return lax.slice(x, first, last, settings["strides"] and (*settings["strides"], 1))
+            case "pad" if not varies[1]:
+                return lax.pad(x, given[1], (*settings["padding_config"], (0, 0, 0)))
+            case "dot_general" if given[0].dtype == given[1].dtype == float:
+                return _product(*whole(), settings["dimension_numbers"])
+            case "dynamic_slice" if not any(varies[1:]):
+                return lax.dynamic_slice(x, (*given[1:], 0 * given[1]), (*shape, count))
+        raise Unsuited(equation.primitive.name)
+
+    def _loop(self, equation: Equation, given: list[Array], read: list[bool]) -> list[Array]:
+        """It goes on while any lane does. The others keep what will be `read` afterwards."""
+        test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        first = equation.params["cond_nconsts"]
+        second = first + equation.params["body_nconsts"]
+        shapes = [aval.shape for aval in body.out_avals]
+        whole = lambda state: [self.full(*x) for x in zip(state, shapes, strict=True)]
+        passes = lambda state: self.full(self.run(test, [*given[:first], *state])[0], ())
+
+        def turn(old: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            going, state = old
+            new = whole(_Lanes(going).run(body, [*given[first:second], *state]))
+            kept = zip(new, state, read, strict=True)
+            return going & passes(new), [self._where(going, a, b) if k else a for a, b, k in kept]
+
+        state = whole(given[second:])
+        return lax.while_loop(lambda now: _any(now[0]), turn, (self.active & passes(state), state))[1]
+
+    def _branches(self, branches: Sequence[Program], index: Array, given: list[Array]) -> list[Array]:
+        """The first is always run, and each other if any lane takes it."""
+        avals = branches[0].out_avals
+
+        def whole(branch: Program, active: Array) -> list[Array]:
+            found = zip(_Lanes(active).run(branch, given), avals, strict=True)
+            return [self.full(x, aval.shape) for x, aval in found]
+
+        def mixed_in(branch: Program, taken: Array, old: list[Array]) -> list[Array]:
+            return [self._where(taken, *pair) for pair in zip(whole(branch, taken), old, strict=True)]
+
+        results = whole(branches[0], self.active & (self.full(index, ()) == 0))
+        for k, branch in enumerate(branches[1:], 1):
+            taken = self.active & (self.full(index, ()) == k)
+            run = functools.partial(mixed_in, branch, taken)
+            results = lax.cond(_any(taken), run, lambda old: old, results)
+        return results
+
+    def _where(self, condition: Array, first: Array, second: Array) -> Array:
+        if first is second:
+            return first
+        return lax.select(self.full(condition, first.shape[:-1], True), first, second)
+
+
+def _folded(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
+    """A reduction, half against half. XLA does not vectorise its own across the lanes."""
+    odd: list[Array] = []
+    while (length := x.shape[axis]) > 1:
+        first, second, *rest = lax.split(x, [length // 2] * 2 + [1] * (length % 2), axis)
+        x, odd = combine(first, second), odd + rest
+    return lax.squeeze(functools.reduce(combine, odd, x), [axis])
+
+
+def _any(conditions: Array) -> Array:
+    return lax.reduce_or(conditions, (0,))
+
+
+def _product(a: Array, b: Array, dimensions: lax.DotDimensionNumbers) -> Array:
+    """`dot_general` as a sum over leading axes, which XLA vectorises along the last."""
+    summed, batch = dimensions
+    own = [
+        [k for k in range(x.ndim - 1) if k not in (*summed[side], *batch[side])]
+        for side, x in enumerate((a, b))
+    ]
+    shared, parts = len(summed[0]) + len(batch[0]), []
+    for side, x in enumerate((a, b)):
+        x = lax.transpose(x, (*summed[side], *batch[side], *own[side], x.ndim - 1))
+        at = shared + (0 if side else len(own[0]))
+        parts.append(lax.expand_dims(x, range(at, at + len(own[1 - side]))))
+    if len(summed[0]) == 1 and len(parts[0]) <= _UNROLLED:  # so the products are never stored
+        return functools.reduce(lax.add, map(lax.mul, *map(jnp.unstack, parts)))
+    return functools.reduce(functools.partial(_folded, lax.add), [0] * len(summed[0]), lax.mul(*parts))

@@ -1,0 +1,140 @@
+"""Skovgaard's (1996) r* = r + log(u / r) / r, where
+
+    u = [S⁻¹q]_ψ · |S| · |ĵ|^½ · |î|⁻¹ · |j̃_λλ|^−½.
+
+Hats mark the estimate and tildes the fit with ψ held; λ is the nuisance parameter, j the observed
+and i the expected information. S, q and i come from K (moments.py). Severini's (1998) modified
+profile, l(θ̃) + ½ log|j̃_λλ| − log|S_λλ|, shares these parts. What it adds to the profile, over −r,
+is the nuisance part of the adjustment (Pierce and Peters, 1992).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from hola._base.linalg import diagonal, restricted, slogdet
+from hola._base.types import Array, Batch, Matrix, Scalar, Vector
+from hola._core.estimate import DEGENERATE
+from hola._core.moments import Covariances
+from hola._search.newton import Optimum
+
+
+class Maximum(NamedTuple):
+    information: Matrix  # observed; the Lagrangian's under a nonlinear constraint
+    normal: Vector  # the gradient of the interest
+    on_bound: Vector
+
+    @classmethod
+    def of(cls, optimum: Optimum, normal: Batch) -> "Maximum":
+        return cls(optimum.information, normal, optimum.on_bound)
+
+
+class Determinants(NamedTuple):
+    """Their logarithms, or their signs. `free` is ĵ without the coordinates on a bound."""
+
+    Sq: Array  # [S⁻¹q]_ψ |S|
+    S_nuisance: Array
+    j_hat: Array
+    j_hat_nuisance: Array
+    i_hat: Array
+    i_hat_nuisance: Array
+    j_tilde_nuisance: Array
+    i_tilde_nuisance: Array
+    free: Array
+    free_nuisance: Array
+
+
+def _determinants(
+    k: Covariances, hat: Maximum, tilde: Maximum
+) -> tuple[Determinants, Determinants]:
+    """The signs and logarithms. Each matrix gets a border, so that all are done in one sweep."""
+    size = len(k.q)
+
+    def bordered(matrix: Matrix, column: Vector, row: Vector) -> Array:
+        """Its determinant is rowᵀ matrix⁻¹ column · |matrix|; with ψ' for both, |matrix_λλ|."""
+        top = jnp.concatenate([matrix, -column[:, None]], axis=1)
+        return jnp.concatenate([top, jnp.concatenate([row, np.zeros(1)])[None]])
+
+    def whole(matrix: Matrix) -> Array:
+        return jnp.pad(matrix, (0, 1)) + np.diag(np.arange(size + 1) == size)
+
+    free = ~(hat.on_bound | tilde.on_bound)
+    j_free, free_normal = restricted(hat.information, free), hat.normal * free
+    matrices = Determinants(
+        Sq=bordered(k.S, k.q, tilde.normal),
+        S_nuisance=bordered(k.S, hat.normal, tilde.normal),
+        j_hat=whole(hat.information),
+        j_hat_nuisance=bordered(hat.information, hat.normal, hat.normal),
+        i_hat=whole(k.i_hat),
+        i_hat_nuisance=bordered(k.i_hat, hat.normal, hat.normal),
+        j_tilde_nuisance=bordered(tilde.information, tilde.normal, tilde.normal),
+        i_tilde_nuisance=bordered(k.i_tilde, tilde.normal, tilde.normal),
+        free=whole(j_free),
+        free_nuisance=bordered(j_free, free_normal, free_normal),
+    )
+    # Unit diagonals make the pivoting, and so the result, the same in any units.
+    sizes = diagonal(k.i_hat)
+    scale = jnp.concatenate([jnp.where(sizes > 0, sizes, 1.0) ** -0.5, np.ones(1)])
+    signs, logs = slogdet(jnp.stack(matrices) * scale * scale[:, None])
+    return Determinants(*jnp.unstack(signs)), Determinants(*jnp.unstack(logs))
+
+
+def adjustment(
+    k: Covariances, hat: Maximum, tilde: Maximum, r: Scalar, keep_observed: Scalar, turned: Scalar
+) -> tuple[Scalar, Scalar]:
+    """r* − r, which is NaN where u / r is not positive; and the modified profile less the plain.
+
+    Past a ratio's pole the estimate lies the other way round, through infinity. There the
+    profile has `turned`, and u has the opposite sign to r.
+    """
+    sign, log = _determinants(k, hat, tilde)
+    on_a_bound = jnp.any(hat.on_bound | tilde.on_bound)
+    shift, modification = from_determinants(sign, log, r, on_a_bound, keep_observed, turned)
+    return jnp.where(degenerate(hat.on_bound, hat.information, k.i_hat), np.nan, shift), modification
+
+
+def degenerate(on_bound: Vector, observed: Matrix, expected: Matrix) -> Scalar:
+    """Where the data stop being random, as at a probability of 0, no expansion holds."""
+    return jnp.any(on_bound & (jnp.abs(diagonal(observed)) < DEGENERATE * diagonal(expected)))
+
+
+def from_determinants(
+    sign: Determinants,
+    log: Determinants,
+    r: Scalar,
+    on_a_bound: Scalar,
+    keep_observed: Scalar,
+    turned: Scalar,
+) -> tuple[Scalar, Scalar]:
+    """The two results of `adjustment`, from the signs and logarithms of the determinants."""
+    # The boundary rule: expected information in place of both observed ones.
+    bad_hat, bad_tilde = sign.j_hat <= 0, sign.j_tilde_nuisance <= 0
+    by_rule = ~keep_observed & (bad_hat | bad_tilde | on_a_bound)
+    log_hat = jnp.where(by_rule | bad_hat, log.i_hat, log.j_hat)
+    log_tilde = jnp.where(by_rule | bad_tilde, log.i_tilde_nuisance, log.j_tilde_nuisance)
+
+    log_u = log.Sq - log.i_hat + (log_hat - log_tilde) / 2
+    log_ratio = jnp.where(
+        (sign.Sq * sign.i_hat * r > 0) | turned, log_u - jnp.log(jnp.abs(r)), np.nan
+    )
+    shift = _without_the_pole(log_ratio, r, by_rule, sign, log)
+
+    at_hat = jnp.where(by_rule | bad_tilde, log.i_hat_nuisance, log.j_hat_nuisance)
+    modification = (log_tilde - at_hat) / 2 - log.S_nuisance + log.i_hat_nuisance
+    return shift, modification
+
+
+def _without_the_pole(
+    log_ratio: Scalar, r: Scalar, by_rule: Scalar, sign: Determinants, log: Determinants
+) -> Scalar:
+    """log(u / r) / r. On a bound u / r need not tend to 1, so its limit is faded out near r = 0.
+
+    Where there is no limit, the whole adjustment fades.
+    """
+    limit = (log.free_nuisance - log.free - log.i_hat_nuisance + log.i_hat) / 2
+    has_limit = (sign.free_nuisance > 0) & (sign.free > 0)
+    reach = jnp.where(has_limit, jnp.maximum(1.0, 2 * jnp.abs(limit)), 1.0)
+    fade = jnp.where(by_rule, jnp.maximum(1 - r * r / reach, 0.0), 0.0)
+    shift = (log_ratio - fade * jnp.where(has_limit, limit, log_ratio)) / r
+    return jnp.where((jnp.abs(r) < 1e-6) & ~has_limit, 0.0, shift)

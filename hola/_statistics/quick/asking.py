@@ -1,0 +1,76 @@
+"""Put a batch's questions to the quick pass. What it leaves uncertain is for the careful one."""
+
+import jax
+import numpy as np
+
+from hola._base.effort import Effort
+from hola._base.types import Arrays, Batch
+from hola._core.batch import only, shared_or
+from hola._search.maximise import Penalty
+from hola._statistics.evaluation import Evaluation, Rule, Statistic
+from hola._statistics.quick.answer import Answer, Question, answer
+from hola._statistics.quick.profile import Hat
+
+# A tile waits for its slowest member. So those that need more points are gathered, and asked again.
+_PATIENCE = 1.0, 9.0, np.inf
+_FEW = 200  # rows, which are too few to gain by that
+_TEST = np.zeros(1)
+
+
+def serves(statistic: Statistic) -> bool:
+    solver, rule = statistic.estimate.solver, statistic.method.quick
+    if rule is None or statistic.interest.index is None or not solver.problem.repeats_work:
+        return False
+    # With no K, a few fits gain too little from a program of their own.
+    for_r = rule == Rule.R and solver.problem.in_lanes and not solver.spare_starts
+    return (solver.adjusts_quickly or for_r) and solver.quick
+
+
+def tests(values: Batch, statistic: Statistic) -> tuple[Evaluation, Batch]:
+    """The statistic at one value for each member, and which are certain."""
+    return _asked(statistic, _TEST, values, ends=False)[:2]
+
+
+def evaluated(values: Batch, statistic: Statistic) -> Evaluation:
+    """By both passes."""
+    if not serves(statistic):
+        return statistic.carefully(values)
+    found, certain = tests(values, statistic)
+    return only(~certain, Statistic.carefully, found, statistic, values)
+
+
+def ends(statistic: Statistic, cut: float, sides: Batch) -> tuple[Evaluation, Batch]:
+    """The same at each member's end on its side. The end itself is the field `reached`."""
+    found, certain, _ = _asked(statistic, 1.0 * sides, np.array([cut]), ends=True)
+    return found, certain & (statistic.estimate.optimum.rival.value == -np.inf)
+
+
+def _asked(statistic: Statistic, sides: Batch, numbers: Batch, ends: bool) -> Answer:
+    solver, hat = statistic.estimate.solver, statistic.estimate.optimum
+    problem, in_lanes = solver.problem, solver.problem.in_lanes
+
+    def ask(data: Arrays, hat: Hat, question: Question, penalty: Penalty | None) -> Answer:
+        return problem.execute(
+            answer,
+            *(data, hat, question, penalty),
+            effort=Effort.LANES if in_lanes else Effort.MOST,
+            likelihood=problem.likelihood,
+            penalties=solver.penalties,
+            adjusts=solver.adjusts_quickly,
+            ends=ends or not in_lanes,  # so that few data sets compile one program for both
+        )
+
+    first, *later = _PATIENCE if in_lanes and problem.count > _FEW else _PATIENCE[-1:]
+    held, rule = statistic.interest.marks(problem.layout.size), np.array([statistic.method.quick])
+    question = Question(held, sides, numbers, rule, np.array([first]))
+    given = problem.data, Hat.of(hat), question, solver.penalty(hat.theta)
+    found = ask(*given)
+    for patience in later:
+        if (members := np.flatnonzero(~found.finished)).size:
+            data, part, question, penalty = jax.tree.map(lambda x: shared_or(x, members), given)  # noqa: B023
+            again = ask(data, part, question._replace(patience=np.array([patience])), penalty)
+            for field, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
+                field[members] = new
+    if statistic.gain is None:
+        return found
+    return found._replace(certain=found.certain & (statistic.gain == 0))

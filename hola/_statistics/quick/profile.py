@@ -1,0 +1,178 @@
+"""One data set's profile in one coordinate: the fit at a value, and r and the formula's r* there."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hola._base.linalg import diagonal, eliminated, restricted
+from hola._base.status import Status
+from hola._base.types import Array, Arrays, Matrix, Scalar, Vector
+from hola._declaration.likelihood import Likelihood
+from hola._search.maximise import Penalties, Penalty
+from hola._search.newton import Optimum, jacobian
+from hola._search.quick import Found, Search
+from hola._statistics.adjustment import Determinants, degenerate, from_determinants
+from hola._statistics.guard_plan import Axis
+from hola._statistics.ratio import beats
+
+_PIVOTS = 1e-7, 1e7  # over their diagonal entries. Outside this, rows would have to be exchanged
+
+
+class Hat(NamedTuple):
+    """What is needed of the estimate."""
+
+    theta: Vector
+    value: Scalar
+    information: Matrix
+    on_bound: Vector
+    status: Scalar
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "Hat":
+        return cls(*(getattr(optimum, name) for name in cls._fields))
+
+
+class Point(NamedTuple):
+    """The fit with the interest held at one value."""
+
+    theta: Vector
+    loglik: Scalar
+    r: Scalar
+    slope: Scalar  # of the profile
+    shift: Scalar  # r* − r
+    modification: Scalar  # the modified profile, less the profile
+    room: Scalar  # between a nuisance parameter and its bound, in standard errors
+    on_bound: Scalar
+    certain: Scalar
+
+
+class _Factored(NamedTuple):
+    """Of a matrix M, or of a stack. Each determinant is over that of ĵ's diagonal."""
+
+    determinant: Array
+    column: Array  # of M⁻¹, for ψ
+    corner: Array  # [M⁻¹]_ψψ, which times |M| is |M_λλ|
+    solved: Array  # [M⁻¹q]_ψ
+    stable: Array
+
+
+class Profile:
+    """`held` marks the interest. Without `adjusts`, it needs no K and gives r alone."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        data: Arrays,
+        hat: Hat,
+        held: Vector,
+        penalty: Penalty | None,
+        penalties: Penalties,
+        adjusts: bool,
+    ) -> None:
+        self.layout, self.hat, self.held, self.adjusts = likelihood.layout, hat, held, adjusts
+        self.search = Search(likelihood, data, penalty, penalties, draws=0)
+        self.curvature = jnp.abs(diagonal(hat.information))
+        self.room = self._room(hat.theta, hat.information)
+        self.certain = (hat.status <= int(Status.BOUNDARY)) & ~jnp.any(held & hat.on_bound)
+
+        # The standard error is from the observed information, unless the estimate is on a bound.
+        matrices = [restricted(hat.information, ~hat.on_bound)]
+        if adjusts:
+            slope = jax.grad(lambda a, b: likelihood.expected_loglik(a, b, data))
+            self._cross = jax.jit(lambda a, b: jacobian(lambda b: (slope(a, b),) * 2, b))
+            i_hat, self._slope_at_hat = self._cross(hat.theta, hat.theta)
+            self.certain &= ~degenerate(hat.on_bound, hat.information, i_hat)
+            matrices.append(i_hat)
+        self._at_hat = self._factored(matrices, np.zeros(len(held)))
+        variance = jnp.where(jnp.any(hat.on_bound), self._at_hat.corner[-1], self._at_hat.corner[0])
+        self.certain &= jnp.all(self._at_hat.stable & (self._at_hat.determinant > 0))
+        self.tangent = self._at_hat.column[0] / self._at_hat.corner[0]  # dθ̃ / dψ there
+        limits = (self.of(x) for x in (self.layout.lower, self.layout.upper))
+        closed = jnp.any(held & self.layout.closed)
+        self.axis = Axis(self.of(hat.theta), jnp.sqrt(variance), *limits, closed)
+
+    def of(self, vector: Vector) -> Scalar:
+        """The interest's entry."""
+        return jnp.sum(jnp.where(self.held, vector, 0.0), axis=-1)
+
+    def at(self, value: Scalar, neighbour: Vector, everywhere: Scalar, adjust: Scalar) -> Point:
+        """The fit starts from `neighbour`; and to search `everywhere`, from the model's starts."""
+        tilde = self.search(jnp.where(self.held, value, neighbour), self.held, everywhere)
+        on_bound = tilde.on_bound(self.layout, self.held)
+        deviance = jnp.maximum(2 * (self.hat.value - tilde.value), 0.0)
+        r = jnp.sign(self.axis.centre - value) * jnp.sqrt(deviance)
+        shift, modification, stable = unadjusted = np.zeros(()), np.zeros(()), np.array(True)
+        if self.adjusts:
+            adjusted = lambda: self._adjustment(tilde, on_bound, r)
+            shift, modification, stable = lax.cond(adjust, adjusted, lambda: unadjusted)
+        return Point(
+            theta=tilde.theta,
+            loglik=tilde.value,
+            r=r,
+            slope=self.of(tilde.gradient),
+            shift=shift,
+            modification=modification,
+            room=self._room(tilde.theta, tilde.information),
+            on_bound=jnp.any(on_bound) | (value == self.axis.lower) | (value == self.axis.upper),
+            certain=(tilde.peaks > 0) & stable & ~beats(tilde.value, self.hat.value),
+        )
+
+    def _adjustment(
+        self, tilde: Found, on_bound: Vector, r: Scalar
+    ) -> tuple[Scalar, Scalar, Scalar]:
+        """Both maxima are regular, so only a bound calls for the expected information."""
+        hat, bound = self.hat, self.hat.on_bound | on_bound
+        transposed, slope = self._cross(hat.theta, tilde.theta)
+        matrices = [transposed.T, restricted(tilde.information, ~self.held)]
+        if self.layout.closed.any():
+            expected = lambda: self._cross(tilde.theta, tilde.theta)[0]
+            information = lax.cond(jnp.any(bound), expected, lambda: tilde.information)
+            matrices[1:] = restricted(information, ~self.held), restricted(hat.information, ~bound)
+        found = self._factored(matrices, self._slope_at_hat - slope)
+
+        (j_hat, i_hat), corners = self._at_hat.determinant, self._at_hat.corner
+        S, at_tilde, on_the_face = found.determinant[0], found.determinant[1], found.corner[-1]
+        determinants = jnp.stack(
+            Determinants(
+                Sq=S * found.solved[0],
+                S_nuisance=S * found.corner[0],
+                j_hat=j_hat,
+                j_hat_nuisance=j_hat * corners[0],
+                i_hat=i_hat,
+                i_hat_nuisance=i_hat * corners[1],
+                j_tilde_nuisance=at_tilde,
+                i_tilde_nuisance=at_tilde,
+                free=np.ones(()),  # only the ratio of these two counts
+                free_nuisance=on_the_face,
+            )
+        )
+        signs, logs = (
+            Determinants(*jnp.unstack(x))
+            for x in (jnp.sign(determinants), jnp.log(jnp.abs(determinants)))
+        )
+        no = np.array(False)
+        shift, modification = from_determinants(signs, logs, r, jnp.any(bound), no, no)
+        return shift, modification, jnp.all(found.stable) & (at_tilde > 0)
+
+    def _factored(self, matrices: list[Matrix], q: Vector) -> _Factored:
+        right, stack = jnp.stack([1.0 * self.held, q], axis=1), jnp.stack(matrices)
+        solved, pivots = jax.vmap(lambda matrix: eliminated(matrix, right))(stack)
+        growth = jnp.abs(pivots / diagonal(stack))
+        return _Factored(
+            determinant=jnp.prod(pivots / self.curvature, axis=1),
+            column=solved[..., 0],
+            corner=self.of(solved[..., 0]),
+            solved=self.of(solved[..., 1]),
+            stable=jnp.all((growth > _PIVOTS[0]) & (growth < _PIVOTS[1]), axis=1),
+        )
+
+    def _room(self, theta: Vector, information: Matrix) -> Scalar:
+        layout = self.layout
+        if not layout.closed.any():
+            return np.array(np.inf)
+        gap = jnp.minimum(theta - layout.lower, layout.upper - theta)
+        errors = gap * jnp.sqrt(jnp.abs(diagonal(information)))
+        return jnp.min(jnp.where(layout.closed & ~self.held, errors, np.inf))
