@@ -19,10 +19,10 @@ from hola._api.traced import (
     confint_of,
     confints_of,
     fit_of,
-    run,
     test_of,
     tests_of,
 )
+from hola._api.traced_run import run
 from hola._base.errors import HolaError, check_choice, check_count, check_level
 from hola._base.settings import check_float64, own_settings
 from hola._base.special import normal_quantile

@@ -33,9 +33,14 @@ def python(code, *arguments, timeout=300, cwd=None, **environment):
     return done.stdout
 
 
+def without_the_quick_pass():
+    return mock.patch("hola._core.solve.Solver.plain", False)
+
+
 def carefully(work):
     """`work()`, with every interval scanned and every constrained fit searched for."""
     with (
+        without_the_quick_pass(),
         mock.patch("hola._intervals.direct.applies", lambda *_: np.zeros(1, bool)),
         mock.patch("hola._core.constrain._FEW_VALUES", np.inf),
     ):

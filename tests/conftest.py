@@ -9,15 +9,20 @@ gc.set_threshold(50_000)  # tracing makes many objects that last, and each sweep
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _own_cache(tmp_path_factory):
-    """One fresh cache for the run, shared by its workers and by the commands that they start.
+def _own_cache(request):
+    """One cache for the run's workers and for the commands that they start.
 
-    CI sets HOLA_TEST_CACHE, so that its two runs share one.
+    Most of a run is compiling, so the cache lasts from one to the next. Its kernels are named by
+    their lowered programs and not by hola's source, so an edit loses only those that it changes.
+    CI names a fresh folder in HOLA_TEST_CACHE.
     """
-    root = tmp_path_factory.getbasetemp()
-    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    os.environ["HOLA_CACHE_DIR"] = os.environ.get("HOLA_TEST_CACHE", str(root / "kernels"))
     os.environ.pop("HOLA_CACHE", None)
+    fresh = os.environ.get("HOLA_TEST_CACHE")
+    os.environ["HOLA_CACHE_DIR"] = fresh or str(request.config.rootpath / ".pytest_cache" / "kernels")
+    with pytest.MonkeyPatch.context() as patch:
+        if not fresh:
+            patch.setattr("hola._execution.cache.source_stamp", lambda: None)
+        yield
 
 
 @pytest.fixture

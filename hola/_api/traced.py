@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 
 from hola._base.effort import Effort
-from hola._base.settings import own_settings
 from hola._base.status import Status
 from hola._base.types import Array, Arrays, How
 from hola._core.estimate import Estimate, estimate
@@ -20,10 +19,8 @@ from hola._core.problem import Problem
 from hola._declaration import data as checks
 from hola._declaration.layout import FIXED
 from hola._declaration.likelihood import Likelihood
-from hola._execution import options
 from hola._expectation.own import Own
 from hola._inference.data_checks import stray_indices
-from hola._internals.derivatives import by_forward_mode
 from hola._intervals import scan
 from hola._intervals.ends import find_ends
 from hola._statistics import methods
@@ -71,27 +68,6 @@ class Setting(NamedTuple):
     own: Own | None = None  # the function behind an estimator of the user's
 
 
-def run(function: Callable[..., Result], setting: Setting, *arrays: object) -> Result:
-    with own_settings():
-        return _compiled(function, setting, _vectorises(), setting.likelihood.penalties, *arrays)
-
-
-def _vectorises() -> bool:
-    """Vectorised, every member takes as many steps as the slowest, at each level of the search.
-
-    So a loop is far quicker on a CPU. But it cannot be shared out over several devices.
-    """
-    chosen = options.current().vectorise
-    return jax.default_backend() != "cpu" or jax.device_count() > 1 if chosen is None else chosen
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _compiled(
-    function: Callable[..., Result], setting: Setting, vectorise: bool, _: Hashable, *arrays: object
-) -> Result:
-    return by_forward_mode(functools.partial(function, setting), vectorise)(*arrays)
-
-
 def _directly(
     kernel: Callable[..., Result],
     *arguments: object,
@@ -110,9 +86,11 @@ def _kernel(
     return kernel(*arguments, **dict(static))
 
 
-def _estimate(setting: Setting, data: Arrays, seed: Array) -> Estimate:
-    start, data = data.get(START), {name: x for name, x in data.items() if name != START}
-    likelihood, batch = setting.likelihood, {name: value[None] for name, value in data.items()}
+def without_start(data: Arrays) -> Arrays:
+    return {name: x for name, x in data.items() if name != START}
+
+
+def is_valid(likelihood: Likelihood, data: Arrays) -> Array:
     valid: list[Array] = [
         jnp.all(checks.is_valid(n, x, likelihood.model.rows or {})) for n, x in data.items()
     ]
@@ -122,10 +100,19 @@ def _estimate(setting: Setting, data: Arrays, seed: Array) -> Estimate:
     valid += map(
         jnp.isnan, jax.tree.leaves(stray_indices(lax.stop_gradient(data), likelihood=likelihood))
     )
-    invalid = ~jnp.all(jnp.array(valid, bool))[None]
-    problem = Problem(
-        likelihood, _directly, batch, invalid, seed, setting.draws, FIRST, start=start
-    )
+    return jnp.all(jnp.array(valid, bool))
+
+
+def problem_of(setting: Setting, data: Arrays, seed: Array, invalid: Array) -> Problem:
+    """A batch of one."""
+    batch = {name: value[None] for name, value in without_start(data).items()}
+    likelihood, start = setting.likelihood, data.get(START)
+    return Problem(likelihood, _directly, batch, invalid, seed, setting.draws, FIRST, start=start)
+
+
+def _estimate(setting: Setting, data: Arrays, seed: Array) -> Estimate:
+    invalid = ~is_valid(setting.likelihood, without_start(data))[None]
+    problem = problem_of(setting, data, seed, invalid)
     found = estimate(problem, setting.estimator, setting.draws)
     # So that these are remembered from here, and not from inside a loop:
     _ = found.covariance, found.solver.spare_starts and found.plain_derivatives

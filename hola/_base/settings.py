@@ -1,6 +1,7 @@
 """JAX's settings while hola works, whatever the caller has chosen for its own code."""
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator
 
 import jax
@@ -20,12 +21,13 @@ _NEEDED: list[tuple[str, object, _Manager]] = [
     ("jax_transfer_guard_device_to_host", "allow", jax.transfer_guard_device_to_host),
     ("jax_transfer_guard_device_to_device", "allow", jax.transfer_guard_device_to_device),
 ]
+_values = operator.attrgetter(*(name for name, *_ in _NEEDED))
 
 
 def own_settings() -> contextlib.AbstractContextManager[object]:
     """For this thread alone. A setting that is right, or unset, is left: this is on a hot path."""
-    config = jax.config
-    wrong = [(x, manager) for name, x, manager in _NEEDED if getattr(config, name) not in (x, None)]
+    pairs = zip(_values(jax.config), _NEEDED, strict=True)
+    wrong = [(x, manager) for now, (_, x, manager) in pairs if now is not None and now != x]
     return wrong[0][1](wrong[0][0]) if len(wrong) == 1 else _all_of(wrong)
 
 

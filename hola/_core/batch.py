@@ -54,7 +54,9 @@ def _map(function: Callable[..., object], *records: T) -> T:
 
 def take(thing: T, members: np.ndarray) -> T:
     """Those members of an array, of a record, or of an object that has `take`."""
-    return _map(lambda x: _rows(x, members) if isinstance(x, np.ndarray) else x.take(members), thing)
+    return _map(
+        lambda x: _rows(x, members) if isinstance(x, np.ndarray) else x.take(members), thing
+    )
 
 
 def _rows(array: Batch, members: np.ndarray) -> Batch:

@@ -11,6 +11,7 @@ from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.matrices import invert, quadratic
+from hola._core.problem import FEW_VALUES
 from hola._core.rescue import Way, better, from_the_constraint, highest, nearly_quadratic
 from hola._core.solve import Solver
 from hola._declaration.parameters import Range
@@ -19,7 +20,7 @@ from hola._search.newton import Optimum
 
 # From this many standard errors off a bound, a constrained fit is taken to move smoothly.
 ROOMY = 0.7  # chosen with the guard's constants, by studies/calibration.py
-_FEW_VALUES = 1000  # in a data set. Up to here, trying every start costs less than deciding not to
+_FEW_VALUES = FEW_VALUES  # up to here, trying every start costs less than deciding not to
 # A followed fit is trusted where W is within this factor of Wald's statistic, and the nuisance
 # parameters' curvature has changed by less than this share. See benchmarks/two_peaks.py.
 _NEAR_WALD, _SAME_CURVATURE = 2.0, 3.0
@@ -114,7 +115,7 @@ def _always_in_doubt(estimate: Estimate) -> bool:
         return True
     if problem.likelihood.integration in ("quadrature", "laplace"):  # no start is cheap
         return False
-    return sum(entry[0].size for entry in problem.data.values()) <= _FEW_VALUES
+    return problem.values <= _FEW_VALUES
 
 
 def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest) -> Batch:

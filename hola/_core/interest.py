@@ -97,6 +97,9 @@ def resolve(interest: Asked, likelihood: Likelihood, labels: Sequence[str]) -> I
         name = getattr(interest, "__name__", "<lambda>")
         label = "ψ" if name == "<lambda>" else name
         return Interest(label, real(), function=likelihood.interest(interest))
+    if isinstance(interest, str) and interest in layout.names:
+        k = layout.names.index(interest)
+        return Interest(labels[k], layout.ranges[k], k)
     if isinstance(interest, str) and (last := last_weights(layout).get(interest.replace(" ", ""))):
         weight = likelihood.interest(functools.partial(_last_of, last))
         return Interest(interest, Range(0.0, 1.0, True), function=weight)

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 ROUND = 1000  # draws in one round of a simulated K
 _LEAST_BLOCK = 10
-_FEW_VALUES = 1000  # in a small data set
+FEW_VALUES = 1000  # in a small data set
 _MANY, _LONG_PROFILE, _VERY_MANY = 256, 1000, 4096  # rows
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
 
@@ -81,9 +81,9 @@ class Problem(Portable):
         return self.likelihood.layout
 
     @property
-    def small(self) -> bool:
-        """Whether trying every start costs less than deciding not to."""
-        return sum([entry.size // len(entry) for entry in self.data.values()]) <= _FEW_VALUES
+    def values(self) -> int:
+        """How many numbers each data set has."""
+        return sum([entry.size // len(entry) for entry in self.data.values()])
 
     @property
     def repeats_work(self) -> bool:

@@ -15,7 +15,7 @@ from hola._core import bias
 from hola._core.batch import choose, only, shared_or
 from hola._core.implicit import with_derivatives
 from hola._core.interest import FIRST, Interest
-from hola._core.problem import Problem
+from hola._core.problem import FEW_VALUES, Problem
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.own import Own, OwnEstimator, name_of
@@ -79,12 +79,17 @@ class Solver:
 
     @property
     def quick(self) -> bool:
-        """Whether the quick pass goes first: it is for small, plain problems."""
+        """Whether the quick pass goes first. Under a trace, `vmap` decides: see first_try.py."""
+        return not self.problem.traced and self.plain
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is what the quick pass is for: few data and parameters, in simple ranges."""
         problem, layout = self.problem, self.problem.layout
-        plain = not (problem.traced or problem.optimizer or layout.regions)
+        plain = not (problem.optimizer or layout.regions)
         plain &= not problem.likelihood.effects and layout.size <= _QUICK
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
-        return plain and exact and problem.small
+        return plain and exact and problem.values <= FEW_VALUES
 
     @property
     def adjusts_quickly(self) -> bool:

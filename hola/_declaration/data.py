@@ -91,8 +91,9 @@ def check_rows(batch: Arrays, rows: Mapping[str, Range]) -> None:
             raise HolaError(f"The entry {name!r} needs one row per unit, but is a single number.")
         _check_filled(name, value)
         wanted, given = rows[name].row_shape, value.shape[2:]
-        if len(given) != len(wanted) or any(
-            w not in (-1, g) for w, g in zip(wanted, given, strict=True)
+        if given != wanted and (
+            len(given) != len(wanted)
+            or any(w not in (-1, g) for w, g in zip(wanted, given, strict=True))
         ):
             expected = ", ".join(["rows", *("any" if w < 0 else str(w) for w in wanted)])
             raise HolaError(
@@ -134,7 +135,7 @@ def invalid_members(
     for name, value in batch.items():
         _check_filled(name, value)
         good = is_valid(name, value, rows)
-        if good.all():
+        if np.count_nonzero(good) == good.size:
             continue
         if len(value) > 1 or not shared_is_error:
             invalid |= ~good.reshape(count, -1).all(axis=1)

@@ -35,7 +35,7 @@ class Range:
         return (self.shape,) if isinstance(self.shape, int) else tuple(self.shape)
 
     def contains(self, values: Numbers) -> Array:
-        values = values if isinstance(values, jax.Array) else np.asarray(values)
+        values = values if isinstance(values, np.ndarray | jax.Array) else np.asarray(values)
         if self.whole:
             return dataclasses.replace(self, whole=False).contains(values) & (
                 values == values.round()

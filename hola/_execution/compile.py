@@ -14,14 +14,13 @@ from jax import lax
 from hola._base.effort import Effort
 from hola._base.types import Array
 from hola._execution import memory
-from hola._execution.options import current
+from hola._execution.options import Options, current
 from hola._execution.packing import Packing, pack_row
-from hola._internals import fusion, lanes, lapack, reuse, runtime
+from hola._internals import fusion, lanes, lapack, runtime
+from hola._internals.lanes import LANES
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
-LANES = 64  # rows in a CPU's tile. LLVM unrolls a shorter loop, and then does not vectorise it
 _TILED_VALUES = 2**16  # in a chunk of tiles
-_WIDEST_IN_LANES = 2**11  # values in one array of one data set. A tile of more leaves the caches
 _WIDE_VALUES = 2**22
 _TILES = 64, 256, 2048, 16384  # rows under `vmap`. Each size is a compilation, so they are few
 _MOST_COMPUTED = 1.3  # rows for each one that is wanted, where a smaller tile can keep to that
@@ -36,6 +35,10 @@ class Plan(NamedTuple):
     memory: int | None = None  # bytes for a chunk on each device, under vmap
     lanes: bool = False  # a CPU's loop takes a tile of rows at a time, if the kernel allows
 
+    @property
+    def loops(self) -> bool:
+        return not (self.vectorise or self.lanes)
+
 
 @functools.cache
 def _local_devices() -> tuple[jax.Device, ...]:
@@ -47,7 +50,11 @@ def plan(width: int, count: int, in_lanes: bool = False) -> Plan:
 
     A loop stops at the last row in use, so one program serves one data set and a million.
     """
-    options = current()
+    return _plan(width, count, in_lanes, current())
+
+
+@functools.lru_cache(256)
+def _plan(width: int, count: int, in_lanes: bool, options: Options) -> Plan:
     devices = options.devices or _local_devices()
     if count < 16 * len(devices) or len(devices) == 1:
         inline = not options.devices and devices[0].platform == "cpu"
@@ -99,13 +106,11 @@ class Program:
 
     def _tiles(self, columns: Array) -> Array:
         """As `_loop`, with a column for each data set. A tile's idle ones repeat a real one."""
-        blank = jax.ShapeDtypeStruct((self.width, LANES), float)
-        one_tile = jax.make_jaxpr(functools.partial(lanes.in_lanes, self._traced))(blank)
         tile = lambda first: lax.dynamic_slice_in_dim(columns, first, LANES, axis=1)
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             first, results = state
-            (found,) = reuse.computed_once(one_tile, tile(first))
+            (found,) = lanes.in_lanes(self._traced, tile(first))
             return first + LANES, lax.dynamic_update_slice_in_dim(results, found, first, axis=1)
 
         count = columns.shape[1]
@@ -130,14 +135,12 @@ class Program:
     def lower(self, fused: bool = True) -> tuple[jax.stages.Lowered, str]:
         """The lowered program and its text; fused if asked and if XLA can."""
         devices = self.plan.devices
-        fused &= self._fusable and devices[0].platform == "cpu" and self.width < _FUSED_VALUES
         shape = self.plan.rows * len(devices), self.width
         rows = jax.ShapeDtypeStruct(shape[::-1] if self.plan.lanes else shape, float)
-        if fused and self.plan.lanes and fusion.widest_array(self._traced) <= _WIDEST_IN_LANES:
-            with contextlib.suppress(lanes.Unsuited):
-                lowered = self.over_rows(fused, tiled=True).lower(rows)
-                return lowered, lowered.as_text()
-        if fused:
+        if fused and self.plan.lanes and lanes.suits(self._traced):
+            lowered = self.over_rows(fused, tiled=True).lower(rows)
+            return lowered, lowered.as_text()
+        if fused and self._fusable and devices[0].platform == "cpu" and self.width < _FUSED_VALUES:
             with contextlib.suppress(Exception):  # it leans on JAX's internals, for speed alone
                 lowered = self.over_rows(fused).lower(rows)
                 if fusion.can_fuse(text := lowered.as_text()):

@@ -25,7 +25,7 @@ from hola._execution.options import Options, current, options, thread_count
 from hola._execution.packing import Packing
 from hola._execution.progress import doing
 from hola._execution.runner import Runner
-from hola._internals.fusion import is_fused
+from hola._internals.fusion import compiler_settings, is_fused
 
 Result = TypeVar("Result")
 
@@ -161,7 +161,7 @@ def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing, bool]:
     name = (
         shortcut
         if shortcut and "custom_call" not in text
-        else cache.name(f"{call.effort}{text}", devices)
+        else cache.name(f"{call.effort}{compiler_settings()}{text}", devices)
     )
     storable, lapack = "callback" not in text, "@lapack_" in text
     if storable and name != shortcut and (found := cache.load(name, devices)):

@@ -12,7 +12,7 @@ import jax
 from hola._base.errors import HolaError, check_count
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Options:
     threads: int | None = None
     chunk: int | None = None

@@ -30,22 +30,18 @@ class Packing(NamedTuple):
 
     def unpacker(self) -> Callable[[Array], Any]:
         """From NumPy rows to the tree, with the slices worked out once and not at each call."""
-        leaves = [
-            (
-                np.s_[:, a:b] if shape else np.s_[:, a],
-                (-1, *shape) if len(shape) > 1 else None,
-                dtype,
-            )
-            for (a, b), shape, dtype in zip(
-                itertools.pairwise(self.edges()), self.shapes, self.dtypes, strict=True
-            )
-        ]
-        return lambda rows: self.tree.unflatten(
-            [
-                (rows[at] if shape is None else rows[at].reshape(shape)).astype(dtype, copy=False)
-                for at, shape, dtype in leaves
-            ]
-        )
+        ends = zip(itertools.pairwise(self.edges()), self.shapes, strict=True)
+        columns = [np.s_[:, a:b] if shape else np.s_[:, a] for (a, b), shape in ends]
+        kinds = enumerate(zip(self.shapes, self.dtypes, strict=True))
+        others = [(k, (-1, *shape), x) for k, (shape, x) in kinds if len(shape) > 1 or x != float]
+
+        def unpacked(rows: Array) -> Any:
+            leaves = [rows[at] for at in columns]
+            for k, shape, dtype in others:
+                leaves[k] = leaves[k].reshape(shape).astype(dtype, copy=False)
+            return self.tree.unflatten(leaves)
+
+        return unpacked
 
 
 def pack_row(tree: object) -> tuple[Array, Packing]:

@@ -20,9 +20,8 @@ def wanted() -> bool:
     """In a terminal or a notebook, unless it has been switched off or on."""
     if (chosen := current().progress) is not None:
         return chosen
-    if os.environ.get("HOLA_PROGRESS", "").lower() in _OFF:
-        return False
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return watched and os.environ.get("HOLA_PROGRESS", "").lower() not in _OFF
 
 
 class _Line:

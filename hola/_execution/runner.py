@@ -16,10 +16,11 @@ import numpy as np
 from hola._base.settings import own_settings
 from hola._base.types import Array
 from hola._execution import blas, memory
-from hola._execution.compile import LANES, Plan
+from hola._execution.compile import Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
 from hola._execution.tasks import stop_if_abandoned
+from hola._internals.lanes import LANES
 
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
 _ALIGNMENT = 64  # bytes
@@ -44,38 +45,45 @@ class Runner:
         self._most_at_once = sys.maxsize if room is None else max(room, 1)  # chunks that fit
         if self._in_edges[-1] > _LARGE_DATA_SET:
             self._most_at_once = 1
+        self._kept = threading.local()
         self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call
 
     def __call__(self, leaves: list[Array], count: int) -> Any:
         """The results for `count` members. A leaf has `count` rows, or one that is shared."""
-        if count == 1:
-            return self._unpack(self._chunk(leaves, 0, 1).copy())
+        if count == 1 and self.plan.loops and self._capacity > 1:
+            return self._unpack(self._one_row(leaves))
         results = np.empty((self._out_width, count)).T  # so that each field is contiguous
         self._share(leaves, results)
         return self._unpack(results)
 
+    def _one_row(self, leaves: list[Array]) -> Array:
+        """In a loop over data sets, making a chunk afresh would take longer than the kernel."""
+        if (rows := getattr(self._kept, "rows", None)) is None:
+            rows = self._kept.rows = _aligned(self._capacity, self._in_edges[-1])
+            rows[:, 0] = np.arange(len(rows)) == 0
+        np.concatenate(leaves, axis=None, out=rows[0, 1:])
+        return self._executed(rows, 1)[:1].copy()
+
     def _chunk(self, leaves: list[Array], start: int, stop: int) -> Array:
-        size = stop - start
-        shape, turned = (self._capacity, self._in_edges[-1]), self.plan.lanes
+        size, shape, turned = stop - start, (self._capacity, self._in_edges[-1]), self.plan.lanes
         rows = _aligned(*shape[::-1]).T if turned else np.empty(shape)
-        if size == 1:
-            parts = [leaf[start] if start and len(leaf) > 1 else leaf[0] for leaf in leaves]
-            np.concatenate(parts, axis=None, out=rows[0, 1:])
-        else:
-            for leaf, (a, b) in zip(leaves, itertools.pairwise(self._in_edges), strict=True):
-                part = leaf if len(leaf) == 1 else leaf[start:stop]
-                rows[:size, a:b] = part.reshape(len(part), b - a)
+        for leaf, (a, b) in zip(leaves, itertools.pairwise(self._in_edges), strict=True):
+            part = leaf if len(leaf) == 1 else leaf[start:stop]
+            rows[:size, a:b] = part.reshape(len(part), b - a)
         rows[:size, 0] = 1
         if self.plan.vectorise:
             rows[size:] = rows[0]
         else:  # each device stops at its first idle row, or at the end of that row's tile
-            rows[size : size + LANES * self.plan.lanes] = rows[0]
+            rows[size : size + LANES * turned] = rows[0]
             rows[size:, 0] = 0
+        return (self._executed(rows.T, size).T if turned else self._executed(rows, size))[:size]
+
+    def _executed(self, chunk: np.ndarray, size: int) -> np.ndarray:
         began = time.perf_counter()
         with own_settings(), self._blas():
-            results = np.asarray(self._executable(rows.T if turned else rows))
+            results = np.asarray(self._executable(chunk))
         self._pace = (time.perf_counter() - began) / size
-        return (results.T if turned else results)[:size]
+        return results
 
     def _share(self, leaves: list[Array], results: Array) -> None:
         count, lock, taken = len(results), threading.Lock(), 0

@@ -43,7 +43,7 @@ class Given(NamedTuple):
 
         With `members` None, the values may be traced.
         """
-        if not (self.start or self.fixed) and all(isinstance(x, Mapping | None) for x in self[:2]):
+        if all(x is None or isinstance(x, Mapping) and not x for x in (self.start, self.fixed)):
             return {}, None
         layout = Layout(model.params, Entries("data", example))
         labels: Sequence[str] = layout.names

@@ -79,8 +79,9 @@ def check_mask(estimate: Estimate) -> None:
 
 def check_weights(estimate: Estimate) -> None:
     """Weighting a term must be the same as repeating its row. It is not if the model mixes them."""
-    members = np.flatnonzero(estimate.usable)[:1]
-    if WEIGHTS not in estimate.problem.data or is_ours(estimate.problem.model) or not members.size:
+    if WEIGHTS not in estimate.problem.data or is_ours(estimate.problem.model):
+        return
+    if not (members := np.flatnonzero(estimate.usable)[:1]).size:
         return
     problem, theta = estimate.problem.take(members), estimate.optimum.theta[members]
     weights = problem.data[WEIGHTS]

@@ -51,7 +51,7 @@ def choose_method(
         raise HolaError('method="near_optimal" is a two-sided test.')
     if method.name == "tem":
         check_pivot(estimate)
-    return method._replace(replicates=count)
+    return method._replace(replicates=count) if method.name == "bootstrap" else method
 
 
 def pvalue(found: Evaluation, method: Method, alternative: str, df: int) -> tuple[Batch, Batch]:

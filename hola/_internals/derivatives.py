@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from hola._base.types import Array
+from hola._internals.first_try import FirstTry, with_first_try
 from hola._internals.lapack import one_at_a_time
 from hola._internals.packed import packed
 from hola._internals.programs import looping
@@ -21,18 +22,24 @@ Result = TypeVar("Result")
 _AT_ONCE = 2048  # elements, of a function that needs a hundred numbers for each
 
 
-def by_forward_mode(function: Callable[..., Result], vectorise: bool) -> Callable[..., Result]:
+def by_forward_mode(
+    function: Callable[..., Result], vectorise: bool, quick: FirstTry | None = None
+) -> Callable[..., Result]:
     """`function`, whose derivative is its Jacobian in the arguments that vary, found forwards.
 
     A product with that matrix can be transposed. And a NaN in a branch that was not taken, which
     would spoil a reverse pass, is selected away in a forward one. Unless told to `vectorise`,
-    `vmap` runs it, and its Jacobian, in a loop.
+    `vmap` runs it, and its Jacobian, in a loop. With no derivative, a batch tries `quick` first.
     """
 
     def with_its_rule(*arguments: object) -> Result:
         arrays, tree = jax.tree.flatten(arguments)
         of_arrays = lambda *arrays: function(*jax.tree.unflatten(tree, arrays))
-        wrapped = jax.custom_jvp(_ready_for_vmap(of_arrays, vectorise))
+        plain = _ready_for_vmap(of_arrays, vectorise)
+        if (given := quick) is not None:
+            first = lambda limit, *arrays: given.function(limit, *jax.tree.unflatten(tree, arrays))
+            plain = with_first_try(plain, given._replace(function=first), vectorise)
+        wrapped = jax.custom_jvp(plain)
         wrapped.defjvp(functools.partial(_by_jacobian, of_arrays, vectorise), symbolic_zeros=True)
         return wrapped(*arrays)
 

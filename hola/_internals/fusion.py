@@ -20,12 +20,12 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from hola._base.types import Array
-from hola._internals.programs import Equation, Program, equations, replacing
+from hola._internals.programs import Equation, Program, Result, equations, replacing
 
 _FOREIGN = re.compile(
     r"custom_call(?! @(Sharding|annotate))|stablehlo\.(scatter|sort|fft|conv\w*n)"
 )
-_MAX_LINES = 9700  # LLVM's time grows faster than the length of one function
+_MAX_LINES = 3600  # LLVM's time grows faster than the length of one function
 _WIDE, _MAX_WIDE_STEPS = 2000, 600  # on arrays of that many values, dispatch costs little anyway
 # Library calls for sums cannot be fused either; and the older emitters compile in half the time.
 _COMPILER_OPTIONS: dict[str, str | bool] = {
@@ -34,6 +34,11 @@ _COMPILER_OPTIONS: dict[str, str | bool] = {
 }
 # For lanes.py: the widest vectors that the processor has, and a third less time in LLVM.
 FOR_LANES = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
+
+
+def compiler_settings() -> str:
+    """For the name of a compiled program."""
+    return repr((_COMPILER_OPTIONS, FOR_LANES))
 
 
 @functools.cache
@@ -52,7 +57,7 @@ def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda rows: as_one_function(jax.jit(replacing(_without_dot, function))(rows))
 
 
-def as_one_function(result: Array) -> Array:
+def as_one_function(result: Result) -> Result:
     """Mark the call that gave `result`."""
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 

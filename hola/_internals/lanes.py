@@ -9,6 +9,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +17,17 @@ from jax.extend import core
 
 from hola._base.types import Array
 from hola._internals import logarithms
-from hola._internals.programs import ENTRY_BY_ENTRY, Equation, Program, applied, described, live_equations
+from hola._internals.fusion import widest_array
+from hola._internals.programs import (
+    ENTRY_BY_ENTRY,
+    Equation,
+    Program,
+    applied,
+    described,
+    equations,
+    live_equations,
+)
+from hola._internals.reuse import computed_once
 
 _CALLS = {
     "jit": "jaxpr",
@@ -25,7 +36,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 # Their settings name axes from the front, so one more at the back changes nothing.
-_FROM_THE_FRONT = frozenset({"concatenate", "cumsum", "rev", "split", "squeeze", "stack", "unstack"})
+_FROM_THE_FRONT = frozenset({"concatenate", "rev", "split", "squeeze", "stack", "unstack"})
 _FOLDS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -34,18 +45,39 @@ _FOLDS = {
     "reduce_or": lax.bitwise_or,
     "reduce_and": lax.bitwise_and,
 }
+LANES = 64  # LLVM unrolls a shorter loop, and then does not vectorise it
+_WIDEST = 2**11  # values in one array of one data set. A tile of more would leave the caches
 _UNROLLED = 32  # the longest sum of products that is written out term by term
 
 
-class Unsuited(Exception):
-    """The program has an operation with no rule here."""
+def suits(program: Program) -> bool:
+    """Whether its arrays are small, and there is a rule here for each of its operations."""
+    return widest_array(program) <= _WIDEST and all(map(_has_a_rule, equations(program)))
+
+
+def _has_a_rule(equation: Equation) -> bool:
+    name, first = equation.primitive.name, equation.invars[:1]
+    match name:
+        case "reshape":
+            return equation.params["dimensions"] is None
+        case "dot_general":
+            return all(described(x).dtype == float for x in equation.invars)
+        case "pad" | "dynamic_slice":  # the filler or the place must be the same in every lane
+            return all(isinstance(x, core.Literal) for x in equation.invars[1:])
+    plain = ("while", "cond", "iota", "broadcast_in_dim", "transpose", "slice")
+    known = name in (*plain, *_CALLS, *ENTRY_BY_ENTRY, *_FOLDS, *_FROM_THE_FRONT)
+    return known and not equation.effects and all(described(x).size for x in first)
 
 
 def in_lanes(program: Program, *arguments: Array) -> list[Array]:
-    """`program` for each place along the arguments' last axis."""
-    lanes = _Lanes(np.ones(arguments[0].shape[-1], bool))
-    results = lanes.run(program, arguments)
-    return [lanes.full(x, aval.shape) for x, aval in zip(results, program.out_avals, strict=True)]
+    """A program that `suits`, for each place along the arguments' last axis."""
+
+    def widened(*arguments: Array) -> list[Array]:
+        lanes = _Lanes(np.ones(arguments[0].shape[-1], bool))
+        results = zip(lanes.run(program, arguments), program.out_avals, strict=True)
+        return [lanes.full(x, aval.shape) for x, aval in results]
+
+    return computed_once(jax.make_jaxpr(widened)(*arguments), *arguments)
 
 
 class _Lanes:
@@ -59,9 +91,9 @@ class _Lanes:
         variables = [*jaxpr.constvars, *jaxpr.invars]
         values = dict(zip(variables, [*program.consts, *arguments], strict=True))
         read = lambda x: x.val if isinstance(x, core.Literal) else values[x]
-        equations = live_equations(jaxpr)
-        used = {id(x) for x in itertools.chain(jaxpr.outvars, *(e.invars for e in equations))}
-        for equation in equations:
+        live = live_equations(jaxpr)
+        used = {id(x) for x in itertools.chain(jaxpr.outvars, *(e.invars for e in live))}
+        for equation in live:
             given = [*map(read, equation.invars)]
             if equation.primitive is lax.while_p:
                 results = self._loop(equation, given, [id(x) in used for x in equation.outvars])
@@ -102,35 +134,28 @@ class _Lanes:
         whole = lambda: [self.full(x, own) for x, own in zip(given, shapes, strict=True)]
         if name in _FROM_THE_FRONT:
             return applied(equation, whole())
-        return [self._rearranged(equation, given, varies, whole)]
+        if name == "dot_general":
+            first, second = whole()
+            return [_product(first, second, settings["dimension_numbers"])]
+        return [self._rearranged(equation, given)]
 
-    def _rearranged(
-        self,
-        equation: Equation,
-        given: list[Array],
-        varies: list[bool],
-        whole: Callable[[], list[Array]],
-    ) -> Array:
-        settings, x, count = equation.params, given[0], self.count
-        shape = described(equation.outvars[0]).shape
+    def _rearranged(self, equation: Equation, given: list[Array]) -> Array:
+        settings, x, shape = equation.params, given[0], described(equation.outvars[0]).shape
         match equation.primitive.name:
             case "broadcast_in_dim":
                 kept = (*settings["broadcast_dimensions"], len(shape))
-                return lax.broadcast_in_dim(x, (*shape, count), kept)
-            case "reshape" if settings["dimensions"] is None:
-                return lax.reshape(x, (*shape, count))
+                return lax.broadcast_in_dim(x, (*shape, self.count), kept)
             case "transpose":
                 return lax.transpose(x, (*settings["permutation"], len(shape)))
             case "slice":
-                first, last = (*settings["start_indices"], 0), (*settings["limit_indices"], count)
-                return lax.slice(x, first, last, settings["strides"] and (*settings["strides"], 1))
-            case "pad" if not varies[1]:
+                first, last = settings["start_indices"], settings["limit_indices"]
+                steps = settings["strides"] and (*settings["strides"], 1)
+                return lax.slice(x, (*first, 0), (*last, self.count), steps)
+            case "pad":
                 return lax.pad(x, given[1], (*settings["padding_config"], (0, 0, 0)))
-            case "dot_general" if given[0].dtype == given[1].dtype == float:
-                return _product(*whole(), settings["dimension_numbers"])
-            case "dynamic_slice" if not any(varies[1:]):
-                return lax.dynamic_slice(x, (*given[1:], 0 * given[1]), (*shape, count))
-        raise Unsuited(equation.primitive.name)
+            case "dynamic_slice":
+                return lax.dynamic_slice(x, (*given[1:], 0 * given[1]), (*shape, self.count))
+        return lax.reshape(x, (*shape, self.count))
 
     def _loop(self, equation: Equation, given: list[Array], read: list[bool]) -> list[Array]:
         """It goes on while any lane does. The others keep what will be `read` afterwards."""
@@ -148,9 +173,13 @@ class _Lanes:
             return going & passes(new), [self._where(going, a, b) if k else a for a, b, k in kept]
 
         state = whole(given[second:])
-        return lax.while_loop(lambda now: _any(now[0]), turn, (self.active & passes(state), state))[1]
+        return lax.while_loop(lambda now: _any(now[0]), turn, (self.active & passes(state), state))[
+            1
+        ]
 
-    def _branches(self, branches: Sequence[Program], index: Array, given: list[Array]) -> list[Array]:
+    def _branches(
+        self, branches: Sequence[Program], index: Array, given: list[Array]
+    ) -> list[Array]:
         """The first is always run, and each other if any lane takes it."""
         avals = branches[0].out_avals
 
@@ -159,7 +188,9 @@ class _Lanes:
             return [self.full(x, aval.shape) for x, aval in found]
 
         def mixed_in(branch: Program, taken: Array, old: list[Array]) -> list[Array]:
-            return [self._where(taken, *pair) for pair in zip(whole(branch, taken), old, strict=True)]
+            return [
+                self._where(taken, *pair) for pair in zip(whole(branch, taken), old, strict=True)
+            ]
 
         results = whole(branches[0], self.active & (self.full(index, ()) == 0))
         for k, branch in enumerate(branches[1:], 1):
@@ -201,4 +232,6 @@ def _product(a: Array, b: Array, dimensions: lax.DotDimensionNumbers) -> Array:
         parts.append(lax.expand_dims(x, range(at, at + len(own[1 - side]))))
     if len(summed[0]) == 1 and len(parts[0]) <= _UNROLLED:  # so the products are never stored
         return functools.reduce(lax.add, map(lax.mul, *map(jnp.unstack, parts)))
-    return functools.reduce(functools.partial(_folded, lax.add), [0] * len(summed[0]), lax.mul(*parts))
+    return functools.reduce(
+        functools.partial(_folded, lax.add), [0] * len(summed[0]), lax.mul(*parts)
+    )

@@ -16,7 +16,6 @@ from hola._statistics.quick.answer import APART, LONGEST_STEP
 from hola._statistics.ratio import Ratio, ratio_at
 
 
-
 class Point(NamedTuple):
     t: Batch
     theta: Batch  # the constrained fit there

@@ -135,7 +135,9 @@ def maximise_subject_to(
         missed = _MISSED * (1 + jnp.log1p(violation))
         return found._replace(value=jnp.where(violation > 2 * MET, missed, found.value))
 
-    first, starts = candidates(layout, likelihood.starts(data), guess, nothing_fixed, everywhere, penalty)
+    first, starts = candidates(
+        layout, likelihood.starts(data), guess, nothing_fixed, everywhere, penalty
+    )
     starts = jnp.vstack([first, starts, _past_a_pole(excess, guess, step, layout)])
     best = best_of(in_regions if layout.regions else search, starts)
     level, gradient, information = derivatives(target)(best.theta)

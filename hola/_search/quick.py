@@ -213,7 +213,9 @@ class Search:
         certain = (found.peaks == 1) | (found.peaks == 2) & (scanned is not None)
         if (layout.bounded & ~layout.closed).any():
             certain &= ~jnp.any(found.on_bound(layout, fixed) & ~layout.closed)
-        return found._replace(peaks=jnp.where(certain & (found.value < np.inf), found.peaks, np.nan))
+        return found._replace(
+            peaks=jnp.where(certain & (found.value < np.inf), found.peaks, np.nan)
+        )
 
 
 def maximise_quickly(
@@ -226,10 +228,14 @@ def maximise_quickly(
     likelihood: Likelihood,
     penalties: Penalties = (),
     draws: int = 0,
+    most_peaks: int = 1,
 ) -> Optimum:
-    """What `maximise.maximise` gives, or else the status `NOT_CONVERGED`."""
+    """What `maximise.maximise` gives, or else the status `NOT_CONVERGED`.
+
+    It keeps no `rival`. So a second peak is allowed only where that would not be read.
+    """
     found = Search(likelihood, data, penalty, penalties, draws)(guess, fixed, everywhere)
-    certain = found.peaks == 1
+    certain = found.peaks <= most_peaks
     for at in likelihood.faults(found.theta, data).values():
         certain &= ~jnp.any(at)
     on_bound, zeros = found.on_bound(likelihood.layout, fixed), np.zeros(len(guess))

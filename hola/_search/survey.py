@@ -98,7 +98,9 @@ def rung(
     """
     move, (decrement, explained) = solved[:, 0], jnp.unstack(jnp.sum(right * solved, axis=0))
     slope = gradient[k] - jnp.sum(information[k] * move)
-    return Rung(theta + move, value + decrement / 2, slope, explained > information[k, k]), decrement
+    return Rung(
+        theta + move, value + decrement / 2, slope, explained > information[k, k]
+    ), decrement
 
 
 def peak_between(left: Rung, right: Rung, k: int) -> tuple[Array, Array]:

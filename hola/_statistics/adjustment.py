@@ -91,7 +91,9 @@ def adjustment(
     sign, log = _determinants(k, hat, tilde)
     on_a_bound = jnp.any(hat.on_bound | tilde.on_bound)
     shift, modification = from_determinants(sign, log, r, on_a_bound, keep_observed, turned)
-    return jnp.where(degenerate(hat.on_bound, hat.information, k.i_hat), np.nan, shift), modification
+    return jnp.where(
+        degenerate(hat.on_bound, hat.information, k.i_hat), np.nan, shift
+    ), modification
 
 
 def degenerate(on_bound: Vector, observed: Matrix, expected: Matrix) -> Scalar:

@@ -117,5 +117,9 @@ def _recalled(values: Batch, statistic: Statistic) -> Evaluation:
     return Evaluation(status.astype(int), *fields)
 
 
-_GUARD = Detour(_needed, _begin, _advance, lambda z, search, _: lowered(z, search.guarded), _recalled)
-_LOOK_OUT = Detour(_spiky, _begin, _advance, lambda z, search, _: flagged(z, search.guarded), _recalled)
+_GUARD = Detour(
+    _needed, _begin, _advance, lambda z, search, _: lowered(z, search.guarded), _recalled
+)
+_LOOK_OUT = Detour(
+    _spiky, _begin, _advance, lambda z, search, _: flagged(z, search.guarded), _recalled
+)

@@ -31,7 +31,9 @@ _RSTAR = Method(
     quick=Rule.GUARDED,
     first=asking.evaluated,
 )
-_UNGUARDED = _RSTAR._replace(name="rstar_unguarded", evaluate=unguarded, formula=None, quick=Rule.UNGUARDED)
+_UNGUARDED = _RSTAR._replace(
+    name="rstar_unguarded", evaluate=unguarded, formula=None, quick=Rule.UNGUARDED
+)
 _TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare, quick=None)
 METHODS = {m.name: m for m in (WALD, SCORE, _R, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -67,7 +69,7 @@ def choose_method(
         solver.problem.require_expectation(f'method="{name}"')
     if name == "rstar" and boundary == "observed":  # the papers' formula, as it stands
         return _RSTAR._replace(evaluate=unguarded, formula=None, quick=None, boundary=boundary)
-    return known[name]._replace(boundary=boundary)
+    return known[name] if boundary == "expected" else known[name]._replace(boundary=boundary)
 
 
 def _why_not_rstar(likelihood: Likelihood) -> str:

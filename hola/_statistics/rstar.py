@@ -3,18 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from hola._base.linalg import restricted, slogdet
 from hola._base.special import magnitude
 from hola._base.status import FAILED, Status, flag, has
-from hola._base.types import Array, Batch, Matrix, Scalar, Vector
+from hola._base.types import Batch
 from hola._core.batch import namespace
 from hola._core.constrain import room_of
 from hola._core.detour import Detour, with_detour
-from hola._core.estimate import DEGENERATE
-from hola._core.moments import Covariances, Points, from_covariances
+from hola._core.moments import Points, from_covariances
 from hola._expectation.jackknife import jackknife_error
 from hola._search.newton import Optimum
 from hola._statistics.adjustment import Maximum, adjustment

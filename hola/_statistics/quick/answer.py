@@ -13,7 +13,6 @@ The stages are turns of one loop, so that the search and the formula are compile
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -99,7 +98,9 @@ def answer(
 def _evaluation(visit: _Visit, hat: Hat, rule: Scalar) -> Evaluation:
     point, guarded = visit.found.point, visit.found.guarded
     status = hat.status | flag(point.on_bound, Status.BOUNDARY)
-    plain = evaluation(status, statistic=point.r, r=point.r, loglik=point.loglik, reached=visit.value)
+    plain = evaluation(
+        status, statistic=point.r, r=point.r, loglik=point.loglik, reached=visit.value
+    )
     formula = plain._replace(
         statistic=point.r + point.shift,
         shift=point.shift,
@@ -156,7 +157,9 @@ class _Ray:
     def value(self, t: Scalar) -> Scalar:
         """An open bound is approached geometrically."""
         straight = jnp.where(t < self.room, self.axis.centre + self.side * t, self.limit)
-        return jnp.where(self.straight, straight, self.limit - self.side * self.room * self.speed(t))
+        return jnp.where(
+            self.straight, straight, self.limit - self.side * self.room * self.speed(t)
+        )
 
     def speed(self, t: Scalar) -> Scalar:
         """|d value / dt|."""
@@ -174,7 +177,9 @@ class _Ray:
         flatter = walk.t > walk.r * self.axis.scale
         going = (stage == _TEST) | inside & ((stage != _FAR) | flatter)
         outwards = jnp.where(stage == _FAR, 2 * walk.t, self.risen(walk, PROBE_RISE, walk.slope))
-        first = jnp.where(stage <= _TEST, walk.next, jnp.where(stage == _HALFWAY, walk.t / 2, outwards))
+        first = jnp.where(
+            stage <= _TEST, walk.next, jnp.where(stage == _HALFWAY, walk.t / 2, outwards)
+        )
         return walk._replace(going=going, steps=np.zeros(()), next=jnp.minimum(first, self.reach))
 
     def after(self, stage: Scalar, old: _Walk, seen: _Visit) -> _Walk:
@@ -195,7 +200,11 @@ class _Ray:
         solving = ~solved, root, (slope + drift > 0) & (steps < _MOST_STEPS) | accepted_at_the_wall
 
         unmoved = jnp.abs(-self.side * seen.found.guarded - self.cut) < _AT_THE_CUT
-        testing = np.array(False), t, (self.side == 0) | unmoved & (slope > 0) | accepted_at_the_wall
+        testing = (
+            np.array(False),
+            t,
+            (self.side == 0) | unmoved & (slope > 0) | accepted_at_the_wall,
+        )
 
         rising = (r > old.r) & ((slope > 0) | at_the_wall)
         high = at_the_wall | (r > MARGIN - self.side * old.answer.found.point.r)

@@ -12,7 +12,7 @@ from hola._statistics.quick.answer import Answer, Question, answer
 from hola._statistics.quick.profile import Hat
 
 # A tile waits for its slowest member. So those that need more points are gathered, and asked again.
-_PATIENCE = 1.0, 9.0, np.inf
+PATIENCE = 1.0, 9.0, np.inf
 _FEW = 200  # rows, which are too few to gain by that
 _TEST = np.zeros(1)
 
@@ -60,7 +60,7 @@ def _asked(statistic: Statistic, sides: Batch, numbers: Batch, ends: bool) -> An
             ends=ends or not in_lanes,  # so that few data sets compile one program for both
         )
 
-    first, *later = _PATIENCE if in_lanes and problem.count > _FEW else _PATIENCE[-1:]
+    first, *later = PATIENCE if in_lanes and problem.count > _FEW else PATIENCE[-1:]
     held, rule = statistic.interest.marks(problem.layout.size), np.array([statistic.method.quick])
     question = Question(held, sides, numbers, rule, np.array([first]))
     given = problem.data, Hat.of(hat), question, solver.penalty(hat.theta)

@@ -84,7 +84,9 @@ def tested(profile: Profile, value: Scalar, neighbour: Vector, care: Care) -> Te
             edges=old.edges + at_an_edge,
             bridge=bridge,
             first=old.first & at_an_edge,
-            point=choose(is_the_value, here._replace(shift=shift), old.point)._replace(certain=certain),
+            point=choose(is_the_value, here._replace(shift=shift), old.point)._replace(
+                certain=certain
+            ),
             nuisance=jnp.where(is_the_value, nuisance, old.nuisance),
             search=choose(is_the_value, begun, search._replace(going=search.going | waits)),
         )

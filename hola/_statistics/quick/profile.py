@@ -32,7 +32,9 @@ class Hat(NamedTuple):
 
     @classmethod
     def of(cls, optimum: Optimum) -> "Hat":
-        return cls(*(getattr(optimum, name) for name in cls._fields))
+        return cls(
+            optimum.theta, optimum.value, optimum.information, optimum.on_bound, optimum.status
+        )
 
 
 class Point(NamedTuple):
