@@ -51,7 +51,7 @@ compare: .venv/.hola
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.run $(FLAGS)
-	$(BIN)/python -m benchmarks.latent $(filter --publish,$(FLAGS))
+	$(if $(filter --device --only,$(FLAGS)),,$(BIN)/python -m benchmarks.latent $(FLAGS))
 
 gallery-times: .venv/.hola
 	$(BIN)/python -m benchmarks.gallery $(FLAGS)

@@ -14,7 +14,7 @@ from benchmarks.rival import DATA, WORKLOADS
 from benchmarks.timing import Timer, in_turns, timed
 
 ROOT = Path(__file__).parents[1]
-LAST_RELEASE = "474b760"  # 0.2.0
+LAST_RELEASE = "f99cde8"  # 0.3.0
 LIMIT = 1.2
 CLUSTERED = ["-m", "hola", "meta", str(DATA / "konstantopoulos2011.csv"), "--cluster", "district"]
 # The arguments of each whole process, and whether it may use the kernels of an earlier one.
@@ -88,9 +88,9 @@ def main() -> None:
     def report(name: str, then: float, now: float) -> None:
         ratios.append(now / then)
         mark = "  too slow" * (now > LIMIT * then)
-        print(f"{name:44}{then:9.3f}{now:9.3f}{now / then:7.2f}{mark}", flush=True)
+        print(f"{name:60}{then:9.3f}{now:9.3f}{now / then:7.2f}{mark}", flush=True)
 
-    print(f"{'seconds':44}{options.against[:8]:>9}{'now':>9}{'ratio':>7}")
+    print(f"{'seconds':60}{options.against[:8]:>9}{'now':>9}{'ratio':>7}")
     with tempfile.TemporaryDirectory() as folder:
         trees = sources(options.against, Path(folder))
         old, new = (Version(tree, tree.with_suffix(".installed")) for tree in trees)

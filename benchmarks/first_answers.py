@@ -39,23 +39,20 @@ def first_answers(_: Peers) -> Rows:
 
         meta = "-m", "hola", "meta"
         cases = {
-            "`hola meta example:diuretics`, empty cache": (
-                run(*meta, "example:diuretics", cold=True),
-                6,
+            "`hola meta example:diuretics`, empty cache": run(
+                *meta, "example:diuretics", cold=True
             ),
-            "the same, second run": (run(*meta, "example:diuretics"), 2),
-            "then another file, of 11 studies": (run(*meta, other), 2),
-            "own t regression, empty cache: fit, r* and interval": (
-                run("-c", OWN_T_REGRESSION, cold=True),
-                4,
+            "the same, second run": run(*meta, "example:diuretics"),
+            "then another file, of 11 studies": run(*meta, other),
+            "own t regression, empty cache: fit, r* and interval": run(
+                "-c", OWN_T_REGRESSION, cold=True
             ),
-            "`hola fit proportions`, empty cache": (
-                run("-m", "hola", "fit", "proportions", PROPORTIONS, cold=True),
-                6,
+            "`hola fit proportions`, empty cache": run(
+                "-m", "hola", "fit", "proportions", PROPORTIONS, cold=True
             ),
-            "`hola --version`": (run("-m", "hola", "--version"), 0.3),
-            "`hola meta --help`": (run(*meta, "--help"), 0.3),
+            "`hola --version`": run("-m", "hola", "--version"),
+            "`hola meta --help`": run(*meta, "--help"),
         }
-        *seconds, start = in_turns(*(timer for timer, _ in cases.values()), START, rounds=3)
-    for (what, (_timer, target)), ours in zip(cases.items(), seconds, strict=True):
-        yield times(what, ours, "starting JAX", start, f"at most {target}×")
+        *seconds, start = in_turns(*cases.values(), START, rounds=3)
+    for what, ours in zip(cases, seconds, strict=True):
+        yield times(what, ours, "starting JAX", start)

@@ -34,10 +34,8 @@ def formulas(r: Peers) -> Rows:
         timers = quine("", HOLA_CACHE="off"), quine("", **kept), quine(OTHER, **kept), START
         cold, warm, other, start = in_turns(*timers, rounds=3, warm_up=False)
     what = "quine by formula: fit, summary, anova and means, empty cache"
-    yield times(what, cold, "starting JAX", start, "at most 6×")
-    yield times("the same, second run", warm, "starting JAX", start, "at most 2×")
-    yield times(
-        "with five more rows and a level renamed", other, "starting JAX", start, "at most 2×"
-    )
+    yield times(what, cold, "starting JAX", start)
+    yield times("the same, second run", warm, "starting JAX", start)
+    yield times("with five more rows and a level renamed", other, "starting JAX", start)
     what = "peak memory, a Poisson formula on 100,000 rows and 20 columns, with its summary"
-    yield what, f"{peak_megabytes(LARGE):.0f} MB", "", "", "under 1,000 MB"
+    yield what, f"{peak_megabytes(LARGE):.0f} MB", "", ""

@@ -13,11 +13,11 @@ from hola.models import control_rate_poisson, linear_mixed, multilevel
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PEERS = {
-    "three_levels": ("rma.mv", "0.1×"),
-    "two_outcomes": ("rma.mv", "under 1×"),
-    "unbalanced": ("lmer", "under 1×"),
-    "random_intercept": ("glmer, 21 nodes", "under 1×"),
-    "hypergeometric": ("rma.glmm", "under 1×"),
+    "three_levels": "rma.mv",
+    "two_outcomes": "rma.mv",
+    "unbalanced": "lmer",
+    "random_intercept": "glmer, 21 nodes",
+    "hypergeometric": "rma.glmm",
 }
 
 
@@ -31,26 +31,26 @@ def clusters(count: int, slopes: bool = False) -> hola.Test:
 
 
 def grouped(r: Peers) -> Rows:
-    for name, (peer, target) in PEERS.items():
+    for name, peer in PEERS.items():
         e = runpy.run_path(str(EXAMPLES / f"{name}.py"))
         if name == "unbalanced":  # as `hola fit linear_mixed` does it
             e |= {"model": linear_mixed.model, "data": e["data"] | {"Z": e["data"]["X"]}}
         model = e["model"].frozen()
         work = timed(lambda m=model, e=e: m.fit(e["data"]).test(e["interest"], e["value"]), calls=3)  # type: ignore[misc]
         ours, theirs = in_turns(work, r(name), rounds=1 if name == "hypergeometric" else 5)
-        yield times(f"{name}: fit + r*, frozen", ours, f"{peer}, fit alone", theirs, target)
+        yield times(f"{name}: fit + r*, frozen", ours, f"{peer}, fit alone", theirs)
 
     for what, slopes in ("three levels", False), ("random slopes", True):
         timers = (timed(lambda k=k, s=slopes: clusters(k, s)) for k in (1000, 100))  # type: ignore[misc]
         many, few = in_turns(*timers, rounds=3)
-        yield times(f"{what}, 1,000 clusters: fit + r*", many, "100", few, "linear: 10×")
+        yield times(f"{what}, 1,000 clusters: fit + r*", many, "100", few)
     peak = peak_megabytes("from benchmarks.grouped import clusters as c; c(1000), c(1000, True)")
-    yield "peak memory, both of those", f"{peak:.0f} MB", "", "", "under 1,000 MB"
+    yield "peak memory, both of those", f"{peak:.0f} MB", "", ""
 
     series = runpy.run_path(str(EXAMPLES / "autoregression.py"))
     fit = series["model"].fit({"y": np.resize(series["data"]["y"], 50)})
     ours, start = in_turns(timed(lambda: fit.confint("rho")), START, rounds=3)
-    yield times("r* interval, dense 50 × 50 covariance", ours, "starting JAX", start, "at most 1×")
+    yield times("r* interval, dense 50 × 50 covariance", ours, "starting JAX", start)
 
     counts = hola.datasets.load("hypertension").to_numpy()[:, 1:]
     data = {"y": counts[:, ::2], "time": counts[:, 1::2]}
@@ -66,5 +66,4 @@ def grouped(r: Peers) -> Rows:
         seconds,
         "starting JAX",
         start,
-        "12 s",
     )

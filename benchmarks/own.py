@@ -37,4 +37,4 @@ def own_statistics(r: Peers) -> Rows:
         ours, built_in = in_turns(
             *(timed(functools.partial(work, x)) for x in (skovgaard, "rstar"))
         )
-        yield times(f"r* of one's own: {what}", ours, "the built-in", built_in, "at most 2×")
+        yield times(f"r* of one's own: {what}", ours, "the built-in", built_in)

@@ -39,8 +39,66 @@ def one(k: int, tau2: float = 0.1) -> dict[str, np.ndarray]:
     return {name: x[k] for name, x in trials(100, tau2).items()}
 
 
-def batch(tau2: float) -> hola.Test:
-    return META.fit_many(trials(30_000, tau2), ["y", "v"]).test("beta", 0.5)
+def _design(rows: int, columns: int) -> np.ndarray:
+    return np.c_[np.random.default_rng(1).normal(size=(rows, columns - 1)), np.ones(rows)]
+
+
+TESTS, INTERVALS = 30_000, 5000  # data sets
+NO_START = hola.Model(
+    {"beta": hola.real(2), "var": hola.positive()},
+    distribution=lambda p, d: hola.Normal(d["X"] @ p["beta"], var=p["var"]),
+)
+# Each model, how to draw the entries that vary, and those that are shared.
+Draw = Callable[[np.random.Generator, int], dict[str, np.ndarray]]
+BATCHES: dict[str, tuple[hola.Model, Draw, dict[str, np.ndarray]]] = {
+    "meta-analysis, τ² = 1.08": (META, lambda _, count: trials(count, 1.08), {}),
+    "meta-analysis, τ² = 0.03": (META, lambda _, count: trials(count, 0.03), {}),
+    "meta-regression": (
+        hola.models.meta_regression.model,
+        lambda _, count: trials(count, 1.08),
+        {"X": _design(10, 2)},
+    ),
+    "Poisson, 12 × 4": (
+        hola.models.poisson_regression.model,
+        lambda rng, count: {"y": rng.poisson(5.0, (count, 12))},
+        {"X": _design(12, 4)},
+    ),
+    "logistic, 20 × 6": (
+        hola.models.logistic_regression.model,
+        lambda rng, count: {"y": rng.binomial(5, 0.4, (count, 20))},
+        {"X": _design(20, 6), "n": np.full(20, 5.0)},
+    ),
+    "one's own, with no start": (
+        NO_START,
+        lambda rng, count: {"y": rng.normal(3, 2, (count, 12))},
+        {"X": _design(12, 2)},
+    ),
+}
+
+
+@functools.cache
+def _drawn(name: str, count: int) -> dict[str, np.ndarray]:
+    return BATCHES[name][1](np.random.default_rng(0), count)
+
+
+def _fits(name: str, count: int) -> hola.Fit:
+    (model, _, shared), varying = BATCHES[name], _drawn(name, count)
+    return model.fit_many(varying | shared, list(varying))
+
+
+def tests(name: str) -> hola.Test:
+    fits = _fits(name, TESTS)
+    return fits.test(fits.labels[0], 0.5 if fits.labels[0] == "beta" else 0.0)
+
+
+def intervals(name: str) -> hola.Interval:
+    fits = _fits(name, INTERVALS)
+    return fits.confint(fits.labels[0])
+
+
+@functools.cache
+def _five_fits() -> list[hola.Fit]:
+    return [META.fit(one(k)) for k in range(5)]
 
 
 def logistic() -> hola.Fit:
@@ -50,12 +108,12 @@ def logistic() -> hola.Fit:
 
 
 WORKLOADS: dict[str, Callable[[], object]] = {
-    "30,000 fits with r*, much heterogeneity": lambda: batch(1.08),
-    "30,000 fits with r*, little heterogeneity": lambda: batch(0.03),
+    **{f"30,000 fits and r* tests: {x}": functools.partial(tests, x) for x in BATCHES},
+    **{f"5,000 fits and r* intervals: {x}": functools.partial(intervals, x) for x in BATCHES},
     "intervals of 300 fits": lambda: META.fit_many(trials(300, 0.1), ["y", "v"]).confint("beta"),
     "100 frozen fits with r*": lambda: [FROZEN.fit(one(k)).test("beta", 0.5) for k in range(100)],
     "five 1,000-point profiles": lambda: [
-        META.fit(one(k)).profile("beta", np.linspace(0, 1, 1000)) for k in range(5)
+        fit.profile("beta", np.linspace(0, 1, 1000)) for fit in _five_fits()
     ],
     "summaries of 10 meta-analyses": lambda: [META.fit(one(k)).summary() for k in range(10)],
     "summary of a logistic regression": lambda: logistic().summary(),

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 from benchmarks.timing import Timer
 
-Rows = Iterator[tuple[str, str, str, str, str]]  # work, hola, beside, ratio, target
+Row = tuple[str, str, str, str]  # work, hola, beside, ratio
+Rows = Iterator[Row]
 Peers = Callable[[str], Timer]
 
 
@@ -13,26 +14,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / unit:.3g} {name}"
 
 
-def faster(
-    what: str, ours: float, peer: str, theirs: float, target: str
-) -> tuple[str, str, str, str, str]:
-    ratio = theirs / ours
-    return (
-        what,
-        duration(ours),
-        f"{peer}: {duration(theirs)}",
-        f"{ratio:,.{int(ratio < 100)}f}× as fast",
-        target,
-    )
+def faster(what: str, ours: float, peer: str, theirs: float) -> Row:
+    ratio = f"{theirs / ours:,.{int(theirs < 100 * ours)}f}× as fast"
+    return what, duration(ours), f"{peer}: {duration(theirs)}", ratio
 
 
-def times(
-    what: str, ours: float, peer: str, theirs: float, target: str
-) -> tuple[str, str, str, str, str]:
-    return (
-        what,
-        duration(ours),
-        f"{peer}: {duration(theirs)}",
-        f"{ours / theirs:.2f}× the time",
-        target,
-    )
+def times(what: str, ours: float, peer: str, theirs: float) -> Row:
+    return what, duration(ours), f"{peer}: {duration(theirs)}", f"{ours / theirs:.2f}× the time"

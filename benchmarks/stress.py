@@ -4,6 +4,7 @@ python -m benchmarks.stress [--regressions 100000] [--control-rates 10000] [--se
 """
 
 import argparse
+import collections
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import hola
+from benchmarks.passes import PASSES
 from hola import Array
 from hola.models import control_rate, meta_regression
 
@@ -36,8 +38,8 @@ def profile(data: dict[str, Array], tau2: Array, restricted: bool) -> Array:
     """The log-likelihood at the weighted least squares fit, for data sets × values of τ²."""
     y, X = data["y"], data["X"]
     w = 1 / (data["v"][:, None] + tau2[..., None])
-    products = (X[..., None] * X[..., None, :]).reshape(*y.shape, -1)
-    gram = (w @ products).reshape(*tau2.shape, X.shape[2], -1)
+    products = (X[..., None] * X[..., None, :]).reshape(*y.shape, X.shape[2] ** 2)
+    gram = (w @ products).reshape(*tau2.shape, X.shape[2], X.shape[2])
     beta = np.linalg.solve(gram, (w @ (X * y[..., None]))[..., None])[..., 0]
     residuals = y[:, None] - beta @ X.transpose(0, 2, 1)
     value = np.sum(np.log(w / (2 * np.pi)) - w * residuals**2, axis=2) / 2
@@ -57,22 +59,46 @@ def dense_scan(data: dict[str, Array], restricted: bool) -> Array:
     return values.max(axis=1)
 
 
+def highest(data: dict[str, Array], restricted: bool) -> Array:
+    """`dense_scan` by blocks, which bounds its memory."""
+    blocks = np.array_split(np.arange(len(data["y"])), 1 + data["y"].size // 2000)
+    return np.concatenate(
+        [dense_scan({k: x[at] for k, x in data.items()}, restricted) for at in blocks]
+    )
+
+
+def maxima(data: dict[str, Array], held: Array) -> dict[str, tuple[Array, Array]]:
+    """hola's, with their statuses. The constrained fit is that behind a test of the intercept."""
+    ml, reml = (meta_regression.model.fit_many(data, [*data], x) for x in ("ml", "mean"))
+    tested = ml.profile("beta[0]", held[:, None], method="r")
+    restricted = profile(data, np.nan_to_num(reml.params["tau2"])[:, None], True)[:, 0]
+    return {
+        "ML": (ml.loglik, np.asarray(ml.status)),
+        "REML": (restricted, np.asarray(reml.status)),
+        "constrained": (tested.loglik[:, 0], tested.status[:, 0]),
+    }
+
+
 def stress_regressions(total: int, rng: np.random.Generator) -> None:
-    counts = {estimator: np.zeros(3, int) for estimator in ("ml", "mean")}
+    counts: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros(3, int))
     cells = [(k, p) for k in SIZES for p in (1, 2, 4) if p < k]
     for cell, (k, p) in enumerate(cells):
         data = random_regressions(rng, (total + cell) // len(cells), k, p)
-        for estimator, tally in counts.items():
-            fit = meta_regression.model.fit_many(data, ["y", "v", "X"], estimator)
-            sound, tau2 = fit.status <= hola.Status.BOUNDARY, np.nan_to_num(fit.params["tau2"])
-            for block in np.array_split(np.arange(len(tau2)), 1 + len(tau2) * k // 2000):
-                part, reml = {name: x[block] for name, x in data.items()}, estimator == "mean"
-                gap = dense_scan(part, reml) - profile(part, tau2[block, None], reml)[:, 0]
-                tally += len(block), np.sum(sound[block] & (gap > MISS)), np.sum(~sound[block])
-    for estimator, (count, missed, failed) in counts.items():
-        print(
-            f"meta-regression, {estimator}: {count:,} data sets, {missed} missed, {failed} failed"
-        )
+        with PASSES["careful pass alone"]:
+            fit = meta_regression.model.fit_many(data, [*data])
+        errors = rng.uniform(-4, 4, len(data["y"])) * fit.se["beta"][:, 0]
+        held = np.nan_to_num(fit.params["beta"][:, 0] + errors)
+        rest = data | {"y": data["y"] - held[:, None], "X": data["X"][..., 1:]}
+        best = {"ML": highest(data, False), "REML": highest(data, True)}
+        best["constrained"] = highest(rest, False)
+        for name, route in PASSES.items():
+            with route:
+                found = maxima(data, held)
+            for kind, (loglik, status) in found.items():
+                sound, short = status <= hola.Status.BOUNDARY, ~(loglik > best[kind] - MISS)
+                counts[f"{kind}, {name}"] += len(sound), np.sum(sound & short), np.sum(~sound)
+    for what, (count, missed, failed) in counts.items():
+        print(f"meta-regression, {what}: {count:,} data sets, {missed} missed, {failed} failed")
 
 
 def random_control_rates(rng: np.random.Generator, count: int) -> dict[str, Array]:

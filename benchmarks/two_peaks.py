@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hola
+from benchmarks.passes import PASSES
 from hola import Array, Arrays
 from hola.models import meta_analysis
 
@@ -122,7 +123,8 @@ def compare(case: Case, count: int, rng: np.random.Generator) -> dict[str, int]:
     batch = {name: np.array([data[name] for data in sets]) for name in sets[0]}
     fit = case.model.fit_many(batch, list(batch))
     routes = {"hola": fit.confint(case.interest, method="r")}
-    with mock.patch("hola._intervals.direct.applies", lambda *_: np.zeros(1, bool)):
+    no_end = mock.patch("hola._intervals.direct.applies", lambda *_: np.zeros(1, bool))
+    with PASSES["careful pass alone"], no_end:
         routes["its scan alone"] = fit.confint(case.interest, method="r")
     tally = dict.fromkeys(["with two peaks", *routes], 0)
     for k, data in enumerate(sets):

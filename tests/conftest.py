@@ -18,7 +18,9 @@ def _own_cache(request):
     """
     os.environ.pop("HOLA_CACHE", None)
     fresh = os.environ.get("HOLA_TEST_CACHE")
-    os.environ["HOLA_CACHE_DIR"] = fresh or str(request.config.rootpath / ".pytest_cache" / "kernels")
+    os.environ["HOLA_CACHE_DIR"] = fresh or str(
+        request.config.rootpath / ".pytest_cache" / "kernels"
+    )
     with pytest.MonkeyPatch.context() as patch:
         if not fresh:
             patch.setattr("hola._execution.cache.source_stamp", lambda: None)

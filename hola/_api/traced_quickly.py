@@ -98,7 +98,8 @@ def _confint(
         return side + 2, choose(side < 0, found, lower), found
 
     blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(ask, cut, cut))
-    _, *both = lax.while_loop(lambda state: state[0] < 2, one_side, (np.array(-1.0), blank, blank))
+    begin: tuple[Scalar, Answer, Answer] = np.array(-1.0), blank, blank
+    _, *both = lax.while_loop(lambda state: state[0] < 2, one_side, begin)
     lower, upper = (end.evaluation for end in both)
     ends = IntervalResult(lower.reached, upper.reached, lower.status, upper.status)  # type: ignore[arg-type]
     certain = fitted & both[0].certain & both[1].certain & (cut > 0)

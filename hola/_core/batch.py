@@ -105,7 +105,7 @@ def only(needed: Batch, function: Callable[..., T], otherwise: T, *context: obje
     if namespace(needed) is jnp:
         once = lambda _: _Once(jnp.array(False), like(function(*context), otherwise))
         return lax.while_loop(lambda state: state.to_do, once, _Once(needed[0], otherwise)).result
-    members = needed.nonzero()[0]
+    members = np.asarray(needed).nonzero()[0]
     if not len(members):
         return otherwise
     if len(members) == len(needed):

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 ROUND = 1000  # draws in one round of a simulated K
 _LEAST_BLOCK = 10
 FEW_VALUES = 1000  # in a small data set
-_MANY, _LONG_PROFILE, _VERY_MANY = 256, 1000, 4096  # rows
+_MANY, _LONG_PROFILE, VERY_MANY = 256, 1000, 4096  # rows
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
 
 
@@ -96,7 +96,7 @@ class Problem(Portable):
 
         The rows of a lone fit are a profile's values. They keep in step, and so gain the most.
         """
-        return max(self.count, self.rows) >= (_LONG_PROFILE if self.alone else _VERY_MANY)
+        return max(self.count, self.rows) >= (_LONG_PROFILE if self.alone else VERY_MANY)
 
     @property
     def simulated(self) -> bool:

@@ -33,7 +33,9 @@ class Packing(NamedTuple):
         ends = zip(itertools.pairwise(self.edges()), self.shapes, strict=True)
         columns = [np.s_[:, a:b] if shape else np.s_[:, a] for (a, b), shape in ends]
         kinds = enumerate(zip(self.shapes, self.dtypes, strict=True))
-        others = [(k, (-1, *shape), x) for k, (shape, x) in kinds if len(shape) > 1 or x != float]
+        others = [
+            (k, (-1, *shape), x) for k, (shape, x) in kinds if len(shape) > 1 or x != np.float64
+        ]
 
         def unpacked(rows: Array) -> Any:
             leaves = [rows[at] for at in columns]

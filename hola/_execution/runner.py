@@ -115,7 +115,7 @@ class Runner:
 
 
 def _aligned(rows: int, width: int) -> np.ndarray:
-    """An empty matrix that JAX can read where it lies. It copies a large one that is not, in another thread."""
+    """An empty matrix that JAX reads in place. A large copy would be made in another thread."""
     spare = np.empty(rows * width + _ALIGNMENT // 8)
     skip = -spare.ctypes.data % _ALIGNMENT // 8
     return spare[skip : skip + rows * width].reshape(rows, width)

@@ -9,6 +9,7 @@ from hola._base.status import Status, flag
 from hola._base.streams import Purpose
 from hola._base.types import Batch
 from hola._core.estimate import Estimate
+from hola._core.problem import VERY_MANY
 from hola._execution.progress import doing
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.fixed_start_weights import one_by_one
@@ -41,6 +42,10 @@ def with_tails(
     effort = Effort.SOME if fit.problem.model.simulate or fit.problem.model.latent else Effort.MOST
     total = len(live) * replicates
     block = max(_HELD // sum(value[0].size for value in whole.data.values()), 1)
+    if (
+        whole.alone and replicates < VERY_MANY
+    ):  # the lanes would save less than they take to compile
+        block = min(block, VERY_MANY - 1)
     with doing("bootstrapping") as text:
         for start in range(0, total, block):
             text[0] = f"bootstrapping, {start:,} of {total:,} replicates"

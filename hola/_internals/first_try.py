@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from hola._base.types import Array
-from hola._internals import fusion, lanes
+from hola._internals import lanes
 from hola._internals.lapack import one_at_a_time
 from hola._internals.packed import packed
 from hola._internals.programs import Program, Result, evaluate, is_traced, looping
@@ -84,6 +84,10 @@ def _in_lanes(program: Program, *rows: Array) -> list[Array]:
     return [jnp.moveaxis(x, -1, 0) for x in found]
 
 
+def _put(whole: Array, places: Array, part: Array) -> Array:
+    return jnp.asarray(whole).at[places].set(part, mode="drop")
+
+
 def _where_needed(
     needed: Array,
     function: Callable[..., list[Array]],
@@ -99,7 +103,7 @@ def _where_needed(
         first, old = state
         tile = lax.dynamic_slice_in_dim(places, first, size)
         new = function(*(x[jnp.where(tile < count, tile, tile[0])] for x in given))
-        return first + size, [a.at[tile].set(b, mode="drop") for a, b in zip(old, new, strict=True)]
+        return first + size, [_put(a, tile, b) for a, b in zip(old, new, strict=True)]
 
     begin: tuple[Array, list[Array]] = np.array(0), results
     return lax.while_loop(lambda state: state[0] < needed.sum(), one_tile, begin)[1]

@@ -232,6 +232,7 @@ def _product(a: Array, b: Array, dimensions: lax.DotDimensionNumbers) -> Array:
         parts.append(lax.expand_dims(x, range(at, at + len(own[1 - side]))))
     if len(summed[0]) == 1 and len(parts[0]) <= _UNROLLED:  # so the products are never stored
         return functools.reduce(lax.add, map(lax.mul, *map(jnp.unstack, parts)))
-    return functools.reduce(
-        functools.partial(_folded, lax.add), [0] * len(summed[0]), lax.mul(*parts)
-    )
+    products: Array = lax.mul(*parts)
+    for _ in summed[0]:
+        products = _folded(lax.add, products, 0)
+    return products

@@ -14,13 +14,8 @@ _ROOT_HALF = np.float64(0.5**0.5).view(np.int64)
 _FRACTION = 52  # bits
 # 2 atanh(s) / s as a polynomial in s², up to 0.0295: its series, shortened by Chebyshev's method.
 _SERIES = np.polynomial.Polynomial([2 / (2 * k + 1) for k in range(1, 13)])
-_ATANH = [
-    2.0,
-    *_SERIES.convert([0, 0.0295], np.polynomial.Chebyshev)
-    .truncate(7)
-    .convert(kind=type(_SERIES))
-    .coef.tolist(),
-]
+_SHORTER = _SERIES.convert([0, 0.0295], np.polynomial.Chebyshev).truncate(7)
+_ATANH = [2.0, *map(float, _SHORTER.convert(kind=np.polynomial.Polynomial).coef)]
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
 _RAISE = 10  # from which Stirling's series is good to rounding
 

@@ -26,7 +26,8 @@ ENTRY_BY_ENTRY = frozenset(
         """abs add add_any and asinh atan atan2 bitcast_convert_type ceil clamp convert_element_type
         copy cos cosh digamma div eq erf erfc exp expm1 floor ge gt integer_pow is_finite le lgamma
         log log1p logistic lt max min mul ne neg not or polygamma pow rem round rsqrt select_n
-        shift_left shift_right_arithmetic sign sin sinh sqrt square stop_gradient sub tan tanh xor""",
+        shift_left shift_right_arithmetic sign sin sinh sqrt square stop_gradient sub tan tanh
+        xor""",
     )
 )
 

@@ -2,7 +2,7 @@
 
 XLA gives each of a loop's results a loop of its own, and copies into it all the cheap operations
 that lead there. A Newton step has a dozen results, so its log-likelihood is computed a dozen times.
-XLA drops `optimization_barrier` before that, but it does not look through a call that it may not inline.
+It drops an `optimization_barrier` before that, but cannot see through a call that is not inlined.
 """
 
 import collections

@@ -66,7 +66,7 @@ def _solved_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batc
     found, certain = asking.ends(rows, cut, np.tile(sides, count))
     by_side = lambda x: np.broadcast_to(x.reshape(count, -1), (count, 2))
     ends = Ends.plain(by_side(found.reached), by_side(found.status), np.zeros((count, 2)))
-    return _scanned_where(~by_side(certain).all(axis=1), ends, statistic, cut, near)
+    return _scanned_where(~np.all(by_side(certain), axis=1), ends, statistic, cut, near)
 
 
 def _direct_or_scanned(

@@ -116,7 +116,7 @@ class _Walk(NamedTuple):
     theta: Vector
     last: survey.Rung
     kept: Array  # the latest starts
-    count: Scalar  # of all the starts; infinite if the profile could not be read
+    found: Scalar  # of all the starts; infinite if the profile could not be read
 
 
 def _surveyed(
@@ -150,14 +150,14 @@ def _surveyed(
             theta=onward,
             last=choose(sound, here, walk.last),
             kept=kept,
-            count=jnp.where(lost, np.inf, walk.count + keeps),
+            found=jnp.where(lost, np.inf, walk.found + keeps),
         )
 
     zero, none = np.array(0.0), np.full((_PEAKS, starts.shape[1]), np.nan)
     begin = _Walk(zero, zero, starts[0], survey.Rung(starts[0], zero, zero, zero > 0), none, zero)
-    going = lambda walk: wanted & (walk.row < length) & (walk.count <= _PEAKS)
+    going = lambda walk: wanted & (walk.row < length) & (walk.found <= _PEAKS)
     end = lax.while_loop(going, step, begin)
-    return end.kept, end.count <= _PEAKS
+    return end.kept, end.found <= _PEAKS
 
 
 def _row(table: Array, row: Scalar) -> Array:
@@ -207,6 +207,7 @@ class Search:
             return after(row), Found(*choose(higher, end.point, best), peaks)
 
         going = lambda state: (state[0] < np.inf) & (state[1].peaks >= 0)
+        begin: tuple[Scalar, Found]
         begin = after(-1.0), Found(*_nowhere(guess), jnp.where(surveyed, 0.0, np.nan))
         found = lax.while_loop(going, from_the_next, begin)[1]
         # Between two peaks, another path may lead to a third. A survey would have shown that.

@@ -86,7 +86,7 @@ class Search(NamedTuple):
     sign: Scalar  # of z at the tested value
     tested: _Tested
     least: Scalar  # of the heights so far
-    count: Scalar
+    points: Scalar  # how many have been seen
     seen: _Points
 
     @property
@@ -107,7 +107,7 @@ def begun(value: Scalar, there: Reading, axis: Axis) -> Search:
         sign=sign,
         tested=_Tested(place, sign * there.r, sign * there.z),
         least=sign * there.z,
-        count=np.zeros(()),
+        points=np.zeros(()),
         seen=_Points(none, none, none, none),
     )
 
@@ -120,14 +120,14 @@ def advanced(old: Search, there: Reading, axis: Axis, tolerance: Scalar | float)
         stays, table, jnp.where(_before(stays, True), x, _before(table, np.nan))
     )
     seen = jax.tree.map(insert, old.seen, new)
-    plan = lambda: _plan(seen, old.count, old.tested, tolerance)
+    plan = lambda: _plan(seen, old.points, old.tested, tolerance)
     least, place = lax.cond(old.going, plan, lambda: (old.least, old.place))
     return old._replace(
-        going=old.going & ~jnp.isnan(place) & (old.count + 1 < MOST_POINTS),
+        going=old.going & ~jnp.isnan(place) & (old.points + 1 < MOST_POINTS),
         point=_value_at(place, old.sign, axis),
         place=place,
         least=least,
-        count=old.count + old.going,
+        points=old.points + old.going,
         seen=seen,
     )
 

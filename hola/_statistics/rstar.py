@@ -1,4 +1,4 @@
-"""The careful pass's r*: the fits and covariances that adjustment.py needs, and the gap at r = 0."""
+"""The careful pass's r*: the fits and covariances for adjustment.py, and the gap at r = 0."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,5 +1,6 @@
 """`hola.study`: set out the scenarios, and share their replicates out in blocks."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -98,9 +99,11 @@ def study(
         (generator, None) if isinstance(generator, Specification) else (model, generator)
     )
 
-    scenarios, names = [], []
+    scenarios, names, total = [], [], replicates * len(designs) * len(truths)
     for (design, given), values in itertools.product(designs, truths):
         problem, source = (_posed(which, given, seed, draws) for which in (model, maker))
+        # Every block takes the same route, so the results do not depend on how they are shared out.
+        problem = dataclasses.replace(problem, waiting=False, rows=total)
         if function is None:
             source.require_expectation("A study")
         labels, theta = (

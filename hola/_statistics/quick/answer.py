@@ -25,7 +25,7 @@ from hola._search.newton import choose
 from hola._statistics.evaluation import Evaluation, Rule, evaluation
 from hola._statistics.guard import flagged, lowered
 from hola._statistics.quick.guarding import Care, Tested, tested
-from hola._statistics.quick.profile import Hat, Point, Profile
+from hola._statistics.quick.profile import Hat, Profile
 from hola._statistics.rstar import flagged_if_large
 
 _SOLVE, _TEST, _HALFWAY, _PROBE, _FAR = 0.0, 1.0, 2.0, 3.0, 4.0
@@ -135,12 +135,13 @@ def _end(profile: Profile, question: Question, thorough: Care) -> _Visit:
         going = lambda now: now.going & now.answer.found.point.certain & now.answer.found.finished
         return number + 1, lax.while_loop(going, step, ray.entering(number, walk))
 
-    zero, no = np.zeros(()), np.array(False)
-    blank = Tested(Point(hat.theta, *[zero] * 6, no, profile.certain), zero, zero, yes)
+    zero = np.zeros(())
+    blank = Tested(profile.blank, zero, zero, yes)
     first = jnp.minimum(question.number * profile.axis.scale, ray.reach)
     tangent = question.side * profile.tangent
     begin = _Walk(yes, zero, first, zero, hat.theta, tangent, zero, zero, zero, _Visit(zero, blank))
-    return lax.while_loop(lambda state: state[0] <= _FAR, stage, (zero, begin))[1].answer
+    state: tuple[Scalar, _Walk] = np.array(_SOLVE), begin
+    return lax.while_loop(lambda now: now[0] <= _FAR, stage, state)[1].answer
 
 
 class _Ray:

@@ -1,5 +1,7 @@
 """Put a batch's questions to the quick pass. What it leaves uncertain is for the careful one."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -32,8 +34,9 @@ def tests(values: Batch, statistic: Statistic) -> tuple[Evaluation, Batch]:
 
 
 def evaluated(values: Batch, statistic: Statistic) -> Evaluation:
-    """By both passes."""
-    if not serves(statistic):
+    """By both passes. For r, outside the lanes, the careful fit alone is as quick."""
+    just_a_fit = statistic.method.quick == Rule.R and not statistic.estimate.problem.in_lanes
+    if just_a_fit or not serves(statistic):
         return statistic.carefully(values)
     found, certain = tests(values, statistic)
     return only(~certain, Statistic.carefully, found, statistic, values)
@@ -67,7 +70,7 @@ def _asked(statistic: Statistic, sides: Batch, numbers: Batch, ends: bool) -> An
     found = ask(*given)
     for patience in later:
         if (members := np.flatnonzero(~found.finished)).size:
-            data, part, question, penalty = jax.tree.map(lambda x: shared_or(x, members), given)  # noqa: B023
+            data, part, question, penalty = jax.tree.map(partial(shared_or, members=members), given)
             again = ask(data, part, question._replace(patience=np.array([patience])), penalty)
             for field, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                 field[members] = new

@@ -92,14 +92,14 @@ def tested(profile: Profile, value: Scalar, neighbour: Vector, care: Care) -> Te
         )
 
     zero, yes = np.zeros(()), np.array(True)
-    blank = Point(neighbour, *[zero] * 6, on_bound=~yes, certain=profile.certain)
+    blank = profile.blank
     idle = guard_plan.begun(value, _NOTHING, axis)
     unfinished = lambda trip: trip.point.certain & (trip.first | trip.search.going)
     going = lambda trip: unfinished(trip) & (trip.turns < care.patience)
     end = lax.while_loop(going, turn, _Trip(zero, zero, np.zeros((2, 2)), yes, blank, zero, idle))
     z = end.point.r + end.point.shift
     point = end.point._replace(certain=end.point.certain & jnp.isfinite(z))
-    guarded = jnp.where(end.search.count > 0, end.search.guarded, z)
+    guarded = jnp.where(end.search.points > 0, end.search.guarded, z)
     return Tested(point, end.nuisance, guarded, ~unfinished(end))
 
 

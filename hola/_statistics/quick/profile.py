@@ -1,4 +1,4 @@
-"""One data set's profile in one coordinate: the fit at a value, and r and the formula's r* there."""
+"""One data set's profile in one coordinate: the fit at a value, with r and the formula's r*."""
 
 from typing import NamedTuple
 
@@ -92,9 +92,15 @@ class Profile:
         variance = jnp.where(jnp.any(hat.on_bound), self._at_hat.corner[-1], self._at_hat.corner[0])
         self.certain &= jnp.all(self._at_hat.stable & (self._at_hat.determinant > 0))
         self.tangent = self._at_hat.column[0] / self._at_hat.corner[0]  # dθ̃ / dψ there
-        limits = (self.of(x) for x in (self.layout.lower, self.layout.upper))
+        lower, upper = (self.of(x) for x in (self.layout.lower, self.layout.upper))
         closed = jnp.any(held & self.layout.closed)
-        self.axis = Axis(self.of(hat.theta), jnp.sqrt(variance), *limits, closed)
+        self.axis = Axis(self.of(hat.theta), jnp.sqrt(variance), lower, upper, closed)
+
+    @property
+    def blank(self) -> Point:
+        """For a loop's state, before its first turn."""
+        zero, no = np.zeros(()), np.array(False)
+        return Point(self.hat.theta, zero, zero, zero, zero, zero, zero, no, self.certain)
 
     def of(self, vector: Vector) -> Scalar:
         """The interest's entry."""
