@@ -206,9 +206,11 @@ class Search:
             peaks = jnp.where(arrived | (end.decrement == _KNOWN), peaks, np.nan)
             return after(row), Found(*choose(higher, end.point, best), peaks)
 
-        going = lambda state: (state[0] < np.inf) & (state[1].peaks >= 0)
-        begin: tuple[Scalar, Found]
-        begin = after(-1.0), Found(*_nowhere(guess), jnp.where(surveyed, 0.0, np.nan))
+        def going(state: tuple[Scalar, Found]) -> Scalar:
+            return (state[0] < np.inf) & (state[1].peaks >= 0)
+
+        nothing = Found(*_nowhere(guess), jnp.where(surveyed, 0.0, np.nan))
+        begin: tuple[Scalar, Found] = after(-1.0), nothing
         found = lax.while_loop(going, from_the_next, begin)[1]
         # Between two peaks, another path may lead to a third. A survey would have shown that.
         certain = (found.peaks == 1) | (found.peaks == 2) & (scanned is not None)

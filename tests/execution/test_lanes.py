@@ -11,7 +11,8 @@ from hola._internals import lanes, logarithms
 
 MATRIX = np.random.default_rng(0).normal(size=(5, 3))
 FUNCTIONS = {
-    "shapes": lambda x: jnp.pad(jnp.stack([x[::2], x[1:4]]).T.reshape(-1), (1, 2))[::-1] * x[0],
+    "shapes": lambda x: jnp.stack([x[::2], x[1:4]]).T.reshape(-1)[::-1] * x[0],
+    "padding": jax.grad(lambda x: jnp.sum(x[1:4:2] ** 3)),
     "products": lambda x: jnp.outer(x, x) @ MATRIX + x @ MATRIX + jnp.sum(jnp.outer(x, x) ** 2),
     "a long product": lambda x: jnp.concatenate([x] * 9) @ np.arange(45.0),
     "reductions": lambda x: jnp.stack([x.max(), x.min(), x.prod(), (x > 0).any(), (x > -1).all()]),

@@ -85,13 +85,20 @@ def check_both_passes(monkeypatch, name, count, *how):
     seen = recording(monkeypatch)
     numbers, statuses = answers(name, count, *how)
     assert seen[0].certain.mean() > CASES[name][3]
+    certain = seen[0].certain.reshape(count, 2).all(axis=1)  # the other intervals are scanned
     with without_the_quick_pass():
         careful, careful_statuses = answers(name, count, *how)
     # The guard stops within 1e-4 of its least height, so an end that it sets may differ by more.
     guarded = (careful_statuses[-1] & hola.Status.GUARDED) != 0
-    assert numbers[:, ~guarded] == pytest.approx(careful[:, ~guarded], rel=1e-6, **CLOSE)
+    plain, guarded = certain & ~guarded, certain & guarded
+    assert numbers[0] == pytest.approx(careful[0], rel=1e-9, nan_ok=True)
+    assert numbers[:, plain] == pytest.approx(careful[:, plain], rel=1e-6, **CLOSE)
     assert numbers[:, guarded] == pytest.approx(careful[:, guarded], abs=5e-3, nan_ok=True)
-    assert np.array_equal(*(x & ~int(hola.Status.GUARDED) for x in (statuses, careful_statuses)))
+    unmarked = (x[:, certain] & ~int(hola.Status.GUARDED) for x in (statuses, careful_statuses))
+    assert np.array_equal(*unmarked)
+    # Unless the scan met a higher peak, the tests agree whether or not the interval was certain.
+    same = (statuses[-1] | careful_statuses[-1]) & hola.Status.LOCAL_MAXIMUM == 0
+    assert numbers[:-2, same] == pytest.approx(careful[:-2, same], rel=1e-6, **CLOSE)
 
 
 @pytest.mark.parametrize("name", CASES)
