@@ -28,7 +28,28 @@ def own_settings() -> contextlib.AbstractContextManager[object]:
     """For this thread alone. A setting that is right, or unset, is left: this is on a hot path."""
     pairs = zip(_values(jax.config), _NEEDED, strict=True)
     wrong = [(x, manager) for now, (_, x, manager) in pairs if now is not None and now != x]
+    if not jax.sharding.get_abstract_mesh().empty:
+        wrong.append((None, _mesh))
     return wrong[0][1](wrong[0][0]) if len(wrong) == 1 else _all_of(wrong)
+
+
+def _mesh(mesh: None) -> contextlib.AbstractContextManager[object]:
+    """hola shards its own batches. Inside the caller's traced code, the caller's mesh stays."""
+    try:
+        return jax.set_mesh(mesh)
+    except ValueError:
+        return contextlib.nullcontext()
+
+
+def callers_devices() -> tuple[jax.Device, ...] | None:
+    """Those that `jax.set_mesh` or `jax.default_device` has chosen for this thread."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        with contextlib.suppress(ValueError):  # in traced code, a mesh has no devices
+            return tuple(jax.sharding.get_mesh().local_devices)
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen)[:1])
+    return None if chosen is None else (chosen,)
 
 
 @contextlib.contextmanager

@@ -91,6 +91,12 @@ def store(name: str, executable: jax.stages.Compiled, note: Packing) -> None:
         _prune(root)
 
 
+def discard(name: str) -> None:
+    if (root := folder()) is not None:
+        with contextlib.suppress(OSError):
+            (root / (name + _SUFFIX)).unlink()
+
+
 def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 

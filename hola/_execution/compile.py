@@ -14,7 +14,7 @@ from jax import lax
 from hola._base.effort import Effort
 from hola._base.types import Array
 from hola._execution import memory
-from hola._execution.options import Options, current
+from hola._execution.options import Options, in_force
 from hola._execution.packing import Packing, pack_row
 from hola._internals import fusion, lanes, lapack, runtime
 from hola._internals.lanes import LANES
@@ -50,7 +50,7 @@ def plan(width: int, count: int, in_lanes: bool = False) -> Plan:
 
     A loop stops at the last row in use, so one program serves one data set and a million.
     """
-    return _plan(width, count, in_lanes, current())
+    return _plan(width, count, in_lanes, in_force())
 
 
 @functools.lru_cache(256)

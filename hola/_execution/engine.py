@@ -21,10 +21,11 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced, explained
 from hola._execution import cache, memory
 from hola._execution.compile import Plan, Program, plan
-from hola._execution.options import Options, current, options, thread_count
+from hola._execution.options import Options, in_force, options, thread_count
 from hola._execution.packing import Packing
 from hola._execution.progress import doing
 from hola._execution.runner import Runner
+from hola._internals import runtime
 from hola._internals.fusion import compiler_settings, is_fused
 
 Result = TypeVar("Result")
@@ -63,11 +64,13 @@ def run(
         try:
             return runner(leaves, count)
         except jax.errors.JaxRuntimeError as error:
-            if not memory.exhausted(error) or runner.plan.rows == 1:
+            halve = memory.exhausted(error)
+            if runner.plan.rows == 1 if halve else not runner.from_disk:
                 raise
         with _table:
             _runners.pop(call, None)
-        runner = _remember(call, runner.plan._replace(rows=runner.plan.rows // 2))
+        smaller = runner.plan._replace(rows=runner.plan.rows // (1 + halve))
+        runner = _remember(call, smaller, from_disk=halve)
 
 
 def prepare(
@@ -96,7 +99,7 @@ def _start_waiting_tasks() -> None:
     if waiting := _waiting.get():
         pool = ThreadPoolExecutor(2, "hola-compile")
         for task in waiting.pop()():
-            pool.submit(_in_background, current(), task)
+            pool.submit(_in_background, in_force(), task)
         pool.shutdown(wait=False)
 
 
@@ -126,10 +129,11 @@ def _recall(call: _Call) -> Runner | None:
         return runner
 
 
-def _remember(call: _Call, where: Plan) -> Runner:
+def _remember(call: _Call, where: Plan, from_disk: bool = True) -> Runner:
+    """Without `from_disk`, it is compiled afresh and replaces a stored kernel that cannot run."""
     with doing("compiling"), _locks.setdefault(call, threading.Lock()), own_settings():
         try:
-            runner = _recall(call) or _within_memory(call._replace(where=where))
+            runner = _recall(call) or _within_memory(call._replace(where=where), from_disk)
             with _table:
                 _runners[call] = runner
                 if len(_runners) > _KEPT:
@@ -139,21 +143,28 @@ def _remember(call: _Call, where: Plan) -> Runner:
     return runner
 
 
-def _within_memory(call: _Call) -> Runner:
+def _within_memory(call: _Call, from_disk: bool) -> Runner:
     """Under `vmap`, a chunk's working memory is known only once it is compiled."""
     while True:
-        (executable, outputs, lapack), where = _compiled(call), call.where
+        (executable, outputs, lapack, loaded), where = _compiled(call, from_disk), call.where
         rows = memory.rows_that_fit(executable, where.rows, where.memory)
         if rows == where.rows:
-            return Runner(executable, call.inputs, outputs, where, lapack)
+            return Runner(executable, call.inputs, outputs, where, lapack, loaded)
         call = call._replace(where=where._replace(rows=rows))
 
 
-def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing, bool]:
-    """The executable, the packing of its results, and whether it calls LAPACK."""
+class _Compiled(NamedTuple):
+    executable: jax.stages.Compiled
+    outputs: Packing
+    lapack: bool  # whether it calls that
+    from_disk: bool
+
+
+def _compiled(call: _Call, from_disk: bool) -> _Compiled:
     shortcut, devices, static = _shortcut(call), call.where.devices, dict(call.static)
-    if shortcut and (found := cache.load(shortcut, devices)):
-        return *found, False
+    load = lambda name: cache.load(name, devices) if from_disk else cache.discard(name)
+    if shortcut and (found := load(shortcut)):
+        return _Compiled(*found, lapack=False, from_disk=True)
     with _tracing, explained("The function" if static.get("function") else "The model", {}):
         program = Program(functools.partial(call.kernel, **static), call.inputs, call.where)
         lowered, text = program.lower(call.effort >= Effort.MOST)
@@ -164,15 +175,17 @@ def _compiled(call: _Call) -> tuple[jax.stages.Compiled, Packing, bool]:
         else cache.name(f"{call.effort}{compiler_settings()}{text}", devices)
     )
     storable, lapack = "callback" not in text, "@lapack_" in text
-    if storable and name != shortcut and (found := cache.load(name, devices)):
-        return found[0], program.outputs, lapack
+    if storable and name != shortcut and (found := load(name)):
+        return _Compiled(found[0], program.outputs, lapack, from_disk=True)
     _start_waiting_tasks()
+    hits = runtime.jax_cache_hits()
     executable = program.compile(
         lowered, call.effort if is_fused(text) else min(call.effort, Effort.SOME)
     )
+    storable &= runtime.jax_cache_hits() == hits
     if storable and (name != shortcut or cache.source_stamp()):
         cache.store(name, executable, program.outputs)
-    return executable, program.outputs, lapack
+    return _Compiled(executable, program.outputs, lapack, from_disk=False)
 
 
 def _shortcut(call: _Call) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from hola._base.errors import HolaError, check_count
+from hola._base.settings import callers_devices
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +30,13 @@ _DEFAULT = Options()
 
 def current() -> Options:
     return _current.get() or _DEFAULT
+
+
+def in_force() -> Options:
+    """The options, with any devices that JAX's own settings choose. For another thread, too."""
+    chosen = current()
+    devices = None if chosen.devices else callers_devices()
+    return dataclasses.replace(chosen, devices=devices) if devices else chosen
 
 
 def thread_count() -> int:
@@ -54,7 +62,8 @@ def options(
         threads: how many threads share a batch. The default is every core.
         chunk: the most data sets in one call to a device.
         devices: a platform ("cpu", "gpu") or a list of JAX devices to shard batches over. The
-            default is every device of JAX's default platform.
+            default is what `jax.set_mesh` or `jax.default_device` says, or else every device of
+            JAX's default platform.
         vectorise: run a chunk under `vmap` (the default on accelerators) and not in a loop. It
             also says which of the two a `vmap` of `hola.pure` does.
         cache: the folder for compiled kernels, or False for none.

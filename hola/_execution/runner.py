@@ -36,7 +36,9 @@ class Runner:
         outputs: Packing,
         plan: Plan,
         lapack: bool,
+        from_disk: bool = False,
     ) -> None:
+        self.from_disk = from_disk
         self._blas = blas.one_thread if lapack else contextlib.nullcontext
         self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]

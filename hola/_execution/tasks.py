@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 from hola._base.errors import collect_warnings
-from hola._execution.options import thread_count
+from hola._execution.options import in_force, options, thread_count
 
 _abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 _NEVER = threading.Event()
@@ -19,11 +19,11 @@ def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
     >>> hola.toolkit.together([lambda: 1, lambda: 2])
     [1, 2]
     """
-    abandoned = threading.Event()
+    abandoned, devices = threading.Event(), in_force().devices
 
     def quietly(task: Callable[[], Any]) -> Any:
         _abandoned.set(abandoned)
-        with collect_warnings():
+        with collect_warnings(), options(devices=devices):
             return task()
 
     pool = ThreadPoolExecutor(thread_count() + 1)

@@ -3,10 +3,13 @@
 import collections
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from typing import TypeVar
+from typing import Generic, TypeVar
+
+import jax
 
 from hola._base.errors import HolaError
 from hola._base.types import Executor
+from hola._execution.options import in_force, options
 
 _IN_FLIGHT = 256
 
@@ -22,6 +25,22 @@ def is_open(executor: Executor) -> bool:
     except Exception:
         return False
     return True
+
+
+class _AsAtHome(Generic[Block, Result]):
+    """A function that runs under its sender's options. A device is sent by its platform and id."""
+
+    def __init__(self, function: Callable[[Block], Result]) -> None:
+        self.function, self.chosen = function, dict(vars(in_force()))
+        self.devices = [(device.platform, device.id) for device in self.chosen.pop("devices") or ()]
+
+    def __call__(self, block: Block) -> Result:
+        devices = None
+        if self.devices:  # another machine may have no device with the same id
+            own = jax.local_devices(backend=self.devices[0][0])
+            devices = [x for x in own if (x.platform, x.id) in self.devices] or own
+        with options(**self.chosen), options(devices=devices, progress=False):
+            return self.function(block)
 
 
 def map_blocks(
@@ -42,6 +61,7 @@ def map_blocks(
             "JAX deadlocks in a forked process. Make the pool with "
             'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
         )
+    function = _AsAtHome(function)
     dask = {"pure": False} if hasattr(executor, "scheduler_info") else {}
     pending: collections.deque[Future[Result]] = collections.deque()
     try:

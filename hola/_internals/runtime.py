@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import threading
 
 import jax
 import jaxlib
@@ -26,6 +27,21 @@ def inline_cpu() -> tuple[jax.Device, ...]:
 
 def versions() -> tuple[str, str]:
     return jax.__version__, jaxlib.__version__
+
+
+_seen = threading.local()
+
+
+def jax_cache_hits() -> int:
+    """In this thread. An executable that came from JAX's own cache cannot run if stored again."""
+    return getattr(_seen, "hits", 0)
+
+
+def _count_hits(event: str, **_: str | int) -> None:
+    _seen.hits = jax_cache_hits() + (event == "/jax/compilation_cache/cache_hits")
+
+
+jax.monitoring.register_event_listener(_count_hits)
 
 
 def as_bytes(executable: jax.stages.Compiled) -> bytes:
