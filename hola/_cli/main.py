@@ -5,21 +5,38 @@ import gc
 import io
 import os
 import shlex
+import signal
 import sys
 from collections.abc import Sequence
+from types import FrameType
 
 from hola._base.errors import HolaError, collect_warnings
 from hola._cli.arguments import parser
 from hola._cli.grouped import as_analysis
 
+_INTERRUPTED = 130
+
 
 def command() -> int:
     """`main` as a whole process. Collecting JAX's objects, at exit above all, is time lost."""
     gc.disable()  # until the imports are over
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _leave)
     try:
-        return main()
+        status = main()
     finally:
         gc.freeze()
+    if (
+        status == _INTERRUPTED
+    ):  # a compilation in another thread would hold up the exit, or crash it
+        os._exit(status)
+    return status
+
+
+def _leave(number: int, frame: FrameType | None) -> None:
+    """Ctrl-C during the imports. An exception inside a compiled module's import can crash it."""
+    os.write(2, b"hola: interrupted\n")
+    os._exit(_INTERRUPTED)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,6 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from hola._cli.meta import run
             gc.freeze()
             gc.enable()
+            if signal.getsignal(signal.SIGINT) is _leave:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
             with doing("computing"):
                 text = run(options)
             print(text, flush=True)
@@ -53,8 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(*lines, sep="\n", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("hola: interrupted", file=sys.stderr)
-        return 130
+        print("hola: interrupted", file=sys.stderr, flush=True)
+        return _INTERRUPTED
     except BrokenPipeError:
         with contextlib.suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
