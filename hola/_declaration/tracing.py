@@ -23,6 +23,7 @@ from hola._internals import indices, products, programs
 
 MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
 WEIGHTS = "__weights__"  # and the one that says how often each was seen
+EFFECT = "__effect__"  # before a name, it makes the data entry that holds an effect less its mean
 Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Result = TypeVar("Result")
 
@@ -150,7 +151,13 @@ class Traced(Portable, Generic[Result]):
 
     def stray_indices(self, data: Arrays) -> dict[indices.Lookup, Array]:
         values = self._arguments(data, self._arrays)
-        known = [indices.Known(x, frozenset([n])) for n, x in zip(self._data, values, strict=False)]
+        latent = any(name.startswith(EFFECT) for name in self._data)
+        known = [
+            None
+            if name.startswith(EFFECT)
+            else indices.Known(x, frozenset([name]), x if latent else None)
+            for name, x in zip(self._data, values, strict=False)
+        ]
         return indices.stray_indices(self._checked(), [*known, *[None] * len(self._arrays)])
 
     def products(self, widths: Mapping[str, int]) -> list[tuple[int, str, int]]:

@@ -151,10 +151,12 @@ def check_indices(trace: Traced, strays: Mapping[Lookup, Array]) -> None:
     for (_, entries, length), index in strays.items():
         if not np.isnan(index).any():
             source = f", which comes from {quoted(entries)}," if entries else ""
+            first = np.ravel(index)[0]
+            guess = "is a group missing there" if first == -1 else "do yours start at 1"
             raise HolaError(
-                f"In {trace.what}, the index {np.ravel(index)[0]:g}{source} is out of range for an "
-                f"axis of length {length}. Codes must run from 0 to {length - 1}: do yours start "
-                'at 1? If it is meant, write array.at[index].get(mode="clip").'
+                f"In {trace.what}, the index {first:g}{source} is out of range for an "
+                f"axis of length {length}. Codes must run from 0 to {length - 1}: {guess}? "
+                'If it is meant, write array.at[index].get(mode="clip").'
             )
 
 

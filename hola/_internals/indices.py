@@ -19,6 +19,7 @@ from hola._internals.programs import Equation, Program
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # JAX's own routines scatter to running counts, and mean those that overshoot to be dropped.
 _COUNTING = ("cumsum", "reduce_sum", "sort", "reduce_window_sum")
+_RECASTING = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
 
 
 class Lookup(NamedTuple):
@@ -30,6 +31,8 @@ class Lookup(NamedTuple):
 class Known(NamedTuple):
     value: Array
     entries: frozenset[str]
+    # The entry that it is, but for shape, type and wrapping round, if that may not be negative.
+    codes: Array | None = None
 
 
 def looks_up(operation: str) -> bool:
@@ -74,8 +77,16 @@ def _follow(
             results = primitive.bind(*(part.value for part in known), **params)
             entries = frozenset().union(*(p.entries for p in known if name not in _COUNTING))
             results = results if primitive.multiple_results else [results]
-            values.update(zip(equation.outvars, (Known(x, entries) for x in results), strict=True))
+            made = (Known(x, entries, _codes(name, known)) for x in results)
+            values.update(zip(equation.outvars, made, strict=True))
     return read(jaxpr.outvars)
+
+
+def _codes(operation: str, given: list[Known]) -> Array | None:
+    """JAX wraps an index i round by a choice between i and i + length."""
+    if operation == "select_n" and given[0].entries == given[1].entries == given[-1].entries:
+        return given[1].codes if np.shape(given[-1].value) == np.shape(given[1].value) else None
+    return given[0].codes if operation in _RECASTING else None
 
 
 def _follow_scan(equation: Equation, given: list[Known | None], found: dict[Lookup, Array]) -> None:
@@ -123,6 +134,9 @@ def _check(equation: Equation, given: list[Known | None], found: dict[Lookup, Ar
             length, value = shape[axis], jnp.asarray(index.value, float)
             # By now, a negative index has had the length added.
             stray = jnp.where(value < 0, value - length, jnp.where(value >= length, value, np.nan))
+            if index.codes is not None and given[0] is None:
+                least = jnp.min(index.codes)  # pandas codes a missing group as −1
+                stray = jnp.append(stray, jnp.where(least < 0, least, np.nan))
             entries = tuple(sorted(index.entries - {""}))
             found[Lookup(len(found), entries, length)] = jnp.nanmax(stray)
 
