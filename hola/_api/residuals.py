@@ -24,11 +24,13 @@ class Residuals(Frozen):
     Attributes:
         values: in the shape of y, with NaN in the padding of `hola.blocks`.
         fitted: the fitted means, with any latent effects at their own means.
+        index: for a regression, the labels of its rows in the data.
     """
 
     values: Array
     fitted: Array
     note: str = ""
+    index: "pd.Index | np.ndarray | None" = None
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype)
@@ -39,7 +41,8 @@ class Residuals(Frozen):
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame({"fitted": np.ravel(self.fitted), "residual": np.ravel(self.values)})
+        columns = {"fitted": np.ravel(self.fitted), "residual": np.ravel(self.values)}
+        return pd.DataFrame(columns, self.index)
 
     def plot(self, kind: str = "quantiles", ax: "Axes | None" = None) -> "Axes":
         """Against the normal "quantiles", where a line is good; or against the "fitted" means."""

@@ -22,10 +22,12 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import explained
 from hola._inference.labels import NamedColumns
 from hola._tables import formula
-from hola._tables.factors import as_binary, with_one_spelling
+from hola._tables.code import variables
+from hola._tables.factors import as_binary
 from hola._tables.notes import omissions, remarks
 from hola._tables.reader import as_table
-from hola._tables.table import Table, is_absent
+from hola._tables.rows import as_covariates, complete
+from hola._tables.table import Table
 from hola._tables.writer import as_csv, as_json
 from hola.meta._analyses.control_rate import read_arms
 from hola.meta._reading.matcher import describe
@@ -160,13 +162,10 @@ def _by_name(model: Model, table: Table, text: str | None, given: Mapping[str, s
         data = {name: _entry(table, columns, rows.get(name)) for name, columns in sources.items()}
         return data if rows else {name: _whole_if_so(name, value) for name, value in data.items()}
 
-    covariates = formula.variables(right, table).values()
-    table = with_one_spelling(table, covariates)
+    table = as_covariates(table, [right])
     for name in (c for entry, cs in sources.items() if entry in ("y", "event") for c in cs):
         table = as_binary(table, name)
-    table, _ = table.without_missing(
-        {c: np.array([is_absent(x) for x in table.columns[c]]) for c in covariates}
-    )
+    table = complete(table, variables(right, table).values())
     if not rows:  # only a trial run tells which columns the model reads
         trial = {
             name: _whole_if_so(name, _lenient(table, columns)) for name, columns in sources.items()

@@ -30,7 +30,7 @@ Plots = dict[str, tuple[str, Callable[[], "Axes"]]]  # by kind: a caption, and h
 
 def run(options: argparse.Namespace) -> str:
     _check(options)
-    table = credited(options.file, options.sheet, words=True)
+    table = credited(options.file, options.sheet)
     given = {name: vars(options)[name] for name in _PASSED_ON}
     fit = regress(options.formula, table, options.family, **given)
     bands = _bands(fit, options)
@@ -105,6 +105,7 @@ def _as_dict(fit: Regression, tables: dict[str, Summary]) -> dict[str, object]:
     found |= {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic, "status": str(fit.status)}
     said = [note for table in tables.values() for block in table.blocks for note in block.notes]
     found["notes"] = [*fit.notes, *said]
+    found["columns"] = fit._frame.readings()
     parameters, *others = tables
     found["parameters"] = {
         x["parameter"]: {name: value for name, value in x.items() if name != "parameter"}
@@ -129,7 +130,7 @@ def _report(fit: Regression, tables: dict[str, Summary], plots: Plots, call: str
     return Report(
         fit._title,
         [*omissions(fit.notes), *filter(None, [doubt])],
-        remarks(fit.notes),
+        [*filter(None, [fit._frame.readings()]), *remarks(fit.notes)],
         dict(plots.values()),
         Summary.joined(*tables.values(), _criteria(fit)),
         Summary.of("", ["row", *columns], rows, [more]),

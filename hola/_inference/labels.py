@@ -49,7 +49,8 @@ def label_coordinates(likelihood: Likelihood, data: object, given: Labels) -> tu
     for name, own in texts.items():
         shared = any(uses[text] > 1 for text in own.values())
         for k, text in own.items():
-            hides = text in layout.slices  # a label must not hide a parameter's own name
+            # A label must not hide the name of a parameter, or of another coordinate.
+            hides = text in layout.slices or text in layout.names and text != layout.names[k]
             labels[k] = f"{name}[{text}]" if shared else f"{name}:{text}" if hides else text
     if len(set(labels)) < len(labels):
         raise HolaError(f"The parameters' labels are not distinct: {quoted(labels)}.")

@@ -31,6 +31,12 @@ def check_comparable(small: Estimate, large: Estimate) -> None:
         unpadded(p, p.data) | {"weights": p.data.get(WEIGHTS, np.zeros((1, 0)))[:, : p.units]}
         for p in (small.problem, large.problem)
     )
+    rows = [x["y"].shape[1] for x in (ours, theirs) if "y" in x and x["y"].ndim > 1]
+    if len(set(rows)) > 1:
+        raise HolaError(
+            f"The fits are to different data: {rows[0]:,} rows against {rows[1]:,}. If one lost "
+            "rows with missing values, fit both to the rows that are complete."
+        )
     for name in sorted(ours.keys() & theirs.keys()):
         a, b = ours[name], theirs[name]
         in_columns = name != "y" and a.ndim > 2 and a.shape[1] == b.shape[1] and a.shape != b.shape

@@ -25,20 +25,21 @@ def tests_of_terms(fitted: Fitted, method: How) -> Summary:
     if method is None and fit.estimator == "ml" and fit.status & Status.INFINITE_ESTIMATE:
         method = "r"  # there is no adjustment
 
+    # By their places in beta, since a column may be called beta or var itself.
+    names = fit._estimate.problem.layout.names
+    places = {name: [design.labels.index(x) for x in columns] for name, columns in terms.items()}
+
     @functools.cache
-    def without(columns: tuple[str, ...]) -> Fit:
-        if not columns:
+    def without(indices: tuple[int, ...]) -> Fit:
+        if not indices:
             return fit
-        indices = [fit.labels.index(name) for name in columns]
-        rest = tuple(name for name in fit.labels if name not in columns)
+        rest = tuple(name for k, name in enumerate(fit.labels) if k not in indices)
         return Fit(holding(fit._estimate, indices, np.zeros((1, len(indices)))), True, rest)
 
     records: list[Record] = []
-    for name, columns in terms.items():
-        above = [
-            x for other in terms if design.parts[name] < design.parts[other] for x in terms[other]
-        ]
-        smaller = without(tuple(above))
+    for name in terms:
+        above = [k for x in terms if design.parts[name] < design.parts[x] for k in places[x]]
+        smaller, columns = without(tuple(above)), [names[k] for k in places[name]]
         test = smaller.test(columns, 0.0, method)
         has_ratio = smaller._estimate.solver.maximises
         record: Record = {"term": name, "df": len(columns)}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -13,12 +13,12 @@ from hola._regression import response as responses
 from hola._regression.families import KINDS, Kind
 from hola._regression.groups import Block, blocks_of, check_identified
 from hola._regression.parsing import Parsed, Response, parsed, right_side
-from hola._regression.rows import columns_in, complete_rows
 from hola._tables import formula as formulas
-from hola._tables.factors import filled_down
+from hola._tables.code import columns_in
 from hola._tables.formula import Design
 from hola._tables.notes import omissions
 from hola._tables.reader import Source, as_table
+from hola._tables.rows import Subset, as_covariates, chosen, complete
 from hola._tables.table import Table
 
 # No group's entry or effect may have one of these names.
@@ -45,13 +45,10 @@ class Frame(Portable):
         kind: Kind,
         further: Mapping[str, str | None],
         weights: str | None = None,
+        subset: Subset = None,
     ) -> Self:
         """`further` are the formulas beside the mean's. `weights` is a column's name."""
-        factors = [table.named(name) for term in parts.random for name in term.factors]
-        table = filled_down(table, dict.fromkeys(factors))
-        ends = parts.response.parts if responses.has_two_ends(parts.response) else []
-        either = [name for code in ends for name in columns_in(table, code)]
-        table, columns = complete_rows(table, parts, [*further.values(), weights], either)
+        table, columns = rows_for(table, parts, list(further.values()), weights, subset)
         read = _response(table, parts.response, kind, weights, "zero" in further)
         table, entries, frequencies = _weighted(read, kind, parts.response, weights)
         designs = {"mean": _mean_design(parts.fixed, table, read.categories)}
@@ -72,14 +69,39 @@ class Frame(Portable):
 
     def covariates(self, designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
         entries = {_ENTRIES[name]: design.X for name, design in designs.items() if design.labels}
-        offset = "offset(" in self.designs["mean"].text
+        offset = self.designs["mean"].has_offset
         return entries | ({"offset": designs["mean"].offset} if offset else {})
 
+    def readings(self) -> str:
+        """A line on how each covariate was read."""
+        designs = [*self.designs.values(), *(block.design for block in self.blocks.values())]
+        found = {name: how for design in designs for name, how in design.readings().items()}
+        listed = "; ".join(f"{name} as {how}" for name, how in found.items())
+        return f"Read {listed}." * bool(found)
+
     def designs_at(self, new: Table) -> dict[str, Design]:
-        for design in self.designs.values():
-            formulas.check_names(design.text, new)
         found = {name: design.at(new) for name, design in self.designs.items()}
         return found | ({"mean": _without_intercept(found["mean"])} if self.categories else {})
+
+
+def rows_for(
+    table: Table, parts: Parsed, further: Sequence[str | None], numbers: str | None, subset: Subset
+) -> tuple[Table, list[str]]:
+    """The rows that a formula can use, and its columns, with the response's first.
+
+    `further` are more formulas, and `numbers` is one more column.
+    """
+    groups = [table.named(name) for term in parts.random for name in term.factors]
+    covariates = [parts.fixed, *(term.effects for term in parts.random), *further]
+    table = chosen(table, dict.fromkeys(groups), subset)
+    response = [name for code in parts.response.parts for name in columns_in(table, code)]
+    others = [name for code in (*covariates, numbers) for name in columns_in(table, code)]
+    used = list(dict.fromkeys([*response, *others, *groups]))
+    if parts.response.call in ("ordered", "factor"):
+        table = table.with_column(response[0], table.columns[response[0]].as_factor())
+    table = as_covariates(table, covariates, [*response, *groups])
+    either = response if responses.has_two_ends(parts.response) else []  # one end may be missing
+    return complete(table, used, either), used
 
 
 def codes_entry(block: Block) -> str:
@@ -148,6 +170,9 @@ def _without_intercept(design: Design) -> Design:
 def _check(design: Design, name: str, rows: int) -> None:
     if name != "mean" and design.offset.any():
         raise HolaError(f"offset() belongs in the main formula, and not in {name}=.")
+    for variable, levels in design.levels.items():
+        if len(levels) == 1:
+            warn(f"{variable!r} has the one level {levels[0]!r}, so it has no effect to estimate.")
     if rows < len(design.labels):
         raise HolaError(f"{rows} rows are too few for {len(design.labels)} coefficients.")
     if name == "mean" and "1" not in design.terms and "1" in design.parts:  # the cut-points' share
@@ -189,5 +214,8 @@ def design(formula: str, data: Source) -> dict[str, object]:
     frame = Frame.of(parts, table, KINDS[by_call or ("binomial" if two_levels else "t")], {})
     for note in omissions(frame.table.notes):
         warn(note)
+    for name, block in frame.blocks.items():
+        if moved := [effect for effect in block.effects if " (at " in effect]:
+            warn(f"Z({name}) is centred, so that its random intercept is {moved[0]!r}.")
     mean = frame.designs["mean"]
     return {**frame.entries, "X": pd.DataFrame(mean.X, columns=mean.labels)}

@@ -21,6 +21,7 @@ class Block(NamedTuple):
     codes: np.ndarray  # each row's level
     effects: list[str]
     Z: np.ndarray  # rows × effects
+    design: formulas.Design  # that they come from
 
 
 def group_names(table: Table, factors: Sequence[str]) -> list[str]:
@@ -39,7 +40,7 @@ def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
         codes = [places.setdefault(x, len(places)) for x in group_names(table, term.factors)]
         design = formulas.design(term.effects, table)
         formulas.check_rank(design.X, design.labels)
-        whole = Block(group, list(places), np.array(codes), design.labels, design.X)
+        whole = Block(group, list(places), np.array(codes), design.labels, design.X, design)
         alone = [
             whole._replace(effects=[x], Z=design.X[:, [k]]) for k, x in enumerate(design.labels)
         ]

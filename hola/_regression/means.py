@@ -15,9 +15,10 @@ from hola._inference.prediction import AT_ZERO
 from hola._regression.labelled import Contrasts, Means
 from hola._regression.linear import Fitted, linear_functions, through
 from hola._regression.links import LINKS
-from hola._tables import formula as formulas
+from hola._tables.code import variables
+from hola._tables.column import Column, Kind, Origin, text_of
 from hola._tables.factors import level_key
-from hola._tables.numbers import Cell
+from hola._tables.frames import column_of
 from hola._tables.table import Table, key
 
 _MOST_CELLS, _MOST_CONTRASTS = 100_000, 500
@@ -40,17 +41,20 @@ class _Margins(NamedTuple):
     note: str
 
 
-def _values(fitted: Fitted, at: Mapping[str, object]) -> dict[str, list[Cell]]:
+def _values(fitted: Fitted, at: Mapping[str, object]) -> dict[str, Column]:
     """Each variable's values in the grid: a factor's levels, or a covariate's mean."""
     table, design = fitted.frame.table, fitted.frame.designs["mean"]
-    values: dict[str, list[Cell]] = {}
-    for name, column in formulas.variables(design.text, table).items():
-        if name in design.levels:
-            declared = [x for x in table.levels.get(column, ()) if x in design.levels[name]]
-            values[name] = declared or sorted(design.levels[name])  # type: ignore[type-var]
+    values: dict[str, Column] = {}
+    for name, heading in variables(design.text, table).items():
+        if levels := design.levels.get(name):
+            values[name] = Column.of_levels(np.arange(len(levels)), levels)
         else:
-            values[name] = [np.average(table.numbers(column), weights=fitted.frame.frequencies)]
-    return values | {_variable(name, values): np.ravel(x).tolist() for name, x in at.items()}  # type: ignore[call-overload]
+            column = table.columns[heading]
+            numbers = column.values if column.kind is Kind.DATE else table.numbers(heading)
+            mean = np.average(numbers, weights=fitted.frame.frequencies)
+            values[name] = Column.of_numbers(np.array([mean]))
+    given = {name: x if np.ndim(x) else [x] for name, x in at.items()}  # type: ignore[arg-type]
+    return values | {_variable(name, values): column_of(name, x) for name, x in given.items()}
 
 
 def _variable(name: str, known: Mapping[str, object]) -> str:
@@ -65,8 +69,12 @@ def _listed(names: Names, known: Mapping[str, object]) -> list[str]:
     return [_variable(name, known) for name in ([parts] if isinstance(parts, str) else parts)]
 
 
-def _text(value: Cell) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+def _texts(column: Column) -> list[str]:
+    """A level has all its digits, and a covariate as many as tell its values apart."""
+    if column.kind is not Kind.NUMBER or column.origin is not Origin.DECLARED:
+        return column.texts
+    short = [f"{x:.6g}" for x in column.values]
+    return short if len(set(short)) == len(short) else column.texts
 
 
 def _margins(fitted: Fitted, asked: Sequence[Names], at: Mapping[str, object]) -> _Margins:
@@ -82,22 +90,20 @@ def _margins(fitted: Fitted, asked: Sequence[Names], at: Mapping[str, object]) -
         raise HolaError(
             f"The factors have {cells:,} combinations, and the limit is {_MOST_CELLS:,}."
         )
-    rows = itertools.product(*(values[name] for name in names + others))
-    grid = Table.build(names + others, [list(column) for column in zip(*rows, strict=True)])
-    found = design.at(grid)
-    levels = list(itertools.product(*(map(_text, values[name]) for name in names)))
+    places = np.indices([len(values[name]) for name in names + others]).reshape(len(values), -1)
+    pairs = zip(names + others, places, strict=True)
+    found = design.at(Table.of((name, values[name].take(at)) for name, at in pairs))
+    levels = list(itertools.product(*(_texts(values[name]) for name in names)))
     X = found.X[:, bool(fitted.frame.categories) :].reshape(len(levels), cells // len(levels), -1)
     offset = found.offset.reshape(len(levels), -1).mean(axis=1)
     return _Margins(names, levels, X.mean(axis=1), offset, _note(fitted, names, others, values))
 
 
-def _note(
-    fitted: Fitted, names: list[str], others: list[str], values: Mapping[str, list[Cell]]
-) -> str:
+def _note(fitted: Fitted, names: list[str], others: list[str], values: Mapping[str, Column]) -> str:
     averaged = [name for name in others if len(values[name]) > 1]
-    held = ", ".join(f"{x} = {_text(values[x][0])}" for x in others if x not in averaged)
+    held = ", ".join(f"{x} = {_texts(values[x])[0]}" for x in others if x not in averaged)
     table, terms = fitted.frame.table, fitted.frame.designs["mean"].parts.values()
-    read = [{x for part in term for x in formulas.variables(part, table)} for term in terms]
+    read = [{x for part in term for x in variables(part, table)} for term in terms]
     mixed = any(term & set(names) and term & set(averaged) for term in read)
     sentences = {
         f"They are averaged over the levels of {quoted(averaged)}, with equal weights.": averaged,
@@ -178,7 +184,7 @@ def _pairs(names: list[str], strata: list[tuple[str, ...]], reference: object) -
     """Two rows: the places of each contrast's first and second margin."""
     pairs = list(itertools.combinations(range(min(len(names), _MOST_CONTRASTS)), 2))
     if reference is not None:
-        wanted = level_key(_text(reference))  # type: ignore[arg-type]
+        wanted = level_key(text_of(reference))  # type: ignore[arg-type]
         if not (places := [k for k, name in enumerate(names) if level_key(name) == wanted]):
             raise unknown("reference level", reference, dict.fromkeys(names))
         pairs = [(k, place) for place in places for k in range(len(names)) if k != place]

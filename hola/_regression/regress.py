@@ -11,8 +11,6 @@ from hola._regression.families import KINDS, family_named
 from hola._regression.frame import Frame, one_sided
 from hola._regression.parsing import parsed
 from hola._regression.result import Regression
-from hola._regression.rows import without_a_total
-from hola._tables import formula as formulas
 from hola._tables.reader import Source, as_table
 
 
@@ -35,7 +33,7 @@ def regress(
 
     Args:
         formula: such as "count ~ dose + offset(log(time)) + (1 | site)". It is run as code.
-        data: a pandas or Polars frame, a dict of columns, or a file's path.
+        data: a pandas, Polars or Arrow frame, a dict of columns, or a file's path.
         family: "normal", "t", "binomial", "poisson", "negative_binomial", "beta_binomial", "gamma",
             "beta", "lognormal", "weibull", "generalised_pareto" or "ordinal".
         link: by default R's own for the family.
@@ -62,11 +60,10 @@ def regress(
     given = {"dispersion": dispersion, "zero": zero}
     further = {name: one_sided(name, text) for name, text in given.items() if text is not None}
 
-    table = as_table(data, words=True)
+    table = as_table(data)
     if weights is not None and not isinstance(weights, str):
         table, weights = table.with_column("(weights)", weights), "(weights)"
-    table = without_a_total(formulas.subset(table, subset))
-    frame = Frame.of(parts, table, kind, further, weights and table.named(weights))
+    frame = Frame.of(parts, table, kind, further, weights and table.named(weights), subset)
     if frame.frequencies is not None and frame.blocks:
         raise HolaError("With random terms, weights cannot count repeats: repeat the rows instead.")
     with collect_warnings() as said:
@@ -87,7 +84,9 @@ def regress(
 
 def _remedy(labels: Sequence[str], infinite: Array, frame: Frame) -> str:
     names = [label for label, endless in zip(labels, infinite, strict=True) if endless]
-    if separated := [name for name in names if name in frame.designs["mean"].labels]:
+    if separated := [
+        name for name in names if labels.index(name) < len(frame.designs["mean"].labels)
+    ]:
         return (
             f"The terms {quoted(separated)} predict some responses perfectly, which is called "
             'separation. For finite estimates, use estimator="mean" (or --estimator mean).'

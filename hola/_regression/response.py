@@ -1,14 +1,14 @@
 """The left side of a formula as entries of the data, checked against what the family can take."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from hola._base.errors import HolaError, check_choice, quoted
 from hola._regression.parsing import Response, arguments
-from hola._regression.rows import columns_in
 from hola._tables import formula as formulas
+from hola._tables.code import columns_in, variables
+from hola._tables.column import text_of
 from hola._tables.factors import as_binary, level_key
 from hola._tables.table import Table
 
@@ -32,7 +32,7 @@ class Read(NamedTuple):
 
 def numbers(table: Table, code: str) -> np.ndarray:
     """A column, or what some code makes of the columns."""
-    if code in table.columns or code.strip("`") in formulas.variables(code, table):
+    if code in table.columns or code.strip("`") in variables(code, table):
         return table.numbers(table.named(code.strip("`")))
     X = formulas.design(formulas.sides(f"0 + I(1.0 * ({code}))")[1], table).X
     return X[:, 0]
@@ -43,7 +43,7 @@ def _require(table: Table, code: str, good: np.ndarray, rule: str) -> None:
 
 
 def _as_binary(table: Table, code: str) -> Table:
-    alone = code in table.columns or code.strip("`") in formulas.variables(code, table)
+    alone = code in table.columns or code.strip("`") in variables(code, table)
     return as_binary(table, columns_in(table, code)[0]) if alone else table
 
 
@@ -60,7 +60,7 @@ def checked(table: Table, code: str, kind: str, zeros: bool = False) -> np.ndarr
 def successes(table: Table, response: Response, totals: str | None, shares: bool) -> Read:
     """Out of those `totals`, or those of cbind(), or 1. With totals, they may come as `shares`."""
     code, *failures = response.parts
-    table = table if failures or totals else _as_binary(table, code)
+    table = table if failures or totals and not shares else _as_binary(table, code)
     n = table.numbers(totals) if totals else np.ones(len(table))
     if totals and shares:
         share = numbers(table, code)
@@ -134,8 +134,8 @@ def ordered(table: Table, response: Response) -> Read:
     (code,), name = response.parts, columns_in(table, response.parts[0])[0]
     if "levels" in response.options:
         levels = [x.strip("'\"") for x in arguments(response.options["levels"])]
-    elif name in table.levels:
-        levels = dataclasses.replace(table, columns={name: table.levels[name]}).texts(name)
+    elif table.columns[name].declared:
+        levels = [text_of(level) for level in table.columns[name].levels]
     elif table.is_numeric(name):
         values = numbers(table, code)
         table, levels = table.with_column(name, values), None

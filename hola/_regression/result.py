@@ -8,6 +8,7 @@ from hola._api.band import Band
 from hola._api.effects import Effects
 from hola._api.fit import Fit
 from hola._api.model import Model
+from hola._api.residuals import Residuals
 from hola._base.display import Summary
 from hola._base.types import How
 from hola._regression import means
@@ -118,7 +119,18 @@ class Regression(Fit):
         >>> print(fit.predict({"x": [10]}).estimate.round(2))
         [10.15]
         """
-        return predicted(self._fitted, as_table(new, words=True), level, method)
+        return predicted(self._fitted, as_table(new), level, method)
+
+    def residuals(self, seed: int = 0) -> Residuals:
+        """As for any fit. Their `to_frame()` has the index of the rows that were fitted.
+
+        >>> fit = hola.regress("y ~ 1", {"y": [1.0, None, 2.5, 4.0]})
+        >>> list(fit.residuals().to_frame().index)
+        [0, 2, 3]
+        """
+        found, table = super().residuals(seed), self._frame.table
+        index = table.rows - 1 if table.index is None else table.index
+        return dataclasses.replace(found, index=index if len(found) == len(table) else None)
 
     def summary(self, method: How = None, level: float = 0.95) -> Summary:
         """As for any fit, with the formula above it and the notes on the data below.
@@ -143,7 +155,9 @@ class Regression(Fit):
 
     def _with_notes(self, table: Summary) -> Summary:
         above = Summary.of(self._title, notes=omissions(self.notes))
-        return Summary.joined(above, table, Summary.of("", notes=remarks(self.notes)))
+        return Summary.joined(
+            above, table, Summary.of("", notes=[self._frame.readings(), *remarks(self.notes)])
+        )
 
     def _table(self) -> Summary:
         return self._with_notes(super()._table())

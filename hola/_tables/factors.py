@@ -9,13 +9,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hola._base.errors import quoted, warn
-from hola._tables.numbers import Cell
-from hola._tables.table import Table, is_absent, key
+from hola._base.errors import quoted
+from hola._tables.column import Column, Origin, text_of
+from hola._tables.numbers import Cell, is_number
+from hola._tables.table import Table, key
 
 _YES = {"yes", "y", "true", "t", "dead", "died", "death", "event", "case", "positive", "present"}
-_YES |= {"success"}
-_DITTO = {'"', "''", "〃", "”", "ditto"}
+_YES |= {"success", "+"}
 # Marks that seldom tell two levels apart. Those in A+ and A−, or in 1.5 and 15, do.
 _IDLE_MARKS = re.compile(r"[\s_'’*†]|(?<!\d)[.,;:]|[.,;:](?!\d)|(?<=[^\W\d])-(?=\w)")
 _LONG_WORD = 6  # letters, from which two words that differ in one are likely to be the same
@@ -30,38 +30,39 @@ def level_key(cell: Cell) -> Cell:
 
 def with_one_spelling(table: Table, names: Iterable[str]) -> Table:
     """Each level in its commonest spelling, with a note. A declared factor is left as it is."""
-    for name in dict.fromkeys(x for x in names if not table.is_plain(x)):
-        cells = table.columns[name]
+    for name in dict.fromkeys(names):
+        column = table.columns[name]
+        if column.origin is Origin.DECLARED or _plain_numbers(column):
+            continue
         spellings: dict[Cell, list[Cell]] = {}
-        for cell, _ in collections.Counter(cells).most_common():
+        words = ~column.missing
+        for cell, _ in collections.Counter(column.cells[words]).most_common():
             spellings.setdefault(level_key(cell), []).append(cell)
-        mixed = [found for found in spellings.values() if len(found) > 1]
-        if mixed and name not in table.levels:
-            column = [spellings[level_key(cell)][0] for cell in cells]
+        if mixed := [found for found in spellings.values() if len(found) > 1]:
+            cells = column.cells.copy()
+            cells[words] = [spellings[level_key(cell)][0] for cell in cells[words]]
             merged = "; ".join(f"{quoted(rest)} as {first!r}" for first, *rest in mixed[:8])
-            table = dataclasses.replace(table, columns={**table.columns, name: column})
-            table = table.noting(
+            table = table.with_column(name, dataclasses.replace(column, cells=cells)).noting(
                 f"Levels of {name!r} that differ only in case or width are one: {merged}."
             )
         alike: dict[str, list[str]] = {}
         for level, (cell, *_) in spellings.items():
-            if isinstance(level, str) and not is_absent(cell) and name not in table.levels:
+            if isinstance(level, str) and not is_number(level):
                 alike.setdefault(_IDLE_MARKS.sub("", level), []).append(str(cell))
         table = doubting(table, name, [found for found in alike.values() if len(found) > 1])
     return table
 
 
+def _plain_numbers(column: Column) -> bool:
+    return column.is_numeric and not column.unreadable.any() and "".join(column.texts).isascii()
+
+
 def doubting(table: Table, name: str, alike: Sequence[Sequence[str]]) -> Table:
-    """Warn, once, that each set of levels in `alike` may be one level that was typed two ways."""
+    """Warn that each set of levels in `alike` may be one level that was typed two ways."""
     listed = "; ".join(" and ".join(map(repr, levels)) for levels in alike[:8])
-    text = (
-        f"In {name!r}, {listed} were taken as different levels. If they are the same, spell "
-        "them alike."
-    )
-    if not alike or text in table.notes:
-        return table
-    warn(text)
-    return table.noting(text)
+    advice = "If they are the same, spell them alike."
+    text = f"In {name!r}, {listed} were taken as different levels. {advice}"
+    return table.warning(text) if alike else table
 
 
 def misspellings(names: Sequence[str]) -> list[tuple[str, str]]:
@@ -86,43 +87,6 @@ def misspellings(names: Sequence[str]) -> list[tuple[str, str]]:
     ]
 
 
-def continuing_rows(cells: Sequence[Cell]) -> np.ndarray:
-    """The blank cells, if the column names each group on its first row alone.
-
-    Otherwise there are none, and a blank cell is a missing value.
-    """
-    blank = np.array([is_absent(cell) or cell in _DITTO for cell in cells])
-    named = [cell for cell, empty in zip(cells, blank, strict=True) if not empty]
-    if not blank.any() or blank[0]:
-        return blank & False
-    doubled = any(a == b for a, b, empty in zip(cells, cells[1:], blank, strict=False) if not empty)
-    followed = np.sum(~blank[:-1] & blank[1:])
-    return blank & (not doubled and (len(set(named)) == len(named) or 2 * followed > len(named)))
-
-
-def filled_down(table: Table, names: Iterable[str]) -> Table:
-    """Where a group is named on its first row alone, give its other rows the name too.
-
-    Its year, and any text that is blank on the same rows, go along with the name.
-    """
-    for name in names:
-        if not (blank := continuing_rows(table.columns[name])).any():
-            continue
-        above = np.maximum.accumulate(np.arange(len(table)) * ~blank)
-        along = [
-            other
-            for other, cells in table.columns.items()
-            if other == name
-            or (is_year(other) or not table.is_numeric(other))
-            and [is_absent(cell) or cell in _DITTO for cell in cells] == blank.tolist()
-        ]
-        filled = {other: [table.columns[other][k] for k in above] for other in along}
-        table = dataclasses.replace(table, columns=table.columns | filled).noting(
-            f"A blank cell of {quoted(along)} was taken to continue the one above it."
-        )
-    return table
-
-
 def is_year(name: str) -> bool:
     """Whether a heading is that of a year of publication."""
     return bool(
@@ -135,19 +99,18 @@ def as_binary(table: Table, name: str) -> Table:
     if table.is_numeric(name):
         return table
     table = with_one_spelling(table, [name])
-    cells = table.columns[name]
-    present = {cell for cell in cells if not is_absent(cell)}
-    levels = [level for level in table.levels.get(name, ()) if level in present]
-    levels = levels or sorted(present, key=lambda level: str(level).casefold())
+    column = table.columns[name]
+    levels = column.levels if column.declared else sorted(column.levels, key=_folded)
     if len(levels) > 2:
-        third = int(
-            np.argmax([cell == collections.Counter(cells).most_common()[-1][0] for cell in cells])
-        )
-        raise table.error(third, name, f"it needs numbers or two levels, but has {quoted(levels)}")
+        rarest = collections.Counter(column.cells[~column.missing]).most_common()[-1][0]
+        cause = f"it needs numbers or two levels, but has {quoted(levels)}"
+        raise table.error(column.cells.tolist().index(rarest), name, cause)
     if len(levels) < 2:
         return table
-    zero, one = sorted(levels, key=lambda level: str(level).casefold() in _YES)
-    coded: list[Cell] = [None if is_absent(cell) else int(cell == one) for cell in cells]
-    others = {other: known for other, known in table.levels.items() if other != name}
-    table = dataclasses.replace(table, columns={**table.columns, name: coded}, levels=others)
-    return table.noting(f"In {name!r}, {one!r} is 1 and {zero!r} is 0.")
+    zero, one = sorted(levels, key=lambda level: _folded(level) in _YES)
+    coded = np.where(column.missing, np.nan, np.equal(column.texts, text_of(one)))
+    return table.with_column(name, coded).noting(f"In {name!r}, {one!r} is 1 and {zero!r} is 0.")
+
+
+def _folded(level: Cell) -> str:
+    return str(level).casefold()

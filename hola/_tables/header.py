@@ -1,12 +1,14 @@
 """Find the column names among a file's first rows. They may take two."""
 
 import itertools
+import re
 from collections.abc import Iterable
 
 from hola._tables.compound_cells import holds_numbers
 from hola._tables.numbers import Cell, is_missing, tidy
 
 SAMPLE = 200  # rows that decide the delimiter and the header
+_UNIT = re.compile(r"[(\[][^\d()\[\]][^()\[\]]*[)\]]")
 Rows = list[tuple[int, list[Cell]]]  # each with its line
 
 
@@ -38,6 +40,20 @@ def find_header(rows: Rows) -> int | None:
             if names is None or beneath or any(len(cells) >= len(other) for other in neighbours):
                 names = k
     return None
+
+
+def without_units(rows: Rows) -> tuple[Rows, list[str]]:
+    """Without a row such as (kg), (cm) between the names and the data; and a note on it."""
+    if (k := find_header(rows)) is None:
+        return rows, []
+    for place in range(max(k, 1), min(k + 2, len(rows))):
+        (_, names), (line, cells) = rows[place - 1 : place + 1]
+        pairs = [
+            pair for pair in itertools.zip_longest(names, cells, fillvalue="") if pair[1] != ""
+        ]
+        if all(name != "" and _UNIT.fullmatch(str(cell)) for name, cell in pairs):
+            return rows[:place] + rows[place + 1 :], [f"Line {line} was taken to give the units."]
+    return rows, []
 
 
 def _is_empty_data(cells: list[Cell], names_above: list[Cell]) -> bool:

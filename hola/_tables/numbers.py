@@ -1,11 +1,13 @@
-"""Numbers as people type them. Where 1,234 or 1.234 could be either, the table decides."""
+"""Numbers as people type them. Where 1,234 or 1.234 could be either, its column decides."""
 
 import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
+
+import numpy as np
 
 Cell: TypeAlias = str | float | None  # a frame may hold other things, which then count as text
 
@@ -18,6 +20,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.A
 _CLEAR = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII)  # the usual cell: no thousands
 _SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_OF_BARE_NUMBERS = dict.fromkeys(map(ord, "0123456789.-+eE"))
 _OTHER = {".": ",", ",": "."}
 
 
@@ -56,6 +59,15 @@ def readings(text: str) -> Mapping[str, float]:
         if other not in whole + fraction and _PLAIN.fullmatch(plain):
             found[mark] = float(plain)
     return found
+
+
+def plain_numbers(cells: Sequence[Cell]) -> np.ndarray | None:
+    """Read at once, with a point for decimals, if each cell is text with a bare number."""
+    try:
+        bare = not "".join(cells).translate(_OF_BARE_NUMBERS)  # type: ignore[arg-type]
+        return np.array(cells, float) if bare else None
+    except (TypeError, ValueError):
+        return None
 
 
 def is_number(cell: Cell) -> bool:

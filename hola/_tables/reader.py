@@ -15,12 +15,13 @@ from hola import datasets
 from hola._base.errors import HolaError, quoted
 from hola._tables.compound_cells import holds_numbers
 from hola._tables.decoding import decode
-from hola._tables.header import SAMPLE, Rows, column_names, filled, find_header
+from hola._tables.frames import Frame
+from hola._tables.header import SAMPLE, Rows, column_names, filled, find_header, without_units
 from hola._tables.notes import Omission
 from hola._tables.numbers import is_number
 from hola._tables.spreadsheet import is_spreadsheet, sheet_rows
 from hola._tables.stata import is_stata, stata_table
-from hola._tables.table import Frame, Table
+from hola._tables.table import Table
 
 MAX_BYTES = 50 * 2**20
 _DELIMITERS = ("\t", ";", ",", "|")
@@ -30,42 +31,46 @@ _GAP = re.compile(r" *\t[ \t]*| {2,}")  # between columns that someone has lined
 Source: TypeAlias = Frame | Table | str | os.PathLike[str]
 
 
-def as_table(data: Source, sheet: str | None = None, words: bool = False) -> Table:
-    """`data` is a frame, a mapping, a path, "-" for standard input, or "example:NAME".
-
-    With `words`, a text file may have no number at all. Its first row then holds the names.
-    """
+def as_table(data: Source, sheet: str | None = None) -> Table:
+    """The one door for data: a frame, a mapping, a path, "-" for standard input, "example:NAME"."""
     if isinstance(data, Table):
         return data
     if not isinstance(data, str | os.PathLike):
         return Table.of_frame(data)
-    table = _read(_content(os.fspath(data)), sheet, words)
+    table = _read(_content(os.fspath(data)), sheet)
     return dataclasses.replace(
         table, source=(os.fspath(data), *(["--sheet", sheet] if sheet else []))
     )
 
 
-def credited(source: str, sheet: str | None, words: bool = False) -> Table:
+def credited(source: str, sheet: str | None) -> Table:
     """A command's table. An example has a note that says where it is from."""
-    table, sources = as_table(source, sheet, words), datasets.SOURCES | datasets.FOR_REGRESSION
+    table, sources = as_table(source, sheet), datasets.SOURCES | datasets.FOR_REGRESSION
     name = source.removeprefix("example:")
     return table if name == source else table.noting(f"Data: {sources[name]}")
 
 
-def _read(content: bytes, sheet: str | None, words: bool) -> Table:
+def _read(content: bytes, sheet: str | None) -> Table:
     if is_stata(content):
         return stata_table(content)
     if is_spreadsheet(content):
         rows, notes = sheet_rows(content, sheet)
-        return _table(rows, ".").noting(*notes)
+        return _table(rows, ",").noting(*notes)
     text, notes = decode(content)
     delimiter, rows = _split(text)
-    if words and not any(holds_numbers(cell) for _, cells in rows for cell in cells):
-        first = text.lstrip().partition("\n")[0]
-        return _table(_parse(text, max(_DELIMITERS, key=first.count)), ".", 0).noting(*notes)
     notes += _short_lines(rows) if delimiter == " " else []
-    # A file with semicolons comes from where 1.234 may well mean a thousand.
-    return _table(rows, None if delimiter == ";" else ".").noting(*notes)
+    return _table(_with_row_names(rows, text), delimiter).noting(*notes)
+
+
+def _with_row_names(rows: Rows, text: str) -> Rows:
+    """R's write.table gives each row a name, and puts no heading above those."""
+    if len(rows) < 3 or any(len(cells) != len(rows[0][1]) + 1 for _, cells in rows[1:]):
+        return rows
+    firsts = [cells[0] for _, cells in rows[1:]]
+    counted = firsts == [str(k) for k in range(1, len(rows))]
+    if text.startswith('"') and len(set(firsts)) == len(firsts) or counted and "," not in text:
+        return [(rows[0][0], ["", *rows[0][1]]), *rows[1:]]
+    return rows
 
 
 def _content(source: str) -> bytes:
@@ -87,12 +92,10 @@ def _content(source: str) -> bytes:
 def _parse(text: str, delimiter: str, most: int | None = None) -> Rows:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows: Rows = []
+    may_swallow = most is None and '"' in text
     try:
         for cells in itertools.islice(reader, most):
-            if (
-                any(cell.count("\n") and cell.count(delimiter) > 1 for cell in cells)
-                and most is None
-            ):
+            if may_swallow and any("\n" in cell and cell.count(delimiter) > 1 for cell in cells):
                 start = rows[-1][0] + 1 if rows else 1
                 raise HolaError(
                     f"Line {start} opens a quotation mark that swallows the rows below it."
@@ -124,7 +127,8 @@ def _split(text: str) -> tuple[str, Rows]:
     best = max(spaced, key=lambda way: (_is_regular(*way), merit(*way)))
     if merit(*best) > merits[delimiter] and (_is_regular(*best) or not merits[delimiter]):
         return " ", _parse(*best)
-    delimiter = delimiter if merits[delimiter] else ","
+    if not merits[delimiter]:  # there may be no number in it, and then the first line has the names
+        delimiter = max((",", *_DELIMITERS), key=text.lstrip().partition("\n")[0].count)
     return delimiter, _parse(text, delimiter)
 
 
@@ -152,16 +156,15 @@ def _short_lines(rows: Rows) -> list[str]:
     return [Omission(f"The lines {quoted(short)} have {doubt}")] if short else []
 
 
-def _table(rows: Rows, decimal: str | None, header: int | None = None) -> Table:
+def _table(rows: Rows, separator: str) -> Table:
     if not rows:
         raise HolaError("The file is empty.")
-    header = find_header(rows) if header is None or len(rows) < 2 else header
-    if (
-        header is None
-        and all(len(cells) == 1 for _, cells in rows)
-        and not is_number(rows[0][1][0])
-    ):
-        header = 0 if any(is_number(cells[0]) for _, cells in rows) else None
+    rows, notes = without_units(rows)
+    header = find_header(rows)
+    if header is None and len(rows) > 1 and not any(map(holds_numbers, rows[0][1])):
+        narrow = all(len(cells) == 1 for _, cells in rows)
+        wordy = not any(holds_numbers(cell) for _, cells in rows for cell in cells)
+        header = 0 if narrow or wordy else None
     if header is None:
         raise HolaError("The file has no row of column names with rows of numbers below it.")
     names, body = column_names(rows, header), rows[header + 1 :]
@@ -173,8 +176,8 @@ def _table(rows: Rows, decimal: str | None, header: int | None = None) -> Table:
             )
     columns = [[cells[k] if k < len(cells) else "" for _, cells in body] for k in range(len(names))]
     names = [str(name) or f"column {k + 1}" for k, name in enumerate(names)]
-    table = Table.build(names, columns, decimal, lines=np.array([line for line, _ in body]))
+    table = Table.of_cells(names, columns, np.array([line for line, _ in body]), separator)
     above = [line for line, cells in rows[:header] if sum(map(is_number, cells)) > 1]
     return table.noting(
-        *(Omission(f"Line {line} is above the header, and was not read.") for line in above)
+        *notes, *(Omission(f"Line {line} is above the header, and was not read.") for line in above)
     )

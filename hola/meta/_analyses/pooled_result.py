@@ -10,7 +10,8 @@ import numpy as np
 from hola import Fit, HolaError
 from hola._base.display import Summary, number
 from hola._base.errors import check_level
-from hola._tables.formula import Design, variables
+from hola._tables.code import variables
+from hola._tables.formula import Design
 from hola._tables.notes import omissions, remarks
 from hola._tables.reader import Source, as_table
 from hola._tables.writer import Record

@@ -9,7 +9,8 @@ import numpy as np
 
 from hola import Arrays, HolaError, blocks
 from hola._base.errors import check_choice, quoted
-from hola._tables.formula import Design, variables
+from hola._tables.code import variables
+from hola._tables.formula import Design
 from hola._tables.reader import Source
 from hola.meta._grouped.cr2 import Cluster, condensed
 from hola.meta._grouped.result import Grouped

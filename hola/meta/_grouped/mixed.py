@@ -11,11 +11,10 @@ import numpy as np
 from hola import HolaError, blocks
 from hola._base.errors import check_choice
 from hola._regression import response as responses
+from hola._regression.frame import rows_for
 from hola._regression.groups import blocks_of, check_identified, group_names
 from hola._regression.parsing import EXAMPLE, Parsed, Response, parsed
-from hola._regression.rows import complete_rows
 from hola._tables import formula as formulas
-from hola._tables.factors import filled_down
 from hola._tables.reader import Source, as_table
 from hola._tables.table import Table
 from hola.meta._grouped.result import Grouped
@@ -94,8 +93,7 @@ def mixed(
     parts, table = parsed(formula), as_table(data)
     _check_form(parts, formula, family, n)
     factors = [table.named(name) for name in parts.random[0].factors]
-    table = formulas.subset(filled_down(table, factors), subset)
-    table, columns = complete_rows(table, parts, [n and table.named(n)])
+    table, columns = rows_for(table, parts, [], n and table.named(n), subset)
     table, long = _response(table, parts.response, family, n and table.named(n))
     design, random = formulas.design(parts.fixed, table), blocks_of(table, parts.random)
     group, members = random[0].group, group_names(table, factors)

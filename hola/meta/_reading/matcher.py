@@ -11,7 +11,7 @@ import numpy as np
 from hola import HolaError
 from hola._base.errors import check_choice, quoted
 from hola._tables.notes import Omission
-from hola._tables.table import Table, is_absent, key
+from hola._tables.table import Table, key
 from hola.meta._reading.headings import words
 from hola.meta._reading.measures import Layout
 from hola.meta._reading.unusual_columns import Inferred, infer
@@ -120,7 +120,7 @@ class Columns:
         found = found if found or conventional else guessed
         if role == "label":
             return found[:1]
-        same = lambda name: self.table.columns[name] == self.table.columns[found[0]]
+        same = lambda name: self.table.columns[name].same_as(self.table.columns[found[0]])
         return [name for k, name in enumerate(found) if k == 0 or not same(name)]
 
     def _by_phrase(self, role: str) -> list[str]:
@@ -182,11 +182,11 @@ class Columns:
         plain = {key(name) for name in used}
         left = [
             name
-            for name, cells in self.table.columns.items()
+            for name, column in self.table.columns.items()
             if name not in used and name not in self.inferred.parts and re.search(r"\d", name)
             if stem(name) in numbered or key(name).rstrip("0123456789") in plain
-            if not all(map(is_absent, cells))
-            if not any(cells == self.table.columns.get(other) for other in used)
+            if not column.missing.all()
+            if not any(column.same_as(self.table.columns[other]) for other in used)
         ]
         said = f"Not read, though numbered like a column that was: {quoted(left)}."
         return [Omission(said)] if left else []

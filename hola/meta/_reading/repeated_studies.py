@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hola._base.errors import quoted, warn
-from hola._tables.factors import continuing_rows, is_year
+from hola._tables.factors import is_year
+from hola._tables.rows import continuing_rows
 from hola._tables.table import Table, key
 from hola.meta._reading.matcher import command
 

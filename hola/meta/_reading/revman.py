@@ -141,5 +141,5 @@ def one_outcome(columns: Columns) -> Columns:
 
 
 def _any(table: Table, name: str) -> bool:
-    cells = (str(cell) for cell in table.columns[name] if not is_missing(cell))
+    cells = (str(cell) for cell in table.columns[name].cells.tolist() if not is_missing(cell))
     return any(any(readings(cell).values()) for cell in cells)

@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hola import HolaError
-from hola._tables import formula
-from hola._tables.factors import filled_down
+from hola._tables import summary_rows
 from hola._tables.notes import Omission
-from hola._tables.numbers import is_missing
 from hola._tables.reader import Source, as_table
-from hola._tables.table import Table, is_absent
-from hola.meta._reading import revman, total_rows
+from hola._tables.rows import Subset, chosen
+from hola._tables.table import Table
+from hola.meta._reading import revman
 from hola.meta._reading.matcher import META, Columns, Vocabulary
-
-Subset = str | Sequence[bool] | np.ndarray | None
 
 
 def study_table(data: Source, subset: Subset, groupings: Iterable[str | None] = ()) -> Table:
@@ -25,10 +22,8 @@ def study_table(data: Source, subset: Subset, groupings: Iterable[str | None] = 
     A truth value for each row refers to the file; a condition may name an export's outcome.
     """
     table = as_table(data)
-    table = filled_down(table, [found for x in groupings if x for found in table.matching(x)])
-    if isinstance(subset, str):
-        return formula.subset(revman.study_rows(table), subset)
-    return revman.study_rows(formula.subset(table, subset))
+    groups = [found for x in groupings if x for found in table.matching(x)]
+    return chosen(table, groups, subset, revman.study_rows)
 
 
 def recognise(
@@ -41,7 +36,8 @@ def recognise(
     named = {role: name for role, name in given.items() if name is not None}
     columns = Columns.of(table, named, vocabulary)
     labels = [columns.table.texts(name) for name in _label_columns(columns)]
-    said = {k: x[k] for x in labels for k in range(len(table)) if total_rows.says_summary(x[k])}
+    summaries = set(filter(summary_rows.says_summary, set().union(*labels)))
+    said = {k: text for texts in labels for k, text in enumerate(texts) if text in summaries}
     if said and not all_rows:
         if len(said) == len(table):  # then the column holds something else, such as the outcome
             return revman.one_outcome(columns)
@@ -93,7 +89,7 @@ class Reading(NamedTuple):
     def without_totals(self) -> "Reading":
         """For values that are counts: without the rows that add up others."""
         counts = np.nan_to_num(np.transpose([self.values[role] for role in self.columns]))
-        totals = total_rows.sums_of_others(counts, self.given_labels)
+        totals = summary_rows.sums_of_others(counts, self.given_labels)
         return self.without(totals, "it adds up other rows")
 
 
@@ -105,9 +101,7 @@ def read_roles(
     values = {role: columns.values(role) for role in roles}
     _add_totals(columns, values)
     missing = {names[role]: np.isnan(values[role]) for role in roles}
-    for name in also:
-        lacks = is_missing if table.is_numeric(name) else is_absent
-        missing[name] = np.array([lacks(cell) for cell in table.columns[name]])
+    missing |= {name: table.columns[name].missing for name in also}
     table, kept = table.noting(*columns.unread(missing)).without_missing(missing)
     labels = table.texts(columns.name("label")) if columns.has("label") else [""] * len(kept)
     found = Reading(table, {role: x[kept] for role, x in values.items()}, names, labels)

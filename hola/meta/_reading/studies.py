@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from hola._base.errors import check_choice, quoted
 from hola._tables.reader import Source
+from hola._tables.summary_rows import looks_like_a_study
 from hola._tables.table import Table, key
 from hola.meta import effects
-from hola.meta._reading import measures, total_rows
+from hola.meta._reading import measures, pooled_rows
 from hola.meta._reading.headings import ratio_named, read_heading, stated_level
 from hola.meta._reading.matcher import Columns, describe
 from hola.meta._reading.measures import (
@@ -131,8 +132,8 @@ def to_studies(columns: Columns, choices: Choices, also: Iterable[str] = ()) -> 
     doubts = []
     if not choices.all_rows and not roles[0].startswith(("events", "mean_")):
         labels = reading.given_labels
-        pools = total_rows.pools_of_others(y, v, _rounding(reading, measure, se_scale), labels)
-        doubts = [labels[k] for k in pools if total_rows.looks_like_a_study(labels[k])]
+        pools = pooled_rows.pools_of_others(y, v, _rounding(reading, measure, se_scale), labels)
+        doubts = [labels[k] for k in pools if looks_like_a_study(labels[k])]
         pools = [k for k in pools if labels[k] not in doubts]
         reading = reading.without(pools, "it equals the pool of other rows")
         y, v = np.delete(y, pools), np.delete(v, pools)

@@ -18,8 +18,8 @@ _DECISIVE = 6.0  # a difference of χ²: a likelihood ratio of 20
 
 def stated_ratio(columns: Columns) -> str | None:
     """The measure that a column such as `measure` gives in every row, if it is a ratio."""
-    for name, cells in columns.table.columns.items():
-        texts = {cell for cell in cells[:200] if not is_missing(cell)}
+    for name, column in columns.table.columns.items():
+        texts = {cell for cell in column.cells[:200].tolist() if not is_missing(cell)}
         if 0 < len(texts) < 4 and all(isinstance(x, str) and len(words(x)) < 3 for x in texts):
             kinds = {ratio_named(str(text)) for text in texts}
             if None not in kinds and key(name) != "state":  # Oregon

@@ -1,12 +1,10 @@
 """Roles for the columns whose names are no software's convention, from their words and cells."""
 
-import dataclasses
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from hola._tables import compound_cells
-from hola._tables.numbers import is_missing
 from hola._tables.table import Table
 from hola.meta._reading.headings import Heading, ratio_named, read_heading, stated_level, words
 
@@ -57,7 +55,7 @@ def infer(table: Table) -> Inferred:
 
 
 def _numeric(table: Table, name: str) -> bool:
-    return table.is_numeric(name) and not all(map(is_missing, table.columns[name]))
+    return table.is_numeric(name) and not table.columns[name].missing.all()
 
 
 def _labels(table: Table, parts: Mapping[str, Arm]) -> list[str]:
@@ -81,10 +79,11 @@ def _tell_n_from_capital_n(headings: dict[str, Heading]) -> None:
 
 def _split(table: Table, name: str) -> tuple[Table, Arm] | None:
     """The table with a column for each number in the cells of `name`, if they can be told."""
-    kind = compound_cells.form_of(table.columns[name])
+    cells = table.columns[name].cells.tolist()
+    kind = compound_cells.form_of(cells)
     if kind is None:
         return None
-    found = [compound_cells.parts(cell) for cell in table.columns[name]]
+    found = [compound_cells.parts(cell) for cell in cells]
     split = [part[1] if part and part[0] == kind else {} for part in found]
     said = {part["said"] for part in split if "said" in part}
     meanings = _meanings(kind, name, said.pop() if len(said) == 1 else "")
@@ -93,15 +92,12 @@ def _split(table: Table, name: str) -> tuple[Table, Arm] | None:
         return None
     levels = {part.get("level") for part in split if part} - {None}
     level = f"{levels.pop()}% " if len(levels) == 1 and not stated_level(name) else ""
-    columns, names = dict(table.columns), {}
+    names = {}
     for part, quantity in meanings.items():
         names[quantity] = f"{name} [{level * (part in ('lower', 'upper'))}{quantity}]"
         # A cell of another form is kept whole, so that the error shows it.
-        columns[names[quantity]] = [
-            own.get(part, "") if own else cell
-            for own, cell in zip(split, table.columns[name], strict=True)
-        ]
-    table = dataclasses.replace(table, columns=columns).with_decimal_of(list(names.values()))
+        parts = [own.get(part, "") if own else cell for own, cell in zip(split, cells, strict=True)]
+        table = table.with_cells(names[quantity], parts)
     return table, names
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from hola import HolaError
 from hola._tables import formula as formulas
-from hola._tables.factors import with_one_spelling
+from hola._tables.code import variables
 from hola._tables.formula import Design
 from hola._tables.reader import Source, as_table
+from hola._tables.rows import as_covariates
 from hola._tables.table import Table
 from hola.meta._reading.matcher import ALIASES
 from hola.meta._reading.rows import Subset, recognise, study_table
@@ -55,11 +56,9 @@ def prepare(
         if column and usual != [column]:
             ratios = [name for alias in ALIASES["ratio"] for name in table.matching(alias)]
             given["ratio" if column in ratios else "effect"] = column
-    factors = [
-        *formulas.variables(right, table).values(),
-        *(table.named(x) for x in groupings if x),
-    ]
-    columns = recognise(with_one_spelling(table, factors), given, choices.all_rows)
+    groups = [table.named(x) for x in groupings if x]
+    factors = [*variables(right, table).values(), *groups]
+    columns = recognise(as_covariates(table, [right], groups), given, choices.all_rows)
     studies = to_studies(columns, choices, [*factors, *([table.named(offset)] if offset else [])])
     design = formulas.design(right, studies.table)
     if offset:

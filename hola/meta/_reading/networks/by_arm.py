@@ -11,7 +11,7 @@ from hola import HolaError
 from hola._base.errors import check_choice, quoted, warn
 from hola._tables.factors import is_year, with_one_spelling
 from hola._tables.notes import Omission
-from hola._tables.table import Table, is_absent, key
+from hola._tables.table import Table, key
 from hola.meta._reading.matcher import ALIASES, Columns, command
 from hola.meta._reading.measures import MEASURES, Layout
 from hola.meta._reading.networks import arm_differences
@@ -160,9 +160,7 @@ def _read_arms(columns: Columns, layout: Layout, studies: list[list[str]], wide:
     table, names = columns.table, {role: columns.name(role) for role in ("treatment", *layout)}
     if layout == ("mean", "se"):  # a baseline's difference from itself may be given as 0, with se 0
         none = ~(np.abs(table.numbers(names["mean"])) > 0) & (table.numbers(names["se"]) == 0)
-        errors = [
-            None if gone else x for x, gone in zip(table.columns[names["se"]], none, strict=True)
-        ]
+        errors = np.where(none, np.nan, table.numbers(names["se"]))
         columns = dataclasses.replace(columns, table=table.with_column(names["se"], errors))
     values = {role: columns.values(role) for role in layout}
     if layout == ("events", "n"):
@@ -171,7 +169,7 @@ def _read_arms(columns: Columns, layout: Layout, studies: list[list[str]], wide:
     table = table.noting(*columns.unread(names.values()))
     table = with_treatments_checked(table, names["treatment"])
     table = with_one_spelling(table, [name for own in studies for name in own])
-    treatments = table.texts(names["treatment"])
+    treatments = table.columns[names["treatment"]].labels
 
     def faults(grouping: Grouping) -> int:
         """The rows that are alone in their trial, or that repeat one of its treatments."""
@@ -193,7 +191,7 @@ def _read_arms(columns: Columns, layout: Layout, studies: list[list[str]], wide:
 
 def _baselines(arms: Arms) -> np.ndarray | None:
     """The rows of the baseline arms, if the others hold differences from them, as in gemtc."""
-    effects, named = arms.values["mean"], np.array([not is_absent(x) for x in arms.treatments])
+    effects, named = arms.values["mean"], np.not_equal(arms.treatments, "")
     said = key(arms.columns["mean"]) in map(key, _DIFFERENCES)
     none = named & (np.isnan(effects) | ((effects == 0) & (said | np.isnan(arms.values["se"]))))
     counts = {label: int(none[rows].sum()) for label, rows in arms.grouping.rows.items() if label}
@@ -221,7 +219,7 @@ def _complete_trials(
     table, labels = arms.table, arms.grouping.labels
     exempt = np.zeros(len(table), bool) if baselines is None else baselines
     lacking = {arms.columns[role]: np.isnan(x) & ~exempt for role, x in arms.values.items()}
-    lacking[arms.columns["treatment"]] = np.array([is_absent(x) for x in arms.treatments])
+    lacking[arms.columns["treatment"]] = np.equal(arms.treatments, "")
     real = np.flatnonzero(~np.all(list(lacking.values()), axis=0))  # a trial may have fewer arms
     lacking[arms.columns["study"]] = np.array([not label for label in labels])
     noted, kept = table.take(real).without_missing({name: x[real] for name, x in lacking.items()})

@@ -62,7 +62,8 @@ def from_pairs(table: Table, pair: list[str], given: Mapping[str, str], choices:
     table = with_one_spelling(found.table, [name for names in candidates for name in names])
 
     names = " and ".join(pair)
-    both = Table({names: [*table.texts(pair[0]), *table.texts(pair[1])]}, np.tile(table.rows, 2))
+    both = Table({}, np.tile(table.rows, 2))
+    both = both.with_cells(names, [*table.texts(pair[0]), *table.texts(pair[1])])
     both = with_treatments_checked(both, names)
     first, second = both.texts(names)[: len(table)], both.texts(names)[len(table) :]
     table.require(np.not_equal(first, second), pair[1], "a contrast needs two different treatments")

@@ -59,10 +59,11 @@ def stacked(table: Table, given: Mapping[str, str]) -> tuple[Table, dict[str, st
     wide = {name for columns in stems.values() for name in columns.values()}
     replaced = set(map(key, stems))  # a trial's own n, beside n1 and n2
     columns = {x: c for x, c in long.columns.items() if x not in wide and key(x) not in replaced}
+    long, lacking = dataclasses.replace(long, columns=columns), [None] * len(table)
     for stem, own in stems.items():
-        cells = [table.columns.get(own.get(arm, ""), [None] * len(table)) for arm in arms]
-        columns[stem] = [cell for row in zip(*cells, strict=True) for cell in row]
-    return dataclasses.replace(long, columns=columns), roles
+        cells = [table.columns[own[arm]].cells.tolist() if arm in own else lacking for arm in arms]
+        long = long.with_cells(stem, [cell for row in zip(*cells, strict=True) for cell in row])
+    return long, roles
 
 
 def _with_roles(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._tables.factors import doubting, is_year, misspellings, with_one_spelling
-from hola._tables.table import Table, is_absent
+from hola._tables.table import Table
 from hola.meta._reading.headings import words
 from hola.meta._reading.matcher import ALIASES, Vocabulary
 
@@ -55,8 +55,8 @@ class Grouping(NamedTuple):
 
     @classmethod
     def by(cls, table: Table, columns: list[str]) -> "Grouping":
-        cells = zip(table.columns[columns[0]], *map(table.texts, columns), strict=True)
-        labels = ["" if is_absent(cell) else " ".join(texts).strip() for cell, *texts in cells]
+        cells = zip(table.columns[columns[0]].missing, *map(table.texts, columns), strict=True)
+        labels = ["" if gone else " ".join(texts).strip() for gone, *texts in cells]
         return cls(columns, labels)
 
     @property
