@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-slow docs gallery browser metadat lint wheel notebooks compare benchmarks gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel notebooks compare benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -30,6 +30,9 @@ gallery: .venv/.test
 
 browser: .venv/.browser
 	$(BIN)/pytest -q -m "" tests/meta/output/test_report_in_a_browser.py
+
+agreement: .venv/.hola
+	$(BIN)/python -m benchmarks.agreement $(FLAGS)
 
 metadat: .venv/.hola
 	$(BIN)/python -m benchmarks.metadat

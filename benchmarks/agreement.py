@@ -1,0 +1,162 @@
+"""`hola.regress` against R, on analyses that a seed draws from R's own data sets.
+
+agreement.R draws them and gives R's answers. Each case agrees, is refused for a reason that R's
+answer bears out, differs after a warning that names the cause, or DIFFERS, which fails the run.
+"""
+
+import argparse
+import collections
+import dataclasses
+import json
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import hola
+
+# Both sides iterate. R's lmer and glm.nb stop the soonest, at about 10⁻⁶ of an estimate.
+CLOSE = 1e-4
+# Warnings on a guess that read.csv makes the other way. docs/coming-from-r.md explains them.
+READ_OTHERWISE = ("was taken as missing",)
+
+
+@dataclasses.dataclass
+class Case:
+    set: str
+    family: str
+    response: str
+    fixed: str
+    used: list[str]
+    columns: list[str]
+    declared: bool  # a frame with R's types, or else a file
+    X: list[list[float]]
+    rank: int
+    levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    group: str | None = None
+    weights: str | None = None
+    loglik: float | None = None  # this and the rest only if R's design has full rank
+    seconds: float = np.nan
+    predictions: list[float] = dataclasses.field(default_factory=list)
+    ratios: list[float] = dataclasses.field(default_factory=list)
+    factor: str | None = None
+    means: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def formula(self) -> str:
+        return f"{self.response} ~ {self.fixed}" + f" + (1 | {self.group})" * bool(self.group)
+
+
+class Verdict(NamedTuple):
+    kind: str
+    detail: str = ""
+    first: float = np.nan  # seconds for hola's fit, with any compiling
+    again: float = np.nan
+
+
+def frame_of(case: Case, path: Path) -> pd.DataFrame:
+    types = {name: pd.CategoricalDtype(levels) for name, levels in case.levels.items()}
+    return pd.read_csv(path, dtype=types, keep_default_na=False, na_values=["NA", ""])
+
+
+def design_fault(X: np.ndarray, case: Case) -> str:
+    """The columns may come in another order. Where R's are redundant, they need only span R's."""
+    expected = np.reshape(case.X, (len(case.X), -1))
+    if X.shape != (len(expected), case.rank):
+        return f"the design is {X.shape}, and R's is {expected.shape} of rank {case.rank}"
+    sizes = np.abs(expected).max(axis=0) + 1e-300
+    if case.rank < expected.shape[1]:
+        unit = X / np.abs(X).max(axis=0)
+        left = expected / sizes - unit @ np.linalg.lstsq(unit, expected / sizes)[0]
+        return "the design's span" * bool(np.abs(left).max() > 1e-6)
+    gaps = np.abs(expected[:, :, None] - X[:, None]).max(axis=0).min(axis=1)
+    return "the design's columns" * bool(np.any(gaps > 1e-9 * sizes))
+
+
+def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str]:
+    ratios = np.sort(fit.anova("r").to_frame().likelihood_ratio)
+    unit = np.abs(case.predictions).max()
+    gaps = {
+        "the log-likelihood": fit.loglik - np.array(case.loglik),
+        "the tests of terms": (ratios - np.sort(case.ratios)) / np.maximum(ratios, 1),
+        "the predictions": (fit.predict(rows, method="wald").estimate - case.predictions) / unit,
+    }
+    if case.factor:
+        means = fit.means(case.factor, method="wald")
+        gaps["the means"] = (means.estimate - [case.means[x] for x in means.labels]) / unit
+    worst = {name: np.abs(gap).max() for name, gap in gaps.items()}
+    return [f"{name} by {gap:.2g}" for name, gap in worst.items() if not gap < CLOSE]
+
+
+def compared(case: Case, path: Path, designs_only: bool) -> Verdict:
+    frame = frame_of(case, path)
+    data = frame if case.declared else path
+    if designs_only:
+        extra = f" + offset(0 * {case.weights})" * bool(case.weights)  # for its missing values
+        fault = design_fault(np.asarray(hola.design(case.formula + extra, data)["X"]), case)
+        return Verdict("DIFFERS" if fault else "agrees", fault)
+    link, seconds = "log" if case.family == "gamma" else None, []
+    for _ in range(2):
+        began = time.perf_counter()
+        fit = hola.regress(case.formula, data, case.family, link=link, weights=case.weights)
+        seconds.append(time.perf_counter() - began)
+    faults = [fault] if (fault := design_fault(np.asarray(fit.data["X"]), case)) else []
+    if not faults and case.loglik is not None:
+        faults = fit_faults(fit, case, frame[case.columns].dropna())
+    return Verdict("DIFFERS" if faults else "agrees", "; ".join(faults), *seconds)
+
+
+def judged(path: Path, designs_only: bool) -> tuple[Case, Verdict]:
+    case = Case(**json.loads(path.read_text()))
+    with warnings.catch_warnings(record=True) as caught, hola.options(threads=1):
+        warnings.simplefilter("always")
+        try:
+            verdict = compared(case, path.with_suffix(".csv"), designs_only)
+        except hola.HolaError as error:
+            rightly = case.loglik is None and "collinear" in str(error)
+            verdict = Verdict("refused, as collinear" if rightly else "DIFFERS", str(error))
+        except Exception as error:
+            return case, Verdict("DIFFERS", repr(error))
+    said = [str(x.message) for x in caught if any(w in str(x.message) for w in READ_OTHERWISE)]
+    if verdict.kind == "DIFFERS" and said:
+        verdict = Verdict("differs, after a warning", said[0])
+    return case, verdict
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--cases", type=int, default=300)
+    parser.add_argument("--designs-only", action="store_true", help="fit nothing, which is quick")
+    flags, results = parser.parse_args(), []
+    pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+    with tempfile.TemporaryDirectory() as folder, pool:
+        script = Path(__file__).with_suffix(".R")
+        subprocess.run(["Rscript", script, folder, str(flags.seed), str(flags.cases)], check=True)
+        paths = [Path(folder, f"{k + 1}.json") for k in range(flags.cases)]
+        print("case, seconds for the fit in R and in hola (first, again), and verdict")
+        for case, verdict in pool.map(partial(judged, designs_only=flags.designs_only), paths):
+            results.append((case, verdict))
+            times = f"{case.seconds:6.3f} {verdict.first:5.1f} {verdict.again:6.3f}"
+            source = f"{case.set} as a {'frame' if case.declared else 'file'}"
+            what = f"{source}, {case.family}, {case.formula}"
+            print(f"{len(results):4} {times}  {verdict.kind}: {what}. {verdict.detail}", flush=True)
+    counts = collections.Counter(verdict.kind for _, verdict in results)
+    print(f"Seed {flags.seed}, {len({case.set for case, _ in results})} data sets: {dict(counts)}")
+    if not flags.designs_only:
+        medians = np.nanmedian([(c.seconds, v.first, v.again) for c, v in results], axis=0)
+        print("Median seconds: R {:.3f}; hola {:.2f} at first and {:.3f} again.".format(*medians))
+    sys.exit(counts["DIFFERS"] > 0)
+
+
+if __name__ == "__main__":
+    main()
