@@ -44,15 +44,18 @@ def linear_functions(fit: Fit, L: Array, level: float, method: How, test: bool) 
     """For each row of `L`, times the coefficients."""
     if fit._estimate.solver.own:
         raise HolaError("With an estimator of your own, ask fit.confint for a function instead.")
-    if not L.any(axis=1).all():
-        raise HolaError("That value does not depend on any coefficient, so it has no interval.")
+    known = np.count_nonzero(L, axis=1) == 0  # as at the origin of a model with no intercept
+    if test and known.any():
+        raise HolaError("That value does not depend on any coefficient, so it has no test.")
     size, step = L.shape[1], max(_HELD // fit._estimate.problem.data["X"].size, 1)
     intervals, tests = [], []
-    for block in np.split(L, range(step, len(L), step)):
+    for block in np.split(L + known[:, None], range(step, len(L), step)):
         fits = _as_first_coefficients(fit, block)
         intervals.append(fits.confint("beta[0]", level, method))
         tests += [fits.test("beta[0]", 0.0, method)] if test else []
     joined = {name: np.concatenate([getattr(x, name) for x in intervals]) for name in _BY_POINT}
+    for name, values in joined.items():
+        values[known] = np.nan if name == "gaps" else 0
     se = np.sqrt(quadratic(fit._estimate.covariance[:, :size, :size], L))
     return Linear(Band.like(intervals[0], joined), se, tests)
 
