@@ -36,7 +36,9 @@ def in_force() -> Options:
     """The options, with any devices that JAX's own settings choose. For another thread, too."""
     chosen = current()
     devices = None if chosen.devices else callers_devices()
-    return dataclasses.replace(chosen, devices=devices) if devices else chosen
+    if devices is None or list(devices) == jax.local_devices():  # which is no choice
+        return chosen
+    return dataclasses.replace(chosen, devices=devices)
 
 
 def thread_count() -> int:
