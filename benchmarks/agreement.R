@@ -78,7 +78,9 @@ fitted_to <- function(right, case, d) {
   exact <- glm.control(1e-12, 200)
   fit <- if (length(random)) {
     settings <- lmerControl("bobyqa", check.conv.singular = "ignore", check.scaleX = "ignore")
-    do.call(lmer, list(formula, d, REML = FALSE, control = settings))
+    mixed <- do.call(lmer, list(formula, d, REML = FALSE, control = settings))
+    plain <- lm(nobars(formula), d)  # lmer can stop on a lower peak than that at a variance of 0
+    if (logLik(plain) > logLik(mixed)) plain else mixed
   } else switch(case$family,
     normal = do.call(lm, list(formula, d, weights = w)),
     gamma = glm(formula, Gamma("log"), d, control = exact),

@@ -84,15 +84,16 @@ def design_fault(X: np.ndarray, case: Case) -> str:
 
 def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str]:
     ratios = np.sort(fit.anova("r").to_frame().likelihood_ratio)
-    unit = np.abs(case.predictions).max()
+    predictions, unit = np.array(case.predictions), np.abs(case.predictions).max()
     gaps = {
         "the log-likelihood": fit.loglik - np.array(case.loglik),
         "the tests of terms": (ratios - np.sort(case.ratios)) / np.maximum(ratios, 1),
-        "the predictions": (fit.predict(rows, method="wald").estimate - case.predictions) / unit,
+        "the predictions": (fit.predict(rows, method="wald").estimate - predictions) / unit,
     }
     if case.factor:
         means = fit.means(case.factor, method="wald")
-        gaps["the means"] = (means.estimate - [case.means[x] for x in means.labels]) / unit
+        expected = np.array([case.means[x] for x in means.labels])
+        gaps["the means"] = (means.estimate - expected) / unit
     worst = {name: np.abs(gap).max() for name, gap in gaps.items()}
     return [f"{name} by {gap:.2g}" for name, gap in worst.items() if not gap < CLOSE]
 

@@ -138,3 +138,19 @@ def test_the_input_is_never_overwritten(command, tmp_path):
     path.write_text("y,v\n1,1\n2,1\n")
     assert command("meta", path, "--output", path)[0] == 2
     assert path.read_text() == "y,v\n1,1\n2,1\n"
+
+
+def test_ctrl_c_during_the_imports():
+    code = """
+import signal, sys
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "jaxlib":
+            signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupting())
+import hola.__main__
+"""
+    arguments = [sys.executable, "-c", code, "meta", "example:diuretics"]
+    done = subprocess.run(arguments, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "hola: interrupted\n")

@@ -186,6 +186,54 @@ def test_the_disk_cache_may_be_missing_corrupt_unwritable_or_off(tmp_path, afres
     assert mean(stored / "under a file") == mean(False) == pytest.approx(1.5)
 
 
+def test_a_stored_kernel_that_cannot_run_is_compiled_again(tmp_path, afresh, monkeypatch):
+    model = hola.Model({"mu": hola.real()}, distribution=lambda p, d: hola.Normal(p["mu"], var=1))
+    executed, failures = Runner._executed, []
+
+    def failing_from_disk(runner, *arguments):
+        if runner.from_disk:
+            failures.append(runner)
+            raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+        return executed(runner, *arguments)
+
+    monkeypatch.setattr(Runner, "_executed", failing_from_disk)
+    for _ in range(2):
+        afresh()
+        with hola.options(cache=tmp_path):
+            assert model.fit({"y": [1.0, 2.0]}).params["mu"] == pytest.approx(1.5)
+    assert len(failures) == len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.long
+def test_what_jaxs_own_cache_gave_is_not_stored_again(tmp_path):
+    code = "from common import *; print(META.fit(studies('bcg')).params['beta'])"
+    jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    jaxs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    found = {python(code, HOLA_CACHE_DIR=str(tmp_path / name), **jaxs) for name in "abb"}
+    assert len(found) == 1
+    assert list(tmp_path.glob("a/*.kernel")) and not list(tmp_path.glob("b/*.kernel"))
+
+
+@pytest.mark.long
+def test_jaxs_own_choice_of_devices_is_followed():
+    code = """
+import jax, hola
+from common import META, random_studies
+jax.config.update("jax_num_cpu_devices", 3)
+runners = hola._execution.engine._runners
+mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[1:])
+for setting in lambda: jax.default_device(jax.devices()[2]), lambda: jax.set_mesh(mesh):
+    runners.clear()
+    with setting():
+        total = META.fit_many(random_studies(0, 700), ["y", "v"]).loglik.sum()
+    print(total, *max([d.id for d in key.where.devices] for key in runners))
+"""
+    (first, *one), (second, *two) = map(str.split, python(code).splitlines())
+    assert (one, two) == (["2"], ["1", "2"])
+    expected = META.fit_many(DATA, ["y", "v"]).loglik.sum()
+    assert [float(first), float(second)] == pytest.approx([expected] * 2, **SAME)
+
+
 @pytest.mark.long
 def test_two_processes_share_a_cache_and_a_third_compiles_nothing(tmp_path):
     code = "from common import *; print(META.fit(studies('{}')).params['beta'])"
@@ -258,6 +306,13 @@ def test_a_replicate_depends_on_its_index_alone():
     assert not np.array_equal(
         STUDY(replicates=100, seed=1).pvalues["rstar"], short.pvalues["rstar"]
     )
+
+
+def test_options_reach_the_workers(tmp_path):
+    pool = ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+    with pool, hola.options(cache=tmp_path, devices="cpu"):
+        META.fit_many(member(DATA, slice(9)), ["y", "v"], executor=pool)
+    assert list(tmp_path.glob("*.kernel"))  # this process compiled nothing
 
 
 def test_processes():

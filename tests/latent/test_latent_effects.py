@@ -275,3 +275,18 @@ def test_the_bundled_models_keep_their_marginal_functions(name):
         drawn = jax.eval_shape(module.simulate, jax.random.key(0), dict(fit.params), data)
     assert drawn["y"].shape == data["y"].shape
     assert (module.model.loglik, module.model.simulate) == (module.loglik, module.simulate)
+
+
+def test_a_code_of_minus_one_picks_no_effect():
+    def model(place):
+        return hola.Model(
+            {"mean": hola.real(), "var": hola.positive()},
+            latent=lambda p, d: {"lab": hola.Normal(np.zeros(4), var=1.0)},
+            distribution=lambda p, d: hola.Normal(p["mean"] + p["lab"][place(d)], var=p["var"]),
+        )
+
+    data = {"y": [1, 2, 4, 6, 0, 1, 3, 2], "lab": np.array([0, 0, 1, -1, 2, 2, 3, 3])}
+    with pytest.raises(hola.HolaError, match="index -1, which comes from 'lab'.*group missing"):
+        model(lambda d: d["lab"]).fit(data)
+    # An index that the model works out itself may count from the end.
+    assert not model(lambda d: d["lab"] - 1).fit(data).status

@@ -7,6 +7,10 @@ veteran <- read("veteran"); stack <- read("stackloss"); housing <- read("housing
 tight <- glm.control(1e-12, 100)
 fit <- function(m, beta = coef(m)) list(loglik = as.numeric(logLik(m)), beta = unname(beta))
 tmb <- function(...) { m <- glmmTMB(...); fit(m, fixef(m)$cond) }
+at_best_shape <- function(m) {  # glm's own log-likelihood is at a moment estimate of the shape
+  shape <- gamma.shape(m, it.lim = 100, eps.max = 1e-10)$alpha
+  list(loglik = sum(dgamma(m$y, shape, shape / fitted(m), log = TRUE)), beta = unname(coef(m)))
+}
 housing$Sat <- ordered(housing$Sat, c("Low", "Medium", "High"))
 counts <- glm(breaks ~ wool * tension, poisson, wool, control = tight)
 smaller <- function(formula) deviance(glm(formula, poisson, wool, control = tight))
@@ -16,7 +20,7 @@ answers <- list(
   offset = fit(glm(incidence ~ period + offset(log(size)), poisson, herds, control = tight)),
   weighted = fit(lm(stack.loss ~ log(Air.Flow) + Acid.Conc., stack, weights = Water.Temp)),
   gamma = tmb(dist ~ log(speed), cars, Gamma("log")),
-  inverse = list(beta = unname(coef(glm(dist ~ speed, Gamma, cars, control = tight)))),
+  inverse = at_best_shape(glm(dist ~ speed, Gamma, cars, control = tight)),
   beta = tmb(I(dist / 130) ~ speed, cars, beta_family(), dispformula = ~speed),
   beta_binomial = tmb(cbind(incidence, size - incidence) ~ factor(period), herds, betabinomial()),
   weibull = fit(survreg(Surv(time, status) ~ trt + karno, veteran)),

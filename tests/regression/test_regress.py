@@ -166,7 +166,7 @@ HERDS, ORDER = "cbind(incidence, size - incidence) ~ ", "c('Low', 'Medium', 'Hig
 def test_each_family_against_r(name, arguments, options):
     fit = fitted(*arguments, **options)
     assert fit.params["beta"] == pytest.approx(R[name]["beta"], abs=1e-4)  # glmmTMB's search
-    assert fit.loglik == pytest.approx(R[name].get("loglik", fit.loglik), abs=1e-6)
+    assert fit.loglik == pytest.approx(R[name]["loglik"], abs=1e-6)
     residuals = fit.residuals().values
     assert name in ("offset", "ordinal") or abs(residuals.mean()) < 0.3 < residuals.std() < 1.6
 
