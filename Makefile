@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel notebooks compare benchmarks gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -21,6 +21,9 @@ test-long: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/pytest -q -m slow -n auto --maxprocesses 4 --ignore tests/meta/output/test_report_in_a_browser.py
+
+test-newest:
+	bash .ci/check-newest
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
