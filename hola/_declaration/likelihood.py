@@ -18,10 +18,10 @@ from hola._declaration.reml import REML, not_normal
 from hola._declaration.source import Source
 from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
-from hola._declaration.tracing import EFFECT, MASK, Traced
+from hola._declaration.tracing import MASK, Traced
 from hola._declaration.units import masked, weighted
 from hola._families.real_line import Normal
-from hola._latent.effects import Effect
+from hola._latent.effects import EFFECT, Effect
 from hola._latent.marginal import Marginal, drawn_effects
 from hola._latent.structure import Moments, Structure, linearity
 

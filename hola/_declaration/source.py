@@ -19,9 +19,9 @@ from hola._declaration.layout import FIXED, Layout
 from hola._declaration.parameters import Entries
 from hola._declaration.specification import Specification
 from hola._declaration.starts import Start, given_starts, scanned_coordinate
-from hola._declaration.tracing import EFFECT, MASK, WEIGHTS, Static
+from hola._declaration.tracing import MASK, WEIGHTS, Static
 from hola._latent import effects
-from hola._latent.effects import Effect
+from hola._latent.effects import EFFECT, Effect
 from hola._latent.structure import LEVELS
 
 

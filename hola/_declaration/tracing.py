@@ -20,10 +20,10 @@ from hola._base.portable import Portable
 from hola._base.settings import own_settings
 from hola._base.types import Array, Arrays
 from hola._internals import indices, products, programs
+from hola._latent.effects import EFFECT
 
 MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
 WEIGHTS = "__weights__"  # and the one that says how often each was seen
-EFFECT = "__effect__"  # before a name, it makes the data entry that holds an effect less its mean
 Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Result = TypeVar("Result")
 

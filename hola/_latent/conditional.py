@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._base.types import Array, Arrays
-from hola._declaration.tracing import EFFECT
 from hola._latent.arrow import Covariance, Information, Split
-from hola._latent.effects import gathered, side_by_side
+from hola._latent.effects import EFFECT, gathered, side_by_side
 from hola._latent.structure import LEVELS, Factor, Structure
 
 Found = TypeVar("Found")

@@ -12,6 +12,7 @@ from hola._base.types import Array
 from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
 
+EFFECT = "__effect__"  # before a name, it makes the data entry that holds an effect less its mean
 Prior = Normal | MultivariateNormal
 
 

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 
 from hola._base.types import Array, Arrays
-from hola._declaration.tracing import EFFECT
 from hola._latent.arrow import Covariance, Factored
 from hola._latent.conditional import Conditional
+from hola._latent.effects import EFFECT
 from hola._latent.structure import LEVELS, Factor
 
 _TRUTHS = "'"  # after a name, it marks the copy of an effect that belongs to Σ_a

@@ -10,11 +10,10 @@ import numpy as np
 
 from hola._base.linalg import root_semidefinite
 from hola._base.types import Array, Arrays, Vector
-from hola._declaration.tracing import EFFECT
 from hola._latent import exact, laplace, quadrature
 from hola._latent.arrow import Covariance, Factored
 from hola._latent.conditional import Conditional
-from hola._latent.effects import Effect
+from hola._latent.effects import EFFECT, Effect
 from hola._latent.structure import Moments, Structure, Terms
 
 Priors = Callable[[Vector, Arrays], tuple[Arrays, Arrays]]  # each effect's mean, and its blocks

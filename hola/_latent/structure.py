@@ -16,9 +16,8 @@ from jax import lax
 from hola._base.errors import HolaError, quoted
 from hola._base.settings import own_settings
 from hola._base.types import Array, Arrays, Vector
-from hola._declaration.tracing import EFFECT
 from hola._internals.programs import depends_on_input
-from hola._latent.effects import Effect
+from hola._latent.effects import EFFECT, Effect
 
 INTEGRATIONS = ("exact", "quadrature", "laplace")
 LEVELS = "__levels__"  # before an effect's name, it makes the entry with each term's level of it

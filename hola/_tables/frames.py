@@ -29,7 +29,7 @@ def named_values(frame: object) -> list[tuple[str, object]]:
     if isinstance(frame, Mapping) or _is_pandas(frame) and hasattr(frame, "columns"):
         pairs = list(cast(Mapping[Hashable, object], frame).items())
     else:
-        import narwhals
+        import narwhals.stable.v2 as narwhals
 
         found = narwhals.from_native(frame, pass_through=True)
         found = found.collect() if isinstance(found, narwhals.LazyFrame) else found
@@ -126,7 +126,7 @@ def _from_pandas(values: object) -> Column:
 
 
 def _from_narwhals(name: str, values: object) -> Column:
-    import narwhals
+    import narwhals.stable.v2 as narwhals
 
     series = narwhals.from_native(values, series_only=True, pass_through=True)  # type: ignore[call-overload]
     if not isinstance(series, narwhals.Series):  # a single chunk of Arrow's
