@@ -18,6 +18,7 @@ from hola._internals import runtime
 _MAX_BYTES = 500 * 2**20
 _SUFFIX = ".kernel"
 _OFF = ("0", "off", "no", "false")
+_distrusted: set[str] = set()
 
 
 def folder() -> Path | None:
@@ -65,7 +66,7 @@ def name(description: str, devices: tuple[jax.Device, ...]) -> str:
 
 def load(name: str, devices: tuple[jax.Device, ...]) -> tuple[jax.stages.Compiled, Packing] | None:
     """The executable stored under `name`, with the packing of its results."""
-    if (root := folder()) is None:
+    if (root := folder()) is None or name in _distrusted:
         return None
     try:
         path = root / (name + _SUFFIX)
@@ -91,10 +92,9 @@ def store(name: str, executable: jax.stages.Compiled, note: Packing) -> None:
         _prune(root)
 
 
-def discard(name: str) -> None:
-    if (root := folder()) is not None:
-        with contextlib.suppress(OSError):
-            (root / (name + _SUFFIX)).unlink()
+def distrust(name: str) -> None:
+    """It was loaded, and could not run. It is then compiled again, and replaced if that can be."""
+    _distrusted.add(name)
 
 
 def _checksum(name: str, content: bytes) -> bytes:

@@ -64,13 +64,16 @@ def run(
         try:
             return runner(leaves, count)
         except jax.errors.JaxRuntimeError as error:
-            halve = memory.exhausted(error)
-            if runner.plan.rows == 1 if halve else not runner.from_disk:
+            where = runner.plan
+            if memory.exhausted(error) and where.rows > 1:
+                where = where._replace(rows=where.rows // 2)
+            elif runner.loaded_from:
+                cache.distrust(runner.loaded_from)
+            else:
                 raise
         with _table:
             _runners.pop(call, None)
-        smaller = runner.plan._replace(rows=runner.plan.rows // (1 + halve))
-        runner = _remember(call, smaller, from_disk=halve)
+        runner = _remember(call, where)
 
 
 def prepare(
@@ -129,11 +132,10 @@ def _recall(call: _Call) -> Runner | None:
         return runner
 
 
-def _remember(call: _Call, where: Plan, from_disk: bool = True) -> Runner:
-    """Without `from_disk`, it is compiled afresh and replaces a stored kernel that cannot run."""
+def _remember(call: _Call, where: Plan) -> Runner:
     with doing("compiling"), _locks.setdefault(call, threading.Lock()), own_settings():
         try:
-            runner = _recall(call) or _within_memory(call._replace(where=where), from_disk)
+            runner = _recall(call) or _within_memory(call._replace(where=where))
             with _table:
                 _runners[call] = runner
                 if len(_runners) > _KEPT:
@@ -143,10 +145,10 @@ def _remember(call: _Call, where: Plan, from_disk: bool = True) -> Runner:
     return runner
 
 
-def _within_memory(call: _Call, from_disk: bool) -> Runner:
+def _within_memory(call: _Call) -> Runner:
     """Under `vmap`, a chunk's working memory is known only once it is compiled."""
     while True:
-        (executable, outputs, lapack, loaded), where = _compiled(call, from_disk), call.where
+        (executable, outputs, lapack, loaded), where = _compiled(call), call.where
         rows = memory.rows_that_fit(executable, where.rows, where.memory)
         if rows == where.rows:
             return Runner(executable, call.inputs, outputs, where, lapack, loaded)
@@ -157,14 +159,13 @@ class _Compiled(NamedTuple):
     executable: jax.stages.Compiled
     outputs: Packing
     lapack: bool  # whether it calls that
-    from_disk: bool
+    loaded_from: str | None  # its name in the cache
 
 
-def _compiled(call: _Call, from_disk: bool) -> _Compiled:
+def _compiled(call: _Call) -> _Compiled:
     shortcut, devices, static = _shortcut(call), call.where.devices, dict(call.static)
-    load = lambda name: cache.load(name, devices) if from_disk else cache.discard(name)
-    if shortcut and (found := load(shortcut)):
-        return _Compiled(*found, lapack=False, from_disk=True)
+    if shortcut and (found := cache.load(shortcut, devices)):
+        return _Compiled(*found, lapack=False, loaded_from=shortcut)
     with _tracing, explained("The function" if static.get("function") else "The model", {}):
         program = Program(functools.partial(call.kernel, **static), call.inputs, call.where)
         lowered, text = program.lower(call.effort >= Effort.MOST)
@@ -175,8 +176,8 @@ def _compiled(call: _Call, from_disk: bool) -> _Compiled:
         else cache.name(f"{call.effort}{compiler_settings()}{text}", devices)
     )
     storable, lapack = "callback" not in text, "@lapack_" in text
-    if storable and name != shortcut and (found := load(name)):
-        return _Compiled(found[0], program.outputs, lapack, from_disk=True)
+    if storable and name != shortcut and (found := cache.load(name, devices)):
+        return _Compiled(found[0], program.outputs, lapack, loaded_from=name)
     _start_waiting_tasks()
     hits = runtime.jax_cache_hits()
     executable = program.compile(
@@ -185,7 +186,7 @@ def _compiled(call: _Call, from_disk: bool) -> _Compiled:
     storable &= runtime.jax_cache_hits() == hits
     if storable and (name != shortcut or cache.source_stamp()):
         cache.store(name, executable, program.outputs)
-    return _Compiled(executable, program.outputs, lapack, from_disk=False)
+    return _Compiled(executable, program.outputs, lapack, loaded_from=None)
 
 
 def _shortcut(call: _Call) -> str | None:

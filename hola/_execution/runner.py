@@ -36,9 +36,9 @@ class Runner:
         outputs: Packing,
         plan: Plan,
         lapack: bool,
-        from_disk: bool = False,
+        loaded_from: str | None = None,
     ) -> None:
-        self.from_disk = from_disk
+        self.loaded_from = loaded_from
         self._blas = blas.one_thread if lapack else contextlib.nullcontext
         self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]

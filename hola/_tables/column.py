@@ -6,7 +6,7 @@ import datetime
 import enum
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -97,6 +97,9 @@ class Column:
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def __iter__(self) -> Iterator[Cell]:
+        return iter(self.cells.tolist())
 
     def take(self, index: np.ndarray) -> Self:
         parts = {name: getattr(self, name)[index] for name in ("cells", "missing", "values")}

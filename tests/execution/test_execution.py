@@ -191,12 +191,13 @@ def test_a_stored_kernel_that_cannot_run_is_compiled_again(tmp_path, afresh, mon
     executed, failures = Runner._executed, []
 
     def failing_from_disk(runner, *arguments):
-        if runner.from_disk:
+        if runner.loaded_from:
             failures.append(runner)
             raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
         return executed(runner, *arguments)
 
     monkeypatch.setattr(Runner, "_executed", failing_from_disk)
+    monkeypatch.setattr("hola._execution.cache._distrusted", set())
     for _ in range(2):
         afresh()
         with hola.options(cache=tmp_path):

@@ -61,7 +61,7 @@ def stacked(table: Table, given: Mapping[str, str]) -> tuple[Table, dict[str, st
     columns = {x: c for x, c in long.columns.items() if x not in wide and key(x) not in replaced}
     long, lacking = dataclasses.replace(long, columns=columns), [None] * len(table)
     for stem, own in stems.items():
-        cells = [table.columns[own[arm]].cells.tolist() if arm in own else lacking for arm in arms]
+        cells = [table.columns.get(own.get(arm, ""), lacking) for arm in arms]
         long = long.with_cells(stem, [cell for row in zip(*cells, strict=True) for cell in row])
     return long, roles
 
