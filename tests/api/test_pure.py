@@ -17,7 +17,7 @@ RATE = hola.Model(
     {"rate": hola.positive()}, distribution=lambda p, d: hola.Poisson(p["rate"] * d["t"])
 )
 COUNTS = {"y": np.array([2.0, 0, 5]), "t": np.array([1.0, 0.5, 2.0])}
-slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
+slow = lambda *values: pytest.param(*values, marks=pytest.mark.long)
 
 
 @pytest.fixture(autouse=True)
@@ -53,7 +53,7 @@ def test_rstar_under_vmap_over_data_and_values(vectorise):
     assert np.array_equal(found.status, expected.status) and found.status[7] == Status.INVALID_DATA
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.long
 def test_derivatives_of_rstar_inside_and_on_the_bound():
     z = lambda y, v, value: pure.test(META, {"y": y, "v": v}, "beta", value).statistic
@@ -62,7 +62,7 @@ def test_derivatives_of_rstar_inside_and_on_the_bound():
     assert META.fit(ON_THE_BOUND).status == Status.BOUNDARY
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.long
 def test_derivatives_of_rstar_where_the_guard_looks_at_the_estimate():
     """Central differences of step 1e-5 carry the fits' rounding, 1e-10, as an error of 1e-5."""
@@ -74,7 +74,7 @@ def test_derivatives_of_rstar_where_the_guard_looks_at_the_estimate():
     assert np.asarray(both(y)[1] @ way) == pytest.approx(np.asarray(expected), rel=1e-4, abs=2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_slope_of_r_through_the_estimate():
     """With 7 events in 3.5 units of time it is (3.5 - 7 / rate) / r, and -3.5 / √7 at 2."""
     r = lambda value: pure.test(RATE, COUNTS, "rate", value, "r").statistic
@@ -107,7 +107,7 @@ def test_each_method_and_its_derivative(model, data, interest, value, method, es
     check_gradient(lambda x, at: test(x, at).statistic, data[name], np.float64(value))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["wald", "r", "rstar"])
 def test_interval_ends_and_their_derivatives(method):
     ends = lambda t, level: pure.confint(RATE, COUNTS | {"t": t}, "rate", level, method)
@@ -118,7 +118,7 @@ def test_interval_ends_and_their_derivatives(method):
     check_gradient(lambda t, level: ends(t, level).upper, COUNTS["t"], jnp.float64(0.9))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_under_scan_and_jvp_and_twice_differentiated():
     rate = lambda t: pure.fit(RATE, COUNTS | {"t": t * COUNTS["t"]}).params["rate"]  # 2 / t
     assert np.asarray(
@@ -128,7 +128,7 @@ def test_a_fit_under_scan_and_jvp_and_twice_differentiated():
     assert float(jax.grad(jax.grad(rate))(2.0)) == pytest.approx(0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_firths_fit_and_a_separated_one():
     data = {"y": np.array([0.0, 0, 0, 1, 1, 1]), "X": np.c_[np.ones(6), np.arange(6.0)]}
     model = logistic_regression.model
@@ -140,7 +140,7 @@ def test_firths_fit_and_a_separated_one():
     check_gradient(lambda X: pure.fit(model, data | {"X": X}, "mean").params["beta"][1], data["X"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.long
 def test_sharding_with_lapack_in_the_model():
     code = """

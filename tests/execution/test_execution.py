@@ -38,7 +38,7 @@ def test_chunks_threads_and_vmap():
     )  # sums in another order
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sharding_over_forced_devices():
     code = """
 import jax, numpy as np, hola
@@ -119,7 +119,7 @@ def test_one_compilation_serves_new_data_coordinates_batches_and_equal_models(af
     assert set(engine._runners) == compiled
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_vmap_a_chunk_fits_the_memory_budget(afresh, monkeypatch):
     """Each fit holds several matrices of 200 × 200, so a chunk of 1,024 takes over a gibibyte."""
     monkeypatch.setattr("hola._execution.compile._TILES", (1024, 16384))
@@ -140,7 +140,7 @@ def test_under_vmap_a_chunk_fits_the_memory_budget(afresh, monkeypatch):
     assert found == pytest.approx((y**2).mean(axis=1), **SAME)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_chunk_is_halved_when_the_device_runs_out(monkeypatch, afresh):
     chunk, sizes = Runner._chunk, []
 
@@ -324,7 +324,7 @@ def test_processes():
         STUDY(executor=ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork")))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dask_with_a_worker_killed_midway():
     from distributed import Client, LocalCluster
 

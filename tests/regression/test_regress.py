@@ -18,7 +18,7 @@ from hola._regression.parsing import RandomTerm, parsed
 
 DATA = ROOT / "examples" / "data"
 R = json.loads((ROOT / "tests" / "peers" / "regression.json").read_text())
-LONG, SLOW = pytest.mark.long, pytest.mark.slow
+LONG = pytest.mark.long
 QUINE = "Days ~ Eth + Sex + Age + Lrn"
 
 
@@ -100,7 +100,7 @@ def test_a_prediction_by_formula_and_by_a_model_of_ones_own():
         own.predict({"X": pd.DataFrame({"speed": [21], "Intercept": [1]})})
 
 
-@pytest.mark.slow
+@LONG
 def test_several_functions_are_tested_as_their_parameters_would_be():
     functions = [lambda p: jnp.exp(p["beta"][1]), lambda p: p["beta"][2] - p["beta"][1]]
     found, right = plants().test(functions, [1, 0]), plants().test(["beta[1]", "beta[2]"])
@@ -181,7 +181,7 @@ def test_students_t_against_scipy():
     assert fit.loglik == pytest.approx(stats.t.logpdf(y, *right).sum(), abs=1e-6)
 
 
-@pytest.mark.slow
+@LONG
 def test_the_published_formulas():
     assert fitted("dist ~ speed", "cars", dispersion="~ speed").loglik == printed("-203.07416")
     fit = fitted("art ~ fem + mar + kid5 + phd + ment", "biochemists", "nbinom2", zero="~ ment")
@@ -199,7 +199,7 @@ def test_the_published_formulas():
     assert fit.test("shape", 0, "r").statistic == printed("4.283175")
 
 
-def mixed(name, formula, family, loglik, marks=SLOW, **options):
+def mixed(name, formula, family, loglik, marks=LONG, **options):
     return pytest.param(name, formula, family, loglik, options, id=name, marks=marks)
 
 
