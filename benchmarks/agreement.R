@@ -91,6 +91,8 @@ fitted_to <- function(right, case, d) {
     shape <- MASS::gamma.shape(fit, it.lim = 100, eps.max = 1e-9)$alpha
     loglik <- sum(dgamma(fit$y, shape, shape / fitted(fit), log = TRUE))
   }
+  if (case$family == "negative_binomial")  # glm.nb's own sum loses every digit at a huge size
+    loglik <- sum(dnbinom(fit$y, fit$theta, mu = fitted(fit), log = TRUE))
   list(fit = fit, loglik = loglik)
 }
 
