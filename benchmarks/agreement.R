@@ -124,6 +124,7 @@ answers <- function(case, d) {
   stopifnot(case$family == "normal" || min(mean) > 1e-6, case$family != "binomial" || max(mean) < 1 - 1e-6)
   found <- c(found, list(loglik = whole$loglik, seconds = seconds, predictions = unname(mean),
                          ratios = I(ratios(case, d, X, layout, offset))))
+  if (case$family == "binomial") found$successes <- unname(whole$fit$y)
   # R works a summary such as mean(x) out afresh on the grid of the means, where hola keeps it.
   factors <- intersect(having(d[case$used], is.factor), attr(layout, "term.labels"))
   if (length(factors) && !grepl("mean|median|quantile|cut|relevel|offset|/|:", case$fixed)) {

@@ -48,6 +48,7 @@ class Case:
     seconds: float = np.nan
     predictions: list[float] = dataclasses.field(default_factory=list)
     ratios: list[float] = dataclasses.field(default_factory=list)
+    successes: list[float] = dataclasses.field(default_factory=list)  # of a binomial response
     factor: str | None = None
     means: dict[str, float] = dataclasses.field(default_factory=dict)
 
@@ -84,7 +85,10 @@ def design_fault(X: np.ndarray, case: Case) -> str:
 
 def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str]:
     ratios = np.sort(fit.anova("r").to_frame().likelihood_ratio)
-    predictions, unit = np.array(case.predictions), np.abs(case.predictions).max()
+    # hola may count the other level as the success, and then says so in a note.
+    turned = bool(case.successes) and np.allclose(fit.data["y"], 1 - np.array(case.successes))  # type: ignore[arg-type]
+    as_hola = lambda means: 1 - np.array(means) if turned else np.array(means)
+    predictions, unit = as_hola(case.predictions), np.abs(case.predictions).max()
     gaps = {
         "the log-likelihood": fit.loglik - np.array(case.loglik),
         "the tests of terms": (ratios - np.sort(case.ratios)) / np.maximum(ratios, 1),
@@ -92,7 +96,7 @@ def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str
     }
     if case.factor:
         means = fit.means(case.factor, method="wald")
-        expected = np.array([case.means[x] for x in means.labels])
+        expected = as_hola([case.means[x] for x in means.labels])
         gaps["the means"] = (means.estimate - expected) / unit
     worst = {name: np.abs(gap).max() for name, gap in gaps.items()}
     return [f"{name} by {gap:.2g}" for name, gap in worst.items() if not gap < CLOSE]
