@@ -102,8 +102,10 @@ class _Form:
         if "X(zero)" in d:  # the zeros may be the family's own, or extra ones
             shares = [_projected(d["X(zero)"], x + 0 * y) for x in (_FEW_ZEROS, _MANY_ZEROS)]
             found = [start | {"zero": zero} for start in found for zero in shares]
-        if self.random and self.kind is KINDS["normal"]:  # a variance may have a peak near 0 too
+        if self.random and self.kind is KINDS["normal"]:
+            # A variance may also have a peak near 0, or where the groups explain all of y.
             found.append(found[0] | {x.parameter: found[0][x.parameter] / 30 for x in self.random})
+            found.append(found[0] | self._variances(d, jnp.var(link.of(y))))
         return found
 
     def _inside(self, d: Arrays) -> Array:

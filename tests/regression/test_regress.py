@@ -324,3 +324,13 @@ def test_a_file_of_words_alone_and_a_row_of_totals(tmp_path):
     assert fit.loglik == plants().loglik and "Left out: row 31, 'Total'" in str(fit)
     with pytest.warns(hola.HolaWarning, match="looks like a summary"):
         hola.regress("weight ~ 1", table.replace(table.weight[30], 5.0))
+
+
+@LONG
+def test_the_peak_at_which_the_groups_explain_the_response():
+    """x measures each group's level, so its slope makes a second and lower peak."""
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(12), 7)
+    level = rng.normal(0, 80, 12)[group]
+    data = {"y": level + rng.normal(0, 1, 84), "x": level + rng.normal(0, 8, 84), "g": group}
+    # The fit without x is one point of the larger model.
+    assert hola.regress("y ~ x + (1 | g)", data).loglik >= hola.regress("y ~ (1 | g)", data).loglik
