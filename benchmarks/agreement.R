@@ -122,6 +122,7 @@ answers <- function(case, d) {
   seconds <- system.time(whole <- fitted_to(case$fixed, case, d), FALSE)[["elapsed"]]
   mean <- if (length(case$group)) predict(whole$fit, re.form = NA) else fitted(whole$fit)
   stopifnot(case$family == "normal" || min(mean) > 1e-6, case$family != "binomial" || max(mean) < 1 - 1e-6)
+  stopifnot(case$family != "normal" || sigma(whole$fit) > 1e-8 * sd(d[[case$response]]))
   found <- c(found, list(loglik = whole$loglik, seconds = seconds, predictions = unname(mean),
                          ratios = I(ratios(case, d, X, layout, offset))))
   if (case$family == "binomial") found$successes <- unname(whole$fit$y)

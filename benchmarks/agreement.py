@@ -88,7 +88,8 @@ def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str
     # hola may count the other level as the success, and then says so in a note.
     turned = bool(case.successes) and np.allclose(fit.data["y"], 1 - np.array(case.successes))  # type: ignore[arg-type]
     as_hola = lambda means: 1 - np.array(means) if turned else np.array(means)
-    predictions, unit = as_hola(case.predictions), np.abs(case.predictions).max()
+    predictions = as_hola(case.predictions)
+    unit = max(np.abs(predictions).max(), np.std(np.asarray(fit.data["y"])))  # they may all be 0
     gaps = {
         "the log-likelihood": fit.loglik - np.array(case.loglik),
         "the tests of terms": (ratios - np.sort(case.ratios)) / np.maximum(ratios, 1),
