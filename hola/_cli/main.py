@@ -26,9 +26,8 @@ def command() -> int:
         status = main()
     finally:
         gc.freeze()
-    if (
-        status == _INTERRUPTED
-    ):  # a compilation in another thread would hold up the exit, or crash it
+    # A compilation in another thread would hold up the exit, or crash it.
+    if status == _INTERRUPTED:
         os._exit(status)
     return status
 

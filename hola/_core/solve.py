@@ -114,7 +114,7 @@ class Solver:
         """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
         if not self.maximises:
             return self._adjusted_score(guess, fixed, _NO_GOAL, None)
-        if not (not self.problem.alone and self.problem.in_lanes and self.quick):
+        if self.problem.alone or not (self.problem.in_lanes and self.quick):
             return self._carefully(guess, fixed)
         arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
         found = self.problem.run(maximise_quickly, *arguments, effort=Effort.LANES, **self._static)

@@ -41,10 +41,9 @@ def with_tails(
     live = np.flatnonzero(np.isfinite(observed))
     effort = Effort.SOME if fit.problem.model.simulate or fit.problem.model.latent else Effort.MOST
     total = len(live) * replicates
-    block = max(_HELD // sum(value[0].size for value in whole.data.values()), 1)
-    if (
-        whole.alone and replicates < VERY_MANY
-    ):  # the lanes would save less than they take to compile
+    block = max(_HELD // whole.values, 1)
+    # For fewer replicates, the lanes would save less than they take to compile.
+    if whole.alone and replicates < VERY_MANY:
         block = min(block, VERY_MANY - 1)
     with doing("bootstrapping") as text:
         for start in range(0, total, block):
