@@ -220,7 +220,7 @@ class Fit(Estimates, Shown):
         >>> print(model.fit({"y": [3, 9], "t": [1, 2]}).predict({"t": [1, 5]}).estimate.round(3))
         [ 4. 20.]
         """
-        mean = prediction.mean_for(self._estimate.problem, new, self.labels)
+        mean = prediction.mean_for(self._estimate, new, self.labels)
         band = Band.of(self.confint(mean, level, method))
         at_zero = prediction.AT_ZERO * bool(self._estimate.problem.likelihood.effects)
         return dataclasses.replace(band, note=f"{band.note} {at_zero}".strip())

@@ -49,6 +49,8 @@ def _map(function: Callable[..., object], *records: T) -> T:
     if isinstance(first, tuple):
         fields = [_map(function, *parts) for parts in zip(*records, strict=True)]  # type: ignore[call-overload]
         return cast(T, getattr(first, "_make", tuple)(fields))
+    if isinstance(first, dict):
+        return cast(T, {name: _map(function, *(x[name] for x in records)) for name in first})  # type: ignore[index]
     return first if first is None else function(*records)  # type: ignore[return-value]
 
 

@@ -118,9 +118,7 @@ def solve_adjusted_score(
             metric = restricted(information, free)
             step, pivot = solve_definite(metric, score * free)
             if function is not None:
-                level, normal = jax.value_and_grad(lambda x: function(data, x)[goal.component])(
-                    theta
-                )
+                level, normal = jax.value_and_grad(lambda x: goal.of(function, data, x))(theta)
                 towards, _ = solve_definite(metric, normal * free)
                 step += (
                     towards

@@ -10,7 +10,7 @@ from hola._base.types import Batch
 from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
-from hola._core.matrices import invert, quadratic
+from hola._core.matrices import invert, quadratic, without
 from hola._core.problem import FEW_VALUES
 from hola._core.rescue import Way, better, from_the_constraint, highest, nearly_quadratic
 from hola._core.solve import Solver
@@ -82,7 +82,9 @@ def follow(
     if interest.index is None:
         return solver.subject_to(interest, guess, values, step_size(estimate, interest))
     fixed = interest.marks(layout.size)
-    return _held(solver.solve(np.where(fixed, values[:, None], guess), fixed), interest, values)
+    guess, information = np.where(fixed, values[:, None], guess), estimate.optimum.information
+    settled = layout.settled(guess, neighbour, information, fixed) if layout.regions else None
+    return _held(solver.solve(guess, fixed, settled), interest, values)
 
 
 def checked(
@@ -119,21 +121,26 @@ def _always_in_doubt(estimate: Estimate) -> bool:
 
 
 def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest) -> Batch:
-    """The signs are any flag, a second peak, a penalty that may add one, and a bound nearby."""
+    """The signs are a new flag, another face, a second peak, and a penalty that may add one.
+
+    A bound or an infinite estimate that the free fit has too is no sign.
+    """
     if _always_in_doubt(estimate):
         return np.ones(estimate.count, bool)
-    hat = estimate.optimum
-    room = np.minimum(room_of(estimate, interest, hat), room_of(estimate, interest, found))
-    flagged = (hat.status | found.status) != 0
-    return flagged | (hat.rival.value > -np.inf) | estimate.adds_peaks | (room < ROOMY)
+    hat, nuisance = estimate.optimum, ~interest.marks(found.theta.shape[1])
+    flagged = has(hat.status | found.status, ~(Status.BOUNDARY | Status.INFINITE_ESTIMATE))
+    moved = nuisance & ((found.on_bound != hat.on_bound) | (found.diverging != hat.diverging))
+    return flagged | moved.any(axis=1) | (hat.rival.value > -np.inf) | estimate.adds_peaks
 
 
 def _bent(found: Optimum, estimate: Estimate, interest: Interest, values: Batch) -> Batch:
+    """Within the free fit's face. An interest that is itself on a bound has no parabola to keep."""
     hat = estimate.optimum
     centre, normal = interest.at(estimate.problem, hat.theta)
-    variance = quadratic(invert(hat.information), normal)
+    stuck = hat.on_bound | (hat.diverging != 0)
+    variance = quadratic(invert(without(stuck, hat.information)), normal * ~stuck)
     wald = _distance(interest.range, centre, values) ** 2 / variance
-    nuisance = ~interest.marks(hat.theta.shape[1])
+    nuisance = ~interest.marks(hat.theta.shape[1]) & ~stuck
     return ~nearly_quadratic(hat, found, wald, nuisance, _NEAR_WALD, _SAME_CURVATURE)
 
 

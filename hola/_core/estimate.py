@@ -12,7 +12,7 @@ from hola._base.status import FAILED, Status, has
 from hola._base.types import Arrays, Batch, Executor, Matrix, Scalar, Vector
 from hola._core.batch import choose, each, only, take
 from hola._core.bias import MAX_PARAMETERS
-from hola._core.matrices import invert
+from hola._core.matrices import invert, without
 from hola._core.moments import expected_information
 from hola._core.problem import Problem
 from hola._core.solve import Solver
@@ -91,7 +91,7 @@ class Estimate:
         if not self.solver.maximises:
             return invert(optimum.information)
         bound = optimum.on_bound[:, :, None] | optimum.on_bound[:, None, :]
-        observed = invert(xp.where(bound, np.eye(bound.shape[1]), optimum.information))
+        observed = invert(without(optimum.on_bound, optimum.information))
         observed = xp.where(bound, np.nan, observed)
         if not self.problem.likelihood.can_simulate:
             return observed

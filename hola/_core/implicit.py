@@ -48,7 +48,7 @@ def with_derivatives(
         )
         if function is None:
             return found._replace(optimum=optimum, reached=multiplier), score
-        reached, normal, bend = derivatives(lambda x: function(data, x)[goal.component])(theta)
+        reached, normal, bend = derivatives(lambda x: goal.of(function, data, x))(theta)
         if maximises:
             optimum = optimum._replace(information=information - multiplier * bend)
         return Constrained(optimum, normal, multiplier, reached), score - multiplier * normal

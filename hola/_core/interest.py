@@ -8,14 +8,17 @@ from typing import Self, TypeAlias
 import jax
 import numpy as np
 
+from hola._base.effort import Effort
 from hola._base.errors import HolaError, quoted, unknown
-from hola._base.types import Array, Arrays, Batch, Numbers, Scalar, Vector
+from hola._base.types import Array, Arrays, Batch, Matrix, Numbers, Scalar, Vector
 from hola._core.problem import Problem
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.parameters import Range, real
 from hola._declaration.regions import Covariance, Simplex
 from hola._declaration.tracing import Traced
+from hola._search.lagrangian import Goal
+from hola._search.newton import derivatives
 
 Asked: TypeAlias = str | Callable[[Arrays], Numbers] | Sequence[str]
 FIRST = np.zeros(1, np.int64)
@@ -25,7 +28,8 @@ FIRST = np.zeros(1, np.int64)
 class Interest:
     """Either the coordinate `index`, or for each member one `component` of a `function`.
 
-    Coordinates with the same range can share a batch: `index` then has one for each member.
+    Coordinates with the same range can share a batch: `index` then has one for each member. With
+    `rows`, the function gives one number, and a component is the row of those data that it reads.
     """
 
     label: str
@@ -33,11 +37,25 @@ class Interest:
     index: int | np.ndarray | None = None
     function: Traced[Array] | None = None
     component: Batch = dataclasses.field(default_factory=lambda: FIRST, compare=False)
+    rows: Arrays = dataclasses.field(default_factory=dict, compare=False)
+
+    def goal(self, value: Batch, scale: Batch) -> Goal:
+        if not self.rows:
+            return Goal(value, scale, self.component)
+        return Goal(value, scale, FIRST, {name: x[self.component] for name, x in self.rows.items()})
+
+    def expansion(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch, Batch]:
+        """A function's value, gradient and Hessian."""
+        goal = self.goal(np.zeros(1), np.ones(1))
+        return problem.run(_expansion, theta, goal, effort=Effort.SOME, function=self.function)
 
     def at(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch]:
         """Its value and its gradient."""
         if self.index is None:
-            return problem.run(_value_and_gradient, theta, self.component, function=self.function)
+            if problem.tilts:  # which will need the Hessian too
+                return self.expansion(problem, theta)[:2]
+            goal = self.goal(np.zeros(1), np.ones(1))
+            return problem.run(_value_and_gradient, theta, goal, function=self.function)
         return self.of(theta), problem.xp.zeros(theta.shape) + self.marks(theta.shape[1])
 
     def of(self, vectors: Batch) -> Batch:
@@ -56,6 +74,8 @@ class Interest:
         """How many numbers it stands for."""
         if isinstance(self.index, np.ndarray):
             return len(self.index)
+        if self.rows:
+            return len(next(iter(self.rows.values())))
         return self.function.shapes.shape[0] if self.function else 1
 
     def one_each(self, which: Batch) -> Self:
@@ -81,14 +101,16 @@ class Interest:
 
 
 def _value_and_gradient(
-    data: Arrays,
-    theta: Vector,
-    component: Scalar,
-    *,
-    likelihood: Likelihood,
-    function: Traced[Array],
+    data: Arrays, theta: Vector, goal: Goal, *, likelihood: Likelihood, function: Traced[Array]
 ) -> tuple[Scalar, Vector]:
-    return jax.value_and_grad(lambda x: function(data, x)[component])(theta)
+    return jax.value_and_grad(lambda x: goal.of(function, data, x))(theta)
+
+
+def _expansion(
+    data: Arrays, theta: Vector, goal: Goal, *, likelihood: Likelihood, function: Traced[Array]
+) -> tuple[Scalar, Vector, Matrix]:
+    value, gradient, minus_hessian = derivatives(lambda x: goal.of(function, data, x))(theta)
+    return value, gradient, -minus_hessian
 
 
 def resolve(interest: Asked, likelihood: Likelihood, labels: Sequence[str]) -> Interest:

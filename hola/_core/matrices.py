@@ -19,6 +19,20 @@ def invert(matrices: Batch) -> Batch:
     return xp.where(good, xp.linalg.inv(xp.where(good, scaled, identity)) * scale, np.nan)
 
 
+def solve(matrices: Batch, right: Batch) -> Batch:
+    """NaN where a matrix is singular. NumPy itself would fail for the whole stack."""
+    xp = namespace(matrices, right)
+    regular = xp.isfinite(xp.linalg.slogdet(matrices)[1])[..., None, None]
+    safe = xp.where(regular, matrices, np.eye(matrices.shape[-1]))
+    return xp.where(regular, xp.linalg.solve(safe, right), np.nan)
+
+
+def without(marked: Batch, matrices: Batch) -> Batch:
+    """With the identity in the rows and columns of the `marked` coordinates."""
+    either = marked[..., :, None] | marked[..., None, :]
+    return namespace(marked, matrices).where(either, np.eye(marked.shape[-1]), matrices)
+
+
 def quadratic(matrix: Batch, vector: Batch) -> Batch:
     """vᵀMv for each member. Entries of M that v does not touch may be NaN."""
     weights = vector[..., :, None] * vector[..., None, :]

@@ -23,7 +23,8 @@ from hola._base.streams import Purpose
 from hola._base.types import Arrays, Batch, Matrix, Scalar, Vector
 from hola._core.batch import only
 from hola._core.kept import Round
-from hola._core.problem import Problem
+from hola._core.matrices import without
+from hola._core.problem import Problem, Restated
 from hola._declaration.likelihood import Likelihood
 from hola._expectation.covariances import (
     Cross,
@@ -40,6 +41,7 @@ Result = TypeVar("Result")
 _HELD = 2**22  # simulated values in one call
 _FEW = 2**20  # of one data set
 _KEPT = 2**25  # and between calls
+_ROUNDING = 1e-6  # standard errors by which an estimate may differ from itself in other coordinates
 
 
 class Covariances(NamedTuple):
@@ -62,22 +64,31 @@ def from_covariances(
 ) -> Result:
     """`formula(covariances, *arguments)`: members × (the estimate, then jackknife replicates)."""
     if not problem.simulated:
-        return problem.run(_in_closed_form, at, arguments, formula=formula)
+        return with_closed_form(formula, problem, at, arguments)[0]
     return for_each_replicate(problem, formula, covariances(problem, at, rounds), arguments)
 
 
+def with_closed_form(
+    formula: Callable[..., Result], problem: Problem, at: Points, arguments: tuple[object, ...]
+) -> tuple[Result, Covariances]:
+    """The covariances come too, so that another formula can have them from the same kernel."""
+    none = np.zeros((1, problem.layout.size), bool)
+    dropped = none if problem.dropped is None else problem.dropped
+    return problem.run(_in_closed_form, at, dropped, arguments, formula=formula)
+
+
 def covariances(problem: Problem, at: Points, rounds: Batch) -> Covariances:
-    """Stacked in the same way, for a formula that is better compiled on its own."""
+    """Stacked in the same way."""
     if not problem.simulated:
-        return problem.run(_in_closed_form, at, (), formula=_as_they_are)
+        return with_closed_form(_nothing, problem, at, ())[1]
     S, q, i_hat = _sampled(problem, at.hat, at.tilde, rounds)
     information = lambda problem, tilde, rounds: _sampled(problem, tilde, None, rounds, False).i
     i_tilde = only(at.with_i_tilde, information, i_hat * np.nan, problem, at.tilde, rounds)
     return Covariances(S, q, i_hat, i_tilde)
 
 
-def _as_they_are(found: Covariances) -> Covariances:
-    return found
+def _nothing(_: Covariances) -> None:
+    return None
 
 
 def for_each_replicate(
@@ -94,7 +105,13 @@ def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch
     problem.require_expectation("The expected information")
     if problem.simulated:
         return _sampled(problem, theta, None, rounds).i
-    return problem.run(_closed_information, theta)[:, None]
+    found = problem.run(_closed_information, theta)[:, None]
+    return found if problem.dropped is None else without(problem.dropped, found)
+
+
+def _less(dropped: Batch, found: Cross) -> Cross:
+    """As if the `dropped` coordinates were apart from the rest, so that they cancel from r*."""
+    return Cross(without(dropped, found.S), found.q * ~dropped, without(dropped, found.i))
 
 
 def _closed_information(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> Matrix:
@@ -104,21 +121,23 @@ def _closed_information(data: Arrays, theta: Vector, *, likelihood: Likelihood) 
 def _in_closed_form(
     data: Arrays,
     at: Points,
+    dropped: Vector,
     arguments: tuple[object, ...],
     *,
     likelihood: Likelihood,
     formula: Callable[..., Result],
-) -> Result:
+) -> tuple[Result, Covariances]:
     def one_pass(k: Scalar, known: Covariances) -> Covariances:
         """Under hat, then under tilde: a loop, so that K's derivatives are compiled once."""
-        S, q, i = closed_cross(likelihood, data, lax.select(k == 0, at.hat, at.tilde), at.tilde)
+        under = lax.select(k == 0, at.hat, at.tilde)
+        S, q, i = _less(dropped, closed_cross(likelihood, data, under, at.tilde))
         first, second = Covariances(S, q, i, known.i_tilde), known._replace(i_tilde=i)
         return jax.tree.map(functools.partial(lax.select, k == 0), first, second)
 
     matrix = np.full((len(at.hat),) * 2, np.nan)
     blank = Covariances(matrix, matrix[0], matrix, matrix)
     found = lax.fori_loop(0, 1 + at.with_i_tilde.astype(int), one_pass, blank)
-    return jax.tree.map(lambda x: x[None], formula(found, *arguments))
+    return jax.tree.map(lambda x: x[None], (formula(found, *arguments), found))
 
 
 def _for_each(
@@ -190,6 +209,8 @@ def _sampled(
         blocks = lax.map(block, jnp.arange(problem.first_rounds * BINS))
         in_bins = lambda x: x.reshape(1, -1, BINS, *x.shape[2:]).mean(axis=1)
         return Cross(*(jackknife(in_bins(x)) for x in blocks))
+    if problem.restated is not None:
+        return _from_the_original(problem.restated, a, b, rounds, keep)
     size = a.shape[1]
     shapes = (size, size), (size,), (size, size)
     sums = Cross(*(np.zeros((len(a), BINS, *shape)) for shape in shapes))
@@ -197,7 +218,19 @@ def _sampled(
     for members, found in by_rounds(problem, a, b, np.asarray(rounds), keep):
         for total, part in zip(sums, found, strict=True):
             np.add.at(np.asarray(total), members, part.reshape(-1, *total.shape[1:]))
-    return Cross(*(jackknife((total.T / rounds).T) for total in sums))
+    found = Cross(*(jackknife((total.T / rounds).T) for total in sums))
+    return found if problem.dropped is None else _less(problem.dropped, found)
+
+
+def _from_the_original(
+    restated: Restated, a: Batch, b: Batch | None, rounds: Batch, keep: bool
+) -> Cross:
+    """A score is linear in a change of basis."""
+    basis, estimate = restated.basis[:, None], restated.estimate
+    a, b = (None if x is None else (restated.basis @ x[..., None])[..., 0] for x in (a, b))
+    same = np.all(np.abs(a - estimate) <= _ROUNDING * restated.errors, axis=1, keepdims=True)
+    S, q, i = _sampled(restated.problem, np.where(same, estimate, a), b, rounds, keep)
+    return Cross(basis.mT @ S @ basis, (q[..., None, :] @ basis)[..., 0, :], basis.mT @ i @ basis)
 
 
 def _block_numbers(rounds: np.ndarray | list[int]) -> np.ndarray:

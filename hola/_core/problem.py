@@ -23,7 +23,8 @@ from hola._expectation.jackknife import BINS
 Result = TypeVar("Result")
 
 ROUND = 1000  # draws in one round of a simulated K
-_LEAST_BLOCK = 10
+_LARGEST_BLOCK = 10  # with latent effects, unless there are more parameters
+_MOST_TILTED = 32  # parameters
 FEW_VALUES = 1000  # in a small data set
 _MANY, _LONG_PROFILE, VERY_MANY = 256, 1000, 4096  # rows
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
@@ -39,6 +40,19 @@ class Executor(Protocol):
         effort: Effort = ...,
         **static: Hashable,
     ) -> Result: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Restated:
+    """The members are one fit in other coordinates, so they can all use its draws."""
+
+    problem: "Problem"
+    estimate: Batch  # its θ
+    errors: Batch  # and the scale of each coordinate
+    basis: Batch  # for each member, the matrix that turns its coordinates into that fit's
+
+    def take(self, members: np.ndarray) -> "Restated":
+        return dataclasses.replace(self, basis=self.basis[members])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +72,8 @@ class Problem(Portable):
     waiting: bool = True  # not in a loop, as a frozen model is: a first answer is what counts
     rows: int = 0  # the most members before any `take`, so that a part finds its kernels compiled
     kept: Kept = dataclasses.field(default_factory=Kept)
+    dropped: np.ndarray | None = None  # marks coordinates that stay at 0, as in a smaller model
+    restated: "Restated | None" = None
 
     @property
     def count(self) -> int:
@@ -99,15 +115,26 @@ class Problem(Portable):
         return max(self.count, self.rows) >= (_LONG_PROFILE if self.alone else VERY_MANY)
 
     @property
+    def tilts(self) -> bool:
+        """Whether the fit's kernel takes a constraint as data. That costs each step a little."""
+        plain = not self.traced and not self.optimizer and self.likelihood.scanned is None
+        return plain and 1 < self.layout.size <= _MOST_TILTED
+
+    @property
     def simulated(self) -> bool:
         return self.likelihood.can_simulate and not self.likelihood.closed_form
 
     @property
     def round(self) -> int:
-        """Draws in one round. They are fewer where each needs an integral over latent effects."""
+        """Draws in one round. They are fewer where each needs an integral over latent effects.
+
+        Independent units pool their draws, and each block spends one on the mean.
+        """
         if not self.likelihood.effects:
             return ROUND
-        return min(BINS * max(_LEAST_BLOCK, self.layout.size), ROUND)
+        most = min(max(_LARGEST_BLOCK, self.layout.size), ROUND // BINS)
+        pooled = 1 + math.ceil(ROUND / (BINS * math.prod(self.likelihood.units)))
+        return BINS * (most if self.draws else min(most, pooled))
 
     @property
     def first_rounds(self) -> int:
@@ -155,6 +182,7 @@ class Problem(Portable):
             rows=max(self.count, self.rows),
             replicate=shared_or(self.replicate, members),
             start=None if self.start is None else shared_or(self.start, members),
+            restated=self.restated and self.restated.take(members),
             origin=members if self.origin is None else self.origin[members],
         )
         return part

@@ -15,14 +15,16 @@ from hola._core import bias
 from hola._core.batch import choose, only, shared_or
 from hola._core.implicit import with_derivatives
 from hola._core.interest import FIRST, Interest
+from hola._core.matrices import without
 from hola._core.problem import FEW_VALUES, Problem
+from hola._core.tilting import by_tilting
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.own import Own, OwnEstimator, name_of
 from hola._expectation.parts import Likelihood as Parts
 from hola._search.first_order import LBFGS
 from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
-from hola._search.maximise import Penalties, Penalty, come_closer, criterion, maximise
+from hola._search.maximise import Penalties, Penalty, Tilt, come_closer, criterion, maximise
 from hola._search.newton import Objective, Optimum, derivatives
 from hola._search.quick import maximise_quickly
 
@@ -86,7 +88,7 @@ class Solver:
     def plain(self) -> bool:
         """Whether it is what the quick pass is for: few data and parameters, in simple ranges."""
         problem, layout = self.problem, self.problem.layout
-        plain = not (problem.optimizer or layout.regions)
+        plain = not (problem.optimizer or layout.regions) and problem.dropped is None
         plain &= not problem.likelihood.effects and layout.size <= _QUICK
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
         return plain and exact and problem.values <= FEW_VALUES
@@ -110,23 +112,52 @@ class Solver:
             problem, self.estimator, self.draws, anchor, self.repeat, starts, self.everywhere
         )
 
-    def solve(self, guess: Batch, fixed: Batch) -> Optimum:
-        """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess."""
+    def solve(self, guess: Batch, fixed: Batch, settled: Batch | None = None) -> Optimum:
+        """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess.
+
+        `settled` is the guess on the face of a neighbouring fit: see `Layout.settled`.
+        """
         if not self.maximises:
             return self._adjusted_score(guess, fixed, _NO_GOAL, None)
         if self.problem.alone or not (self.problem.in_lanes and self.quick):
-            return self._carefully(guess, fixed)
+            return self._carefully(guess, fixed, settled)
         arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
         found = self.problem.run(maximise_quickly, *arguments, effort=Effort.LANES, **self._static)
         uncertain = has(found.status, Status.NOT_CONVERGED)
         guess, fixed = (np.broadcast_to(x, found.theta.shape) for x in (guess, fixed))
         return only(uncertain, Solver._carefully, found, self, guess, fixed)
 
-    def _carefully(self, guess: Batch, fixed: Batch) -> Optimum:
-        large = self.problem.layout.size > _LARGE
-        optimizer = self.problem.optimizer or (LBFGS if large else None)
-        arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
-        return self.problem.search(maximise, *arguments, optimizer=optimizer, **self._static)
+    def _carefully(
+        self, guess: Batch, fixed: Batch, settled: Batch | None = None, tilt: Tilt | None = None
+    ) -> Optimum:
+        problem, size = self.problem, self.problem.layout.size
+        optimizer = problem.optimizer or (LBFGS if size > _LARGE else None)
+        # A kernel is given the same kinds of argument every time, so that it is compiled once.
+        if problem.traced or not problem.layout.regions:
+            settled = None
+        elif settled is None:
+            settled = np.full((1, size), np.nan)
+        if problem.tilts and tilt is None:
+            tilt = Tilt(np.zeros((1, size)), np.zeros((1, size)), np.zeros((1, size, size)))
+        if (dropped := problem.dropped) is not None:
+            guess, fixed = np.where(dropped, 0.0, guess), fixed | dropped
+        arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess), settled, tilt
+        found = problem.search(maximise, *arguments, optimizer=optimizer, **self._static)
+        if dropped is None:
+            return found
+        information = without(dropped, found.information)
+        return found._replace(gradient=found.gradient * ~dropped, information=information)
+
+    def tilted(self, guess: Batch, tilt: Tilt, everywhere: bool) -> Optimum:
+        """The free fit with the `tilt` added, which is taken out of its value and derivatives."""
+        solver = dataclasses.replace(self, everywhere=everywhere)
+        found = solver._carefully(guess, np.zeros((1, guess.shape[1]), bool), None, tilt)
+        value, slope, bend = tilt.at(found.theta)
+        return found._replace(
+            value=found.value - value,
+            gradient=found.gradient - slope,
+            information=found.information - bend,
+        )
 
     def persist(self, guess: Batch, fixed: Batch) -> Optimum:
         """As `solve`; but where Newton's method stalls, it tries again after L-BFGS."""
@@ -160,7 +191,16 @@ class Solver:
 
         With `step`, a move of one standard error from `guess`, it also looks past a pole.
         """
-        goal, function = Goal(value, scale, interest.component), interest.function
+        problem, arguments = self.problem, (interest, guess, value, scale, step)
+        if problem.tilts and self.maximises and not (self.spare_starts or problem.repeats_work):
+            found, certain = by_tilting(self, *arguments, self.everywhere)
+            return only(~certain, Solver._subject_to, found, self, *arguments)
+        return self._subject_to(*arguments)
+
+    def _subject_to(
+        self, interest: Interest, guess: Batch, value: Batch, scale: Batch, step: Batch | None
+    ) -> Constrained:
+        goal, function = interest.goal(value, scale), interest.function
         if self.maximises:
             step = guess * np.nan if step is None else step
             arguments = guess, goal, step, np.array([self.everywhere]), self.penalty(guess)
@@ -182,7 +222,7 @@ class Solver:
     ) -> Constrained:
         if not self.problem.traced:
             return found
-        theta, goal = found.optimum.theta, Goal(value, _NO_GOAL.scale, interest.component)
+        theta, goal = found.optimum.theta, interest.goal(value, _NO_GOAL.scale)
         return self._moving(found, np.zeros(theta.shape, bool), theta, goal, interest.function)
 
     def _moving(

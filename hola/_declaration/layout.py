@@ -17,6 +17,8 @@ from hola._declaration.regions import Region
 
 FIXED = "__fixed__"  # before a name, it makes the data entry that holds a fixed value
 _TIGHT = 1e-5  # standard errors: a slack below this is 0, but for the search's barrier
+_ON_A_WALL = 1e-3  # and below this it may be, if the likelihood hardly presses on the wall
+_KEPT = 4.0  # the factor by which a slack may differ from a neighbour's
 
 
 class Parameter:
@@ -137,6 +139,18 @@ class Layout:
         """A region's slacks, in standard errors."""
         curvature = magnitude(information.diagonal(0, -2, -1)[..., place][..., region.owners])
         return region.slacks(thetas[..., place]) * curvature**0.5
+
+    def settled(self, guess: Array, neighbour: Array, information: Array, held: Array) -> Array:
+        """`guess`, moved onto the regions' walls that its `neighbour` is on; or else NaN."""
+        guess = np.array(guess)
+        for place, region in self.regions:
+            slacks = region.slacks(neighbour[:, place])
+            on_a_wall = self.room(place, region, neighbour, information) < _ON_A_WALL
+            wanted = np.where(on_a_wall, slacks, np.nan)
+            guess[:, place] = region.with_slacks(guess[:, place], wanted, held[:, place])
+            kept = region.slacks(guess[:, place]) / slacks
+            guess[~np.all((kept > 1 / _KEPT) & (~on_a_wall | (kept < _KEPT)), axis=1)] = np.nan
+        return guess
 
     def slopes(self) -> dict[str, Array]:
         """Each entry's derivative in theta, along a last axis. It is constant."""

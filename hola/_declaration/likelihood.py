@@ -23,7 +23,8 @@ from hola._declaration.units import masked, weighted
 from hola._families.real_line import Normal
 from hola._latent.effects import EFFECT, Effect
 from hola._latent.marginal import Marginal, drawn_effects
-from hola._latent.structure import Moments, Structure, linearity
+from hola._latent.probe import Moments, linearity
+from hola._latent.structure import Structure
 
 
 class Likelihood:

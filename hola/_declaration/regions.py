@@ -71,6 +71,10 @@ class Region(abc.ABC):
         """The end of a step from `x` to `trial`, turned aside where the region's wall curves."""
         return trial
 
+    def with_slacks(self, x: Array, wanted: Array, held: Array) -> Array:
+        """A point near `x` with those slacks that are not NaN, where the region knows of one."""
+        return x
+
     def contains(self, entries: np.ndarray) -> bool:
         rounding = 1e-9 * np.abs(entries).max()
         x = self.coordinates(entries)
@@ -216,20 +220,29 @@ class Covariance(Region):
     def bent(self, x: Array, trial: Array, held: Array) -> Array:
         """A straight step soon leaves the cone, and a search would then crawl along its wall.
 
-        So each pivot that falls well short of its linear prediction is restored to that: by
-        raising its variance or, if that is held, by shrinking the covariances in its row.
+        So each pivot that falls well short of its linear prediction is restored to that.
         """
         now, change = jax.jvp(self.slacks, (x,), (trial - x,))
         wanted = jnp.maximum(now + change, _LEAST_LEFT * now)
-        for k, owner in list(enumerate(self.owners))[1:]:
-            pivot, variance = self.slacks(trial)[k], trial[owner]
-            row = np.array([place[0] == k != place[1] for place in self.places])
-            raised = trial + (wanted[k] - pivot) * (np.arange(len(x)) == owner)
-            factor = jnp.sqrt((variance - wanted[k]) / (variance - pivot))
-            shrunk = jnp.where(row & ~held & (factor < 1), factor * trial, trial)
-            restored = jnp.where(held[owner], shrunk, raised)
-            trial = jnp.where(pivot < _WELL_SHORT * wanted[k], restored, trial)
+        for k in range(1, self.n):
+            short = self.slacks(trial)[k] < _WELL_SHORT * wanted[k]
+            trial = jnp.where(short, self._with_pivot(trial, k, wanted[k, None], held), trial)
         return trial
+
+    def with_slacks(self, x: Array, wanted: Array, held: Array) -> Array:
+        for k, pivot in enumerate(wanted.T[..., None]):
+            x = np.where(np.isnan(pivot), x, self._with_pivot(x, k, pivot, held))
+        return x
+
+    def _with_pivot(self, x: Array, k: int, wanted: Array, held: Array) -> Array:
+        """By changing its variance; or if that is held, by scaling the covariances in its row."""
+        xp, owner = _namespace(x), self.owners[k]
+        pivot, variance = self.slacks(x)[..., k, None], x[..., owner, None]
+        row = np.array([place[0] == k != place[1] for place in self.places])
+        raised = x + (wanted - pivot) * (np.arange(len(row)) == owner)
+        factor = xp.sqrt((variance - wanted) / (variance - pivot))
+        scaled = xp.where(row & ~held & xp.isfinite(factor), factor * x, x)
+        return xp.where(held[..., owner, None], scaled, raised)
 
     def start(self, centre: Numbers, size: Numbers, share: Numbers) -> Array:
         return jnp.asarray(size * self._variance)

@@ -16,8 +16,9 @@ from hola._base.types import Array
 from hola._execution import memory
 from hola._execution.options import Options, in_force
 from hola._execution.packing import Packing, pack_row
-from hola._internals import fusion, lanes, lapack, runtime
+from hola._internals import fusion, lanes, lapack, reuse, runtime, scatters
 from hola._internals.lanes import LANES
+from hola._internals.programs import replacing
 
 _CHUNK_VALUES = 12_000  # under 100 kB, above which JAX copies a chunk in another thread
 _TILED_VALUES = 2**16  # in a chunk of tiles
@@ -89,6 +90,7 @@ class Program:
         traced = self._one.trace(jax.ShapeDtypeStruct((self.width,), float))
         self._traced = traced.jaxpr
         self._results, self._fusable = traced.out_info.size, fusion.may_fuse(traced.jaxpr)
+        self.is_fused = False  # as it was last lowered
 
     def _loop(self, rows: Array) -> Array:
         def row(k: Array) -> Array:
@@ -118,11 +120,13 @@ class Program:
         begin: tuple[Array, Array] = np.array(0), jnp.zeros((self._results, count))
         return lax.while_loop(in_use, step, begin)[1]
 
-    def over_rows(self, fused: bool = False, tiled: bool = False) -> Any:
+    def over_rows(self, fused: bool = False, tiled: bool = False, tuned: bool = True) -> Any:
         devices = self.plan.devices
         by_columns = self._tiles if tiled else lambda columns: self._loop(columns.T).T
         function: Any = by_columns if self.plan.lanes else self._loop
         function = fusion.fused(function) if fused else function
+        if tuned and not fused and devices[0].platform == "cpu":
+            function = replacing(lambda x: reuse.as_marked(scatters.as_a_loop(x)), function)
         function = jax.vmap(self._one) if self.plan.vectorise else function
         if len(devices) == 1:
             return jax.jit(
@@ -132,18 +136,23 @@ class Program:
         sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
         return jax.jit(sharded, in_shardings=jax.NamedSharding(mesh, rows))
 
+    @property
+    def _chunk(self) -> jax.ShapeDtypeStruct:
+        shape = self.plan.rows * len(self.plan.devices), self.width
+        return jax.ShapeDtypeStruct(shape[::-1] if self.plan.lanes else shape, float)
+
     def lower(self, fused: bool = True) -> tuple[jax.stages.Lowered, str]:
         """The lowered program and its text; fused if asked and if XLA can."""
-        devices = self.plan.devices
-        shape = self.plan.rows * len(devices), self.width
-        rows = jax.ShapeDtypeStruct(shape[::-1] if self.plan.lanes else shape, float)
+        devices, rows = self.plan.devices, self._chunk
         if fused and self.plan.lanes and lanes.suits(self._traced):
             lowered = self.over_rows(fused, tiled=True).lower(rows)
+            self.is_fused = True
             return lowered, lowered.as_text()
         if fused and self._fusable and devices[0].platform == "cpu" and self.width < _FUSED_VALUES:
             with contextlib.suppress(Exception):  # it leans on JAX's internals, for speed alone
                 lowered = self.over_rows(fused).lower(rows)
                 if fusion.can_fuse(text := lowered.as_text()):
+                    self.is_fused = True
                     return lowered, text
         lowered = self.over_rows().lower(rows)
         return lowered, lowered.as_text()
@@ -155,5 +164,5 @@ class Program:
             options |= fusion.FOR_LANES if self.plan.lanes else {}
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
                 return lowered.compile(options)
-            lowered = self.lower(False)[0]
+            lowered = self.over_rows(tuned=False).lower(self._chunk)
         return lowered.compile()

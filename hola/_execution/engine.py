@@ -26,7 +26,7 @@ from hola._execution.packing import Packing
 from hola._execution.progress import doing
 from hola._execution.runner import Runner
 from hola._internals import runtime
-from hola._internals.fusion import compiler_settings, is_fused
+from hola._internals.fusion import compiler_settings
 
 Result = TypeVar("Result")
 
@@ -181,7 +181,7 @@ def _compiled(call: _Call) -> _Compiled:
     _start_waiting_tasks()
     hits = runtime.jax_cache_hits()
     executable = program.compile(
-        lowered, call.effort if is_fused(text) else min(call.effort, Effort.SOME)
+        lowered, call.effort if program.is_fused else min(call.effort, Effort.SOME)
     )
     storable &= runtime.jax_cache_hits() == hits
     if storable and (name != shortcut or cache.source_stamp()):

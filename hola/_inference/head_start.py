@@ -13,7 +13,7 @@ from hola._core import moments
 from hola._core.problem import Problem
 from hola._execution import engine
 from hola._inference import latent, model_checks
-from hola._statistics.adjustment import Maximum, adjustment
+from hola._statistics.adjustment import adjustment, blank_arguments
 
 
 @contextlib.contextmanager
@@ -37,14 +37,11 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
 
     idle, size = dataclasses.replace(problem, execute=note), problem.layout.size  # type: ignore[arg-type]
     vector, matrix, no = np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(1, bool)
-    maximum = Maximum(matrix, vector, vector != 0)
-    arguments = maximum, maximum, vector[:, 0], no, no
+    arguments = blank_arguments(size)
     if problem.likelihood.integration == "laplace":
         latent.posterior(idle, vector)
     if not problem.simulated:
-        moments.from_covariances(
-            adjustment, idle, moments.Points(vector, vector, no), no, *arguments
-        )
+        moments.with_closed_form(adjustment, idle, moments.Points(vector, vector, no), arguments)
         return tasks
     drawn: Arrays = {
         name: np.zeros((1, problem.block, *blank.shape), blank.dtype)

@@ -9,7 +9,7 @@ from hola._base.errors import HolaError
 from hola._base.settings import own_settings
 from hola._base.types import Array, Arrays, Batch, Vector
 from hola._core.estimate import Estimate
-from hola._core.matrices import invert
+from hola._core.matrices import invert, without
 from hola._core.problem import Problem
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.source import hidden
@@ -17,8 +17,10 @@ from hola._declaration.tracing import WEIGHTS
 from hola._execution import engine
 from hola._inference.data_checks import stray_indices
 from hola._internals.programs import is_traced
+from hola._latent.arranging import structure_of
 from hola._latent.marginal import Posterior
-from hola._latent.structure import LEVELS, Found, probe, still_holds, structure_of
+from hola._latent.probe import Found, probe, still_holds
+from hola._latent.structure import LEVELS
 
 # Laplace's error is flagged where it may move an estimate by this many standard errors. That would
 # turn a p-value of 0.05 into one of 0.03 or 0.09.
@@ -124,6 +126,7 @@ def laplace_error(estimate: Estimate) -> Array:
     if problem.likelihood.integration != "laplace":
         return np.zeros(estimate.count)
     size, held = problem.layout.size, hat.on_bound | (hat.diverging != 0)
+    held = held if problem.dropped is None else held | problem.dropped
     with np.errstate(all="ignore"):
         steps = _STEP * np.abs(hat.information.diagonal(0, 1, 2)) ** -0.5
         steps = np.where(
@@ -134,7 +137,6 @@ def laplace_error(estimate: Estimate) -> Array:
         errors = posterior(copies, points.reshape(-1, size)).laplace_error
         errors = errors.reshape(-1, size + 1)
         slopes = np.where(held, 0.0, (errors[:, 1:] - errors[:, :1]) / steps)
-        both = held[:, :, None] | held[:, None]
-        covariance = invert(np.where(both, np.eye(size), hat.information))
+        covariance = invert(without(held, hat.information))
         moves = (covariance @ slopes[..., None])[..., 0] / np.sqrt(covariance.diagonal(0, 1, 2))
     return np.abs(moves).max(axis=1)

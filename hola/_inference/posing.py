@@ -102,6 +102,7 @@ def redrawn(problem: Problem, drawn: Arrays, replicate: np.ndarray) -> Problem:
         replicate=replicate,
         alone=False,
         origin=None,
+        restated=None,
     )
 
 

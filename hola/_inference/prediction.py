@@ -1,19 +1,24 @@
 """The mean of the response for new data, as a function of the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.effort import Effort
 from hola._base.errors import HolaError, quoted
 from hola._base.settings import own_settings
 from hola._base.types import Array, Arrays
+from hola._core.estimate import Estimate
+from hola._core.interest import FIRST, Interest
 from hola._core.problem import Problem
 from hola._declaration import data as checks
 from hola._declaration.layout import FIXED
-from hola._declaration.parameters import Entries
+from hola._declaration.likelihood import Likelihood
+from hola._declaration.parameters import Entries, real
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import Traced
+from hola._execution.bundled import is_ours
 from hola._families.base import Family
 from hola._inference.labels import frames_in
 from hola._inference.posing import check_indices, unpadded
@@ -23,6 +28,8 @@ AT_ZERO = (
     "These are at latent effects of zero, as for a typical group. They are not averaged over the "
     "effects, which gives other values unless the link is the identity."
 )
+_ASIDE = 0.01  # from the estimate, where a coefficient of 0 could hide what a term reads
+_ROUNDING = 1e-11
 
 
 def average(model: Specification, p: Arrays, data: Arrays) -> Array:
@@ -39,12 +46,11 @@ def average(model: Specification, p: Arrays, data: Arrays) -> Array:
     return jnp.broadcast_to(mean, jnp.broadcast_shapes(jnp.shape(mean), data["y"].shape))
 
 
-def mean_for(
-    problem: Problem, new: checks.Data, labels: Sequence[str]
-) -> Callable[[Arrays], Array]:
+def mean_for(estimate: Estimate, new: checks.Data, labels: Sequence[str]) -> Interest:
+    problem = estimate.problem
     model, layout, theta = problem.model, problem.layout, np.zeros(problem.layout.size)
     _check_order(new, labels)
-    data, lacking = _completed(problem, new)
+    data, by_row, lacking = _completed(problem, new)
     fixed = {FIXED + name: np.zeros(()) for name in layout.fixed}
     of_both = lambda data, theta: average(model, layout.unpack(theta, fixed), data)
     traced = Traced("the distribution of the new data", of_both, data, theta)
@@ -56,14 +62,54 @@ def mean_for(
             raise HolaError(f"The mean depends on {quoted(needed)}, which the new data lack.")
         check_indices(traced, traced.stray_indices(data))
 
-    def mean(p: Arrays) -> Array:
-        return average(model, p, data).ravel()
+    mean = problem.likelihood.interest(lambda p: average(model, p, data).ravel())
+    whole = Interest("mean", real(), function=mean)
+    return _row_by_row(whole, estimate, data, by_row) or whole
 
-    return mean
+
+def _row_by_row(
+    whole: Interest, estimate: Estimate, data: Arrays, by_row: list[str]
+) -> Interest | None:
+    """The same, if each row's mean reads that row alone.
+
+    The rows are then data, so one kernel serves any number of them in proportionate time.
+    """
+    problem, layout = estimate.problem, estimate.problem.layout
+    if "y" not in by_row or len(data["y"]) != whole.length:
+        return None
+    rows = {name: data[name][:, None] for name in by_row}
+    one = {name: x[0] for name, x in rows.items()} | {FIXED + x: np.zeros(()) for x in layout.fixed}
+
+    def mean(given: Arrays, theta: Array) -> Array:
+        row = {**data, **{name: given[name] for name in by_row}}
+        return average(problem.model, layout.unpack(theta, given), row).reshape(1)
+
+    try:
+        each = Interest(
+            "mean", real(), None, Traced("interest", mean, one, np.zeros(layout.size)), rows=rows
+        )
+    except HolaError:  # the model takes no data set of one row
+        return None
+    if is_ours(problem.model):
+        return each
+    first = problem.take(FIRST)
+    theta = estimate.optimum.theta[estimate.usable.argmax(), None]
+    for point in theta, theta * (1 - _ASIDE * np.linspace(1, 2, layout.size)) + _ASIDE:
+        together = first.run(_all_at_once, point, effort=Effort.LEAST, function=whole.function)[0]
+        apart = each.one_each(np.arange(whole.length)).at(first, point)[0]
+        if not np.allclose(apart, together, _ROUNDING, 0):
+            return None
+    return each
 
 
-def _completed(problem: Problem, new: checks.Data) -> tuple[dict[str, Array], list[str]]:
-    """With every entry that the model reads; and the names of those that only fill a place."""
+def _all_at_once(
+    data: Arrays, theta: Array, *, likelihood: Likelihood, function: Traced[Array]
+) -> Array:
+    return function(data, theta)
+
+
+def _completed(problem: Problem, new: checks.Data) -> tuple[Arrays, list[str], list[str]]:
+    """With every entry that the model reads; those that have rows; and those that are fillers."""
     fitted = {name: x[0] for name, x in unpadded(problem, problem.data).items()}
     given = {name: x for name, x in checks.as_arrays(new, {}).items() if name in fitted}
     rows = np.shape(fitted.get("y", 0))[:1]
@@ -78,7 +124,7 @@ def _completed(problem: Problem, new: checks.Data) -> tuple[dict[str, Array], li
             given[name] = x.astype(fitted[name].dtype)
     lacking = [name for name in by_row if name not in given]
     fillers = {name: fitted[name][:1].repeat(max(lengths, default=1), axis=0) for name in lacking}
-    return fitted | fillers | given, lacking
+    return fitted | fillers | given, by_row, lacking
 
 
 def _check_order(new: checks.Data, labels: Sequence[str]) -> None:

@@ -17,6 +17,7 @@ from hola._core.batch import take
 from hola._core.constrain import constrain
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._core.kept import Kept
 from hola._core.matrices import invert
 from hola._declaration.layout import FIXED, Layout
 from hola._declaration.parameters import Entries, real
@@ -48,6 +49,17 @@ def holding(
     return estimate_with_enough_draws(
         dataclasses.replace(held, start=start), estimate.solver.estimator
     )
+
+
+def dropping(estimate: Estimate, indices: Sequence[int]) -> Estimate:
+    """The ML fit with those coordinates at 0. They keep their places, so nothing is compiled.
+
+    It serves for r, r* and W*, and for no other method.
+    """
+    dropped = np.isin(np.arange(estimate.parameters), indices)[None]
+    start = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
+    problem = dataclasses.replace(estimate.problem, dropped=dropped, start=start, kept=Kept())
+    return estimate_with_enough_draws(problem, "ml")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -60,9 +60,9 @@ def _by_jacobian(
     tangents: Sequence[Array],
 ) -> tuple[Result, Result]:
     """The result, and its change: the Jacobian times the changes of all the numbers that vary."""
-    varied = _varied(tangents)
-    change = jnp.concatenate([tangents[k].ravel() for k in varied])
-    along = functools.partial(_along, function, varied)
+    places = varied(tangents)
+    change = jnp.concatenate([tangents[k].ravel() for k in places])
+    along = functools.partial(_along, function, places)
     along_each = jax.vmap(along, in_axes=(0, *[None] * len(arrays)), out_axes=(None, -1))
     # The Jacobian is wrapped in turn, so that it has derivatives of its own.
     result, jacobians = by_forward_mode(along_each, vectorise)(np.eye(len(change)), *arrays)
@@ -78,16 +78,16 @@ def _by_jacobian(
 
 
 def _along(
-    function: Callable[..., Result], varied: list[int], direction: Array, *arrays: Array
+    function: Callable[..., Result], places: list[int], direction: Array, *arrays: Array
 ) -> tuple[Result, list[Array]]:
-    """The result, and the slopes of its real parts in one direction of the `varied` arguments."""
+    """The result, and the slopes of its real parts in one direction of those at `places`."""
 
     def of_the_varied(*values: Array) -> tuple[list[Array], Result]:
-        replaced = dict(zip(varied, values, strict=True))
+        replaced = dict(zip(places, values, strict=True))
         result = function(*(replaced.get(k, array) for k, array in enumerate(arrays)))
         return [part for part in jax.tree.leaves(result) if _real(part)], result
 
-    values = [arrays[k] for k in varied]
+    values = [arrays[k] for k in places]
     pieces = jnp.split(direction, np.cumsum([value.size for value in values])[:-1])
     changes = [piece.reshape(value.shape) for piece, value in zip(pieces, values, strict=True)]
     _, slopes, result = jax.jvp(of_the_varied, values, changes, has_aux=True)
@@ -103,9 +103,9 @@ def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
     of_captured = lambda *values: core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, values))()[0]
 
     def by_gradient(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        varied = _varied(tangents)
-        result, slopes = jax.value_and_grad(of_captured, varied)(*values)
-        changes = (jnp.sum(slope * tangents[k]) for k, slope in zip(varied, slopes, strict=True))
+        places = varied(tangents)
+        result, slopes = jax.value_and_grad(of_captured, places)(*values)
+        changes = (jnp.sum(slope * tangents[k]) for k, slope in zip(places, slopes, strict=True))
         return result, sum(changes, jnp.zeros_like(result))
 
     wrapped = jax.custom_jvp(of_captured)
@@ -128,7 +128,7 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
         return lax.map(lambda x: function(*x), flat, batch_size=_AT_ONCE).reshape(arrays[0].shape)
 
     def by_slopes(arrays: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        slopes = {k: elementwise(_slope(function, k))(*arrays) for k in _varied(tangents)}
+        slopes = {k: elementwise(_slope(function, k))(*arrays) for k in varied(tangents)}
         return wrapped(*arrays), sum(x * tangents[k] for k, x in slopes.items())  # type: ignore[return-value]
 
     wrapped = jax.custom_jvp(jax.jit(in_parts))
@@ -171,17 +171,18 @@ def _by_newton(
     arrays: Sequence[Array],
     tangents: Sequence[Array],
 ) -> tuple[Result, Result]:
-    found, varied = solution(*arrays), _varied(tangents)
+    found, places = solution(*arrays), varied(tangents)
 
     def of_the_varied(*values: Array) -> Result:
-        replaced = dict(zip(varied, values, strict=True))
+        replaced = dict(zip(places, values, strict=True))
         return step(found, arrays, [replaced.get(k, array) for k, array in enumerate(arrays)])
 
-    values, changes = ([whole[k] for k in varied] for whole in (arrays, tangents))
+    values, changes = ([whole[k] for k in places] for whole in (arrays, tangents))
     return found, jax.jvp(of_the_varied, values, changes)[1]
 
 
-def _varied(tangents: Sequence[Array]) -> list[int]:
+def varied(tangents: Sequence[Array]) -> list[int]:
+    """The places of those that are not known to be zero."""
     return [k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _real(t)]
 
 

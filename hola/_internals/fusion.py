@@ -79,10 +79,6 @@ def can_fuse(lowered_text: str) -> bool:
     return lowered_text.count("\n") < _MAX_LINES and not _FOREIGN.search(lowered_text)
 
 
-def is_fused(lowered_text: str) -> bool:
-    return "xla_cpu_small_call" in lowered_text
-
-
 def _sum_of_products(
     a: Array,
     b: Array,

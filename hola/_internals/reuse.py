@@ -10,6 +10,7 @@ import functools
 
 import jax
 from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from hola._base.types import Array
 from hola._internals.fusion import as_one_function
@@ -25,7 +26,31 @@ from hola._internals.programs import (
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze", "slice", "split", "unstack"})
 _NEVER_COPIED = frozenset({"div", "exp", "sqrt", "log", "while", "cond"})
 _WORTH_STORING = 10  # repeated operations for each entry. Storing costs a loop, and compiling it
+_LARGE = 256  # entries, below which a marked value is not worth its loop
 _identity = jax.jit(lambda x: x)
+
+
+def stored(array: Array) -> Array:
+    """`array`, with a mark that it and its derivatives are read many times over."""
+    return _mark.bind(array)
+
+
+def as_marked(equation: Equation) -> Equation:
+    """For a program of large arrays, where XLA is to heed those marks."""
+    large = equation.primitive is _mark and described(equation.outvars[0]).size >= _LARGE
+    return equation.replace(primitive=_store) if large else equation
+
+
+_mark, _store = core.Primitive("read_many_times"), core.Primitive("store")
+_mark.def_impl(lambda x: x)
+_mark.def_abstract_eval(lambda x: x)
+ad.deflinear2(_mark, lambda change, _: [change])
+batching.defvectorized(_mark)
+mlir.register_lowering(_mark, lambda _, x: [x])
+_store.def_abstract_eval(lambda x: x)
+mlir.register_lowering(
+    _store, mlir.lower_fun(lambda x: as_one_function(_identity(x)), multiple_results=False)
+)
 
 
 def computed_once(program: Program, *arguments: Array) -> list[Array]:

@@ -89,7 +89,9 @@ class Rays(NamedTuple):
         apart = np.abs(t - last.t) > APART * t
         tangent = np.where(apart[:, None], secant, last.tangent)
         r, slope = -self.side * at.r, at.tilde.multiplier / at.r * self._speed(t)
-        # Against a region's wall, the score leaves out the wall's own push. A secant serves there.
-        on_a_wall = (at.tilde.optimum.on_bound & question[0].problem.layout.in_region).any(axis=1)
+        # Against its region's wall, the score leaves out the wall's own push, so use a secant.
+        pressed = at.tilde.optimum.on_bound & question[0].problem.layout.in_region
+        involved = (at.tilde.normal != 0) & question[0].problem.layout.in_region
+        on_a_wall = pressed.any(axis=1) & involved.any(axis=1)
         slope = np.where(on_a_wall, np.where(apart, (r - last.r) / (t - last.t), last.slope), slope)
         return Point(t, theta, tangent, r, slope), at

@@ -1,99 +1,151 @@
 """Linear algebra with I + HV, where H is the effects' information and V their covariance.
 
-The factor with the most levels comes first. No observation involves two of its levels, so its part
-of H has a small block for each. Only the Schur complement of the rest is dense (Bates et al.,
-2015):
+No observation involves two levels of a tier (structure.py), so the innermost tier's part of H has a
+small block A for each level. Eliminating those leaves the same form, with one tier less:
 
     H = [A  B]     |I + HV| = |I + A V₁| · |I + (C − Bᵀ G B) V₂|,     G = V₁ (I + A V₁)⁻¹.
         [Bᵀ C]
 
-Nothing divides by a variance, so all of it is smooth through a variance of 0.
+So nested factors cost time in proportion to their levels (Bates et al., 2015). Nothing divides by a
+variance, and all of it is smooth through a variance of 0.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hola._base.linalg import SMALL, invert_with_logdet, product
+from hola._base.linalg import SMALL, diagonal, invert_with_logdet, product
 from hola._base.types import Array
 
-
-class Split(NamedTuple):
-    """A number for each effect."""
-
-    main: Array  # levels × q
-    rest: Array  # R
-
-    def plus(self, other: "Split", times: float = 1.0) -> "Split":
-        return Split(self.main + times * other.main, self.rest + times * other.rest)
-
-    def dot(self, other: "Split") -> Array:
-        """By units: for each level if there is no rest, and otherwise one total."""
-        return by_units(jnp.sum(self.main * other.main, axis=1), self.rest * other.rest)
+# Each of these has an array for each tier, with a row for each of its levels.
+Split: TypeAlias = tuple[Array, ...]  # a number for each effect
+Covariance: TypeAlias = tuple[Array, ...]  # a matrix; or where that is diagonal, its diagonal
+Information: TypeAlias = tuple[Array, ...]  # its effects × those and the ones that it lies within
 
 
-def by_units(of_levels: Array, of_rest: Array) -> Array:
-    return (of_levels.sum() + of_rest.sum())[None] if of_rest.size else of_levels
+def plus(x: Split, y: Split, times: float = 1.0) -> Split:
+    return tuple(a + times * b for a, b in zip(x, y, strict=True))
 
 
-class Covariance(NamedTuple):
-    main: Array  # levels × q × q
-    rest: Array  # R × R; or where that is diagonal, its diagonal
-
-    def times(self, x: Split) -> Split:
-        return Split(_times(self.main, x.main), self.after(x.rest))
-
-    def after(self, rows: Array) -> Array:
-        """rows · V₂."""
-        return rows * self.rest if self.rest.ndim == 1 else rows @ self.rest
+def times(V: Covariance, x: Split) -> Split:
+    return tuple(map(_times, V, x))
 
 
-class Information(NamedTuple):
-    A: Array  # levels × q × q
-    B: Array  # levels × q × R
-    C: Array  # R × R
+def sums_by(level: Array, count: int, values: Array) -> Array:
+    """Of the rows of `values`, for each of `count` levels."""
+    if count == 1:
+        return values.sum(axis=0, keepdims=True)
+    return jax.ops.segment_sum(values, level, count, mode="promise_in_bounds")
+
+
+def rows_at(level: Array, values: Array) -> Array:
+    if len(values) == 1:
+        return jnp.broadcast_to(values, (len(level), *values.shape[1:]))
+    return jnp.asarray(values).at[level].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Nesting(NamedTuple):
+    counts: tuple[int, ...]  # of each tier's levels
+    above: tuple[Array, ...]  # for each tier but the last: each level's in the next tier
+
+    def level_in(self, outer: int, inner: int) -> Array:
+        """For each level of the inner tier."""
+        level = self.above[inner]
+        for k in range(inner + 1, outer):
+            level = rows_at(level, self.above[k])
+        return level
+
+    def up(self, values: Array, inner: int, outer: int) -> Array:
+        return sums_by(self.level_in(outer, inner), self.counts[outer], values)
+
+    def down(self, values: Array, outer: int, inner: int) -> Array:
+        return values if outer == inner else rows_at(self.level_in(outer, inner), values)
+
+    def by_units(self, of_levels: Sequence[Array]) -> Array:
+        """The sum in each unit, of a number for each level of each tier."""
+        total = of_levels[0]
+        for k, own in enumerate(of_levels[1:]):
+            total = own + self.up(total, k, k + 1)
+        return total
+
+    def to_levels(self, of_units: Array) -> tuple[Array, ...]:
+        last = len(self.above)
+        return tuple(self.down(of_units, last, k) for k in range(last + 1))
+
+    def dot(self, x: Split, y: Split) -> Array:
+        return self.by_units([jnp.sum(a * b, axis=1) for a, b in zip(x, y, strict=True)])
+
+
+class _Eliminated(NamedTuple):
+    """One tier, once those inside it have been eliminated."""
+
+    matrix: Array  # I + A V
+    inverse: Array
+    B: tuple[Array, ...]  # for each tier further out
 
 
 class Factored(NamedTuple):
+    nesting: Nesting
     V: Covariance
-    B: Array
-    main_inverse: Array  # (I + A V₁)⁻¹
-    G: Array
-    rest: Array  # I + (C − Bᵀ G B) V₂
-    rest_inverse: Array
+    tiers: tuple[_Eliminated, ...]
     logdet: Array  # log |I + HV| by units; NaN where it is not positive
 
     @classmethod
-    def of(cls, H: Information, V: Covariance) -> "Factored":
-        main_inverse, logdet = invert_with_logdet(np.eye(H.A.shape[-1]) + product(H.A, V.main))
-        G = product(V.main, main_inverse)
-        if not H.C.size:
-            return cls(V, H.B, main_inverse, G, H.C, H.C, logdet)
-        schur = H.C - jnp.tensordot(H.B, _blocks_times(G, H.B), axes=((0, 1), (0, 1)))
-        rest = np.eye(len(schur)) + V.after(schur)
-        rest_inverse, rest_logdet = invert_with_logdet(rest)
-        return cls(V, H.B, main_inverse, G, rest, rest_inverse, by_units(logdet, rest_logdet))
+    def of(cls, H: Information, V: Covariance, nesting: Nesting) -> "Factored":
+        left, widths, tiers, logdets = list(H), [x.shape[1] for x in H], [], []
+        for k, width in enumerate(widths):
+            A, *B = jax.lax.split(left[k], widths[k:], 2)
+            matrix = np.eye(width) + _after(A, V[k])
+            inverse, logdet = invert_with_logdet(matrix)
+            tiers.append(_Eliminated(matrix, inverse, tuple(B)))
+            logdets.append(logdet)
+            GB = [product(product(V[k], inverse), x) for x in B]
+            for j, outer in enumerate(range(k + 1, len(H))):
+                level, count = nesting.level_in(outer, k), nesting.counts[outer]
+                left[outer] -= _products_by(level, count, B[j], jnp.concatenate(GB[j:], axis=2))
+        return cls(nesting, V, tuple(tiers), nesting.by_units(logdets))
 
     def solve(self, right: Split, once: bool = False) -> Split:
         """(I + HV)⁻¹ right. If that is wanted just `once`, a large inverse is never computed."""
-        if not right.rest.size:
-            return Split(_times(self.main_inverse, right.main), right.rest)
-        left = right.rest - jnp.tensordot(_times(self.G, right.main), self.B, axes=2)
-        large = once and len(left) > SMALL
-        rest = jnp.linalg.solve(self.rest, left) if large else self.rest_inverse @ left
-        return Split(_times(self.main_inverse, right.main - self.B @ self.V.after(rest)), rest)
-
-    def variances(self) -> Split:
-        """Of the effects given the data: the diagonal of V (I + HV)⁻¹."""
-        rest, pulled = self.V.after(self.rest_inverse.T), _blocks_times(self.G, self.B)
-        main = jnp.diagonal(self.G, axis1=1, axis2=2) + jnp.sum(pulled @ rest * pulled, axis=2)
-        return Split(main, jnp.diagonal(rest))
-
-
-def _times(blocks: Array, vectors: Array) -> Array:
-    return jnp.sum(blocks * vectors[:, None], axis=2)
+        left, nesting = list(right), self.nesting
+        for k, tier in enumerate(self.tiers[:-1]):
+            pulled = _times(self.V[k], _times(tier.inverse, left[k]))
+            for outer, B in enumerate(tier.B, k + 1):
+                left[outer] -= nesting.up(_times(B.mT, pulled), k, outer)
+        for k, tier in reversed(list(enumerate(self.tiers))):
+            for outer, B in enumerate(tier.B, k + 1):
+                left[k] -= _times(B, nesting.down(_times(self.V[outer], left[outer]), outer, k))
+            if once and not tier.B and left[k].shape[1] > SMALL:
+                left[k] = jnp.linalg.solve(tier.matrix, left[k][..., None])[..., 0]
+            else:
+                left[k] = _times(tier.inverse, left[k])
+        return tuple(left)
 
 
-def _blocks_times(blocks: Array, matrices: Array) -> Array:
-    return blocks * matrices if blocks.shape[-1] == 1 else blocks @ matrices
+def variances(H: Information, V: Covariance, nesting: Nesting) -> Split:
+    """Of the effects given the data. V (I + HV)⁻¹ is the derivative of log |I + HV| in H."""
+    slopes = jax.grad(lambda H: Factored.of(H, V, nesting).logdet.sum())(H)
+    return tuple(diagonal(x[..., : x.shape[1]]) for x in slopes)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    if matrices.ndim == 2:
+        return matrices * vectors
+    if min(matrices.shape[1:]) > SMALL:
+        return (matrices @ vectors[..., None])[..., 0]
+    return jnp.sum(matrices * vectors[:, None], axis=2)
+
+
+def _after(matrices: Array, V: Array) -> Array:
+    return matrices * V[:, None] if V.ndim == 2 else product(matrices, V)
+
+
+def _products_by(level: Array, count: int, left: Array, right: Array) -> Array:
+    """The sums of leftᵀ right. For a few wide levels one large product needs far less memory."""
+    if count >= left.shape[2]:
+        return sums_by(level, count, product(left.mT, right))
+    own = (level[:, None] == np.arange(count))[:, None, :, None] if count > 1 else 1.0
+    return jnp.tensordot(own * left[:, :, None], right, axes=((0, 1), (0, 1)))

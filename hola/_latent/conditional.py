@@ -1,6 +1,7 @@
 """f(u) = log p(y | u), the log-likelihood given the effects, and its two derivatives in them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._base.types import Array, Arrays
-from hola._latent.arrow import Covariance, Information, Split
+from hola._latent.arrow import Covariance, Information, Nesting, Split, rows_at, sums_by
 from hola._latent.effects import EFFECT, gathered, side_by_side
-from hola._latent.structure import LEVELS, Factor, Structure
+from hola._latent.structure import ABOVE, IN_TIER, OF_FACTOR, PLACES, Factor, Structure, Tier
 
 Found = TypeVar("Found")
 
 # A term that involves no more effects than this has its own small Hessian found. Otherwise H is
-# found column by column, which takes a pass over the data for each effect outside the main factor.
+# found column by column, which takes a pass over the data for each effect in a level of each tier.
 _FEW_IN_A_TERM = 8
 
 
@@ -29,66 +30,109 @@ class Conditional:
     data: Arrays
 
     @property
+    def tiers(self) -> tuple[Tier, ...]:
+        return self.structure.tiers
+
+    @property
+    def nesting(self) -> Nesting:
+        above = tuple(self.data[ABOVE + str(k)] for k in range(len(self.tiers) - 1))
+        return Nesting(tuple(tier.levels for tier in self.tiers), above)
+
+    @property
     def zero(self) -> Split:
-        main, rest = self.structure.main, self.structure.rest
-        width, dense = sum(f.width for f in main), sum(f.effect.size for f in rest)
-        return Split(jnp.zeros((self.structure.levels, width)), jnp.zeros(dense))
+        return tuple(jnp.zeros((tier.levels, tier.width)) for tier in self.tiers)
 
     def by_name(self, u: Split) -> dict[str, Array]:
-        main, rest = self.structure.main, self.structure.rest
-        columns = _pieces(u.main, [f.width for f in main])
-        parts = [*columns, *_pieces(u.rest, [f.effect.size for f in rest])]
-        pairs = zip(main + rest, parts, strict=True)
-        return {f.effect.name: part.reshape(f.effect.shape) for f, part in pairs}
+        found = {}
+        for tier, x in zip(self.tiers, u, strict=True):
+            sizes = [f.effect.size if tier.crossed else f.width for f in tier.factors]
+            x = self._out_of_places(x) if tier.crossed else x
+            for f, part in zip(tier.factors, jax.lax.split(x, sizes, x.ndim - 1), strict=True):
+                found[f.effect.name] = part.reshape(f.effect.shape)
+        return found
+
+    def _out_of_places(self, x: Array) -> Array:
+        """The crossed effects, in the order of their factors."""
+        return x[0] if len(x) == 1 else rows_at(self.data[PLACES], x.ravel())
+
+    def _in_places(self, values: Array) -> Array:
+        """The reverse, for the rows of `values`. A spare place gets 0."""
+        _, groups, width, _ = self.tiers[-1]
+        placed = values if groups == 1 else sums_by(self.data[PLACES], groups * width, values)
+        return placed.reshape(groups, width, *values.shape[1:])
 
     def covariance(self, blocks: Mapping[str, Array]) -> Covariance:
         """From each effect's own blocks."""
-        levels, rest = self.structure.levels, [blocks[f.effect.name] for f in self.structure.rest]
-        stacks = [gathered(blocks[f.effect.name], levels) for f in self.structure.main]
-        main = side_by_side(stacks) if stacks else jnp.zeros((1, 0, 0))
-        if all(x.shape[-1] == 1 for x in rest):
-            return Covariance(main, jnp.concatenate([np.zeros(0), *(x.ravel() for x in rest)]))
-        return Covariance(main, side_by_side([gathered(x, 1) for x in rest])[0])
+        own = lambda tier: [blocks[f.effect.name] for f in tier.factors]
+        return tuple(
+            self._crossed_covariance(own(tier))
+            if tier.crossed
+            else side_by_side([gathered(x, tier.levels) for x in own(tier)])
+            for tier in self.tiers
+        )
+
+    def _crossed_covariance(self, blocks: list[Array]) -> Array:
+        _, groups, width, _ = self.tiers[-1]
+        if all(x.shape[-1] == 1 for x in blocks):
+            return self._in_places(jnp.concatenate([x.ravel() for x in blocks]))
+        if groups == 1:
+            return side_by_side([gathered(x, 1) for x in blocks])
+        places = jax.lax.split(self.data[PLACES], [x.size // x.shape[-1] for x in blocks])
+        rows = [at.reshape(x.shape[:2]) for at, x in zip(places, blocks, strict=True)]
+        cells = jnp.concatenate([(x[..., None] * width + x[:, None] % width).ravel() for x in rows])
+        entries = jnp.concatenate([x.ravel() for x in blocks])
+        return sums_by(cells, groups * width**2, entries).reshape(groups, width, width)
 
     def terms(self, u: Split) -> Array:
-        return self.function({EFFECT + name: x for name, x in self.by_name(u).items()}).ravel()
+        return self.in_their_shape(u).ravel()
+
+    def in_their_shape(self, u: Split) -> Array:
+        return self.function({EFFECT + name: x for name, x in self.by_name(u).items()})
 
     def total(self, terms: Array) -> Array:
-        """By units: for each level where those are independent, and otherwise one total."""
-        return terms.sum()[None] if self.structure.rest else self.by_level(terms)
+        """For each unit."""
+        return self.by_level(terms, len(self.tiers) - 1)
 
-    def by_level(self, terms: Array, factor: Factor | None = None) -> Array:
-        """Sums along the first axis, for each level of the main factor or of another."""
+    def by_level(self, terms: Array, tier: int = 0) -> Array:
+        """Sums along the first axis, for each level of a tier."""
+        levels = self.tiers[tier].levels
         if self.structure.by_rows:
-            return terms.reshape(self.structure.levels, -1, *terms.shape[1:]).sum(axis=1)
-        factor = factor if factor in self.structure.rest else self.structure.main[0]
-        return jax.ops.segment_sum(terms, self.data[LEVELS + factor.effect.name], factor.levels)
+            return terms.reshape(levels, -1, *terms.shape[1:]).sum(axis=1)
+        return sums_by(self.data[IN_TIER + str(tier)], levels, terms)
+
+    def by_level_of(self, factor: Factor, terms: Array) -> Array:
+        tier = next(k for k, tier in enumerate(self.tiers) if factor in tier.factors)
+        if not self.tiers[tier].crossed:
+            return self.by_level(terms, tier)
+        return sums_by(self.data[OF_FACTOR + factor.effect.name], factor.levels, terms)
 
     def directions(self) -> Split:
         """A stack, in which each moves one column of one factor, at all its levels at once.
 
         A term involves one level, so its slope along such a direction is its slope in one effect.
         """
-        (levels, width), rest = self.zero.main.shape, self.structure.rest
-        firsts = width + np.cumsum([0, *(f.width for f in rest)])
-        columns = [
-            first + np.arange(f.effect.size) % f.width
-            for f, first in zip(rest, firsts, strict=False)
-        ]
-        number = np.arange(firsts[-1])[:, None]
-        main = np.broadcast_to((number == np.arange(width))[:, None], (len(number), levels, width))
-        return Split(1.0 * main, 1.0 * (number == np.concatenate([np.zeros(0), *columns])))
+        moves, count = _identities([sum(f.width for f in x.factors) for x in self.tiers])
+        found = []
+        for tier, columns in zip(self.tiers, moves, strict=True):
+            if tier.crossed:
+                parts = np.split(columns, np.cumsum([f.width for f in tier.factors])[:-1], axis=1)
+                pairs = zip(parts, tier.factors, strict=True)
+                each = np.hstack([np.tile(part, f.levels) for part, f in pairs])
+                found.append(jnp.moveaxis(self._in_places(each.T), -1, 0))
+            else:
+                found.append(np.broadcast_to(columns[:, None], (count, tier.levels, tier.width)))
+        return tuple(found)
 
     def slope(self, u: Split) -> Split:
         return jax.grad(lambda u: self.terms(u).sum())(u)
 
     def expansion(self, u: Split) -> tuple[Array, Split, Information]:
         """f by units, f′, and H = −f″."""
-        few = sum(f.width for f in self.structure.main + self.structure.rest) <= _FEW_IN_A_TERM
+        few = sum(f.width for tier in self.tiers for f in tier.factors) <= _FEW_IN_A_TERM
         return self._term_by_term(u) if few else self._column_by_column(u)
 
     def _term_by_term(self, u: Split) -> tuple[Array, Split, Information]:
-        directions, (levels, q), dense = self.directions(), u.main.shape, u.rest.size
+        directions = self.directions()
 
         def along_each(function: Callable[[Split], Found], u: Split) -> tuple[Found, Found]:
             along = lambda direction: jax.jvp(function, (u,), (direction,))
@@ -96,44 +140,51 @@ class Conditional:
 
         with_slopes: Callable[[Split], tuple[Array, Array]] = lambda u: along_each(self.terms, u)
         (terms, first), (_, second) = along_each(with_slopes, u)
-        summed = lambda x: self.by_level(x) if q else jnp.zeros((1, *x.shape[1:]))
-        slope, A = summed(first[:, :q]), -summed(second[:, :q, :q])
-        B, C = jnp.zeros((levels, q, dense)), jnp.zeros((dense, dense))
-        if not dense:
-            return self.total(terms), Split(slope, u.rest), Information(A, B, C)
-        places = self._places_in_the_rest()
-        if q:
-            level = self.data[LEVELS + self.structure.main[0].effect.name]
-            B = B.at[level[:, None], :, places].add(-second[:, q:, :q])
-        C = C.at[places[:, :, None], places[:, None]].add(-second[:, q:, q:])
-        return (
-            self.total(terms),
-            Split(slope, jnp.zeros(dense).at[places].add(first[:, q:])),
-            Information(A, B, C),
-        )
+        edges = [0, *itertools.accumulate(x.width for x in self.tiers if not x.crossed)]
+        slopes, H, nested = [], [], edges[-1]
+        for k, (start, stop) in enumerate(itertools.pairwise(edges)):
+            slopes.append(self.by_level(first[:, start:stop], k))
+            H.append(-self.by_level(second[:, start:stop, start:nested], k))
+        if self.tiers[-1].crossed:
+            _, groups, width, _ = self.tiers[-1]
+            places = self._places_in_each_term()
+            for k, (start, stop) in enumerate(itertools.pairwise(edges)):
+                cells = self.data[IN_TIER + str(k)][:, None] * width + places % width
+                B = _table(cells, (len(H[k]), width), second[:, nested:, start:stop])
+                H[k] = jnp.concatenate([H[k], -B.mT], axis=2)
+            cells = places[..., None] * width + places[:, None] % width
+            slopes.append(_table(places, (groups, width), first[:, nested:]))
+            H.append(-_table(cells, (groups, width, width), second[:, nested:, nested:]))
+        return self.total(terms), tuple(slopes), tuple(H)
 
-    def _places_in_the_rest(self) -> Array:
-        """Terms × directions: which effect each direction moves in each term."""
-        rest = self.structure.rest
-        firsts = np.cumsum([0, *(f.effect.size for f in rest)])
-        levels = [self.data[LEVELS + f.effect.name][:, None] for f in rest]
-        pairs = zip(rest, firsts, levels, strict=False)
-        return jnp.hstack(
-            [first + f.width * level + np.arange(f.width) for f, first, level in pairs]
-        )
+    def _places_in_each_term(self) -> Array:
+        """Terms × directions: which crossed effect each direction moves in each term."""
+        factors, first, entries = self.tiers[-1].factors, 0, []
+        for f in factors:
+            level = self.data[OF_FACTOR + f.effect.name][:, None]
+            entries.append(first + f.width * level + np.arange(f.width))
+            first += f.effect.size
+        each = jnp.hstack(entries)
+        return each if self.tiers[-1].levels == 1 else rows_at(each, self.data[PLACES])
 
     def _column_by_column(self, u: Split) -> tuple[Array, Split, Information]:
-        (levels, q), dense = u.main.shape, u.rest.size
-        unit = jnp.eye(q + dense)
-        directions = Split(jnp.broadcast_to(unit[:, None, :q], (q + dense, levels, q)), unit[:, q:])
+        widths = [tier.width for tier in self.tiers]
+        moves, count = _identities(widths)
+        pairs = zip(moves, u, strict=True)
+        directions = tuple(jnp.broadcast_to(x[:, None], (count, *own.shape)) for x, own in pairs)
         along = lambda direction: jax.jvp(self.slope, (u,), (direction,))
-        slope, (main, rest) = jax.vmap(along, out_axes=(None, -1))(directions)
-        return (
-            self.total(self.terms(u)),
-            slope,
-            Information(-main[..., :q], -main[..., q:], -rest[:, q:]),
-        )
+        slope, columns = jax.vmap(along, out_axes=(None, -1))(directions)
+        H = tuple(-x[..., sum(widths[:k]) :] for k, x in enumerate(columns))
+        return self.total(self.terms(u)), slope, H
 
 
-def _pieces(array: Array, sizes: list[int]) -> list[Array]:
-    return list(jax.lax.split(array, sizes, array.ndim - 1)) if sizes else []
+def _identities(widths: list[int]) -> tuple[list[np.ndarray], int]:
+    """An identity matrix, cut into so many columns for each tier; and its size."""
+    return np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1], axis=1), sum(widths)
+
+
+def _table(cells: Array, shape: tuple[int, ...], values: Array) -> Array:
+    """The sum of the `values` in each cell of a table, counted along its rows."""
+    rest = values.shape[cells.ndim :]
+    sums = sums_by(cells.ravel(), int(np.prod(shape)), values.reshape(-1, *rest))
+    return sums.reshape(*shape, *rest)

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 
 from hola._base.types import Array, Arrays
-from hola._latent.arrow import Covariance, Factored
+from hola._latent.arrow import Covariance, Factored, times
 from hola._latent.conditional import Conditional
 from hola._latent.effects import EFFECT
-from hola._latent.structure import LEVELS, Factor
+from hola._latent.structure import OF_FACTOR, PLACES, Factor
 
 _TRUTHS = "'"  # after a name, it marks the copy of an effect that belongs to Σ_a
 
@@ -33,8 +33,8 @@ class Normals(NamedTuple):
 
 def loglik(f: Conditional, V: Covariance) -> Array:
     value, slope, H = f.expansion(f.zero)
-    factored = Factored.of(H, V)
-    return value + (slope.dot(V.times(factored.solve(slope))) - factored.logdet) / 2
+    factored = Factored.of(H, V, f.nesting)
+    return value + (f.nesting.dot(slope, times(V, factored.solve(slope))) - factored.logdet) / 2
 
 
 def trace(f: Conditional, a: Normals, b: Normals, counted: Array | float) -> Array:
@@ -46,7 +46,7 @@ def trace(f: Conditional, a: Normals, b: Normals, counted: Array | float) -> Arr
 
     def logdet(var: Array, blocks: Arrays) -> Array:
         squares = dataclasses.replace(f, function=lambda u: -counted * mean(u) ** 2 / (2 * var))
-        factored = Factored.of(squares.expansion(f.zero)[2], f.covariance(blocks))
+        factored = Factored.of(squares.expansion(f.zero)[2], f.covariance(blocks), f.nesting)
         return f.total((counted * jnp.log(var)).ravel()) + factored.logdet
 
     return jax.jvp(logdet, (b.var, dict(at_b)), (a.var, dict(at_a)))[1]
@@ -57,9 +57,15 @@ def _with_two_copies(
 ) -> tuple[Conditional, Callable[[Arrays], Array], Arrays, Arrays]:
     """Where Z involves θ, Σ_b + ε Σ_a has loadings [Z_b Z_a] and covariance diag(V_b, εV_a)."""
     copy = lambda x: Factor(x.effect._replace(name=x.effect.name + _TRUTHS), x.levels)
-    main, rest = ((*part, *map(copy, part)) for part in (f.structure.main, f.structure.rest))
-    levels = {name + _TRUTHS: x for name, x in f.data.items() if name.startswith(LEVELS)}
-    both = Conditional(f.structure._replace(main=main, rest=rest), f.function, {**f.data, **levels})
+    tiers = tuple(
+        x._replace(factors=(*x.factors, *map(copy, x.factors)), width=2 * x.width) for x in f.tiers
+    )
+    data = {**f.data} | {n + _TRUTHS: x for n, x in f.data.items() if n.startswith(OF_FACTOR)}
+    if PLACES in data:  # in each group, the copies come after the originals
+        places, width = data[PLACES], f.tiers[-1].width
+        originals = places + places // width * width
+        data[PLACES] = jnp.concatenate([originals, originals + width])
+    both = Conditional(f.structure._replace(tiers=tiers), f.function, data)
 
     def mean(u: Arrays) -> Array:
         names = [EFFECT + name for name in b.blocks]

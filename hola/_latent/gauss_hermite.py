@@ -62,7 +62,7 @@ def integrate(
 
     def about_the_mode() -> Array:
         rule = placed(sigma, *located, count)
-        return rule.log_integral(jax.vmap(f)(rule.nodes))
+        return rule.log_integral(jax.vmap(f)(rule.centre + rule.offsets))
 
     return by_reverse_mode(about_the_mode)
 
@@ -71,7 +71,8 @@ class Rule(NamedTuple):
     """f is about its quadratic at the mode. That integrates exactly, and the nodes do the rest."""
 
     exact: Array  # the logarithm of that part's integral
-    nodes: Array
+    centre: Array
+    offsets: Array  # of the nodes from there
     quadratic: Array  # at the nodes
     weights: Array
 
@@ -96,9 +97,10 @@ def placed(
     factor = cholesky(lax.stop_gradient(spread) + floor)
     whiten = _inverse(factor)[0]
     points, weights = _rule(_times(_times(whiten, spread), whiten.T) - np.eye(size), count)
-    u = centre + jnp.sum(factor * points[:, None, :], axis=2)
+    offsets = jnp.sum(factor * points[:, None, :], axis=2)
+    u = centre + offsets
     quadratic = jnp.sum(u * (pull - 0.5 * jnp.sum(curvature * u[:, None, :], axis=2)), axis=1)
-    return Rule(exact, u, quadratic, weights)
+    return Rule(exact, centre, offsets, quadratic, weights)
 
 
 def concave(curvature: Array) -> Array:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import diagonal
 from hola._base.types import Array
 from hola._internals.derivatives import implicitly
 from hola._internals.hoisting import hoisted
-from hola._latent.arrow import Covariance, Factored, Information, Split
+from hola._latent.arrow import Covariance, Factored, Information, Split, plus, times
 from hola._latent.conditional import Conditional
 from hola._latent.structure import Factor
 
@@ -30,13 +31,13 @@ def loglik(given: Given, *inputs: object) -> Array:
 
     def newton(a: Split, inputs: tuple[object, ...], moved: tuple[object, ...]) -> Split:
         (f, V), (moved_f, moved_V) = given(*inputs), given(*moved)
-        residual = moved_f.slope(moved_V.times(a)).plus(a, -1)
-        return Factored.of(f.expansion(V.times(a))[2], V).solve(residual)
+        residual = plus(moved_f.slope(times(moved_V, a)), a, -1)
+        return Factored.of(f.expansion(times(V, a))[2], V, f.nesting).solve(residual)
 
     a = implicitly(lambda *inputs: mode(*given(*inputs)), newton)(*inputs)
     f, V = given(*inputs)
-    value, _, H = f.expansion(V.times(a))
-    return value - (a.dot(V.times(a)) + Factored.of(H, V).logdet) / 2
+    value, _, H = f.expansion(times(V, a))
+    return value - (f.nesting.dot(a, times(V, a)) + Factored.of(H, V, f.nesting).logdet) / 2
 
 
 class _Point(NamedTuple):
@@ -56,27 +57,28 @@ class _Search(NamedTuple):
 def mode(f: Conditional, V: Covariance) -> Split:
     """a, by Newton's method with Levenberg's damping. It is NaN if the search fails.
 
-    Independent levels each have a damping of their own. The damping shrinks V, so it has no units.
+    Independent units each have a damping of their own. The damping shrinks V, so it has no units.
     """
-    expansion = hoisted(f.expansion, f.zero)
+    expansion, nesting = hoisted(f.expansion, f.zero), f.nesting
 
     def turn(old: _Search) -> _Search:
-        at, share = old.at, 1 / (1 + old.damping)
-        shrunk = Covariance(V.main * share[:, None, None], V.rest * share[0])
-        step = Factored.of(at.H, shrunk).solve(at.residual, once=True)
-        step = Split(step.main * share[:, None], step.rest * share[0])
-        a, promised = at.a.plus(step), at.residual.dot(V.times(step))
-        value, slope, H = expansion(V.times(a))
-        height, residual = value - a.dot(V.times(a)) / 2, slope.plus(a, -1)
+        at, shares = old.at, nesting.to_levels(1 / (1 + old.damping))
+        shrunk = lambda parts: tuple(_by_row(s, x) * x for s, x in zip(shares, parts, strict=True))
+        step = shrunk(Factored.of(at.H, shrunk(V), nesting).solve(at.residual, once=True))
+        a, promised = plus(at.a, step), nesting.dot(at.residual, times(V, step))
+        value, slope, H = expansion(times(V, a))
+        height, residual = value - nesting.dot(a, times(V, a)) / 2, plus(slope, a, -1)
 
         rounding = _ROUNDING * (1 + jnp.abs(height))
         taken = (height >= at.height - rounding) & (promised > -_LAST_STEP)
-        taken &= jnp.isfinite(height + residual.dot(residual))
+        taken &= jnp.isfinite(height + nesting.dot(residual, residual))
         last = taken & (old.damping == 0) & (promised < _LAST_STEP) & (old.steps > 0)
         eased = jnp.where(old.damping < 1, 0.0, old.damping / _DAMPING)
         damping = jnp.where(taken, eased, jnp.maximum(_DAMPING * old.damping, 1.0))
-        new, moves = _Point(a, height, residual, H), taken & ~old.done
-        best = jax.tree.map(functools.partial(_by_unit, moves), new, at)
+        moves = nesting.to_levels(taken & ~old.done)
+        either = lambda new, old: tuple(map(_either, moves, new, old))
+        height = _either(moves[-1], height, at.height)
+        best = _Point(either(a, at.a), height, either(residual, at.residual), either(H, at.H))
         return _Search(best, damping, old.done | last, old.steps + 1)
 
     def going(search: _Search) -> Array:
@@ -90,8 +92,12 @@ def mode(f: Conditional, V: Covariance) -> Split:
     return jax.tree.map(lambda x: jnp.where(end.done.all(), x, np.nan), end.at.a)
 
 
-def _by_unit(taken: Array, new: Array, old: Array) -> Array:
-    return jnp.where(taken.reshape(-1, *[1] * (new.ndim - 1)), new, old) if new.size else new
+def _by_row(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _either(taken: Array, new: Array, old: Array) -> Array:
+    return jnp.where(_by_row(taken, new), new, old)
 
 
 def error(f: Conditional, V: Covariance, u: Split) -> Array:
@@ -101,8 +107,7 @@ def error(f: Conditional, V: Covariance, u: Split) -> Array:
     their quadratic, that adds log E[exp ρ]. For one scalar effect in each group this is exact. An
     effect that has no levels is left out.
     """
-    dense = V.rest if V.rest.ndim == 1 else jnp.diagonal(V.rest)
-    prior = f.by_name(Split(jnp.diagonal(V.main, axis1=1, axis2=2), dense))
+    prior = f.by_name(tuple(x if x.ndim == 2 else diagonal(x) for x in V))
     total = jnp.zeros(())
     for factor in (x for x in f.structure.main + f.structure.rest if x.levels > 1):
         variances = prior[factor.effect.name].reshape(factor.levels, factor.width)
@@ -117,7 +122,7 @@ def _error_in(f: Conditional, u: Split, factor: Factor, variances: Array, column
 
     def moved(shifts: Array) -> Array:
         alone = blank | {name: (shifts[:, None] * column).reshape(factor.effect.shape)}
-        return f.by_level(f.terms(u.plus(*jax.linear_transpose(f.by_name, u)(alone))), factor)
+        return f.by_level_of(factor, f.terms(plus(u, *jax.linear_transpose(f.by_name, u)(alone))))
 
     zero, ones = jnp.zeros(len(variances)), jnp.ones(len(variances))
     (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(moved, (x,), (ones,)), (zero,), (ones,))

@@ -11,10 +11,11 @@ import numpy as np
 from hola._base.linalg import root_semidefinite
 from hola._base.types import Array, Arrays, Vector
 from hola._latent import exact, laplace, quadrature
-from hola._latent.arrow import Covariance, Factored
+from hola._latent.arrow import Covariance, times, variances
 from hola._latent.conditional import Conditional
 from hola._latent.effects import EFFECT, Effect
-from hola._latent.structure import Moments, Structure, Terms
+from hola._latent.probe import Moments, Terms
+from hola._latent.structure import Structure
 
 Priors = Callable[[Vector, Arrays], tuple[Arrays, Arrays]]  # each effect's mean, and its blocks
 
@@ -52,11 +53,11 @@ class Marginal:
 
     def posterior(self, theta: Vector, data: Arrays) -> Posterior:
         f, V = self._given()(theta, data)
-        u, means = V.times(laplace.mode(f, V)), self.priors(theta, data)[0]
-        variances = f.by_name(Factored.of(f.expansion(u)[2], V).variances())
+        u, means = times(V, laplace.mode(f, V)), self.priors(theta, data)[0]
+        spreads = f.by_name(variances(f.expansion(u)[2], V, f.nesting))
         return Posterior(
             {name: means[name] + x for name, x in f.by_name(u).items()},
-            {name: jnp.sqrt(jnp.maximum(x, 0.0)) for name, x in variances.items()},
+            {name: jnp.sqrt(jnp.maximum(x, 0.0)) for name, x in spreads.items()},
             laplace.error(f, V, u) if self.structure.integration == "laplace" else jnp.zeros(()),
         )
 

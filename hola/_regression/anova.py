@@ -10,7 +10,7 @@ from hola._base.display import Summary, number, probability
 from hola._base.errors import HolaError
 from hola._base.status import Status
 from hola._base.types import How
-from hola._inference.refitting import holding
+from hola._inference.refitting import dropping, holding
 from hola._regression.linear import Fitted
 from hola._tables.writer import Record
 
@@ -33,6 +33,8 @@ def tests_of_terms(fitted: Fitted, method: How) -> Summary:
     def without(indices: tuple[int, ...]) -> Fit:
         if not indices:
             return fit
+        if fit.estimator == "ml" and method in (None, "r", "rstar"):
+            return Fit(dropping(fit._estimate, indices), True, fit.labels)
         rest = tuple(name for k, name in enumerate(fit.labels) if k not in indices)
         return Fit(holding(fit._estimate, indices, np.zeros((1, len(indices)))), True, rest)
 

@@ -15,6 +15,8 @@ from hola._api.fit import Fit
 from hola._base.errors import HolaError
 from hola._base.types import Array, How
 from hola._core.matrices import quadratic
+from hola._core.moments import keeps_scores
+from hola._core.problem import Restated
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.posing import redrawn
 from hola._regression.families import Kind
@@ -60,6 +62,7 @@ def linear_functions(fit: Fit, L: Array, level: float, method: How, test: bool) 
     return Linear(Band.like(intervals[0], joined), se, tests)
 
 
+@np.errstate(divide="ignore")
 def _as_first_coefficients(fit: Fit, L: Array) -> Fit:
     """With M each row of `L` above all but one of the unit vectors, X β = X M⁻¹ (M β)."""
     estimate, size = fit._estimate, L.shape[1]
@@ -69,7 +72,15 @@ def _as_first_coefficients(fit: Fit, L: Array) -> Fit:
         [[row, *np.delete(np.eye(size), k, 0)] for row, k in zip(L, replaced, strict=True)]
     )
     start = np.c_[M @ theta[0, :size], theta[:, size:].repeat(len(L), axis=0)]
-    problem = redrawn(estimate.problem, {"X": X @ np.linalg.inv(M)}, np.zeros(len(L), np.int64))
+    basis = np.tile(np.eye(theta.shape[1]), (len(L), 1, 1))
+    basis[:, :size, :size] = np.linalg.inv(M)
+    problem = redrawn(
+        estimate.problem, {"X": X @ basis[:, :size, :size]}, np.zeros(len(L), np.int64)
+    )
+    if keeps_scores(estimate.problem):
+        errors = np.abs(estimate.optimum.information.diagonal(0, 1, 2)) ** -0.5
+        restated = Restated(estimate.problem, estimate.optimum.theta, errors, basis)
+        problem = dataclasses.replace(problem, restated=restated)
     found = estimate_with_enough_draws(dataclasses.replace(problem, start=start), fit.estimator)
     return Fit(found, False, tuple(problem.layout.names))
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.status import Status, has
 from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._search import barrier
@@ -27,6 +28,8 @@ from hola._search.newton import (
     stepped,
 )
 
+_SETTLED_PATIENCE = 20  # evaluations. It takes more only if the maximum lies on another face
+
 
 class _Ascent(NamedTuple):
     row: Scalar  # of the start that is being climbed from
@@ -36,18 +39,33 @@ class _Ascent(NamedTuple):
     known: Optimum | None  # in regions, the best under the first weight: a climb to it is dropped
 
 
-def ascend(objective: Objective, layout: Layout, fixed: Vector, starts: Array) -> Optimum:
-    """The highest maximum from the rows of `starts` without NaN. `barrier.unbarred` finishes it."""
+def ascend(
+    objective: Objective,
+    layout: Layout,
+    fixed: Vector,
+    starts: Array,
+    settled: Vector | None = None,
+) -> Optimum:
+    """The highest maximum from the rows of `starts` without NaN. `barrier.unbarred` finishes it.
+
+    In regions, `settled` is a start beside a neighbouring fit and on its face, or NaN. It needs
+    only the barrier's last weight. If that climb soon converges, the first of `starts` is skipped.
+    """
     if layout.regions:
         held, inside = jax.vmap(lambda start: barrier.entered(layout, fixed, start))(starts)
         fixed, starts = jnp.any(held, axis=0), jnp.where(jnp.isnan(starts), np.nan, inside)
         layout = barrier.opened(layout)
+    if settled is not None:
+        starts = jnp.vstack([settled, starts])
+    is_settled = lambda row: np.False_ if settled is None else row == 0
     logs_at = lambda theta: barrier.log_slacks(layout, theta, fixed)
 
     def after(row: Scalar, best: Optimum, known: Optimum | None) -> _Ascent:
-        row = next_start(starts, row)
+        row = next_start(starts, row + (is_settled(row) & ~has(best.status, Status.NOT_CONVERGED)))
         start = lax.dynamic_index_in_dim(starts, row, keepdims=False)
-        return _Ascent(row, np.array(0), Climb.at(start), best, known)
+        return _Ascent(
+            row, jnp.where(is_settled(row), barrier.LAST, 0), Climb.at(start), best, known
+        )
 
     def onwards(old: _Ascent) -> _Ascent:
         """From the end of a climb: to a lighter barrier, or to the next start."""
@@ -67,7 +85,8 @@ def ascend(objective: Objective, layout: Layout, fixed: Vector, starts: Array) -
         known = known._replace(value=jnp.where(old.stage == 0, known.value, -np.inf))
         climb = stepped(old.climb, point, layout, fixed, known)
         enough = barrier.near_enough(old.stage, climb.decrement)
-        return climb._replace(converged=climb.converged | enough, done=climb.done | enough)
+        jammed = is_settled(old.row) & (climb.evaluations >= _SETTLED_PATIENCE)
+        return climb._replace(converged=climb.converged | enough, done=climb.done | enough | jammed)
 
     def turn(old: _Ascent) -> _Ascent:
         if old.known is None:

@@ -22,6 +22,7 @@ from hola._declaration.layout import Layout
 from hola._search.newton import Objective, Optimum, derivatives, no_optimum
 
 _WEIGHTS = np.array([1e-2, 2e-4, 2e-6, 1e-8])
+LAST = len(_WEIGHTS) - 1
 _SLIGHT = 0.05  # the barrier's share of the curvature, below which the last weight comes next
 _ROUGHLY = 1e-6  # Newton's decrement to the weight: it leaves a slack 0.1% from its place
 _STRIDES = np.array([1.0, 0.9, 0.5, 0.0])  # shares of the predicted move, until one stays inside
@@ -84,7 +85,7 @@ def weight_of(number: Scalar) -> Scalar:
 
 def near_enough(number: Scalar, decrement: Scalar) -> Scalar:
     """Every weight but the last serves only to give the next its start."""
-    return (number < len(_WEIGHTS) - 1) & (decrement < _ROUGHLY * weight_of(number))
+    return (number < LAST) & (decrement < _ROUGHLY * weight_of(number))
 
 
 def opened(layout: Layout) -> Layout:
@@ -102,10 +103,10 @@ def stage_after(
     fixed: Vector,
 ) -> Stage:
     """The maximum moves by j⁻¹ × the change in the barrier's slope. A failure ends the stages."""
-    last, weight = len(_WEIGHTS) - 1, weight_of(number)
+    weight = weight_of(number)
     logs, slope, bend = derivatives(logs_at)(found.theta)
     interior = jnp.all(fixed | (_diagonal(weight * bend) <= _SLIGHT * _diagonal(found.information)))
-    following = jnp.where(interior, jnp.maximum(last, number + 1), number + 1)
+    following = jnp.where(interior, jnp.maximum(LAST, number + 1), number + 1)
 
     free = ~(fixed | found.on_bound)
     push = jnp.where(free, (weight_of(following) - weight) * slope, 0.0)
@@ -114,9 +115,9 @@ def stage_after(
     stride = jnp.max(jnp.where(jnp.isfinite(jax.vmap(logs_at)(points)), _STRIDES, 0.0))
     ahead = jnp.where(stride > 0, found.theta + stride * move, found.theta)
 
-    extra = jnp.nan_to_num((weight - _WEIGHTS[last]) * logs, posinf=0, neginf=0)
+    extra = jnp.nan_to_num((weight - _WEIGHTS[LAST]) * logs, posinf=0, neginf=0)
     return Stage(
-        jnp.where(has(found.status, Status.NOT_CONVERGED), last + 1, following),
+        jnp.where(has(found.status, Status.NOT_CONVERGED), LAST + 1, following),
         jnp.clip(ahead, layout.lower, layout.upper),
         found._replace(value=found.value - extra),
     )

@@ -26,7 +26,7 @@ from hola._search.newton import CONVERGED, Optimum, best_of, climb, derivatives,
 _MOST_STEPS = 40
 _STIFFENING = 10.0  # the first weight of the squared gap, and the factor by which it grows
 _ENOUGH_PROGRESS = 0.25  # the share of the gap that a step may leave without that
-_ALONG = np.r_[0, np.geomspace(0.02, 6, 47)]  # standard errors, at which to look for a pole
+ALONG = np.r_[0, np.geomspace(0.02, 6, 47)]  # standard errors, at which to look for a pole
 _MISSED = -1e30  # stands for the value of a search that did not meet the constraint
 
 
@@ -34,6 +34,10 @@ class Goal(NamedTuple):
     value: Scalar
     scale: Scalar  # the function's standard error
     component: Scalar
+    row: Arrays = {}  # data of the function's own
+
+    def of(self, function: Traced[Array], data: Arrays, theta: Vector) -> Scalar:
+        return function({**data, **self.row}, theta)[self.component]
 
 
 class Constrained(NamedTuple):
@@ -66,7 +70,7 @@ def _past_a_pole(
     `step` raises the function by a standard error. Go the way that leads away from the goal: if
     the function turns up nearer to it after all, there was a pole on the way.
     """
-    points = estimate + jnp.sign(excess(estimate)) * step * _ALONG[:, None]
+    points = estimate + jnp.sign(excess(estimate)) * step * ALONG[:, None]
     gaps = jax.vmap(excess)(points) * jnp.sign(excess(estimate))
     inside = jnp.all((points > layout.lower) & (points < layout.upper), axis=1)
     past = inside & (gaps < gaps[0])
@@ -93,7 +97,7 @@ def maximise_subject_to(
     nothing_fixed = np.zeros(layout.size, bool)
 
     def excess(theta: Vector) -> Scalar:
-        return (function(data, theta)[goal.component] - goal.value) / goal.scale
+        return (goal.of(function, data, theta) - goal.value) / goal.scale
 
     def improve(old: _Multiplier) -> _Multiplier:
         def augmented(theta: Vector) -> Scalar:

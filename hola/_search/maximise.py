@@ -44,6 +44,20 @@ class Penalty(NamedTuple):
     starts: Array  # more of them, one a row: a penalty can give a concave likelihood several peaks
 
 
+class Tilt(NamedTuple):
+    """A quadratic to add to the criterion. With it a constraint is data: see _core/tilting.py."""
+
+    origin: Vector
+    slope: Vector
+    bend: Matrix  # minus its Hessian
+
+    def at(self, theta: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """As an `Objective`, for one θ or for a batch."""
+        move = theta - self.origin
+        slope = self.slope - (self.bend * move[..., None, :]).sum(axis=-1)
+        return ((self.slope + slope) * move).sum(axis=-1) / 2, slope, self.bend
+
+
 def criterion(
     likelihood: Likelihood, data: Arrays, penalty: Penalty | None, terms: Penalties, draws: int
 ) -> Callable[[Vector], Scalar]:
@@ -89,6 +103,8 @@ def maximise(
     fixed: Vector,
     everywhere: Scalar,
     penalty: Penalty | None,
+    settled: Vector | None = None,
+    tilt: Tilt | None = None,
     *,
     likelihood: Likelihood,
     penalties: Penalties = (),
@@ -98,9 +114,13 @@ def maximise(
     """The maximum with the `fixed` coordinates held at `guess`. A mask, so one kernel does all.
 
     With an `optimizer`, Newton's method only polishes what that finds, and gives the status.
+    `settled` is for `ascend`. A `tilt` is in the result's value and derivatives too.
     """
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, penalties, draws)
     objective, scanned = jax.jit(derivatives(target)), likelihood.scanned
+    if tilt is not None:
+        plain = objective
+        objective = lambda theta: jax.tree.map(jnp.add, plain(theta), tilt.at(theta))  # type: ignore[assignment]
     guess, starts = candidates(layout, likelihood.starts(data), guess, fixed, everywhere, penalty)
     if scanned is not None:  # a survey does better than a guess at a constrained fit
         starts = survey(objective, starts, fixed, scanned)
@@ -133,7 +153,7 @@ def maximise(
     ):
         best = best_of(sparing_the_hessian, starts)
     else:
-        best = ascend(objective, layout, fixed, starts)
+        best = ascend(objective, layout, fixed, starts, settled)
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0

@@ -55,6 +55,12 @@ class Optimum(NamedTuple):
     status: Scalar
     rival: Peak  # the highest other that any start led to; its value is −∞ if there was none
 
+    @classmethod
+    def blank(cls, count: int, size: int) -> "Optimum":
+        """For a batch of searches that found nothing."""
+        one = no_optimum(np.full(size, np.nan))
+        return jax.tree.map(lambda x: np.repeat(x[None], count, axis=0), one)
+
 
 class Point(NamedTuple):
     theta: Vector

@@ -96,6 +96,13 @@ def adjustment(
     ), modification
 
 
+def blank_arguments(size: int) -> tuple[Maximum, Maximum, Batch, Batch, Batch]:
+    """Those after the first, for one member, where the kernel is wanted and its result is not."""
+    vector, no = np.zeros((1, size)), np.zeros(1, bool)
+    maximum = Maximum(np.zeros((1, size, size)), vector, vector != 0)
+    return maximum, maximum, np.zeros(1), no, no
+
+
 def degenerate(on_bound: Vector, observed: Matrix, expected: Matrix) -> Scalar:
     """Where the data stop being random, as at a probability of 0, no expansion holds."""
     return jnp.any(on_bound & (jnp.abs(diagonal(observed)) < DEGENERATE * diagonal(expected)))

@@ -26,6 +26,7 @@ from hola._core.problem import ROUND, Problem
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.forms import expectation, expected_information
+from hola._search.lagrangian import Goal
 from hola._statistics.evaluation import Evaluation, Method, Statistic, adjusted
 from hola._statistics.ratio import Ratio, joint_ratio, ratio
 
@@ -38,7 +39,7 @@ def lawley(
     theta: Vector,
     directions: Matrix,
     nuisance: Vector,
-    component: Scalar,
+    goal: Goal,
     stream: Stream,
     *,
     likelihood: Likelihood,
@@ -54,9 +55,7 @@ def lawley(
     size = len(theta)
     expected = expectation(likelihood, data, theta, stream, draws, moves=False)
     basis = _orthonormal(directions, expected_information(expected, theta))
-    chart = _chart(
-        theta, basis, None if function is None else lambda x: function(data, x)[component]
-    )
+    chart = _chart(theta, basis, None if function is None else lambda x: goal.of(function, data, x))
 
     def h(z: Array) -> Array:  # a derivative in z[0] is a total one, along a = b
         return expected(chart(z[0]), chart(z[0] + z[1]))
@@ -142,10 +141,10 @@ def _factor(estimate: Estimate, normals: Batch, interest: Interest | None) -> tu
             f'cost grows with their cube; this model has {size}. Use method="rstar".'
         )
 
-    def once(index: Batch, problem: Problem, theta: Batch, rows: Batch, component: Batch) -> Batch:
+    def once(index: Batch, problem: Problem, theta: Batch, rows: Batch, goal: Goal) -> Batch:
         return problem.run(
             lawley,
-            *(theta, rows, (np.arange(size) < size - tested)[None], component),
+            *(theta, rows, (np.arange(size) < size - tested)[None], goal),
             problem.stream(Purpose.EXPECTATION, index),
             draws=(problem.draws or ROUND) * problem.simulated,
             function=interest and interest.function,
@@ -157,8 +156,10 @@ def _factor(estimate: Estimate, normals: Batch, interest: Interest | None) -> tu
         estimate.usable & ~has(optimum.status, Status.INFINITE_ESTIMATE) & ~estimate.degenerate
     )
     index = xp.zeros((count, 1), int) + np.arange(repeats)
-    component = index[:, 0] + (interest.component if interest else FIRST)
-    context = problem, optimum.theta, _directions(optimum.information, normals), component
+    zero = xp.zeros(count)
+    goal = Goal(zero, zero, FIRST) if interest is None else interest.goal(zero, zero)
+    goal = goal._replace(component=index[:, 0] + goal.component)
+    context = problem, optimum.theta, _directions(optimum.information, normals), goal
     shifts = (
         each(regular[:, None] & (index >= 0), once, xp.full(count, np.nan), index, *context)
         / tested

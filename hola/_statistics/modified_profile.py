@@ -37,7 +37,8 @@ def _heights(at: Ratio, statistic: Statistic) -> Batch:
 def _peak(estimate: Estimate, interest: Interest) -> Peak:
     """Kept with the estimate, since a result needs it again to report it."""
     index = np.ravel(-1 if interest.index is None else interest.index)
-    name = interest.function, index.tobytes(), np.asarray(interest.component).tobytes()
+    which = index, np.asarray(interest.component), *interest.rows.values()
+    name = interest.function, *(x.tobytes() for x in which)
     if name not in (kept := vars(estimate).setdefault("modified_peaks", {})):
         blank = np.full((estimate.count, 1 + BINS * estimate.problem.simulated), np.nan)
         failed = Peak(blank[:, 0], blank, estimate.optimum.status)

@@ -13,7 +13,7 @@ from hola._core.batch import only
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
-from hola._core.matrices import invert, quadratic
+from hola._core.matrices import invert, quadratic, without
 from hola._core.solve import Solver
 from hola._search.lagrangian import Constrained
 from hola._search.newton import Optimum
@@ -85,8 +85,7 @@ def _through_zero(r: Batch, gap: Batch, normal: Batch, information: Batch, held:
 @_through_zero.defjvp
 def _(primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[Batch, Batch]:
     r, _, normal, information, held = primals
-    free = jnp.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), information)
-    variance = quadratic(invert(free), normal)
+    variance = quadratic(invert(without(held, information)), normal)
     slope = jnp.where(variance > 0, variance**-0.5, 0.0)
     near = magnitude(r) < _AT_THE_ESTIMATE
     return _through_zero(*primals), jnp.where(near, slope * tangents[1], tangents[0])

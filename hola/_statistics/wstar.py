@@ -7,17 +7,17 @@ With U the score at θ̃ and J = ĩ S⁻¹ ĵ î⁻¹ S, which is ĵ carried to 
 For one coordinate γ = r / u.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax.numpy.linalg import slogdet, solve
 
-from hola._base.linalg import restricted
 from hola._base.status import Status, has
-from hola._base.types import Batch, Scalar, Vector
+from hola._base.types import Batch
+from hola._core.batch import namespace
 from hola._core.estimate import Estimate
-from hola._core.moments import Covariances, Points, covariances, for_each_replicate
+from hola._core.matrices import solve, without
+from hola._core.moments import Covariances, Points, covariances, with_closed_form
 from hola._expectation.jackknife import jackknife_error
 from hola._search.newton import Optimum
+from hola._statistics.adjustment import adjustment, blank_arguments
 from hola._statistics.evaluation import Evaluation, Method, adjusted
 from hola._statistics.ratio import joint_ratio
 from hola._statistics.rstar import irregular
@@ -26,36 +26,44 @@ _AT_THE_ESTIMATE = 1e-3  # √W, below which log γ / W is rounding error
 
 
 def log_gamma(
-    k: Covariances, hat: Optimum, tilde: Optimum, tested: Vector, w: Scalar, by_rule: Scalar
-) -> Scalar:
-    """`by_rule` puts expected information in place of observed."""
-    half, scale = jnp.sum(tested) / 2, jnp.diag(k.i_hat) ** -0.5
-    j_hat = jnp.where(by_rule, k.i_hat, hat.information)
-    j_tilde = jnp.where(by_rule, k.i_tilde, tilde.information)
+    k: Covariances, hat: Optimum, tilde: Optimum, tested: Batch, w: Batch, by_rule: Batch
+) -> Batch:
+    """Members × the replicates in `k`. `by_rule` puts expected information in place of observed."""
+    xp, rule = namespace(k.S, w), by_rule[:, None, None, None]
+    half, scale = tested.sum() / 2, k.i_hat.diagonal(0, -2, -1)[..., None] ** -0.5
+    j_hat = xp.where(rule, k.i_hat, hat.information[:, None])
+    j_tilde = xp.where(rule, k.i_tilde, tilde.information[:, None])
     S, i_hat, i_tilde, j_hat, j_tilde = (
-        m * scale * scale[:, None] for m in (k.S, k.i_hat, k.i_tilde, j_hat, j_tilde)
+        m * scale * scale.mT for m in (k.S, k.i_hat, k.i_tilde, j_hat, j_tilde)
     )
-    U, q = tilde.gradient * tested * scale, k.q * scale
+    U, q = (tilde.gradient * tested)[:, None, :, None] * scale, k.q[..., None] * scale
     J = i_tilde @ solve(S, j_hat @ solve(i_hat, S))
-    nuisance = [slogdet(restricted(m, ~tested))[1] for m in (j_tilde, J)]
+    logdet = lambda matrices: xp.linalg.slogdet(matrices)[1]
+    nuisance = logdet(without(tested, j_tilde)) - logdet(without(tested, J))
     return (
-        (slogdet(i_tilde)[1] + slogdet(i_hat)[1] + nuisance[0] - nuisance[1]) / 2
-        - slogdet(S)[1]
-        + half * jnp.log(U @ solve(J, U))
-        - (half - 1) * jnp.log(w)
-        - jnp.log(U @ solve(S, q))
+        (logdet(i_tilde) + logdet(i_hat) + nuisance) / 2
+        - logdet(S)
+        + half * xp.log(U.mT @ solve(J, U))[..., 0, 0]
+        - (half - 1) * xp.log(w)[:, None]
+        - xp.log(U.mT @ solve(S, q))[..., 0, 0]
     )
+
+
+def _covariances(estimate: Estimate, at: Points) -> Covariances:
+    """A closed form comes from the kernel of r*, which is compiled sooner or later anyway."""
+    problem = estimate.problem
+    if problem.simulated or problem.traced:
+        return covariances(problem, at, estimate.rounds)
+    return with_closed_form(adjustment, problem, at, blank_arguments(problem.layout.size))[1]
 
 
 def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) -> Evaluation:
     """√W* = √W − log γ / √W. On a bound log γ does not vanish with W, so it is faded out there."""
     problem, xp = estimate.problem, estimate.problem.xp
     plain, hat, tilde = joint_ratio(values, estimate, indices)
-    tested, w = np.isin(np.arange(problem.layout.size), indices)[None], plain.r
+    tested, w = np.isin(np.arange(problem.layout.size), indices), plain.r
     by_rule, at = irregular(hat, tilde), Points(hat.theta, tilde.theta, xp.ones(len(w), bool))
-    # A kernel that calls LAPACK is traced again in each process, so K is kept out of this one.
-    stack = covariances(problem, at, estimate.rounds)
-    logs = for_each_replicate(problem, log_gamma, stack, (hat, tilde, tested, w, by_rule))
+    logs = log_gamma(_covariances(estimate, at), hat, tilde, tested, w, by_rule)
     fade, root = xp.where(by_rule, xp.minimum(w, 1), 1)[:, None], xp.sqrt(w)[:, None]
     shifted = xp.maximum(root - fade * logs / xp.maximum(root, _AT_THE_ESTIMATE), 0)
     root = xp.where(root < _AT_THE_ESTIMATE, root, shifted)
