@@ -45,6 +45,8 @@ def restricted(matrix: Array, free: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """Of one matrix or a stack, by slices: `jnp.diagonal` gathers, which XLA does not vectorise."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.diagonal(0, -2, -1)
     size, flat = matrix.shape[-1], matrix.reshape(*matrix.shape[:-2], -1)
     return lax.slice_in_dim(flat, 0, None, size + 1, flat.ndim - 1)
 
@@ -256,9 +258,14 @@ def _invert_with_logdet_jvp(
 
 def slogdet(matrices: Array) -> tuple[Array, Array]:
     """Signs and log absolute determinants of a stack, by elimination with row pivoting."""
-    count, size, _ = matrices.shape
+    if isinstance(matrices, np.ndarray):
+        return tuple(np.linalg.slogdet(matrices))
+    *stack, size, _ = matrices.shape
     if size > SMALL:
         return tuple(jnp.linalg.slogdet(matrices))
+    if len(stack) > 1:
+        signs, logs = slogdet(matrices.reshape(-1, size, size))
+        return signs.reshape(stack), logs.reshape(stack)
     index = np.arange(size)[:, None]
 
     def eliminate(k: int | Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -274,5 +281,5 @@ def slogdet(matrices: Array) -> tuple[Array, Array]:
         return table, sign, logdet + jnp.log(jnp.abs(pivot))
 
     # The stack goes last, where the processor's vector lanes run.
-    start = jnp.moveaxis(matrices, 0, -1), jnp.ones(count), jnp.zeros(count)
+    start = jnp.moveaxis(matrices, 0, -1), jnp.ones(stack), jnp.zeros(stack)
     return lax.fori_loop(0, size, eliminate, start)[1:]

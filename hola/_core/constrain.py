@@ -54,11 +54,11 @@ def room_of(estimate: Estimate, interest: Interest, fit: Optimum) -> Batch:
 
 
 def tangent_at(estimate: Estimate, interest: Interest) -> Batch:
-    """dθ̃/dψ at the estimate, which is Σψ′ / (ψ′ᵀΣψ′). A nuisance parameter on a bound stays."""
+    """dθ̃/dψ at the estimate, which is Σψ′ / (ψ′ᵀΣψ′). A nuisance on a bound, or at ∞, stays."""
     hat, xp = estimate.optimum, estimate.problem.xp
     normal = interest.at(estimate.problem, hat.theta)[1]
     towards = (xp.nan_to_num(estimate.covariance) @ normal[..., None])[..., 0]
-    towards = xp.where(hat.on_bound & (normal == 0), 0.0, towards)
+    towards = xp.where((hat.on_bound | (hat.diverging != 0)) & (normal == 0), 0.0, towards)
     return xp.nan_to_num(towards / (towards * normal).sum(axis=1, keepdims=True))
 
 
@@ -134,12 +134,13 @@ def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest) -> Batch:
 
 
 def _bent(found: Optimum, estimate: Estimate, interest: Interest, values: Batch) -> Batch:
-    """Within the free fit's face. An interest that is itself on a bound has no parabola to keep."""
+    """Within the free fit's face. An interest on its bound has no parabola, so only j is judged."""
     hat = estimate.optimum
     centre, normal = interest.at(estimate.problem, hat.theta)
     stuck = hat.on_bound | (hat.diverging != 0)
     variance = quadratic(invert(without(stuck, hat.information)), normal * ~stuck)
     wald = _distance(interest.range, centre, values) ** 2 / variance
+    wald = np.where((stuck & (normal != 0)).any(axis=1), 2 * (hat.value - found.value), wald)
     nuisance = ~interest.marks(hat.theta.shape[1]) & ~stuck
     return ~nearly_quadratic(hat, found, wald, nuisance, _NEAR_WALD, _SAME_CURVATURE)
 

@@ -2,9 +2,8 @@
 
 S = ∂a∂b K(θ̂, θ̃), q = ∂a K(θ̂, θ̂) − ∂a K(θ̂, θ̃) and i = ∂a∂b K(θ, θ) (Skovgaard, 1996).
 
-A closed form is compiled together with the formula that uses it. A simulated K goes in three
-stages: draw, differentiate, apply the formula. So the sampler is compiled once, and the formula
-once for all models of a size. A lone fit keeps its draws at θ̂ and their scores there, so that each
+A cheap closed form is compiled together with the formula that uses it. After a costly K, the
+formula runs in NumPy. A lone fit keeps its draws at θ̂ and their scores there, so that each
 tested value needs only their scores at θ̃.
 """
 
@@ -21,7 +20,7 @@ from jax import lax
 from hola._base.effort import Effort
 from hola._base.streams import Purpose
 from hola._base.types import Arrays, Batch, Matrix, Scalar, Vector
-from hola._core.batch import only
+from hola._core.batch import only, shared_or
 from hola._core.kept import Round
 from hola._core.matrices import without
 from hola._core.problem import Problem, Restated
@@ -33,6 +32,7 @@ from hola._expectation.covariances import (
     cross_of_scores,
     drawn_block,
     sampled_cross,
+    usual_block,
 )
 from hola._expectation.jackknife import BINS, jackknife
 
@@ -63,9 +63,9 @@ def from_covariances(
     formula: Callable[..., Result], problem: Problem, at: Points, rounds: Batch, *arguments: object
 ) -> Result:
     """`formula(covariances, *arguments)`: members × (the estimate, then jackknife replicates)."""
-    if not problem.simulated:
+    if not problem.costly_expectation:
         return with_closed_form(formula, problem, at, arguments)[0]
-    return for_each_replicate(problem, formula, covariances(problem, at, rounds), arguments)
+    return for_each_replicate(formula, covariances(problem, at, rounds), arguments)
 
 
 def with_closed_form(
@@ -80,24 +80,23 @@ def with_closed_form(
 def covariances(problem: Problem, at: Points, rounds: Batch) -> Covariances:
     """Stacked in the same way."""
     if not problem.simulated:
-        return with_closed_form(_nothing, problem, at, ())[1]
+        return with_closed_form(no_formula, problem, at, ())[1]
     S, q, i_hat = _sampled(problem, at.hat, at.tilde, rounds)
     information = lambda problem, tilde, rounds: _sampled(problem, tilde, None, rounds, False).i
     i_tilde = only(at.with_i_tilde, information, i_hat * np.nan, problem, at.tilde, rounds)
     return Covariances(S, q, i_hat, i_tilde)
 
 
-def _nothing(_: Covariances) -> None:
+def no_formula(_: Covariances) -> None:
     return None
 
 
 def for_each_replicate(
-    problem: Problem,
-    formula: Callable[..., Result],
-    stack: Covariances,
-    arguments: tuple[object, ...],
+    formula: Callable[..., Result], stack: Covariances, arguments: tuple[object, ...]
 ) -> Result:
-    return problem.execute(_for_each, stack, arguments, effort=Effort.SOME, formula=formula)
+    """`formula` takes any leading axes, in NumPy or JAX."""
+    with np.errstate(all="ignore"):
+        return formula(stack, *jax.tree.map(lambda x: x[:, None], arguments))
 
 
 def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch:
@@ -105,6 +104,8 @@ def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch
     problem.require_expectation("The expected information")
     if problem.simulated:
         return _sampled(problem, theta, None, rounds).i
+    if problem.costly_expectation:
+        return covariances(problem, Points(theta, theta, np.zeros(1, bool)), rounds).i_hat
     found = problem.run(_closed_information, theta)[:, None]
     return found if problem.dropped is None else without(problem.dropped, found)
 
@@ -140,12 +141,6 @@ def _in_closed_form(
     return jax.tree.map(lambda x: x[None], (formula(found, *arguments), found))
 
 
-def _for_each(
-    stack: Covariances, arguments: tuple[object, ...], *, formula: Callable[..., Result]
-) -> Result:
-    return jax.vmap(lambda covariances: formula(covariances, *arguments))(stack)
-
-
 def draw_blocks(
     problem: Problem,
     theta: Batch,
@@ -154,12 +149,32 @@ def draw_blocks(
     once: bool = True,
 ) -> Arrays:
     """A sampler is slow to compile, and an unoptimised one will do for a few draws made `once`."""
-    values = problem.block * sum(
-        math.prod(blank.shape) for blank in problem.likelihood.random.values()
-    )
-    few = once and problem.alone and (index.max() + 1) * values <= _FEW
-    stream, effort = problem.stream(purpose), Effort.LEAST if few else Effort.SOME
-    return problem.run(drawn_block, theta, stream, index, effort=effort, size=problem.block)
+    if problem.traced:
+        return problem.run(drawn_block, theta, problem.stream(purpose), index, size=problem.block)
+
+    def in_full(rows: np.ndarray) -> Arrays:
+        few = problem.alone and len(rows) * _values_in_a_block(problem) <= _FEW
+        part = problem.take(rows) if problem.count > 1 else problem
+        at, effort = shared_or(theta, rows), Effort.LEAST if few else Effort.SOME
+        arguments = at, part.stream(purpose), shared_or(index, rows)
+        return part.run(drawn_block, *arguments, effort=effort, size=problem.block)
+
+    drawn, right = usual_blocks(problem, theta, index, purpose, once)
+    return only(~right, in_full, drawn, np.arange(len(right)))
+
+
+def usual_blocks(
+    problem: Problem, theta: Batch, index: Batch, purpose: Purpose, once: bool
+) -> tuple[Arrays, Batch]:
+    few = once and problem.alone and (index.max() + 1) * _values_in_a_block(problem) <= _FEW
+    # With latent effects a round is so small that more will soon be wanted.
+    effort = Effort.LEAST if few and not problem.likelihood.effects else Effort.SOME
+    stream = problem.stream(purpose)
+    return problem.run(usual_block, theta, stream, index, effort=effort, size=problem.block)
+
+
+def _values_in_a_block(problem: Problem) -> int:
+    return problem.block * sum(math.prod(x.shape) for x in problem.likelihood.random.values())
 
 
 def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cross:

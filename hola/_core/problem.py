@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 
 ROUND = 1000  # draws in one round of a simulated K
 _LARGEST_BLOCK = 10  # with latent effects, unless there are more parameters
+_CHEAP_BLOCK = 2000  # terms, which take no longer than the calls that compute them
 _MOST_TILTED = 32  # parameters
 FEW_VALUES = 1000  # in a small data set
 _MANY, _LONG_PROFILE, VERY_MANY = 256, 1000, 4096  # rows
@@ -125,6 +126,11 @@ class Problem(Portable):
         return self.likelihood.can_simulate and not self.likelihood.closed_form
 
     @property
+    def costly_expectation(self) -> bool:
+        """Whether K takes so long, to compile or to run, that NumPy will do for a formula."""
+        return self.simulated or bool(self.likelihood.effects)
+
+    @property
     def round(self) -> int:
         """Draws in one round. They are fewer where each needs an integral over latent effects.
 
@@ -134,7 +140,8 @@ class Problem(Portable):
             return ROUND
         most = min(max(_LARGEST_BLOCK, self.layout.size), ROUND // BINS)
         pooled = 1 + math.ceil(ROUND / (BINS * math.prod(self.likelihood.units)))
-        return BINS * (most if self.draws else min(most, pooled))
+        cheap = _CHEAP_BLOCK // math.prod(self.likelihood.conditional_shape)
+        return BINS * (most if self.draws else min(most, max(pooled, cheap)))
 
     @property
     def first_rounds(self) -> int:

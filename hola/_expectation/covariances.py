@@ -14,6 +14,7 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import WEIGHTS
 from hola._declaration.units import weighted
 from hola._expectation.forms import Expectation, in_closed_form, over_outcomes
+from hola._internals.rarely import without_rare_steps
 
 _BLOCK = 400_000  # simulated values held at once, times the number of parameters
 
@@ -84,6 +85,15 @@ def drawn_block(
     """The random entries of `size` data sets."""
     keys = jax.random.split(jax.random.fold_in(as_key(stream), index), size)
     return jax.vmap(lambda key: likelihood.simulate(key, theta, data))(keys)
+
+
+def usual_block(
+    data: Arrays, theta: Vector, stream: Stream, index: Scalar, *, likelihood: Likelihood, size: int
+) -> tuple[Arrays, Scalar]:
+    """The same without the samplers' rare steps, as for very large counts; and whether it is."""
+    return without_rare_steps(
+        lambda: drawn_block(data, theta, stream, index, likelihood=likelihood, size=size)
+    )
 
 
 def sampled_cross(

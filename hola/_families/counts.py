@@ -5,7 +5,6 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from hola._base.errors import HolaError
 from hola._base.types import Array, Values
@@ -14,6 +13,7 @@ from hola._families.base import Family, floats
 from hola._families.functions import (
     expm1_ratio,
     log1p_ratio,
+    log_factorial,
     log_rising,
     times_log,
 )
@@ -50,7 +50,7 @@ class Binomial(Family):
 
     def log_prob(self, y: Array) -> Array:
         y, n = floats(y, self.n)
-        ways = lax.lgamma(n + 1) - lax.lgamma(y + 1) - lax.lgamma(n - y + 1)
+        ways = log_factorial(n) - log_factorial(y) - log_factorial(n - y)
         return ways + self._of_counts(y, n - y)
 
     def expected_log_prob(self, truth: Self) -> Array:
@@ -95,7 +95,7 @@ class Poisson(Family):
         return self.rate
 
     def log_prob(self, y: Array) -> Array:
-        return self._of_counts(y) - lax.lgamma(floats(y)[0] + 1)
+        return self._of_counts(y) - log_factorial(*floats(y))
 
     def expected_log_prob(self, truth: Self) -> Array:
         return self._of_counts(truth.rate)
@@ -131,7 +131,7 @@ class NegativeBinomial(Family):
 
     def log_prob(self, y: Array) -> Array:
         (y,) = floats(y)
-        return log_rising(y, self.dispersion) + self._of_count(y) - lax.lgamma(y + 1)
+        return log_rising(y, self.dispersion) + self._of_count(y) - log_factorial(y)
 
     def _of_count(self, y: Array) -> Array:
         excess = self.dispersion * self.mean

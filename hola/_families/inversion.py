@@ -13,9 +13,12 @@ import numpy as np
 from jax import lax
 
 from hola._base.types import Array
-from hola._families.functions import log1p_ratio
+from hola._families.functions import log1p_ratio, log_factorial
+from hola._internals.rarely import where_rarely
 
 _LARGEST_MEAN = 300.0  # the work grows with the mean, and the chance of 0 must not underflow
+_LARGEST_RATE = 1e4
+_TAIL = 9  # standard deviations, below which a Poisson count has a chance of under 10⁻¹⁸
 _NEGLIGIBLE = 1e-17  # a chance beside the total so far, where rounding keeps that short of 1
 _AT_ONCE = 8  # counts tried in one turn of the loop
 
@@ -45,25 +48,18 @@ def _inverted(key: jax.Array, chance_of_0: Array, ratio: Callable[[Array], Array
 def _elsewhere(
     others: Array, sampler: Callable[[jax.Array], Array], key: jax.Array, drawn: Array
 ) -> Array:
-    """JAX's sampler for the `others`, in a loop that runs once or not at all.
-
-    Under `vmap` a branch would always be run. So would any work that did not depend on the loop's
-    state, because XLA moves that out of it.
-    """
-
-    def once(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        going, drawn = state
-        return going & False, jnp.where(others, sampler(jax.random.fold_in(key, going)), drawn)
-
-    begin: tuple[Array, Array] = jnp.any(others), drawn
-    return lax.while_loop(lambda state: state[0], once, begin)[1]
+    """JAX's sampler for the `others`."""
+    return where_rarely(others, lambda yes: 1.0 * sampler(jax.random.fold_in(key, yes)), drawn)
 
 
 def poisson(key: jax.Array, rate: Array, shape: tuple[int, ...]) -> Array:
+    """It counts from the least value that has any chance, so the work grows with √rate."""
     rate = jnp.broadcast_to(rate, shape)
-    small = (rate >= 0) & (rate <= _LARGEST_MEAN)
+    small = (rate >= 0) & (rate <= _LARGEST_RATE)
     mean = jnp.where(small, rate, 0.0)
-    drawn = _inverted(key, jnp.exp(-mean), lambda k: mean * (1 / (k + 1)))
+    least = jnp.floor(jnp.maximum(mean - _TAIL * jnp.sqrt(mean), 0.0))
+    chance = jnp.exp(least * jnp.log(jnp.maximum(mean, 1.0)) - mean - log_factorial(least))
+    drawn = least + _inverted(key, chance, lambda k: mean / (least + k + 1))
     return _elsewhere(~small, lambda key: jax.random.poisson(key, rate), key, drawn)
 
 

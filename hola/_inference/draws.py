@@ -16,6 +16,8 @@ from hola._statistics.evaluation import Evaluation
 
 TARGET_ERROR = 0.01
 MAX_ROUNDS = 200
+_AIM = 0.8
+_GROWTH = 16  # at most, in one step: an error from few draws is itself rough
 _BIAS_ERROR = 0.025  # standard errors; third cumulants need far more draws than covariances
 _BIAS_DRAWS = (4000, 32_000, 256_000)
 _REPEATS = 10
@@ -56,8 +58,7 @@ def with_enough_draws(
 ) -> Result:
     """`compute(estimate, members, earlier)`, a record with `mc_error` and `status` for each member.
 
-    A noisy member is computed afresh with more draws, so a profile or an interval never mixes two
-    sets of them.
+    A noisy member is computed afresh with more draws, so a profile never mixes two sets of them.
     """
     problem = estimate.problem
     with doing("simulating" if problem.simulated else "computing"):
@@ -76,7 +77,7 @@ def with_enough_draws(
             capped = (error > TARGET_ERROR).reshape((-1,) + (1,) * (found.status.ndim - 1))
             return found._replace(status=found.status | flag(capped, Status.MONTE_CARLO_CAP))
         # Aim below the target: the error is an estimate, and a lucky one would flatter it.
-        wanted = rounds[noisy] * np.minimum(error[noisy] / (0.8 * TARGET_ERROR), 100) ** 2
+        wanted = rounds[noisy] * np.minimum((error[noisy] / (_AIM * TARGET_ERROR)) ** 2, _GROWTH)
         rounds[noisy] = np.minimum(np.ceil(wanted), most)
         part = dataclasses.replace(estimate.take(noisy), rounds=rounds[noisy])
         with doing(f"simulating, {problem.round * rounds.max():,} draws"):

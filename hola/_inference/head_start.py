@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 import numpy as np
 
 from hola._base.effort import Effort
+from hola._base.streams import Purpose
 from hola._base.types import Arrays
 from hola._core import moments
 from hola._core.problem import Problem
@@ -36,12 +37,15 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         tasks.append(functools.partial(engine.prepare, kernel, *arguments, effort=effort, **static))
 
     idle, size = dataclasses.replace(problem, execute=note), problem.layout.size  # type: ignore[arg-type]
-    vector, matrix, no = np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(1, bool)
-    arguments = blank_arguments(size)
+    vector, no = np.zeros((1, size)), np.zeros(1, bool)
     if problem.likelihood.integration == "laplace":
         latent.posterior(idle, vector)
     if not problem.simulated:
-        moments.with_closed_form(adjustment, idle, moments.Points(vector, vector, no), arguments)
+        at = moments.Points(vector, vector, no)
+        if problem.costly_expectation:
+            moments.with_closed_form(moments.no_formula, idle, at, ())
+        else:
+            moments.with_closed_form(adjustment, idle, at, blank_arguments(size))
         return tasks
     drawn: Arrays = {
         name: np.zeros((1, problem.block, *blank.shape), blank.dtype)
@@ -51,11 +55,7 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         moments.scores_of_blocks(idle, drawn, vector)
     else:
         moments.cross_of_blocks(idle, drawn, vector, vector)
-    moments.draw_blocks(idle, vector, np.zeros(1, int))
-    stack = (
-        np.repeat(x[:, None], 1 + moments.BINS, axis=1) for x in (matrix, vector, matrix, matrix)
-    )
-    moments.for_each_replicate(idle, adjustment, moments.Covariances(*stack), arguments)
+    moments.usual_blocks(idle, vector, np.zeros(1, int), Purpose.EXPECTATION, once=True)
     if not model_checks.trusted(problem):
         model_checks.identities_of_blocks(idle, drawn, vector)
     return tasks

@@ -1,5 +1,7 @@
 """Find the structure of a model's latent effects in its data, and check it after the fit."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,7 @@ from hola._latent.structure import LEVELS
 # Laplace's error is flagged where it may move an estimate by this many standard errors. That would
 # turn a p-value of 0.05 into one of 0.03 or 0.09.
 LARGE_ERROR = 0.25
+_FEW_TERMS = 2**16  # for which an unoptimised kernel is done before an optimised one is compiled
 _STEP = 0.01  # standard errors, over which the slope of that error is taken
 
 
@@ -114,7 +117,8 @@ def _posterior(data: Arrays, theta: Vector, *, likelihood: Likelihood) -> Poster
 
 
 def posterior(problem: Problem, theta: Batch) -> Posterior:
-    return problem.run(_posterior, theta, effort=Effort.SOME)
+    few = len(theta) * math.prod(problem.likelihood.conditional_shape) <= _FEW_TERMS
+    return problem.run(_posterior, theta, effort=Effort.LEAST if few else Effort.SOME)
 
 
 def laplace_error(estimate: Estimate) -> Array:

@@ -13,13 +13,15 @@ from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
-from hola._inference.draws import Result, with_enough_draws
+from hola._inference.draws import TARGET_ERROR, Result, with_enough_draws
 from hola._inference.local_maxima import Answer, from_the_highest
 from hola._inference.model_checks import check_pivot
 from hola._inference.near_optimal import NEAR_OPTIMAL
 from hola._inference.refitting import UnderConstraint
 from hola._intervals.ends import Ends, find_ends
+from hola._intervals.scan import SIDES
 from hola._statistics import methods
+from hola._statistics.anchors import anchored
 from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
 from hola._statistics.guard import formula, guarded
 from hola._statistics.modified_profile import MODIFIED_PROFILE
@@ -88,7 +90,11 @@ def test(
     def ask(estimate: Estimate, members: np.ndarray) -> Evaluation:
         def compute(part: Estimate, some: np.ndarray, earlier: Evaluation | None) -> Evaluation:
             own = members[some]
-            return Statistic.of(part, interest.take(own), _again(method, earlier))(values[own])
+            statistic = Statistic.of(part, interest.take(own), _again(method, earlier))
+            if earlier is not None and statistic.method.evaluate is guarded:
+                side = np.sign(values[own] - statistic.centre)[:, None] == SIDES
+                statistic = anchored(statistic, np.where(side, values[own, None], np.nan))
+            return statistic(values[own])
 
         return _evaluated(estimate, compute)
 
@@ -182,9 +188,24 @@ def interval(
             statistic = Statistic.of(part, interest.take(members[some]), _again(method, earlier))
             # The guard's points serve both ends, but looking them up is worth it only if costly.
             statistic = statistic.remembering() if part.problem.alone else statistic
-            solve = lambda statistic, near: find_ends(statistic, cut, alternative, near)
-            return in_blocks(solve, part.count, _BLOCK, statistic, earlier and earlier.value)
+            if earlier is not None:
+                return _refined(earlier, statistic, cut, alternative)
+            solve = lambda statistic: find_ends(statistic, cut, alternative)
+            return in_blocks(solve, part.count, _BLOCK, statistic)
 
         return with_enough_draws(estimate, compute)
 
     return from_the_highest(estimate, ask, _start_at(interest, lambda ends: ends.beaten_at))
+
+
+def _refined(earlier: Ends, statistic: Statistic, cut: float, alternative: str) -> Ends:
+    """With more draws. An end whose error was small enough stays as it is."""
+    settled = earlier.mc_error <= TARGET_ERROR
+    at_the_ends = np.where(settled | ~np.isfinite(earlier.value), np.nan, earlier.value)
+    solve = lambda statistic, near, at: find_ends(anchored(statistic, at), cut, alternative, near)
+    new = in_blocks(solve, len(settled), _BLOCK, statistic, earlier.value, at_the_ends)
+    kept = {
+        name: np.where(settled, getattr(earlier, name), getattr(new, name))
+        for name in ("value", "status", "mc_error")
+    }
+    return new._replace(**kept)

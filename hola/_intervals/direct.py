@@ -32,6 +32,7 @@ _MOST_STEPS = 16
 _STEPS_ON_R = 5  # at most, before the adjustment is added
 _ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
+_SURE = 3  # Monte Carlo errors short of the cut, at a wall that is accepted beyond doubt
 _SAME_PEAK = 1e-7  # in the log-likelihood
 
 
@@ -109,7 +110,7 @@ def _solve(rays: Rays, first: Batch, cut: float, adjust_at_once: bool) -> Solved
     )
     end = iterate(lambda old, rays: _step(old, rays, cut), begin, rays)
     unsolved = Solved(zero + np.nan, hat.status, zero, checked=zero != 0)
-    return only(end.solved, _checked, unsolved, end, rays)
+    return only(end.solved, lambda *x: _checked(*x, cut), unsolved, end, rays)
 
 
 def _step(old: _Search, rays: Rays, cut: float) -> _Search:
@@ -149,7 +150,7 @@ def _step(old: _Search, rays: Rays, cut: float) -> _Search:
     return _Search(~solved & ~lost, solved, old.steps + 1, onward, accepted, rejected, wall, latest)
 
 
-def _checked(end: _Search, rays: Rays) -> Solved:
+def _checked(end: _Search, rays: Rays, cut: float) -> Solved:
     statistic, found, on_a_wall = rays.statistic, end.latest.found, end.t >= end.wall
     checked = only(~on_a_wall, _is_the_end, on_a_wall, end.latest, rays)
     of_a_region = on_a_wall & (end.wall < rays.reach)
@@ -158,7 +159,8 @@ def _checked(end: _Search, rays: Rays) -> Solved:
     found = only(checked & visited, statistic.method.settle, found, found, statistic)
     checked = checked & (on_a_wall | ~has(found.status, Status.GUARDED))
     status = found.status | flag(on_a_wall, Status.BOUNDARY)
-    return Solved(value, status, found.mc_error * ~on_a_wall, checked)
+    surely = on_a_wall & ~(np.abs(found.statistic) + _SURE * found.mc_error > cut)
+    return Solved(value, status, found.mc_error * ~surely, checked)
 
 
 def _is_the_wall(end: _Search, rays: Rays) -> tuple[Batch, Batch]:

@@ -78,6 +78,11 @@ class Nesting(NamedTuple):
     def dot(self, x: Split, y: Split) -> Array:
         return self.by_units([jnp.sum(a * b, axis=1) for a, b in zip(x, y, strict=True)])
 
+    def dots(self, *pairs: tuple[Split, Split]) -> tuple[Array, ...]:
+        """Several in one pass."""
+        own = lambda k: jnp.stack([jnp.sum(x[k] * y[k], axis=1) for x, y in pairs], axis=1)
+        return jnp.unstack(self.by_units([*map(own, range(len(self.counts)))]), axis=1)
+
 
 class _Eliminated(NamedTuple):
     """One tier, once those inside it have been eliminated."""

@@ -21,6 +21,7 @@ _MOST_STEPS = 200
 _LAST_STEP = 1e-11  # a squared step in standard deviations; the one after it would be its square
 _ROUNDING = 1e-12  # of the height, as a share of it
 _DAMPING = 10.0  # the factor by which a refused step raises the damping, and a taken one lowers it
+_FURTHER = 2.0  # and by which each step may be longer than the last, squared
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 Given = Callable[..., tuple[Conditional, Covariance]]  # from θ and the data
@@ -50,6 +51,7 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     at: _Point  # the highest so far
     damping: Array
+    reach: Array  # the squared length of the longest step
     done: Array
     steps: Array
 
@@ -65,13 +67,19 @@ def mode(f: Conditional, V: Covariance) -> Split:
         at, shares = old.at, nesting.to_levels(1 / (1 + old.damping))
         shrunk = lambda parts: tuple(_by_row(s, x) * x for s, x in zip(shares, parts, strict=True))
         step = shrunk(Factored.of(at.H, shrunk(V), nesting).solve(at.residual, once=True))
-        a, promised = plus(at.a, step), nesting.dot(at.residual, times(V, step))
+        moved = times(V, step)
+        promised, length = nesting.dots((at.residual, moved), (step, moved))
+        # Far from the mode Newton's step is wild. So it is cut, in the prior's own units.
+        cut = nesting.to_levels(jnp.sqrt(old.reach / jnp.maximum(length, old.reach)))
+        a = plus(at.a, tuple(_by_row(c, x) * x for c, x in zip(cut, step, strict=True)))
         value, slope, H = expansion(times(V, a))
-        height, residual = value - nesting.dot(a, times(V, a)) / 2, plus(slope, a, -1)
+        residual = plus(slope, a, -1)
+        prior, squares = nesting.dots((a, times(V, a)), (residual, residual))
+        height = value - prior / 2
 
         rounding = _ROUNDING * (1 + jnp.abs(height))
         taken = (height >= at.height - rounding) & (promised > -_LAST_STEP)
-        taken &= jnp.isfinite(height + nesting.dot(residual, residual))
+        taken &= jnp.isfinite(height + squares)
         last = taken & (old.damping == 0) & (promised < _LAST_STEP) & (old.steps > 0)
         eased = jnp.where(old.damping < 1, 0.0, old.damping / _DAMPING)
         damping = jnp.where(taken, eased, jnp.maximum(_DAMPING * old.damping, 1.0))
@@ -79,7 +87,7 @@ def mode(f: Conditional, V: Covariance) -> Split:
         either = lambda new, old: tuple(map(_either, moves, new, old))
         height = _either(moves[-1], height, at.height)
         best = _Point(either(a, at.a), height, either(residual, at.residual), either(H, at.H))
-        return _Search(best, damping, old.done | last, old.steps + 1)
+        return _Search(best, damping, old.reach * _FURTHER, old.done | last, old.steps + 1)
 
     def going(search: _Search) -> Array:
         began = (search.steps == 0) | jnp.isfinite(search.at.height).all()
@@ -87,7 +95,10 @@ def mode(f: Conditional, V: Covariance) -> Split:
 
     # With no residual, the first turn stays at 0 and evaluates f there.
     value, _, H = jax.tree.map(jnp.zeros_like, jax.eval_shape(expansion, f.zero))
-    begin = _Search(_Point(f.zero, value - np.inf, f.zero, H), value, value > 0, np.array(0))
+    reach = sum(x.size for x in f.zero) / len(value)
+    begin = _Search(
+        _Point(f.zero, value - np.inf, f.zero, H), value, np.array(reach), value > 0, np.array(0)
+    )
     end = lax.while_loop(going, turn, begin)
     return jax.tree.map(lambda x: jnp.where(end.done.all(), x, np.nan), end.at.a)
 

@@ -10,12 +10,13 @@ is the nuisance part of the adjustment (Pierce and Peters, 1992).
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from hola._base.linalg import diagonal, restricted, slogdet
+from hola._base.linalg import diagonal, slogdet
 from hola._base.types import Array, Batch, Matrix, Scalar, Vector
+from hola._core.batch import namespace
 from hola._core.estimate import DEGENERATE
+from hola._core.matrices import without
 from hola._core.moments import Covariances
 from hola._search.newton import Optimum
 
@@ -49,18 +50,21 @@ def _determinants(
     k: Covariances, hat: Maximum, tilde: Maximum
 ) -> tuple[Determinants, Determinants]:
     """The signs and logarithms. Each matrix gets a border, so that all are done in one sweep."""
-    size = len(k.q)
+    xp, size = namespace(k.q, hat.normal), k.q.shape[-1]
 
-    def bordered(matrix: Matrix, column: Vector, row: Vector) -> Array:
+    def bordered(matrix: Matrix, column: Vector, row: Vector, corner: float = 0.0) -> Array:
         """Its determinant is rowᵀ matrix⁻¹ column · |matrix|; with ψ' for both, |matrix_λλ|."""
-        top = jnp.concatenate([matrix, -column[:, None]], axis=1)
-        return jnp.concatenate([top, jnp.concatenate([row, np.zeros(1)])[None]])
+        matrix = xp.broadcast_to(matrix, k.S.shape)
+        column, row = (xp.broadcast_to(x, k.q.shape) for x in (column, row))
+        top = xp.concatenate([matrix, -column[..., None]], axis=-1)
+        bottom = xp.concatenate([row, np.full((*row.shape[:-1], 1), corner)], axis=-1)
+        return xp.concatenate([top, bottom[..., None, :]], axis=-2)
 
     def whole(matrix: Matrix) -> Array:
-        return jnp.pad(matrix, (0, 1)) + np.diag(np.arange(size + 1) == size)
+        return bordered(matrix, np.zeros(size), np.zeros(size), corner=1.0)
 
-    free = ~(hat.on_bound | tilde.on_bound)
-    j_free, free_normal = restricted(hat.information, free), hat.normal * free
+    held = hat.on_bound | tilde.on_bound
+    j_free, free_normal = without(held, hat.information), hat.normal * ~held
     matrices = Determinants(
         Sq=bordered(k.S, k.q, tilde.normal),
         S_nuisance=bordered(k.S, hat.normal, tilde.normal),
@@ -75,9 +79,10 @@ def _determinants(
     )
     # Unit diagonals make the pivoting, and so the result, the same in any units.
     sizes = diagonal(k.i_hat)
-    scale = jnp.concatenate([jnp.where(sizes > 0, sizes, 1.0) ** -0.5, np.ones(1)])
-    signs, logs = slogdet(jnp.stack(matrices) * scale * scale[:, None])
-    return Determinants(*jnp.unstack(signs)), Determinants(*jnp.unstack(logs))
+    scale = xp.where(sizes > 0, sizes, 1.0) ** -0.5
+    scale = xp.concatenate([scale, np.ones((*scale.shape[:-1], 1))], axis=-1)
+    signs, logs = slogdet(xp.stack(matrices) * scale[..., None, :] * scale[..., None])
+    return Determinants(*signs), Determinants(*logs)
 
 
 def adjustment(
@@ -89,11 +94,17 @@ def adjustment(
     profile has `turned`, and u has the opposite sign to r.
     """
     sign, log = _determinants(k, hat, tilde)
-    on_a_bound = jnp.any(hat.on_bound | tilde.on_bound)
+    on_a_bound = (hat.on_bound | tilde.on_bound).any(axis=-1)
     shift, modification = from_determinants(sign, log, r, on_a_bound, keep_observed, turned)
-    return jnp.where(
-        degenerate(hat.on_bound, hat.information, k.i_hat), np.nan, shift
-    ), modification
+    lost = degenerate(hat.on_bound, hat.information, k.i_hat)
+    return namespace(shift).where(lost, np.nan, shift), modification
+
+
+def both_ways(k: Covariances, hat: Maximum, tilde: Maximum, r: Batch, turned: Batch) -> Batch:
+    """r* − r by observed information and by the boundary rule, along a second axis. In NumPy."""
+    sign, log = _determinants(k, hat, tilde)
+    ways = (from_determinants(sign, log, r, x, ~x, turned)[0] for x in np.array([False, True]))
+    return np.stack([*ways], axis=1)
 
 
 def blank_arguments(size: int) -> tuple[Maximum, Maximum, Batch, Batch, Batch]:
@@ -105,7 +116,7 @@ def blank_arguments(size: int) -> tuple[Maximum, Maximum, Batch, Batch, Batch]:
 
 def degenerate(on_bound: Vector, observed: Matrix, expected: Matrix) -> Scalar:
     """Where the data stop being random, as at a probability of 0, no expansion holds."""
-    return jnp.any(on_bound & (jnp.abs(diagonal(observed)) < DEGENERATE * diagonal(expected)))
+    return (on_bound & (abs(diagonal(observed)) < DEGENERATE * diagonal(expected))).any(axis=-1)
 
 
 def from_determinants(
@@ -117,19 +128,18 @@ def from_determinants(
     turned: Scalar,
 ) -> tuple[Scalar, Scalar]:
     """The two results of `adjustment`, from the signs and logarithms of the determinants."""
+    xp = namespace(log.Sq, r)
     # The boundary rule: expected information in place of both observed ones.
     bad_hat, bad_tilde = sign.j_hat <= 0, sign.j_tilde_nuisance <= 0
     by_rule = ~keep_observed & (bad_hat | bad_tilde | on_a_bound)
-    log_hat = jnp.where(by_rule | bad_hat, log.i_hat, log.j_hat)
-    log_tilde = jnp.where(by_rule | bad_tilde, log.i_tilde_nuisance, log.j_tilde_nuisance)
+    log_hat = xp.where(by_rule | bad_hat, log.i_hat, log.j_hat)
+    log_tilde = xp.where(by_rule | bad_tilde, log.i_tilde_nuisance, log.j_tilde_nuisance)
 
     log_u = log.Sq - log.i_hat + (log_hat - log_tilde) / 2
-    log_ratio = jnp.where(
-        (sign.Sq * sign.i_hat * r > 0) | turned, log_u - jnp.log(jnp.abs(r)), np.nan
-    )
+    log_ratio = xp.where((sign.Sq * sign.i_hat * r > 0) | turned, log_u - xp.log(xp.abs(r)), np.nan)
     shift = _without_the_pole(log_ratio, r, by_rule, sign, log)
 
-    at_hat = jnp.where(by_rule | bad_tilde, log.i_hat_nuisance, log.j_hat_nuisance)
+    at_hat = xp.where(by_rule | bad_tilde, log.i_hat_nuisance, log.j_hat_nuisance)
     modification = (log_tilde - at_hat) / 2 - log.S_nuisance + log.i_hat_nuisance
     return shift, modification
 
@@ -141,9 +151,10 @@ def _without_the_pole(
 
     Where there is no limit, the whole adjustment fades.
     """
+    xp = namespace(log_ratio)
     limit = (log.free_nuisance - log.free - log.i_hat_nuisance + log.i_hat) / 2
     has_limit = (sign.free_nuisance > 0) & (sign.free > 0)
-    reach = jnp.where(has_limit, jnp.maximum(1.0, 2 * jnp.abs(limit)), 1.0)
-    fade = jnp.where(by_rule, jnp.maximum(1 - r * r / reach, 0.0), 0.0)
-    shift = (log_ratio - fade * jnp.where(has_limit, limit, log_ratio)) / r
-    return jnp.where((jnp.abs(r) < 1e-6) & ~has_limit, 0.0, shift)
+    reach = xp.where(has_limit, xp.maximum(1.0, 2 * xp.abs(limit)), 1.0)
+    fade = xp.where(by_rule, xp.maximum(1 - r * r / reach, 0.0), 0.0)
+    shift = (log_ratio - fade * xp.where(has_limit, limit, log_ratio)) / r
+    return xp.where((xp.abs(r) < 1e-6) & ~has_limit, 0.0, shift)

@@ -88,6 +88,7 @@ class Statistic:
     prepared: tuple[Batch, ...] = ()
     gain: Batch | None = None  # in the log-likelihood, from going past the interest's own bound
     seen: dict[tuple[int, int, float], np.ndarray] | None = None  # see guard.py
+    corrections: Batch | None = None  # see anchors.py
 
     @classmethod
     def of(cls, estimate: Estimate, interest: Interest, method: Method) -> Self:
@@ -119,7 +120,8 @@ class Statistic:
 
     def take(self, members: np.ndarray) -> Self:
         parts = take((self.estimate, self.interest, self.prepared, self.gain), members)
-        return type(self)(*parts[:2], self.method, *parts[2:], self.seen)
+        corrections = take(self.corrections, members)
+        return type(self)(*parts[:2], self.method, *parts[2:], self.seen, corrections)
 
     @property
     def blank(self) -> Evaluation:

@@ -52,7 +52,7 @@ def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
     lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE)
     maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
     observed = np.array([statistic.method.boundary == "observed"])
-    arguments = *maxima, at.r, observed, _turned(at, statistic)
+    arguments = *maxima, at.r, observed, turned(at, statistic)
     points = Points(hat.theta, tilde.theta, irregular(hat, tilde))
     if statistic.method.name == "tem":
         found = from_the_tangent(adjustment, problem, points, *statistic.prepared, *arguments)
@@ -60,10 +60,13 @@ def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
     else:
         found = from_covariances(adjustment, problem, points, estimate.rounds, *arguments)
     shifts, modifications = (problem.xp.where(lost[:, None], np.nan, stack) for stack in found)
+    if statistic.corrections is not None:
+        by_rule = points.with_i_tilde & ~observed
+        shifts += statistic.corrections[np.arange(len(shifts)), 1 * (at.r < 0), 1 * by_rule]
     return shifts, modifications
 
 
-def _turned(at: Ratio, statistic: Statistic) -> Batch:
+def turned(at: Ratio, statistic: Statistic) -> Batch:
     return (at.tilde.multiplier * at.r < 0) & (statistic.interest.index is None)
 
 
@@ -75,7 +78,7 @@ def _with_shift(at: Ratio, statistic: Statistic) -> Evaluation:
         shift=shifts[:, 0],
         nuisance=-modifications[:, 0] / at.r,
         modification=modifications[:, 0],
-        room=estimate.problem.xp.where(_turned(at, statistic), np.inf, room),
+        room=estimate.problem.xp.where(turned(at, statistic), np.inf, room),
         mc_error=jackknife_error(shifts),
     )
 

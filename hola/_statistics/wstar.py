@@ -52,7 +52,7 @@ def log_gamma(
 def _covariances(estimate: Estimate, at: Points) -> Covariances:
     """A closed form comes from the kernel of r*, which is compiled sooner or later anyway."""
     problem = estimate.problem
-    if problem.simulated or problem.traced:
+    if problem.costly_expectation or problem.traced:
         return covariances(problem, at, estimate.rounds)
     return with_closed_form(adjustment, problem, at, blank_arguments(problem.layout.size))[1]
 
