@@ -6,7 +6,6 @@ the maximum out there is as accurate as anywhere.
 """
 
 import copy
-import dataclasses
 
 import numpy as np
 
@@ -48,8 +47,7 @@ def continued(estimate: Estimate, interest: Interest) -> tuple[Estimate, Batch |
     regular &= ~in_region
     found = found._replace(on_bound=held, status=flag(held.any(axis=1), Status.BOUNDARY))
     found = estimate.solver.differentiable(found, np.zeros((1, held.shape[1]), bool), found.theta)
-    moved = dataclasses.replace(estimate, optimum=choose(regular, found, hat))
-    vars(moved)["covariance"] = estimate.covariance
+    moved = estimate.changed(optimum=choose(regular, found, hat))
     return moved, xp.where(regular, found.value - hat.value, xp.where(pinned, np.nan, 0.0))
 
 

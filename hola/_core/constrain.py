@@ -63,12 +63,12 @@ def tangent_at(estimate: Estimate, interest: Interest) -> Batch:
 
 
 def constrain(estimate: Estimate, interest: Interest, values: Batch) -> Constrained:
-    if _always_in_doubt(estimate):
+    if always_in_doubt(estimate):
         return _searched(estimate, interest, values)
     theta = estimate.optimum.theta
     gap = values - interest.at(estimate.problem, theta)[0]
     found = follow(estimate, interest, values, theta, tangent_at(estimate, interest) * gap[:, None])
-    return confirmed(found, estimate, interest, values)
+    return confirmed(found, estimate, interest, values) if estimate.solver.everywhere else found
 
 
 def follow(
@@ -91,7 +91,7 @@ def checked(
     estimate: Estimate, interest: Interest, values: Batch, neighbour: Batch, move: Batch
 ) -> Constrained:
     """As `follow` and then `confirmed`, for values beyond an interval."""
-    if _always_in_doubt(estimate):
+    if always_in_doubt(estimate):
         return _searched(estimate, interest, values)
     found = follow(estimate, interest, values, neighbour, move)
     return confirmed(found, estimate, interest, values, far_out=True)
@@ -111,7 +111,7 @@ def confirmed(
     return only(doubt, best, found, found, estimate, interest, values)
 
 
-def _always_in_doubt(estimate: Estimate) -> bool:
+def always_in_doubt(estimate: Estimate) -> bool:
     problem = estimate.problem
     if problem.traced or not estimate.solver.maximises or problem.likelihood.scanned is not None:
         return True
@@ -125,7 +125,7 @@ def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest) -> Batch:
 
     A bound or an infinite estimate that the free fit has too is no sign.
     """
-    if _always_in_doubt(estimate):
+    if always_in_doubt(estimate):
         return np.ones(estimate.count, bool)
     hat, nuisance = estimate.optimum, ~interest.marks(found.theta.shape[1])
     flagged = has(hat.status | found.status, ~(Status.BOUNDARY | Status.INFINITE_ESTIMATE))

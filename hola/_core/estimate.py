@@ -66,6 +66,12 @@ class Estimate:
             vars(part)[name] = take(vars(self)[name], members)
         return part
 
+    def changed(self, **fields: Solver | Optimum | Batch) -> Self:
+        """With the covariance that it has now, which may have taken many draws."""
+        new = dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+        vars(new)["covariance"] = self.covariance
+        return new
+
     def observed(self) -> tuple[Batch, Batch]:
         """The log-likelihood and the observed information, with no penalty."""
         if self.solver.estimator == "ml":

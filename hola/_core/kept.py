@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._base.types import Arrays
+from hola._expectation.covariances import Cross
+
+_RECALLED = 2**20  # entries of S
 
 
 class Round(NamedTuple):
@@ -27,6 +30,16 @@ class Kept:
         self._lock = threading.Lock()  # threads that share a fit wait for each other's rounds
         self._point: Hashable = None
         self._rounds: dict[int, Round] = {}
+        self._results: dict[Hashable, Cross] = {}
+
+    def recalled(self, name: Hashable, compute: Callable[[], Cross]) -> Cross:
+        """An interval comes back to the same values, with its guard and with more draws."""
+        if (found := self._results.get(name)) is None:
+            found = compute()
+            if (len(self._results) + 1) * found.S.size > _RECALLED:
+                self._results = {}
+            self._results[name] = found
+        return found
 
     def rounds(
         self, point: Hashable, numbers: range, make: Callable[[list[int]], list[Round]], room: int

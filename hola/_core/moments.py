@@ -271,16 +271,23 @@ def _from_kept_scores(
 ) -> Iterator[tuple[np.ndarray, Cross]]:
     """The same for a lone fit, whose members are tested values."""
     lone, step = problem.take(np.zeros(1, int)), _HELD // _values_in_a_round(problem)
+
+    def of_rounds(a: Batch, b: Batch | None, numbers: range) -> Cross:
+        make = functools.partial(_new_rounds, lone, a, keep)
+        found = problem.kept.rounds(a.tobytes(), numbers, make, _KEPT) if keep else make([*numbers])
+        at_a = at_b = np.concatenate([each.scores for each in found])
+        if b is not None:
+            drawn = {n: np.concatenate([x.drawn[n] for x in found]) for n in found[0].drawn}
+            at_b = scores_of_blocks(lone, drawn, b)
+        return cross_of_scores(at_a, at_b)
+
     for member, count in enumerate(rounds):
-        make = functools.partial(_new_rounds, lone, a[member, None], keep)
+        points = a[member, None], None if b is None else b[member, None]
         for start in range(0, count, step):
-            numbers, point = range(start, min(start + step, count)), a[member].tobytes()
-            found = problem.kept.rounds(point, numbers, make, _KEPT) if keep else make([*numbers])
-            at_a = at_b = np.concatenate([each.scores for each in found])
-            if b is not None:
-                drawn = {n: np.concatenate([x.drawn[n] for x in found]) for n in found[0].drawn}
-                at_b = scores_of_blocks(lone, drawn, b[member, None])
-            yield np.full(len(found), member), cross_of_scores(at_a, at_b)
+            numbers = range(start, min(start + step, count))
+            name = numbers, keep, *(x is None or x.tobytes() for x in points)
+            found = problem.kept.recalled(name, functools.partial(of_rounds, *points, numbers))
+            yield np.full(len(numbers), member), found
 
 
 def _new_rounds(problem: Problem, theta: Batch, once: bool, numbers: list[int]) -> list[Round]:

@@ -140,7 +140,7 @@ class Problem(Portable):
             return ROUND
         most = min(max(_LARGEST_BLOCK, self.layout.size), ROUND // BINS)
         pooled = 1 + math.ceil(ROUND / (BINS * math.prod(self.likelihood.units)))
-        cheap = _CHEAP_BLOCK // math.prod(self.likelihood.conditional_shape)
+        cheap = _CHEAP_BLOCK // self.likelihood.work
         return BINS * (most if self.draws else min(most, max(pooled, cheap)))
 
     @property

@@ -116,7 +116,11 @@ def highest(
 
     zero, start = xp.zeros(len(going), int), xp.zeros((len(going), 1))
     walk = _Walk(going, zero, hat.theta, way.move, start, start + _FIRST_STRIDE, direct)
-    best = iterate(stride, walk, estimate.solver, way, *more).best
+    # Without a penalty's peaks, the other starts have had their turn.
+    walker = dataclasses.replace(estimate.solver, everywhere=bool(estimate.solver.spare_starts))
+    best = iterate(
+        stride, walk, estimate.solver if estimate.problem.traced else walker, way, *more
+    ).best
     if not estimate.solver.spare_starts:
         return best
     return iterate(

@@ -162,7 +162,8 @@ class Solver:
     def persist(self, guess: Batch, fixed: Batch) -> Optimum:
         """As `solve`; but where Newton's method stalls, it tries again after L-BFGS."""
         found = self.solve(guess, fixed)
-        if not self.maximises:
+        # Where quadrature stalls, it is too rough for any search.
+        if not self.maximises or self.problem.likelihood.integration == "quadrature":
             return found
 
         def rescue(solver: Solver, stalled: Optimum, fixed: Batch) -> Optimum:

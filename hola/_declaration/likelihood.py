@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Self, cast
 
@@ -22,6 +23,7 @@ from hola._declaration.tracing import MASK, Traced
 from hola._declaration.units import masked, weighted
 from hola._families.real_line import Normal
 from hola._latent.effects import EFFECT, Effect
+from hola._latent.gauss_hermite import NODES
 from hola._latent.marginal import Marginal, drawn_effects
 from hola._latent.probe import Moments, linearity
 from hola._latent.structure import Structure
@@ -165,6 +167,13 @@ class Likelihood:
         """The shape of the terms as the model gives them, before any integration."""
         terms = self._loglik or self.law and self.law.terms
         return terms.shapes.shape if isinstance(terms, Traced) else self._y_shape
+
+    @property
+    def work(self) -> int:
+        """How many of those terms one evaluation computes, at all the nodes of any quadrature."""
+        width = self.structure.tiers[0].width if self.structure else 0
+        nodes = NODES[width] ** width if self.integration == "quadrature" else 1
+        return math.prod(self.conditional_shape) * nodes
 
     def terms(self, theta: Array, data: Arrays) -> Array:
         """The log-likelihood, one term per independent unit, with masked units at zero."""

@@ -1,6 +1,7 @@
 """K's first derivatives in a, from each of its forms. They are covariances with the score."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from hola._expectation.forms import Expectation, in_closed_form, over_outcomes
 from hola._internals.rarely import without_rare_steps
 
 _BLOCK = 400_000  # simulated values held at once, times the number of parameters
+_FEW_DIRECTIONS = 8
 
 
 class Cross(NamedTuple):
@@ -44,12 +46,18 @@ def cross(expected: Expectation, a: Vector, b: Vector) -> Cross:
     return Cross(crosses[0].T, slopes[1] - slopes[0], crosses[1])
 
 
+def _jacobian_for(likelihood: Likelihood) -> Callable[..., Callable[..., tuple[Array, Array]]]:
+    """Forwards, the draws share all that depends on θ alone, such as a covariance's factor."""
+    few = likelihood.layout.size <= _FEW_DIRECTIONS and not likelihood.effects
+    return jax.jacfwd if few or math.prod(likelihood.units) > 1 else jax.jacrev
+
+
 def _scores(
     likelihood: Likelihood, data: Arrays, a: Vector, b: Vector
 ) -> tuple[Array, Array, Array]:
     """For each unit: its term and score at a, and all that `Cross` covaries that score with."""
     terms = lambda theta: (likelihood.terms(theta, data).ravel(),) * 2
-    jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+    jacobian = _jacobian_for(likelihood)
     scores, values = jax.vmap(jacobian(terms, has_aux=True))(jnp.stack([a, b]))
     return (
         values[0],
@@ -130,7 +138,7 @@ def centred_scores(likelihood: Likelihood, data: Arrays, drawn: Arrays, theta: V
     rows is the sample covariance that `sampled_cross` would give. So those at a can be kept.
     """
     terms = lambda theta, entries: (likelihood.terms(theta, {**data, **entries}).ravel(),) * 2
-    jacobian = jax.jacfwd if math.prod(likelihood.units) > 1 else jax.jacrev
+    jacobian = _jacobian_for(likelihood)
     scores, values = jax.vmap(jacobian(terms, has_aux=True), (None, 0))(theta, drawn)
     both = jnp.concatenate([scores, values[..., None]], axis=2)  # draws × units × (p + 1)
     scale = jnp.sqrt(_counts(likelihood, data) / (len(both) - 1))

@@ -60,7 +60,8 @@ def mean_for(estimate: Estimate, new: checks.Data, labels: Sequence[str]) -> Int
         )
         if needed := [name for name in lacking if depends(name)]:
             raise HolaError(f"The mean depends on {quoted(needed)}, which the new data lack.")
-        check_indices(traced, traced.stray_indices(data))
+        if traced.looks_up:
+            check_indices(traced, traced.stray_indices(data))
 
     mean = problem.likelihood.interest(lambda p: average(model, p, data).ravel())
     whole = Interest("mean", real(), function=mean)

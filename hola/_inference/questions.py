@@ -200,12 +200,13 @@ def interval(
 
 def _refined(earlier: Ends, statistic: Statistic, cut: float, alternative: str) -> Ends:
     """With more draws. An end whose error was small enough stays as it is."""
-    settled = earlier.mc_error <= TARGET_ERROR
-    at_the_ends = np.where(settled | ~np.isfinite(earlier.value), np.nan, earlier.value)
-    solve = lambda statistic, near, at: find_ends(anchored(statistic, at), cut, alternative, near)
-    new = in_blocks(solve, len(settled), _BLOCK, statistic, earlier.value, at_the_ends)
+    settled = (earlier.mc_error <= TARGET_ERROR) | ~np.isfinite(earlier.value)
+    solve = lambda statistic, near: find_ends(anchored(statistic, near), cut, alternative, near)
+    new = in_blocks(
+        solve, len(settled), _BLOCK, statistic, np.where(settled, np.nan, earlier.value)
+    )
     kept = {
         name: np.where(settled, getattr(earlier, name), getattr(new, name))
         for name in ("value", "status", "mc_error")
     }
-    return new._replace(**kept)
+    return new._replace(**kept, gaps=np.where(np.isnan(earlier.gaps), new.gaps, earlier.gaps))

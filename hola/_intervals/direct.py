@@ -29,11 +29,12 @@ from hola._statistics.quick.answer import MARGIN, MOST_PROBES, PROBE_RISE
 from hola._statistics.ratio import Ratio
 
 _MOST_STEPS = 16
+_FAR_OUT = 50  # standard errors. With a costly K, the scan's long strides serve better from there
 _STEPS_ON_R = 5  # at most, before the adjustment is added
 _ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
 _SURE = 3  # Monte Carlo errors short of the cut, at a wall that is accepted beyond doubt
-_SAME_PEAK = 1e-7  # in the log-likelihood
+SAME_PEAK = 1e-7  # in the log-likelihood
 
 
 class Solved(NamedTuple):
@@ -80,16 +81,17 @@ def applies(statistic: Statistic, cut: float) -> Batch:
 
 
 def solve_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None) -> Solved:
-    """Members × sides, for the sides that are `asked`. `near` are ends from fewer draws."""
+    """Members × sides, for the sides that are `asked`. `near` is as for `find_ends`."""
     rays, count = Rays.of(statistic), statistic.estimate.count
-    first = cut * rays.scale
+    first, wanted = cut * rays.scale, np.tile(asked, count)
     if near is not None:
+        wanted &= ~np.isnan(near.ravel())
         known = rays.distance(near.ravel())
         first = np.where(np.isfinite(known) & (known > 0), known, first)
     solve = lambda rays, first: _solve(rays, first, cut, adjust_at_once=near is not None)
     status = rays.statistic.estimate.optimum.status | int(Status.BOUNDARY)
     on_the_bound = Solved(rays.centre, status, np.zeros(2 * count), np.ones(2 * count, bool))
-    found = only(np.tile(asked, count) & (rays.room > 0), solve, on_the_bound, rays, first)
+    found = only(wanted & (rays.room > 0), solve, on_the_bound, rays, first)
     return Solved(*(field.reshape(count, 2) for field in found))
 
 
@@ -146,6 +148,7 @@ def _step(old: _Search, rays: Rays, cut: float) -> _Search:
     solved |= too_far & (to_the_wall < least)  # the estimate itself is on the wall
     lost = fitted & ~_regular(found.status) | ~fitted & at_the_wall
     lost |= has(at.status, Status.LOCAL_MAXIMUM) | (old.steps + 1 >= _MOST_STEPS)
+    lost |= statistic.estimate.problem.simulated & (accepted > _FAR_OUT * rays.scale)
     latest = choose(fitted, _Latest(here, at.tilde, found, shift), last)
     return _Search(~solved & ~lost, solved, old.steps + 1, onward, accepted, rejected, wall, latest)
 
@@ -180,7 +183,7 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
     statistic, point = rays.statistic, end.point
     best = confirmed(end.fit, statistic.estimate, statistic.interest, rays.value(point.t))
     halfway = rays.visit(point.t / 2, point)[0]
-    sound = (best.optimum.value < end.fit.optimum.value + _SAME_PEAK) & (halfway.r < point.r)
+    sound = (best.optimum.value < end.fit.optimum.value + SAME_PEAK) & (halfway.r < point.r)
     begin = _Probing(sound, sound, np.zeros(len(sound)), point)
     probed = iterate(_probe, begin, rays, point.r + MARGIN)
     last = probed.last

@@ -7,6 +7,7 @@ import numpy as np
 from hola._base.status import FAILED, Status, flag, has
 from hola._base.types import Batch
 from hola._core.batch import each, in_blocks, namespace, only
+from hola._core.constrain import confirmed, constrain
 from hola._intervals import direct
 from hola._intervals.roots import crossing
 from hola._intervals.scan import SIDES, Table, limits_of, plan_for, scan
@@ -37,7 +38,7 @@ def find_ends(
 ) -> Ends:
     """The least value with a statistic of at most `cut`, and the greatest with at least −`cut`.
 
-    `near` are ends that were found from fewer draws.
+    `near` are ends that were found from fewer draws. Where it is NaN, that end is not wanted again.
     """
     xp, own = statistic.estimate.problem.xp, statistic.estimate.optimum.status[:, None]
     unasked = np.array([alternative == "less", alternative == "greater"])
@@ -181,7 +182,18 @@ def _roots(
     pair = lambda column: xp.stack([xp.take_along_axis(column, x, 1) for x in (inner, outer)], 2)
     cells = _Cell(pair(table.values), -sides[..., None] * pair(table.z) - cut, sides)
     nothing = _Root(xp.zeros(len(own)), own, xp.zeros(len(own)))
-    return each(needed, lambda cell, at: _root(cell, at, cut), nothing, cells, statistic)
+    return each(needed, lambda cell, at: _checked_root(cell, at, cut), nothing, cells, statistic)
+
+
+def _checked_root(cell: _Cell, statistic: Statistic, cut: float | Batch) -> _Root:
+    """Where a search from every start is costly, only the fit at the root itself gets one."""
+    if (lenient := statistic.trusting()) is statistic or statistic.method.formula is None:
+        return _root(cell, statistic, cut)
+    found, question = _root(cell, lenient, cut), (statistic.estimate, statistic.interest)
+    followed = constrain(lenient.estimate, statistic.interest, found.value)
+    best = confirmed(followed, *question, found.value).optimum
+    same = (best.value < followed.optimum.value + direct.SAME_PEAK) & ~has(found.status, FAILED)
+    return only(~same, lambda cell, at: _root(cell, at, cut), found, cell, statistic)
 
 
 def _root(cell: _Cell, statistic: Statistic, cut: float | Batch) -> _Root:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._base.special import magnitude
-from hola._base.status import Status, has
+from hola._base.status import UNSOUND, Status, has
 from hola._base.types import Batch
 from hola._core.batch import iterate, namespace, only
 from hola._statistics.evaluation import Statistic
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
         return cls(distances, margin, tolerance, resolution)
 
 
-_STEPS = [np.array([1.5, 2.7]), *np.r_[4, 5.7, _FAR][:, None]]
+_STEPS = [np.array([1.5, 2.7]), *np.r_[4, 5.7, _FAR[:3], _FAR[3::3], _FAR[-1]][:, None]]
 _DENSE = [np.arange(0, 3.1, 0.25), 3 * 1.15 ** np.arange(1, 7), *_FAR.reshape(-1, 4)]
 _THOROUGH = Plan.of(_DENSE, margin=1.0, tolerance=1e-10, resolution=1e-10)
 # With a simulated K each point is costly, and the last step gains two digits unseen.
@@ -78,13 +78,15 @@ def limits_of(statistic: Statistic) -> np.ndarray:
 
 
 def scan(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Table:
-    """It looks first on both sides of `near`: ends that were found from fewer draws."""
+    """It looks first about `near`: ends from fewer draws. A side where that is NaN is left out."""
     xp, plan, centre = statistic.estimate.problem.xp, plan_for(statistic), statistic.centre
     outward = (statistic.running[:, None] != SIDES) & ~xp.isnan(centre[:, None])
+    left_out = outward & False if near is None else np.isnan(near)
+    outward &= ~left_out
     slots = 2 * (len(np.unique(plan.distances)) + _seam_rounds(statistic) * _SEAM_POINTS) + 1
     empty, zero = xp.full((len(centre), slots), np.nan), xp.zeros(len(centre), int)
     table = Table(empty, empty, xp.zeros(empty.shape, int))
-    begin = _Scan(outward.any(axis=1), zero, zero, outward, outward & False, empty[:, :2], table)
+    begin = _Scan(outward.any(axis=1), zero, zero, outward, left_out, empty[:, :2], table)
     step = lambda old, *context: _next_group(old, cut, *context)
     return iterate(
         step, begin, statistic, centre, statistic.scale, near, _rival(statistic, cut)
@@ -129,8 +131,7 @@ def _next_group(
     values = xp.column_stack(
         [points.reshape(len(points), -1), xp.where(old.group == 0, rival, np.nan)]
     )
-    found = statistic.over(values)
-    new = Table(values, statistic.normal_score(found), found.status)
+    new = _table_at(values, cut, statistic, far=distances[:, :1] >= _FAR[0])
     table = _merged(old.table, new)
 
     z = new.z[:, :-1].reshape(points.shape)
@@ -151,6 +152,23 @@ def _next_group(
     if rounds:
         going |= (seams < rounds) & ~xp.isnan(_seam_points(table, cut, 1)[:, 0, 0])
     return _Scan(going, old.group + 1, seams, outward, rejected, last, table)
+
+
+def _table_at(values: Batch, cut: float | Batch, statistic: Statistic, far: Batch) -> Table:
+    """`far` out any likelihood bends, so a search from every start awaits a rejection."""
+
+    def table(statistic: Statistic, values: Batch) -> Table:
+        found = statistic.over(values)
+        return Table(values, statistic.normal_score(found), found.status)
+
+    if (lenient := statistic.trusting()) is statistic or not far.any():
+        return table(statistic, values)
+    first = table(lenient, np.where(far, values, np.nan))
+    accepted = (magnitude(first.z) < cut) & ~has(first.status, UNSOUND)
+    again = table(statistic, np.where(accepted, np.nan, values))
+    return Table(
+        values, *(np.where(accepted, *pair) for pair in zip(first[1:], again[1:], strict=True))
+    )
 
 
 def _merged(old: Table, new: Table) -> Table:

@@ -206,9 +206,10 @@ def _rule(excess: Array, count: int) -> tuple[Array, Array]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _powers(x: Array, count: int) -> Array:
     """x^k / k! for k below `count`. The derivative is the same list, moved by one."""
-    return lax.pow(x, np.arange(float(count))) / np.array(
-        [float(math.factorial(k)) for k in range(count)]
-    )
+    exponents, found, square = np.arange(count), np.ones(count), x
+    for digit in range(count.bit_length()):  # by squaring, since `pow` takes thirty times as long
+        found, square = found * jnp.where(exponents >> digit & 1, square, 1.0), square * square
+    return found / np.array([float(math.factorial(k)) for k in exponents])
 
 
 @_powers.defjvp

@@ -19,6 +19,7 @@ T = TypeVar("T")
 Objective: TypeAlias = Callable[[Vector], tuple[Scalar, Vector, Matrix]]
 
 MAX_EVALUATIONS = 400
+_BEFORE_CRAWLING = 25  # evaluations, within which a step may still be wild
 # Tolerances on the Newton decrement, the squared length of the step in standard errors.
 CONVERGED = 1e-18
 _FLAT = 1e-10  # below this, slow progress means rounding error or an estimate on its way to ∞
@@ -36,6 +37,7 @@ _ROUNDING = 1e-14  # the error of the objective to its value
 _ARMIJO = 1e-4  # the least gain to that which the slope promises
 _SHRINK = 0.1, 0.5  # a refused step goes to 1/2, 1/4, 1/16, ...: soon back from a wild one
 _NO_STEP = 1e-60
+_CRAWL = 1e-3  # a step to Newton's, at which the value should rise as its slope says
 _TOWARDS_OPEN_BOUND = 0.9  # the longest step to the room that is left
 _TIE, _TIE_IF_STALLED = 1e-9, 1e-6  # differences of maxima that count for nothing
 
@@ -255,6 +257,9 @@ def stepped(
     shrink = old.shrink * jnp.minimum(jnp.maximum(old.shrink, _SHRINK[0]), _SHRINK[1])
     hopeless = shrink * old.decrement < _ROUNDING * jnp.abs(old.point.value)  # no gain could show
     stuck = first | spent | (shrink < _NO_STEP) | hopeless & (old.decrement > _QUADRATIC)
+    # Derivatives that do not describe the value, as those of a rough quadrature, lead nowhere.
+    misled = (shrink < _CRAWL) & (old.decrement < 1) & (old.point.value - point.value < _CRAWL)
+    stuck |= misled & (evaluations > _BEFORE_CRAWLING)
     refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
     sound = jnp.isfinite(point.value + newton.decrement)
     better = _gains_enough(old, point, move) | _closes_in(old, point, newton)

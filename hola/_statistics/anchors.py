@@ -35,9 +35,9 @@ def anchored(statistic: Statistic, values: Batch) -> Statistic:
     corrections = each(~np.isnan(values), _correction, none, values, statistic, few)
     if not np.isfinite(corrections).all():
         return statistic
-    with_few = dataclasses.replace(estimate, rounds=few)
-    vars(with_few)["covariance"] = estimate.covariance
-    return dataclasses.replace(statistic, estimate=with_few, corrections=corrections)
+    return dataclasses.replace(
+        statistic, estimate=estimate.changed(rounds=few), corrections=corrections
+    )
 
 
 def _correction(values: Batch, statistic: Statistic, few: Batch) -> Batch:

@@ -11,7 +11,7 @@ from hola._base.status import Status, flag
 from hola._base.types import Batch
 from hola._core.batch import each, namespace, only, take
 from hola._core.beyond import continued
-from hola._core.constrain import step_size
+from hola._core.constrain import always_in_doubt, step_size
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 
@@ -99,6 +99,18 @@ class Statistic:
     def remembering(self) -> Self:
         """The same, for many calls on each data set."""
         return dataclasses.replace(self, seen={}) if self.seen is None else self
+
+    def trusting(self) -> Self:
+        """The same with constrained fits that are only followed; or itself, if a search is cheap.
+
+        Such a fit may be too low. So it can show that a value is accepted, but not the reverse.
+        """
+        if always_in_doubt(self.estimate):
+            return self
+        estimate = self.estimate.changed(
+            solver=dataclasses.replace(self.estimate.solver, everywhere=False)
+        )
+        return dataclasses.replace(self, estimate=estimate, seen=dict(self.seen or {}))
 
     def __call__(self, values: Batch) -> Evaluation:
         """At one value for each member."""
