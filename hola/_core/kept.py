@@ -9,7 +9,7 @@ import numpy as np
 from hola._base.types import Arrays
 from hola._expectation.covariances import Cross
 
-_RECALLED = 2**20  # entries of S
+_RECALLED = 2**21  # entries of S
 
 
 class Round(NamedTuple):
@@ -32,17 +32,25 @@ class Kept:
         self._rounds: dict[int, Round] = {}
         self._results: dict[Hashable, Cross] = {}
 
-    def recalled(self, name: Hashable, compute: Callable[[], Cross]) -> Cross:
-        """An interval comes back to the same values, with its guard and with more draws."""
-        if (found := self._results.get(name)) is None:
-            found = compute()
-            if (len(self._results) + 1) * found.S.size > _RECALLED:
-                self._results = {}
-            self._results[name] = found
+    def recalled(
+        self, points: Hashable, numbers: range, compute: Callable[[list[int]], list[Cross]]
+    ) -> list[Cross]:
+        """What each round gave there. The guard and more draws come back to the same points."""
+        known = self._results
+        missing = [number for number in numbers if (points, number) not in known]
+        new = dict(zip(missing, compute(missing) if missing else [], strict=True))
+        found = [new.get(number) or known[points, number] for number in numbers]
+        if (len(known) + len(new)) * found[0].S.size > _RECALLED:
+            self._results = {}
+        self._results.update({(points, number): x for number, x in new.items()})
         return found
 
     def rounds(
-        self, point: Hashable, numbers: range, make: Callable[[list[int]], list[Round]], room: int
+        self,
+        point: Hashable,
+        numbers: list[int],
+        make: Callable[[list[int]], list[Round]],
+        room: int,
     ) -> list[Round]:
         """`make(numbers)` makes those that are missing. They are kept up to `room` values."""
         with self._lock:

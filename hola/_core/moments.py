@@ -20,7 +20,7 @@ from jax import lax
 from hola._base.effort import Effort
 from hola._base.streams import Purpose
 from hola._base.types import Arrays, Batch, Matrix, Scalar, Vector
-from hola._core.batch import only, shared_or
+from hola._core.batch import concatenate, only, shared_or
 from hola._core.kept import Round
 from hola._core.matrices import without
 from hola._core.problem import Problem, Restated
@@ -174,7 +174,7 @@ def usual_blocks(
 
 
 def _values_in_a_block(problem: Problem) -> int:
-    return problem.block * sum(math.prod(x.shape) for x in problem.likelihood.random.values())
+    return problem.block * sum(math.prod(x.shape) for x in problem.likelihood.drawn_shapes.values())
 
 
 def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cross:
@@ -188,8 +188,7 @@ def keeps_scores(problem: Problem) -> bool:
 
 def _values_in_a_round(problem: Problem) -> int:
     scores = math.prod(problem.likelihood.units) * (problem.layout.size + 1) * problem.alone
-    drawn = sum(math.prod(blank.shape) for blank in problem.likelihood.random.values())
-    return BINS * problem.block * (drawn + scores)
+    return BINS * (_values_in_a_block(problem) + problem.block * scores)
 
 
 def scores_of_blocks(problem: Problem, drawn: Arrays, theta: Batch) -> np.ndarray:
@@ -272,22 +271,23 @@ def _from_kept_scores(
     """The same for a lone fit, whose members are tested values."""
     lone, step = problem.take(np.zeros(1, int)), _HELD // _values_in_a_round(problem)
 
-    def of_rounds(a: Batch, b: Batch | None, numbers: range) -> Cross:
+    def of_rounds(a: Batch, b: Batch | None, numbers: list[int]) -> list[Cross]:
         make = functools.partial(_new_rounds, lone, a, keep)
-        found = problem.kept.rounds(a.tobytes(), numbers, make, _KEPT) if keep else make([*numbers])
+        found = problem.kept.rounds(a.tobytes(), numbers, make, _KEPT) if keep else make(numbers)
         at_a = at_b = np.concatenate([each.scores for each in found])
         if b is not None:
             drawn = {n: np.concatenate([x.drawn[n] for x in found]) for n in found[0].drawn}
             at_b = scores_of_blocks(lone, drawn, b)
-        return cross_of_scores(at_a, at_b)
+        parts = (np.split(x, len(numbers)) for x in cross_of_scores(at_a, at_b))
+        return [*map(Cross._make, zip(*parts, strict=True))]
 
     for member, count in enumerate(rounds):
         points = a[member, None], None if b is None else b[member, None]
         for start in range(0, count, step):
             numbers = range(start, min(start + step, count))
-            name = numbers, keep, *(x is None or x.tobytes() for x in points)
-            found = problem.kept.recalled(name, functools.partial(of_rounds, *points, numbers))
-            yield np.full(len(numbers), member), found
+            name = keep, *(x is None or x.tobytes() for x in points)
+            found = problem.kept.recalled(name, numbers, functools.partial(of_rounds, *points))
+            yield np.full(len(numbers), member), concatenate(found)
 
 
 def _new_rounds(problem: Problem, theta: Batch, once: bool, numbers: list[int]) -> list[Round]:

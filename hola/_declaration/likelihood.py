@@ -19,10 +19,10 @@ from hola._declaration.reml import REML, not_normal
 from hola._declaration.source import Source
 from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
-from hola._declaration.tracing import MASK, Traced
+from hola._declaration.tracing import MASK, Shaped, Traced
 from hola._declaration.units import masked, weighted
 from hola._families.real_line import Normal
-from hola._latent.effects import EFFECT, Effect
+from hola._latent.effects import DRAWN_WITH, EFFECT, Effect
 from hola._latent.gauss_hermite import NODES
 from hola._latent.marginal import Marginal, drawn_effects
 from hola._latent.probe import Moments, linearity
@@ -227,9 +227,24 @@ class Likelihood:
 
     def simulate(self, key: jax.Array, theta: Array, data: Arrays) -> Arrays:
         """The entries of `data` that are random, drawn afresh."""
-        if self._latent is not None:
-            key, first = jax.random.split(key)
-            data = {**data, **drawn_effects(first, self.effects, self._latent(data, theta)[2])}
+        drawn = self.drawn(key, theta, data)
+        return {name: drawn[name] for name in drawn if name in self.random}
+
+    def drawn(self, key: jax.Array, theta: Array, data: Arrays) -> Arrays:
+        """The same, with the latent effects behind them, from which the mode is soon found."""
+        if self._latent is None:
+            return self._response(key, theta, data)
+        key, first = jax.random.split(key)
+        effects = drawn_effects(first, self.effects, self._latent(data, theta)[2])
+        behind = {DRAWN_WITH + e.name: effects[EFFECT + e.name] for e in self.effects}
+        return {**self._response(key, theta, {**data, **effects}), **behind}
+
+    @property
+    def drawn_shapes(self) -> dict[str, Shaped]:
+        behind = {DRAWN_WITH + e.name: jax.ShapeDtypeStruct(e.shape, float) for e in self.effects}
+        return {**self.random, **behind}
+
+    def _response(self, key: jax.Array, theta: Array, data: Arrays) -> Arrays:
         if self._simulate is not None:
             return self._simulate(data, theta, jax.random.key_data(key))
         assert self.law is not None

@@ -92,7 +92,7 @@ def drawn_block(
 ) -> Arrays:
     """The random entries of `size` data sets."""
     keys = jax.random.split(jax.random.fold_in(as_key(stream), index), size)
-    return jax.vmap(lambda key: likelihood.simulate(key, theta, data))(keys)
+    return jax.vmap(lambda key: likelihood.drawn(key, theta, data))(keys)
 
 
 def usual_block(

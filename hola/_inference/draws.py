@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from hola._base.status import FAILED, Status, flag, has
+from hola._base.types import Batch
 from hola._core.batch import put, take
 from hola._core.estimate import Estimate, estimate, fitted
 from hola._core.problem import ROUND, Problem
@@ -16,8 +17,8 @@ from hola._statistics.evaluation import Evaluation
 
 TARGET_ERROR = 0.01
 MAX_ROUNDS = 200
-_AIM = 0.8
-_GROWTH = 16  # at most, in one step: an error from few draws is itself rough
+_AIM = 0.85  # of that. The error is an estimate, and a lucky one would flatter it
+_MOST_GROWTH, _HALFWAY = 40, 8  # factors by which the draws grow in one step
 _BIAS_ERROR = 0.025  # standard errors; third cumulants need far more draws than covariances
 _BIAS_DRAWS = (4000, 32_000, 256_000)
 _REPEATS = 10
@@ -76,9 +77,14 @@ def with_enough_draws(
         if not noisy.size:
             capped = (error > TARGET_ERROR).reshape((-1,) + (1,) * (found.status.ndim - 1))
             return found._replace(status=found.status | flag(capped, Status.MONTE_CARLO_CAP))
-        # Aim below the target: the error is an estimate, and a lucky one would flatter it.
-        wanted = rounds[noisy] * np.minimum((error[noisy] / (_AIM * TARGET_ERROR)) ** 2, _GROWTH)
+        wanted = rounds[noisy] * _growth(error[noisy])
         rounds[noisy] = np.minimum(np.ceil(wanted), most)
         part = dataclasses.replace(estimate.take(noisy), rounds=rounds[noisy])
         with doing(f"simulating, {problem.round * rounds.max():,} draws"):
             found = put(found, noisy, compute(part, noisy, take(found, noisy)))
+
+
+def _growth(error: Batch) -> Batch:
+    """A large error is itself rough, so a step halfway measures it before many draws are spent."""
+    factor = (error / (_AIM * TARGET_ERROR)) ** 2
+    return np.where(factor > _MOST_GROWTH, np.maximum(factor / _MOST_GROWTH, _HALFWAY), factor)

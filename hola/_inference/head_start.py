@@ -49,7 +49,7 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         return tasks
     drawn: Arrays = {
         name: np.zeros((1, problem.block, *blank.shape), blank.dtype)
-        for name, blank in problem.likelihood.random.items()
+        for name, blank in problem.likelihood.drawn_shapes.items()
     }
     if moments.keeps_scores(problem):
         moments.scores_of_blocks(idle, drawn, vector)

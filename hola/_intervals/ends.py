@@ -192,7 +192,8 @@ def _checked_root(cell: _Cell, statistic: Statistic, cut: float | Batch) -> _Roo
     found, question = _root(cell, lenient, cut), (statistic.estimate, statistic.interest)
     followed = constrain(lenient.estimate, statistic.interest, found.value)
     best = confirmed(followed, *question, found.value).optimum
-    same = (best.value < followed.optimum.value + direct.SAME_PEAK) & ~has(found.status, FAILED)
+    unseen = max(direct.SAME_PEAK, plan_for(statistic).tolerance)
+    same = (best.value < followed.optimum.value + unseen) & ~has(found.status, FAILED)
     return only(~same, lambda cell, at: _root(cell, at, cut), found, cell, statistic)
 
 

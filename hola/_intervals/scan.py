@@ -14,6 +14,7 @@ from hola._statistics.guard import unguarded
 SIDES = np.array([-1, 1])
 # The spacing of the points is checked by benchmarks/two_peaks.py.
 _FAR = np.geomspace(8, 1e8, 24)  # standard errors, for a side that is slow to reject
+_BENT = 4  # and from where any likelihood is far from its parabola
 _SEAM_ROUNDS, _SEAM_POINTS = 4, 7  # a cell with a jump is cut so often, at so many points
 _MOVE = 0.04  # how far more draws may move an end, as a share of its distance from the estimate
 # A statistic has levelled off once a step changes it by less than this share of what is left to
@@ -131,7 +132,7 @@ def _next_group(
     values = xp.column_stack(
         [points.reshape(len(points), -1), xp.where(old.group == 0, rival, np.nan)]
     )
-    new = _table_at(values, cut, statistic, far=distances[:, :1] >= _FAR[0])
+    new = _table_at(values, cut, statistic, far=distances[:, :1] >= _BENT)
     table = _merged(old.table, new)
 
     z = new.z[:, :-1].reshape(points.shape)

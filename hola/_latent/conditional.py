@@ -11,7 +11,7 @@ import numpy as np
 
 from hola._base.types import Array, Arrays
 from hola._latent.arrow import Covariance, Information, Nesting, Split, rows_at, sums_by
-from hola._latent.effects import EFFECT, gathered, side_by_side
+from hola._latent.effects import DRAWN_WITH, EFFECT, gathered, side_by_side
 from hola._latent.structure import ABOVE, IN_TIER, OF_FACTOR, PLACES, Factor, Structure, Tier
 
 Found = TypeVar("Found")
@@ -41,6 +41,14 @@ class Conditional:
     @property
     def zero(self) -> Split:
         return tuple(jnp.zeros((tier.levels, tier.width)) for tier in self.tiers)
+
+    def guess(self) -> Split:
+        """At the mode: the effects that the data were drawn with, if they were, and otherwise 0."""
+        names = [x.effect.name for tier in self.tiers for x in tier.factors]
+        if DRAWN_WITH + names[0] not in self.data:
+            return self.zero
+        drawn = {name: self.data[DRAWN_WITH + name] for name in names}
+        return jax.linear_transpose(self.by_name, self.zero)(drawn)[0]
 
     def by_name(self, u: Split) -> dict[str, Array]:
         found = {}

@@ -13,6 +13,7 @@ from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
 
 EFFECT = "__effect__"  # before a name, it makes the data entry that holds an effect less its mean
+DRAWN_WITH = "__drawn with__"  # and this, the one that holds its value behind a simulated data set
 Prior = Normal | MultivariateNormal
 
 

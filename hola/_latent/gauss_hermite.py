@@ -194,13 +194,12 @@ def _rule(excess: Array, count: int) -> tuple[Array, Array]:
     if len(excess) == 1:
         powers = _powers(excess[0, 0] / 2, len(halves))
         return points[:, None], jnp.sum(powers[:, None] * hermite[2 * halves], axis=0)
-    table = hermite[np.arange(count)[:, None] + 2 * halves]
+    table = hermite[np.arange(count) + 2 * halves[:, None]].reshape(len(halves), -1)
     first, second = (
-        jnp.sum(_powers(excess[k, k] / 2, len(halves))[:, None] * table, axis=1) for k in (0, 1)
+        (_powers(excess[k, k] / 2, len(halves)) @ table).reshape(count, count) for k in (0, 1)
     )
     first *= _powers(excess[0, 1], count)[:, None]
-    grid = np.array(list(itertools.product(points, points)))
-    return grid, jnp.sum(first[:, :, None] * second[:, None, :], axis=0).ravel()
+    return np.array(list(itertools.product(points, points))), (first.T @ second).ravel()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

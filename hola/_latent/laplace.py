@@ -22,6 +22,8 @@ _LAST_STEP = 1e-11  # a squared step in standard deviations; the one after it wo
 _ROUNDING = 1e-12  # of the height, as a share of it
 _DAMPING = 10.0  # the factor by which a refused step raises the damping, and a taken one lowers it
 _FURTHER = 2.0  # and by which each step may be longer than the last, squared
+_FIRST_REACH = 2.0  # that square for each effect at first, in the prior's variances
+_SHARP = 20.0  # a guess's precision, to that of the effects' own spread
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 Given = Callable[..., tuple[Conditional, Covariance]]  # from θ and the data
@@ -86,21 +88,36 @@ def mode(f: Conditional, V: Covariance) -> Split:
         moves = nesting.to_levels(taken & ~old.done)
         either = lambda new, old: tuple(map(_either, moves, new, old))
         height = _either(moves[-1], height, at.height)
-        best = _Point(either(a, at.a), height, either(residual, at.residual), either(H, at.H))
+        before = tuple(x * (old.steps > 0) for x in at.residual)  # a bad guess gives way to 0
+        best = _Point(either(a, at.a), height, either(residual, before), either(H, at.H))
         return _Search(best, damping, old.reach * _FURTHER, old.done | last, old.steps + 1)
 
     def going(search: _Search) -> Array:
-        began = (search.steps == 0) | jnp.isfinite(search.at.height).all()
+        began = (search.steps < 2) | jnp.isfinite(search.at.height).all()
         return began & ~search.done.all() & (search.steps < _MOST_STEPS)
 
-    # With no residual, the first turn stays at 0 and evaluates f there.
-    value, _, H = jax.tree.map(jnp.zeros_like, jax.eval_shape(expansion, f.zero))
-    reach = sum(x.size for x in f.zero) / len(value)
-    begin = _Search(
-        _Point(f.zero, value - np.inf, f.zero, H), value, np.array(reach), value > 0, np.array(0)
-    )
+    value = jnp.zeros(f.tiers[-1].levels)
+    reach = np.array(_FIRST_REACH * sum(x.size for x in f.zero) / len(value))
+    guess, H = _pulling_to(f.guess())
+    first = _Point(f.zero, value - np.inf, guess, H)
+    begin = _Search(first, value, reach, value > 0, np.array(0))
     end = lax.while_loop(going, turn, begin)
     return jax.tree.map(lambda x: jnp.where(end.done.all(), x, np.nan), end.at.a)
+
+
+def _pulling_to(u: Split) -> tuple[Split, Information]:
+    """The slope and information of a sharp peak at `u`, so that the first turn goes there."""
+    widths, slopes, H = [x.shape[1] for x in u], [], []
+    for k, x in enumerate(u):
+        squares = jnp.mean(x * x)
+        sharpness = _SHARP / jnp.where(squares > 0, squares, np.inf)
+        slopes.append(sharpness * x)
+        H.append(
+            jnp.broadcast_to(
+                sharpness * np.eye(widths[k], sum(widths[k:])), (*x.shape, sum(widths[k:]))
+            )
+        )
+    return tuple(slopes), tuple(H)
 
 
 def _by_row(values: Array, like: Array) -> Array:
