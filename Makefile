@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks analyses gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -58,6 +58,9 @@ compare: .venv/.hola
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.run $(FLAGS)
 	$(if $(filter --device --only,$(FLAGS)),,$(BIN)/python -m benchmarks.latent $(FLAGS))
+
+analyses: .venv/.hola
+	$(BIN)/python -m benchmarks.analyses $(FLAGS)
 
 gallery-times: .venv/.hola
 	$(BIN)/python -m benchmarks.gallery $(FLAGS)

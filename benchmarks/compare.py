@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmarks import analysis
 from benchmarks.rival import DATA, WORKLOADS
 from benchmarks.timing import Timer, in_turns, timed
 
@@ -26,6 +27,9 @@ PROCESSES = {
     ),
     "hola meta, cached": (["-m", "hola", "meta", "example:diuretics"], True),
     "hola meta --cluster, cached": (CLUSTERED, True),
+} | {
+    f"a whole analysis of {name}, cached": ([analysis.__file__, *analysis.ANALYSES[name]], True)
+    for name in ("esoph", "wine", "Orthodont")
 }
 
 

@@ -241,7 +241,8 @@ def _from_the_original(
 ) -> Cross:
     """A score is linear in a change of basis."""
     basis, estimate = restated.basis[:, None], restated.estimate
-    a, b = (None if x is None else (restated.basis @ x[..., None])[..., 0] for x in (a, b))
+    original = lambda theta: (restated.basis @ theta[..., None])[..., 0]
+    a, b = original(a), None if b is None else original(b)
     same = np.all(np.abs(a - estimate) <= _ROUNDING * restated.errors, axis=1, keepdims=True)
     S, q, i = _sampled(restated.problem, np.where(same, estimate, a), b, rounds, keep)
     return Cross(basis.mT @ S @ basis, (q[..., None, :] @ basis)[..., 0, :], basis.mT @ i @ basis)

@@ -81,15 +81,18 @@ def by_tilting(
     everywhere: bool,
 ) -> tuple[Constrained, Batch]:
     """With the arguments of `Solver.subject_to`; and for which members it is certain."""
-    layout, count, size = solver.problem.layout, *guess.shape
-    goal, no, zero = (interest, value, scale), np.zeros(count, bool), np.zeros(count)
+    layout, count, goal = solver.problem.layout, len(guess), (interest, value, scale)
+    zero: Batch = np.zeros(count)
+    no: Batch = zero != 0
     gap = _gap_at(guess, solver, *goal)
     # Near a closed bound the function's range may end, and only lagrangian.py can tell that.
     walled = layout.closed | layout.in_region & ~layout.locations
     going = np.isfinite(gap.bend).all(axis=(1, 2)) & ~(gap.normal * walled).any(axis=1)
     if step is not None:
         going &= ~_has_a_pole(solver.problem, interest, guess, step * np.sign(gap.value)[:, None])
-    begin = _Round(going, no, zero, Optimum.blank(count, size)._replace(theta=guess), gap, zero)
+    begin = _Round(
+        going, no, zero, Optimum.blank(count, layout.size)._replace(theta=guess), gap, zero
+    )
     end = iterate(_next_round, begin, solver, *goal)
 
     fit, gap, multiplier = end.fit, end.gap, end.multiplier
@@ -108,7 +111,7 @@ def _has_a_pole(problem: Problem, interest: Interest, theta: Batch, away: Batch)
     points = (theta[:, None] + away[:, None] * ALONG[:, None]).reshape(len(members), -1)
     levels = interest.take(members).at(problem.take(members), points)[0].reshape(len(theta), -1)
     rises = np.sign(levels[:, 1:2] - levels[:, :1]) * (levels - levels[:, :1])
-    return (rises < 0).any(axis=1)
+    return np.asarray((rises < 0).any(axis=1))
 
 
 def _is_the_highest(end: _Round, solver: Climber) -> Batch:

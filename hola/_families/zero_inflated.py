@@ -14,7 +14,8 @@ from hola._families.counts import BetaBinomial, Binomial, NegativeBinomial, Pois
 from hola._families.functions import times_log
 
 _COUNTS = Poisson, NegativeBinomial, Binomial, BetaBinomial
-_NO, _YES = np.zeros(()), np.ones(())
+_NO: Array = np.zeros(())
+_YES: Array = np.ones(())
 
 
 class ZeroInflated(Family):
@@ -46,22 +47,24 @@ class ZeroInflated(Family):
 
     def log_prob(self, y: Array) -> Array:
         (y,) = floats(y)
-        others = self.extra.log_prob(_NO) + self.family.log_prob(self._own(y))
-        return jnp.where(y == 0, self._log_chance_of_0(), others)
+        own = self.family.log_prob(self._own(y))
+        zero = self._log_chance_of_0(jnp.where(y == 0, own, 0.0))
+        return jnp.where(y == 0, zero, self.extra.log_prob(_NO) + own)
 
     def expected_log_prob(self, truth: Self) -> Array:
         """The family's own K serves for the values above 0, once its term at 0 is taken out."""
         kept, above = 1 - truth.extra.probs, self.family.expected_log_prob(truth.family)
-        zero = truth.extra.probs
+        zero, own = truth.extra.probs, _NO
         if not isinstance(self.family, Continuous):
-            own_zero = jnp.exp(truth.family.log_prob(_NO))
-            zero, above = zero + kept * own_zero, above - own_zero * self.family.log_prob(_NO)
-        return zero * self._log_chance_of_0() + (1 - zero) * self.extra.log_prob(_NO) + kept * above
+            own_zero, own = jnp.exp(truth.family.log_prob(_NO)), self.family.log_prob(_NO)
+            zero, above = zero + kept * own_zero, above - own_zero * own
+        at_0 = self._log_chance_of_0(own)
+        return zero * at_0 + (1 - zero) * self.extra.log_prob(_NO) + kept * above
 
-    def _log_chance_of_0(self) -> Array:
+    def _log_chance_of_0(self, own: Array) -> Array:
+        """`own` is that under the family itself."""
         if isinstance(self.family, Continuous):
             return self.extra.log_prob(_YES)
-        own = self.family.log_prob(_NO)
         if self.extra.logits is None:
             return times_log(_YES, self.extra.probs + (1 - self.extra.probs) * jnp.exp(own))
         return jnp.logaddexp(self.extra.logits, own) - jax.nn.softplus(self.extra.logits)

@@ -56,7 +56,7 @@ def mean_for(estimate: Estimate, new: checks.Data, labels: Sequence[str]) -> Int
     traced = Traced("the distribution of the new data", of_both, data, theta)
     with own_settings():
         depends = lambda name: depends_on_input(
-            lambda x: traced(data | {name: x}, theta), data[name]
+            lambda x: traced({**data, name: x}, theta), data[name]
         )
         if needed := [name for name in lacking if depends(name)]:
             raise HolaError(f"The mean depends on {quoted(needed)}, which the new data lack.")

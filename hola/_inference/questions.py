@@ -21,7 +21,7 @@ from hola._inference.refitting import UnderConstraint
 from hola._intervals.ends import Ends, find_ends
 from hola._intervals.scan import SIDES
 from hola._statistics import methods
-from hola._statistics.anchors import anchored
+from hola._statistics.anchors import anchored, kept_or_moved
 from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
 from hola._statistics.guard import formula, guarded
 from hola._statistics.modified_profile import MODIFIED_PROFILE
@@ -184,12 +184,15 @@ def interval(
     cut = -float(normal_quantile(np.array(tail)))
 
     def ask(estimate: Estimate, members: np.ndarray) -> Ends:
+        anchors = np.full((estimate.count, 2), np.nan)
+
         def compute(part: Estimate, some: np.ndarray, earlier: Ends | None) -> Ends:
             statistic = Statistic.of(part, interest.take(members[some]), _again(method, earlier))
             # The guard's points serve both ends, but looking them up is worth it only if costly.
             statistic = statistic.remembering() if part.problem.alone else statistic
             if earlier is not None:
-                return _refined(earlier, statistic, cut, alternative)
+                anchors[some] = kept_or_moved(anchors[some], earlier.value, statistic)
+                return _refined(earlier, anchors[some], statistic, cut, alternative)
             solve = lambda statistic: find_ends(statistic, cut, alternative)
             return in_blocks(solve, part.count, _BLOCK, statistic)
 
@@ -198,13 +201,14 @@ def interval(
     return from_the_highest(estimate, ask, _start_at(interest, lambda ends: ends.beaten_at))
 
 
-def _refined(earlier: Ends, statistic: Statistic, cut: float, alternative: str) -> Ends:
+def _refined(
+    earlier: Ends, anchors: Batch, statistic: Statistic, cut: float, alternative: str
+) -> Ends:
     """With more draws. An end whose error was small enough stays as it is."""
     settled = (earlier.mc_error <= TARGET_ERROR) | ~np.isfinite(earlier.value)
-    solve = lambda statistic, near: find_ends(anchored(statistic, near), cut, alternative, near)
-    new = in_blocks(
-        solve, len(settled), _BLOCK, statistic, np.where(settled, np.nan, earlier.value)
-    )
+    near, anchors = (np.where(settled, np.nan, x) for x in (earlier.value, anchors))
+    solve = lambda statistic, near, at: find_ends(anchored(statistic, at), cut, alternative, near)
+    new = in_blocks(solve, len(settled), _BLOCK, statistic, near, anchors)
     kept = {
         name: np.where(settled, getattr(earlier, name), getattr(new, name))
         for name in ("value", "status", "mc_error")

@@ -45,6 +45,7 @@ def _skipping(program: Program, inputs: Sequence[Array], missed: list[Array]) ->
     read = lambda x: x.val if isinstance(x, core.Literal) else values[x]
     for equation in jaxpr.eqns:
         given, inner = [*map(read, equation.invars)], called_by(equation)
+        found: list[Array]
         if inner and equation.params["name"] == "rare_step":
             missed.append(jnp.any(given[0]))
             found = [jnp.broadcast_to(given[1], inner.out_avals[0].shape)]

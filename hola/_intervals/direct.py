@@ -12,6 +12,7 @@ h(t) = cut. All the rays of a batch take each step together.
 `make stress` compares the ends with a dense scan, on likelihoods with two peaks.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -29,7 +30,10 @@ from hola._statistics.quick.answer import MARGIN, MOST_PROBES, PROBE_RISE
 from hola._statistics.ratio import Ratio
 
 _MOST_STEPS = 16
-_FAR_OUT = 50  # standard errors. With a costly K, the scan's long strides serve better from there
+_STEADY = 0.2  # of r's slope
+_FAR_OUT = (
+    50  # standard errors. With a simulated K, the scan's long strides serve better from there
+)
 _STEPS_ON_R = 5  # at most, before the adjustment is added
 _ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
@@ -112,7 +116,7 @@ def _solve(rays: Rays, first: Batch, cut: float, adjust_at_once: bool) -> Solved
     )
     end = iterate(lambda old, rays: _step(old, rays, cut), begin, rays)
     unsolved = Solved(zero + np.nan, hat.status, zero, checked=zero != 0)
-    return only(end.solved, lambda *x: _checked(*x, cut), unsolved, end, rays)
+    return only(end.solved, functools.partial(_checked, cut=cut), unsolved, end, rays)
 
 
 def _step(old: _Search, rays: Rays, cut: float) -> _Search:
@@ -143,12 +147,15 @@ def _step(old: _Search, rays: Rays, cut: float) -> _Search:
     wall = np.where(too_far, np.maximum(to_the_wall, least), old.wall)
     onward = np.where(too_far, wall, np.minimum(onward, wall))
 
-    at_the_root = (np.abs(excess) <= plan_for(statistic).tolerance) & (here.slope > 0)
+    # Once the shift's drift is known, the last step gains two digits unseen.
+    steady = np.isfinite(drift) & (old.steps > 0) & (np.abs(drift) < _STEADY * here.slope)
+    tolerance = plan_for(statistic).tolerance * np.where(steady & statistic.is_noisy, 10, 1)
+    at_the_root = (np.abs(excess) <= tolerance) & (here.slope > 0)
     solved = adjusted & _regular(found.status) & (at_the_root | at_the_wall & (excess <= 0))
     solved |= too_far & (to_the_wall < least)  # the estimate itself is on the wall
     lost = fitted & ~_regular(found.status) | ~fitted & at_the_wall
     lost |= has(at.status, Status.LOCAL_MAXIMUM) | (old.steps + 1 >= _MOST_STEPS)
-    lost |= statistic.estimate.problem.simulated & (accepted > _FAR_OUT * rays.scale)
+    lost |= statistic.is_noisy & (accepted > _FAR_OUT * rays.scale)
     latest = choose(fitted, _Latest(here, at.tilde, found, shift), last)
     return _Search(~solved & ~lost, solved, old.steps + 1, onward, accepted, rejected, wall, latest)
 

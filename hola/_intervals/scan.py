@@ -49,11 +49,9 @@ _STEPWISE = Plan.of(_STEPS, margin=0.0, tolerance=0.005, resolution=0.004)
 
 
 def plan_for(statistic: Statistic) -> Plan:
-    name = statistic.method.name
-    if name == "bootstrap":
+    if statistic.method.name == "bootstrap":
         return _STEPWISE
-    simulated = statistic.estimate.problem.simulated and name not in ("r", "tem", "near_optimal")
-    return _LEAN if simulated else _THOROUGH
+    return _LEAN if statistic.is_noisy else _THOROUGH
 
 
 class Table(NamedTuple):

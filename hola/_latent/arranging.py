@@ -29,7 +29,7 @@ class _Alike(NamedTuple):
     """Factors that have the same independent levels."""
 
     factors: tuple[Factor, ...]
-    index: np.ndarray  # each term's level, or `NONE`
+    of_terms: np.ndarray  # each one's level, or `NONE`
     over: np.ndarray | None = None  # in a chain: the level that each one of the tier below lies in
 
     @property
@@ -54,7 +54,7 @@ def structure_of(
     chains = [_chain(first, sets) for first in sets]
     chain = max(chains, key=lambda links: sum(x.size for x in links), default=[])
     tiers = [link.tier for link in chain]
-    entries = {IN_TIER + str(k): link.index for k, link in enumerate(chain)}
+    entries = {IN_TIER + str(k): link.of_terms for k, link in enumerate(chain)}
     entries |= {ABOVE + str(k): x.over for k, x in enumerate(chain[1:]) if x.over is not None}
 
     if crossed := {f: x for f, x in index.items() if all(f not in t.factors for t in tiers)}:
@@ -92,9 +92,9 @@ def _sets_of(index: dict[Factor, np.ndarray]) -> list[_Alike]:
         if correlated or factor.levels == 1 and factor.width > _MOST_FOR_QUADRATURE:
             continue
         for k, known in enumerate(sets):
-            clash = (own != known.index) & (own != NONE) & (known.index != NONE)
+            clash = (own != known.of_terms) & (own != NONE) & (known.of_terms != NONE)
             if known.tier.levels == factor.levels and not clash.any():
-                sets[k] = _Alike((*known.factors, factor), np.maximum(known.index, own))
+                sets[k] = _Alike((*known.factors, factor), np.maximum(known.of_terms, own))
                 break
         else:
             sets.append(_Alike((factor,), own))
@@ -112,13 +112,13 @@ def _chain(first: _Alike, sets: list[_Alike]) -> list[_Alike]:
 
 def _around(inner: _Alike, outer: _Alike) -> _Alike | None:
     """`outer` as the tier above `inner`, if each level of that lies within one of its own."""
-    over = np.zeros((len(inner.index), inner.tier.levels), int)
-    member, term = both = np.nonzero((inner.index != NONE) & (outer.index != NONE))
-    over[member, inner.index[member, term]] = outer.index[both]
-    implied = np.take_along_axis(over, np.maximum(inner.index, 0), 1)
-    if np.any(implied[both] != outer.index[both]):
+    over = np.zeros((len(inner.of_terms), inner.tier.levels), int)
+    member, term = both = np.nonzero((inner.of_terms != NONE) & (outer.of_terms != NONE))
+    over[member, inner.of_terms[member, term]] = outer.of_terms[both]
+    implied = np.take_along_axis(over, np.maximum(inner.of_terms, 0), 1)
+    if np.any(implied[both] != outer.of_terms[both]):
         return None
-    return _Alike(outer.factors, np.where(inner.index == NONE, outer.index, implied), over)
+    return _Alike(outer.factors, np.where(inner.of_terms == NONE, outer.of_terms, implied), over)
 
 
 class _Groups(NamedTuple):
@@ -134,7 +134,7 @@ def _crossed_tier(
     # piece is a level, or all the levels that are correlated with each other.
     members, terms = next(iter(crossed.values())).shape
     nodes = terms + (levels := below.tier.levels if below else 0)
-    links = [np.where(below.index == NONE, NONE, terms + below.index)] if below else []
+    links = [np.where(below.of_terms == NONE, NONE, terms + below.of_terms)] if below else []
     of_effects = []
     for factor, index in crossed.items():
         piece = max(factor.width, factor.effect.block)
@@ -180,8 +180,8 @@ def _ranks(groups: np.ndarray) -> np.ndarray:
 
 
 def _by_rows(only: _Alike, shape: tuple[int, ...]) -> bool:
-    rows = np.arange(only.index.shape[1]) // max(int(np.prod(shape[1:])), 1)
-    in_order = np.all((only.index == rows) | (only.index == NONE))
+    rows = np.arange(only.of_terms.shape[1]) // max(int(np.prod(shape[1:])), 1)
+    in_order = np.all((only.of_terms == rows) | (only.of_terms == NONE))
     return shape[:1] == (only.tier.levels,) and bool(in_order)
 
 

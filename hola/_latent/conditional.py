@@ -51,7 +51,7 @@ class Conditional:
         return jax.linear_transpose(self.by_name, self.zero)(drawn)[0]
 
     def by_name(self, u: Split) -> dict[str, Array]:
-        found = {}
+        found: dict[str, Array] = {}
         for tier, x in zip(self.tiers, u, strict=True):
             sizes = [f.effect.size if tier.crossed else f.width for f in tier.factors]
             x = self._out_of_places(x) if tier.crossed else x
@@ -120,7 +120,7 @@ class Conditional:
         A term involves one level, so its slope along such a direction is its slope in one effect.
         """
         moves, count = _identities([sum(f.width for f in x.factors) for x in self.tiers])
-        found = []
+        found: list[Array] = []
         for tier, columns in zip(self.tiers, moves, strict=True):
             if tier.crossed:
                 parts = np.split(columns, np.cumsum([f.width for f in tier.factors])[:-1], axis=1)

@@ -53,6 +53,7 @@ def loglik(given: laplace.Given, *inputs: object) -> Array:
     centre, offsets = rules.centre, stored(rules.offsets)
     moving, shared, term = last_steps(lambda u: f.in_their_shape((u,)), centre)
     along = lambda offset, u: jax.jvp(moving, (u,), (offset,))[1]
+    first: list[Array]
     if depends_on_input(functools.partial(along, centre), centre):
         own = jax.vmap(lambda offset: moving(centre + offset), 1, -1)(offsets)
         first = [jnp.zeros(x.shape[:-1], x.dtype) for x in own]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._base.linalg import diagonal, slogdet
+from hola._base.special import magnitude
 from hola._base.types import Array, Batch, Matrix, Scalar, Vector
 from hola._core.batch import namespace
 from hola._core.estimate import DEGENERATE
@@ -94,7 +95,7 @@ def adjustment(
     profile has `turned`, and u has the opposite sign to r.
     """
     sign, log = _determinants(k, hat, tilde)
-    on_a_bound = (hat.on_bound | tilde.on_bound).any(axis=-1)
+    on_a_bound = namespace(log.Sq).any(hat.on_bound | tilde.on_bound, axis=-1)
     shift, modification = from_determinants(sign, log, r, on_a_bound, keep_observed, turned)
     lost = degenerate(hat.on_bound, hat.information, k.i_hat)
     return namespace(shift).where(lost, np.nan, shift), modification
@@ -116,7 +117,8 @@ def blank_arguments(size: int) -> tuple[Maximum, Maximum, Batch, Batch, Batch]:
 
 def degenerate(on_bound: Vector, observed: Matrix, expected: Matrix) -> Scalar:
     """Where the data stop being random, as at a probability of 0, no expansion holds."""
-    return (on_bound & (abs(diagonal(observed)) < DEGENERATE * diagonal(expected))).any(axis=-1)
+    flat = magnitude(diagonal(observed)) < DEGENERATE * diagonal(expected)
+    return namespace(flat).any(on_bound & flat, axis=-1)
 
 
 def from_determinants(

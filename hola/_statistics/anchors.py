@@ -22,7 +22,8 @@ from hola._statistics.rstar import irregular, turned
 
 _FEWER = 32  # times as many draws at an anchor as elsewhere, at most
 _WORTHWHILE = 3  # and at least
-_NEAR_A_BOUND = 0.3  # standard errors, within which the fit at a neighbouring value may be on it
+_STILL_NEAR = 0.1  # standard errors
+_NEAR_A_BOUND = 0.3  # and those within which the fit at a neighbouring value may be on it
 
 
 def anchored(statistic: Statistic, values: Batch) -> Statistic:
@@ -31,13 +32,19 @@ def anchored(statistic: Statistic, values: Batch) -> Statistic:
     first = estimate.problem.first_rounds
     if name not in ("rstar", "rstar_unguarded") or estimate.rounds.max() < _WORTHWHILE * first:
         return statistic
-    few, none = np.maximum(estimate.rounds // _FEWER, first), np.zeros((len(values), 2, 1 + BINS))
+    few = np.maximum(estimate.rounds // _FEWER, first)
+    none: Batch = np.zeros((len(values), 2, 1 + BINS))
     corrections = each(~np.isnan(values), _correction, none, values, statistic, few)
     if not np.isfinite(corrections).all():
         return statistic
     return dataclasses.replace(
         statistic, estimate=estimate.changed(rounds=few), corrections=corrections
     )
+
+
+def kept_or_moved(anchors: Batch, ends: Batch, statistic: Statistic) -> Batch:
+    """An anchor that is still near its end stays, so that its earlier draws count."""
+    return np.where(np.abs(anchors - ends) < _STILL_NEAR * statistic.scale[:, None], anchors, ends)
 
 
 def _correction(values: Batch, statistic: Statistic, few: Batch) -> Batch:

@@ -136,6 +136,12 @@ class Statistic:
         return type(self)(*parts[:2], self.method, *parts[2:], self.seen, corrections)
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether it comes from a simulated K."""
+        exact = self.method.name in ("r", "tem", "near_optimal")
+        return self.estimate.problem.simulated and not exact
+
+    @property
     def blank(self) -> Evaluation:
         return evaluation(self.estimate.optimum.status)
 
