@@ -121,7 +121,7 @@ def nested(schools: int) -> None:
 def separated() -> None:
     """One row decides a coefficient, and the groups do not differ."""
     warnings.simplefilter("ignore", hola.HolaWarning)
-    rng, rows = np.random.default_rng(2), np.arange(1000)
+    rng, rows = np.random.default_rng(4), np.arange(1000)
     y = rng.integers(2, size=1000) * (rows != 0)
     data = {"y": y, "x": rng.uniform(size=1000), "rare": 1 * (rows == 0), "group": rows // 50}
     print(hola.regress("y ~ x + rare + (1 | group)", data, "binomial").summary())

@@ -18,7 +18,7 @@ DESIGNS = {
     "three nested factors": ([ROWS // 24, ROWS // 8, ROWS // 2], [48, 12, 4], (4,)),
     "nested, and crossed with a third": ([ROWS // 24, ROWS // 4, ROWS % 5], [24, 4, 1], ()),
     "crossed within each of four": ([ROWS // 24 * 2 + ROWS % 2, ROWS // 3], [32, 4], (4,)),
-    "crossed within each of twelve": ([ROWS // 8 * 2 + ROWS % 2, ROWS // 2], [48, 12], (12,)),
+    "crossed within each of twelve": ([ROWS // 8 * 2 + ROWS % 2, ROWS // 2], [24, 12], (12,)),
     "one large group and small ones": (
         [np.where(ROWS < 60, ROWS % 7, ROWS // 4 - 8), ROWS // 2],
         [48, 2],

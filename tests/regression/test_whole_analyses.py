@@ -74,7 +74,7 @@ def test_a_singular_fit_stays_on_its_face_and_loses_nothing():
     names = "told", "var(told | consumer)", "cov(Intercept, told | consumer)"
     ends = lambda: [tuple(fit.confint(name, method="r")) for name in names]
     with mock.patch.object(constrain, "_searched", wraps=constrain._searched) as searches:
-        fit.confint("told")
+        fit.confint("told", method="r")
     assert not searches.called
     assert np.ravel(ends()) == pytest.approx(np.ravel(carefully(ends)), abs=1e-6)  # the barrier's
 
@@ -100,7 +100,7 @@ def test_pooled_draws_anchors_and_shared_draws_are_within_their_errors():
 
 @pytest.mark.long
 def test_an_infinite_estimate_stays_where_it_is():
-    rng, rows = np.random.default_rng(2), np.arange(1000)
+    rng, rows = np.random.default_rng(4), np.arange(1000)
     data = {"y": rng.integers(2, size=1000) * (rows != 0), "x": rng.uniform(size=1000)}
     data |= {"rare": 1 * (rows == 0), "group": rows // 50}
     with pytest.warns(hola.HolaWarning, match="infinite"):
