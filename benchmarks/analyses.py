@@ -40,7 +40,7 @@ def spent(*command: str, **environment: str) -> Spent:
 
 def a_start() -> float:
     bare = sys.executable, "-c", "import jax.numpy as j; j.ones(2)"
-    return float(np.median([spent(*bare).seconds for _ in range(3)]))
+    return float(np.median([spent(*bare).seconds for _ in range(2)]))
 
 
 def by_r(analysis: Analysis) -> Spent:
@@ -54,11 +54,14 @@ def by_hola(*arguments: str) -> tuple[Spent, Spent]:
         return run(), run()
 
 
-def beside_r(names: list[str]) -> str:
+def beside_r(names: list[str], rounds: int) -> str:
+    """The machine's speed drifts, so they take turns, and the medians count."""
     rows = {}
     for name in names:
-        start, theirs = a_start(), by_r(ANALYSES[name])
-        cold, cached = by_hola(str(HERE / "analysis.py"), *ANALYSES[name])
+        work = str(HERE / "analysis.py"), *ANALYSES[name]
+        turns = [(a_start(), by_r(ANALYSES[name]), *by_hola(*work)) for _ in range(rounds)]
+        start = float(np.median([turn[0] for turn in turns]))
+        theirs, cold, cached = (sorted(x)[rounds // 2] for x in [*zip(*turns, strict=True)][1:])
         rows[name] = {
             "R": theirs.seconds,
             "hola, empty cache": cold.seconds,
@@ -69,7 +72,7 @@ def beside_r(names: list[str]) -> str:
             "log-likelihood by R": theirs.last_word,
             "by hola": cached.last_word,
         }
-        print(name, *rows[name].values(), file=sys.stderr)
+        print(name, *(f"{x:.1f}" if isinstance(x, float) else x for x in rows[name].values()), file=sys.stderr)
     return markdown(pd.DataFrame.from_dict(rows, "index").rename_axis("CPU seconds"))
 
 
@@ -146,12 +149,13 @@ def main() -> None:
     parser.add_argument(
         "--only", choices=("analyses", "hard", "drawn"), nargs="+", help="some parts"
     )
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seed", type=int, default=1, help="as for make agreement")
     parser.add_argument("--cases", type=int, default=300)
     parser.add_argument("--publish", action="store_true", help="rewrite the figures in the docs")
     options = parser.parse_args()
     parts = {
-        "analyses": lambda: beside_r(options.names or [*ANALYSES]),
+        "analyses": lambda: beside_r(options.names or [*ANALYSES], options.rounds),
         "hard": hard_ones,
         "drawn": lambda: mixed_models(options.seed, options.cases),
     }

@@ -72,10 +72,20 @@ def constrain(estimate: Estimate, interest: Interest, values: Batch) -> Constrai
 
 
 def follow(
-    estimate: Estimate, interest: Interest, values: Batch, neighbour: Batch, move: Batch
+    estimate: Estimate,
+    interest: Interest,
+    values: Batch,
+    neighbour: Batch,
+    move: Batch,
+    roughly: bool = False,
 ) -> Constrained:
-    """One climb, from a `neighbour` and its predicted `move`, but at most halfway to a bound."""
-    layout, solver = estimate.problem.layout, dataclasses.replace(estimate.solver, everywhere=False)
+    """One climb, from a `neighbour` and its predicted `move`, but at most halfway to a bound.
+
+    `roughly` is for a probe, which needs the profile's height and slope to three digits.
+    """
+    layout, roughly = estimate.problem.layout, roughly and not always_in_doubt(estimate)
+    roughly = roughly and not estimate.optimum.diverging.any()  # only the last steps show that
+    solver = dataclasses.replace(estimate.solver, everywhere=False, roughly=roughly)
     guess = np.clip(
         neighbour + move, (neighbour + layout.lower) / 2, (neighbour + layout.upper) / 2
     )
@@ -90,10 +100,10 @@ def follow(
 def checked(
     estimate: Estimate, interest: Interest, values: Batch, neighbour: Batch, move: Batch
 ) -> Constrained:
-    """As `follow` and then `confirmed`, for values beyond an interval."""
+    """A probe beyond an interval: followed from its neighbour, and searched for if in doubt."""
     if always_in_doubt(estimate):
         return _searched(estimate, interest, values)
-    found = follow(estimate, interest, values, neighbour, move)
+    found = follow(estimate, interest, values, neighbour, move, roughly=True)
     return confirmed(found, estimate, interest, values, far_out=True)
 
 
@@ -121,16 +131,16 @@ def always_in_doubt(estimate: Estimate) -> bool:
 
 
 def _in_doubt(found: Optimum, estimate: Estimate, interest: Interest) -> Batch:
-    """The signs are a new flag, another face, a second peak, and a penalty that may add one.
+    """The signs are a failure, a second peak, a penalty that may add one, and a new infinity.
 
-    A bound or an infinite estimate that the free fit has too is no sign.
+    A bound is no sign, whether the fit stays on it, leaves it or comes to it.
     """
     if always_in_doubt(estimate):
         return np.ones(estimate.count, bool)
     hat, nuisance = estimate.optimum, ~interest.marks(found.theta.shape[1])
     flagged = has(hat.status | found.status, ~(Status.BOUNDARY | Status.INFINITE_ESTIMATE))
-    moved = nuisance & ((found.on_bound != hat.on_bound) | (found.diverging != hat.diverging))
-    return flagged | moved.any(axis=1) | (hat.rival.value > -np.inf) | estimate.adds_peaks
+    ran_off = (nuisance & (found.diverging != hat.diverging)).any(axis=1)
+    return flagged | ran_off | (hat.rival.value > -np.inf) | estimate.adds_peaks
 
 
 def _bent(found: Optimum, estimate: Estimate, interest: Interest, values: Batch) -> Batch:

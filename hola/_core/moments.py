@@ -32,8 +32,10 @@ from hola._expectation.covariances import (
     cross_of_scores,
     drawn_block,
     sampled_cross,
+    slopes,
     usual_block,
 )
+from hola._expectation.forms import in_closed_form
 from hola._expectation.jackknife import BINS, jackknife
 
 Result = TypeVar("Result")
@@ -79,15 +81,15 @@ def with_closed_form(
 
 def covariances(problem: Problem, at: Points, rounds: Batch) -> Covariances:
     """Stacked in the same way."""
-    if not problem.simulated:
-        return with_closed_form(no_formula, problem, at, ())[1]
-    S, q, i_hat = _sampled(problem, at.hat, at.tilde, rounds)
-    information = lambda problem, tilde, rounds: _sampled(problem, tilde, None, rounds, False).i
+    if not problem.costly_expectation:
+        return with_closed_form(_no_formula, problem, at, ())[1]
+    S, q, i_hat = _costly(problem, at.hat, at.tilde, rounds)
+    information = lambda problem, tilde, rounds: _costly(problem, tilde, None, rounds, False).i
     i_tilde = only(at.with_i_tilde, information, i_hat * np.nan, problem, at.tilde, rounds)
     return Covariances(S, q, i_hat, i_tilde)
 
 
-def no_formula(_: Covariances) -> None:
+def _no_formula(_: Covariances) -> None:
     return None
 
 
@@ -102,10 +104,8 @@ def for_each_replicate(
 def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch:
     """Stacked as by `from_covariances`."""
     problem.require_expectation("The expected information")
-    if problem.simulated:
-        return _sampled(problem, theta, None, rounds).i
     if problem.costly_expectation:
-        return covariances(problem, Points(theta, theta, np.zeros(1, bool)), rounds).i_hat
+        return _costly(problem, theta, None, rounds).i
     found = problem.run(_closed_information, theta)[:, None]
     return found if problem.dropped is None else without(problem.dropped, found)
 
@@ -207,13 +207,39 @@ def _cross_of_block(
     return sampled_cross(likelihood, data, drawn, a, b)
 
 
-def _sampled(
-    problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: bool = True
-) -> Cross:
-    """From each member's `rounds` of draws at `a`, with jackknife replicates over `BINS` groups.
+def _costly(problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: bool = True) -> Cross:
+    """With no `b` only the information is wanted. `keep` says that `a` will be asked for again."""
+    if problem.restated is not None:
+        return _from_the_original(problem.restated, a, b, rounds, keep)
+    if problem.simulated:
+        found = _sampled(problem, a, b, rounds, keep)
+    else:
+        found = Cross(*(x[:, None] for x in _by_pairs(problem, a, b, keep)))
+    return found if problem.dropped is None else _less(problem.dropped, found)
 
-    With no `b` only the information is wanted. Draws that will not be wanted again are not kept.
-    """
+
+def slopes_at(problem: Problem, a: Batch, b: Batch) -> tuple[Batch, Batch]:
+    """∂a K(a, b) and ∂a∂b K(a, b), for a closed form."""
+    return problem.run(_slopes_at, a, b)
+
+
+def _slopes_at(
+    data: Arrays, a: Vector, b: Vector, *, likelihood: Likelihood
+) -> tuple[Vector, Matrix]:
+    return slopes(in_closed_form(likelihood, data), a, b)
+
+
+def _by_pairs(problem: Problem, a: Batch, b: Batch | None, keep: bool) -> Cross:
+    """The members of a lone fit share their estimate, so the pair (a, a) is found once."""
+    shared = keep and problem.alone and bool(np.all(a == a[0]))
+    first = (problem.take(np.zeros(1, int)), a[:1]) if shared else (problem, a)
+    at_a, i = (x.repeat(len(a) // len(x), axis=0) for x in slopes_at(*first, first[1]))
+    at_b, S = (at_a, i) if b is None else slopes_at(problem, a, b)
+    return Cross(S, at_a - at_b, i)
+
+
+def _sampled(problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: bool) -> Cross:
+    """From each member's `rounds` of draws at `a`, with jackknife replicates over `BINS` groups."""
     if problem.traced:
 
         def block(index: Scalar) -> Cross:
@@ -223,8 +249,6 @@ def _sampled(
         blocks = lax.map(block, jnp.arange(problem.first_rounds * BINS))
         in_bins = lambda x: x.reshape(1, -1, BINS, *x.shape[2:]).mean(axis=1)
         return Cross(*(jackknife(in_bins(x)) for x in blocks))
-    if problem.restated is not None:
-        return _from_the_original(problem.restated, a, b, rounds, keep)
     size = a.shape[1]
     shapes = (size, size), (size,), (size, size)
     sums = Cross(*(np.zeros((len(a), BINS, *shape)) for shape in shapes))
@@ -232,8 +256,7 @@ def _sampled(
     for members, found in by_rounds(problem, a, b, np.asarray(rounds), keep):
         for total, part in zip(sums, found, strict=True):
             np.add.at(np.asarray(total), members, part.reshape(-1, *total.shape[1:]))
-    found = Cross(*(jackknife((total.T / rounds).T) for total in sums))
-    return found if problem.dropped is None else _less(problem.dropped, found)
+    return Cross(*(jackknife((total.T / rounds).T) for total in sums))
 
 
 def _from_the_original(
@@ -244,7 +267,7 @@ def _from_the_original(
     original = lambda theta: (restated.basis @ theta[..., None])[..., 0]
     a, b = original(a), None if b is None else original(b)
     same = np.all(np.abs(a - estimate) <= _ROUNDING * restated.errors, axis=1, keepdims=True)
-    S, q, i = _sampled(restated.problem, np.where(same, estimate, a), b, rounds, keep)
+    S, q, i = _costly(restated.problem, np.where(same, estimate, a), b, rounds, keep)
     return Cross(basis.mT @ S @ basis, (q[..., None, :] @ basis)[..., 0, :], basis.mT @ i @ basis)
 
 

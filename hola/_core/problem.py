@@ -128,7 +128,7 @@ class Problem(Portable):
     @property
     def costly_expectation(self) -> bool:
         """Whether K takes so long, to compile or to run, that NumPy will do for a formula."""
-        return self.simulated or bool(self.likelihood.effects)
+        return self.simulated or self.likelihood.integration == "exact"
 
     @property
     def round(self) -> int:

@@ -59,6 +59,7 @@ class Solver:
     repeat: int = 0  # other draws, to measure the Monte Carlo error
     starts: Batch | None = None  # members × `spare_starts` × parameters
     everywhere: bool = True  # or else a search climbs from its guess alone
+    roughly: bool = False  # and then ends a step short, which is taken unseen
 
     @property
     def own(self) -> Own | None:
@@ -108,9 +109,8 @@ class Solver:
             None if x is None else shared_or(x, members) for x in (self.anchor, self.starts)
         )
         problem = self.problem.take(members)
-        return type(self)(
-            problem, self.estimator, self.draws, anchor, self.repeat, starts, self.everywhere
-        )
+        care = self.everywhere, self.roughly
+        return type(self)(problem, self.estimator, self.draws, anchor, self.repeat, starts, *care)
 
     def solve(self, guess: Batch, fixed: Batch, settled: Batch | None = None) -> Optimum:
         """The fit with the `fixed` coordinates held at `guess`. NaN in `guess` is no guess.
@@ -141,8 +141,11 @@ class Solver:
             tilt = Tilt(np.zeros((1, size)), np.zeros((1, size)), np.zeros((1, size, size)))
         if (dropped := problem.dropped) is not None:
             guess, fixed = np.where(dropped, 0.0, guess), fixed | dropped
-        arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess), settled, tilt
-        found = problem.search(maximise, *arguments, optimizer=optimizer, **self._static)
+        roughly = np.array([self.roughly]) if problem.tilts and not problem.layout.regions else None
+        arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
+        found = problem.search(
+            maximise, *arguments, settled, tilt, roughly, optimizer=optimizer, **self._static
+        )
         if dropped is None:
             return found
         information = without(dropped, found.information)
@@ -194,7 +197,7 @@ class Solver:
         """
         problem, arguments = self.problem, (interest, guess, value, scale, step)
         if problem.tilts and self.maximises and not (self.spare_starts or problem.repeats_work):
-            found, certain = by_tilting(self, *arguments, self.everywhere)
+            found, certain = by_tilting(self, *arguments)
             return only(~certain, Solver._subject_to, found, self, *arguments)
         return self._subject_to(*arguments)
 

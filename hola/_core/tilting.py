@@ -21,7 +21,7 @@ from hola._search.newton import Optimum
 
 _STIFFNESS = 1e4  # of the squared gap in standard errors. More would cost the information digits
 _MOST_ROUNDS = 10
-_MET, _SETTLED = 1e-10, 1e-12  # the gap, and the squared length of the last round's move
+_EXACTLY, _ROUGHLY = (1e-10, 1e-12), (1e-3, 1e-2)  # the gap, and the last round's squared move
 _MOST_BEND = 0.7  # of the constraint, beside the likelihood's: with more it may have two maxima
 _SAME_PEAK = 1e-7
 
@@ -29,6 +29,10 @@ _SAME_PEAK = 1e-7
 class Climber(Protocol):
     @property
     def problem(self) -> Problem: ...
+    @property
+    def everywhere(self) -> bool: ...
+    @property
+    def roughly(self) -> bool: ...
     def tilted(self, guess: Batch, tilt: Tilt, everywhere: bool) -> Optimum: ...
 
 
@@ -66,7 +70,8 @@ def _next_round(old: _Round, solver: Climber, *goal: Interest | Batch) -> _Round
     move, gap = fit.theta - old.fit.theta, _gap_at(fit.theta, solver, *goal)  # type: ignore[arg-type]
     multiplier = old.multiplier + _STIFFNESS * (old.gap.value + (old.gap.normal * move).sum(axis=1))
     regular = (fit.status <= int(Status.BOUNDARY)) & np.isfinite(gap.bend).all(axis=(1, 2))
-    met = regular & (np.abs(gap.value) < _MET) & (quadratic(fit.information, move) < _SETTLED)
+    near, short = _ROUGHLY if solver.roughly else _EXACTLY
+    met = regular & (np.abs(gap.value) < near) & (quadratic(fit.information, move) < short)
     going = regular & ~met & (old.rounds + 1 < _MOST_ROUNDS)
     return _Round(going, met, old.rounds + 1, fit, gap, multiplier)
 
@@ -78,7 +83,6 @@ def by_tilting(
     value: Batch,
     scale: Batch,
     step: Batch | None,
-    everywhere: bool,
 ) -> tuple[Constrained, Batch]:
     """With the arguments of `Solver.subject_to`; and for which members it is certain."""
     layout, count, goal = solver.problem.layout, len(guess), (interest, value, scale)
@@ -97,7 +101,7 @@ def by_tilting(
 
     fit, gap, multiplier = end.fit, end.gap, end.multiplier
     certain = end.met & ~(gap.normal * walled).any(axis=1)
-    if everywhere:
+    if solver.everywhere:
         certain = only(certain, _is_the_highest, no, end, solver)
     information = fit.information + multiplier[:, None, None] * gap.bend
     fit = fit._replace(value=fit.value - multiplier * gap.value, information=information)

@@ -35,15 +35,15 @@ def closed_cross(likelihood: Likelihood, data: Arrays, a: Vector, b: Vector) -> 
     return cross(in_closed_form(likelihood, data), a, b)
 
 
+def slopes(expected: Expectation, a: Vector, b: Vector) -> tuple[Vector, Matrix]:
+    """∂a K(a, b) and ∂a∂b K(a, b)."""
+    along = lambda direction: jax.jvp(lambda b: jax.grad(expected)(a, b), (b,), (direction,))
+    return jax.vmap(along, out_axes=(None, 1))(np.eye(len(b)))
+
+
 def cross(expected: Expectation, a: Vector, b: Vector) -> Cross:
-    slope = jax.grad(expected)
-
-    def at(b: Vector) -> tuple[Vector, Matrix]:
-        along = lambda direction: jax.jvp(lambda b: slope(a, b), (b,), (direction,))
-        return jax.vmap(along, out_axes=(None, 0))(np.eye(len(b)))
-
-    slopes, crosses = jax.vmap(at)(jnp.stack([b, a]))
-    return Cross(crosses[0].T, slopes[1] - slopes[0], crosses[1])
+    first, second = jax.vmap(lambda b: slopes(expected, a, b))(jnp.stack([b, a]))
+    return Cross(second[0], first[1] - first[0], second[1])
 
 
 def _jacobian_for(likelihood: Likelihood) -> Callable[..., Callable[..., tuple[Array, Array]]]:

@@ -42,10 +42,7 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         latent.posterior(idle, vector)
     if not problem.simulated:
         at = moments.Points(vector, vector, no)
-        if problem.costly_expectation:
-            moments.with_closed_form(moments.no_formula, idle, at, ())
-        else:
-            moments.with_closed_form(adjustment, idle, at, blank_arguments(size))
+        moments.with_closed_form(adjustment, idle, at, blank_arguments(size))
         return tasks
     drawn: Arrays = {
         name: np.zeros((1, problem.block, *blank.shape), blank.dtype)

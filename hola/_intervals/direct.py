@@ -20,8 +20,8 @@ import numpy as np
 
 from hola._base.status import Status, flag, has
 from hola._base.types import Batch
+from hola._core import constrain
 from hola._core.batch import choose, iterate, only
-from hola._core.constrain import confirmed
 from hola._intervals.rays import Point, Rays
 from hola._intervals.scan import plan_for
 from hola._search.lagrangian import Constrained
@@ -39,6 +39,7 @@ _ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
 _SURE = 3  # Monte Carlo errors short of the cut, at a wall that is accepted beyond doubt
 SAME_PEAK = 1e-7  # in the log-likelihood
+_roughly = functools.partial(constrain.follow, roughly=True)
 
 
 class Solved(NamedTuple):
@@ -175,7 +176,7 @@ def _checked(end: _Search, rays: Rays, cut: float) -> Solved:
 
 def _is_the_wall(end: _Search, rays: Rays) -> tuple[Batch, Batch]:
     """Whether no start gets past it; and where exactly it is."""
-    beyond = rays.visit(end.wall + rays.scale, end.latest.point, probing=True)[1]
+    beyond = rays.visit(end.wall + rays.scale, end.latest.point, by=constrain.checked)[1]
     return has(beyond.status, Status.OUT_OF_RANGE), beyond.tilde.reached
 
 
@@ -188,8 +189,8 @@ class _Probing(NamedTuple):
 
 def _is_the_end(end: _Latest, rays: Rays) -> Batch:
     statistic, point = rays.statistic, end.point
-    best = confirmed(end.fit, statistic.estimate, statistic.interest, rays.value(point.t))
-    halfway = rays.visit(point.t / 2, point)[0]
+    best = constrain.confirmed(end.fit, statistic.estimate, statistic.interest, rays.value(point.t))
+    halfway = rays.visit(point.t / 2, point, by=_roughly)[0]
     sound = (best.optimum.value < end.fit.optimum.value + SAME_PEAK) & (halfway.r < point.r)
     begin = _Probing(sound, sound, np.zeros(len(sound)), point)
     probed = iterate(_probe, begin, rays, point.r + MARGIN)
@@ -201,7 +202,8 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
 def _rises_further_out(last: Point, rays: Rays) -> Batch:
     """A profile that is flatter than Wald's parabola may be turning up to a second peak."""
     t = np.minimum(2 * last.t, rays.reach)
-    here, at = rays.visit(t, last)  # a search from every start would cost more than the interval
+    # A search from every start would cost more than the interval.
+    here, at = rays.visit(t, last, by=_roughly)
     return _walled(at) | _has_risen(last, here, rays)
 
 
@@ -218,7 +220,7 @@ def _has_risen(last: Point, here: Point, rays: Rays) -> Batch:
 def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
     last = old.last
     t = np.minimum(last.after_rising(PROBE_RISE, last.slope), rays.reach)
-    here, at = rays.visit(t, last, probing=True)
+    here, at = rays.visit(t, last, by=constrain.checked)
     walled = _walled(at)  # if even the careful search finds no fit, the scan could see no further
     rising = walled | _has_risen(last, here, rays)
     far_enough = walled | (t == rays.reach) | (here.r > high_enough)

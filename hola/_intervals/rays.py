@@ -4,13 +4,15 @@ A ray measures the distance t from the estimate, and signs r so that it rises wi
 slope l′ gives r's own, since r² = 2 (l̂ − l) makes r r′ = −l′.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hola._base.types import Batch
-from hola._core.constrain import checked, follow, tangent_at
+from hola._core.constrain import follow, tangent_at
 from hola._intervals.scan import SIDES, limits_of
+from hola._search.lagrangian import Constrained
 from hola._statistics.evaluation import Statistic
 from hola._statistics.quick.answer import APART, LONGEST_STEP
 from hola._statistics.ratio import Ratio, ratio_at
@@ -79,11 +81,13 @@ class Rays(NamedTuple):
         tangent = self.side[:, None] * tangent_at(estimate, self.statistic.interest)
         return Point(zero, estimate.optimum.theta, tangent, zero, 1 / self.scale)
 
-    def visit(self, t: Batch, last: Point, probing: bool = False) -> tuple[Point, Ratio]:
-        """The fit at t, started from the last one moved along its tangent. A probe is checked."""
+    def visit(
+        self, t: Batch, last: Point, by: Callable[..., Constrained] = follow
+    ) -> tuple[Point, Ratio]:
+        """The fit at t, started from the last one moved along its tangent."""
         question = self.statistic.estimate, self.statistic.interest, self.value(t)
         move = last.tangent * (t - last.t)[:, None]
-        at = ratio_at(*question, (checked if probing else follow)(*question, last.theta, move))
+        at = ratio_at(*question, by(*question, last.theta, move))
         theta = at.tilde.optimum.theta
         secant = (theta - last.theta) / (t - last.t)[:, None]
         apart = np.abs(t - last.t) > APART * t

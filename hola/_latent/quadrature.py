@@ -116,7 +116,9 @@ def _by_each_terms_gradient(
     (found,) = backwards(x.to_terms(stored(shares), at_nodes.shape))
 
     slopes, total = dict(zip(places, found, strict=True)), jnp.zeros(shape)
-    total += sum(stored(slopes[k].sum(axis=-1)) * change.common[k] for k in varied(change.common))
+    total += sum(
+        stored(stored(slopes[k]).sum(axis=-1)) * change.common[k] for k in varied(change.common)
+    )
     total += sum(
         jnp.sum(slopes[k] * _each_node(lambda x: jnp.broadcast_to(x, shape))(change.own[k]), -1)
         for k in varied(change.own)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.linalg import SINGULAR
 from hola._base.status import Status, has
 from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
@@ -28,6 +29,7 @@ from hola._search.newton import (
     stepped,
 )
 
+_ROUGH = 1e-3  # a squared step in standard errors
 _SETTLED_PATIENCE = 20  # evaluations. It takes more only if the maximum lies on another face
 
 
@@ -39,17 +41,23 @@ class _Ascent(NamedTuple):
     known: Optimum | None  # in regions, the best under the first weight: a climb to it is dropped
 
 
+def _near(climb: Climb, roughly: Scalar) -> Scalar:
+    return roughly & (climb.decrement < _ROUGH) & (climb.least_pivot > SINGULAR)
+
+
 def ascend(
     objective: Objective,
     layout: Layout,
     fixed: Vector,
     starts: Array,
     settled: Vector | None = None,
+    roughly: Scalar | None = None,
 ) -> Optimum:
     """The highest maximum from the rows of `starts` without NaN. `barrier.unbarred` finishes it.
 
     In regions, `settled` is a start beside a neighbouring fit and on its face, or NaN. It needs
     only the barrier's last weight. If that climb soon converges, the first of `starts` is skipped.
+    Without regions a climb may end `roughly`: once it is near, its last step is taken unseen.
     """
     if layout.regions:
         held, inside = jax.vmap(lambda start: barrier.entered(layout, fixed, start))(starts)
@@ -70,6 +78,8 @@ def ascend(
     def onwards(old: _Ascent) -> _Ascent:
         """From the end of a climb: to a lighter barrier, or to the next start."""
         found = old.climb.optimum()
+        if roughly is not None:
+            found = choose(_near(old.climb, roughly), old.climb.after_its_step(found), found)
         if old.known is None:
             return after(old.row, higher(found, old.best), None)
         known = choose(old.stage == 0, higher(found, old.known), old.known)
@@ -92,6 +102,9 @@ def ascend(
         if old.known is None:
             theta = old.climb.trial(layout)
             climb = stepped(old.climb, Point(theta, *objective(theta)), layout, fixed, old.best)
+            if roughly is not None:
+                near = _near(climb, roughly)
+                climb = climb._replace(converged=climb.converged | near, done=climb.done | near)
         else:
             climb = within_regions(old, old.known)
         return lax.cond(climb.done, onwards, lambda same: same, old._replace(climb=climb))

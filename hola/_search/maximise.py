@@ -105,6 +105,7 @@ def maximise(
     penalty: Penalty | None,
     settled: Vector | None = None,
     tilt: Tilt | None = None,
+    roughly: Scalar | None = None,
     *,
     likelihood: Likelihood,
     penalties: Penalties = (),
@@ -114,7 +115,7 @@ def maximise(
     """The maximum with the `fixed` coordinates held at `guess`. A mask, so one kernel does all.
 
     With an `optimizer`, Newton's method only polishes what that finds, and gives the status.
-    `settled` is for `ascend`. A `tilt` is in the result's value and derivatives too.
+    `settled` and `roughly` are for `ascend`. A `tilt` is in the result's value and derivatives too.
     """
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, penalties, draws)
     objective, scanned = jax.jit(derivatives(target)), likelihood.scanned
@@ -153,7 +154,7 @@ def maximise(
     ):
         best = best_of(sparing_the_hessian, starts)
     else:
-        best = ascend(objective, layout, fixed, starts, settled)
+        best = ascend(objective, layout, fixed, starts, settled, roughly)
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0

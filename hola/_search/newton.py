@@ -115,6 +115,14 @@ class Climb(NamedTuple):
         theta = self.point.theta + self.shrink * self.step
         return jnp.minimum(jnp.maximum(theta, layout.lower), layout.upper)
 
+    def after_its_step(self, found: Optimum) -> Optimum:
+        """What the quadratic at the highest point predicts."""
+        gradient = found.gradient - jnp.sum(found.information * self.step, axis=1)
+        gain = jnp.sum((found.gradient + gradient) * self.step) / 2
+        return found._replace(
+            theta=found.theta + self.step, value=found.value + gain, gradient=gradient
+        )
+
     def optimum(self) -> Optimum:
         return Optimum(
             *self.point, self.on_bound, self.diverging, _status(self), no_optimum(self.step).rival

@@ -25,7 +25,9 @@ def test_a_poisson_draw_is_the_quantile_of_its_uniform_number(rate):
         key = jax.random.key(1)
         drawn, right = without_rare_steps(lambda: hola.Poisson(rate).sample(key, (500,)))
         uniform = np.asarray(jax.random.uniform(key, (500,)))
-    assert right and np.array_equal(drawn, stats.poisson.ppf(uniform, rate) if rate else 0 * uniform)
+    assert right and np.array_equal(
+        drawn, stats.poisson.ppf(uniform, rate) if rate else 0 * uniform
+    )
 
 
 def test_counts_too_large_for_the_usual_kernel_are_drawn_by_the_full_one():
