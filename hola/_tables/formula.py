@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hola._base.errors import HolaError, quoted, unknown
+from hola._base.importing import uncollected
 from hola._base.portable import Portable
 from hola._tables import code as codes
 from hola._tables.column import Kind, text_of
@@ -101,7 +102,8 @@ def design(right: str | None, table: Table) -> Design:
     """The rows of `table` must be complete in the formula's variables."""
     if right is None:
         return Design.intercept(len(table))
-    from hola._tables.terms import Terms
+    with uncollected():
+        from hola._tables.terms import Terms
 
     learnt, (X, labels, offset) = Terms.learnt(right, table)
     if not labels:
