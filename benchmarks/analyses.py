@@ -72,11 +72,7 @@ def beside_r(names: list[str], rounds: int) -> str:
             "log-likelihood by R": theirs.last_word,
             "by hola": cached.last_word,
         }
-        print(
-            name,
-            *(f"{x:.1f}" if isinstance(x, float) else x for x in rows[name].values()),
-            file=sys.stderr,
-        )
+        print(name, pd.Series(rows[name]).to_json(double_precision=1), file=sys.stderr)
     return markdown(pd.DataFrame.from_dict(rows, "index").rename_axis("CPU seconds"))
 
 

@@ -36,11 +36,12 @@ from hola._expectation.covariances import (
     usual_block,
 )
 from hola._expectation.forms import in_closed_form
-from hola._expectation.jackknife import BINS, jackknife
+from hola._expectation.jackknife import BINS, dealt_out, jackknife
 
 Result = TypeVar("Result")
 
 _HELD = 2**22  # simulated values in one call
+_MANY_GROUPS = 1000
 _FEW = 2**20  # of one data set
 _KEPT = 2**25  # and between calls
 _ROUNDING = 1e-6  # standard errors by which an estimate may differ from itself in other coordinates
@@ -183,12 +184,18 @@ def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cros
 
 def keeps_scores(problem: Problem) -> bool:
     """A batch would not ask for them again, and a large data set has no room for them."""
-    return problem.alone and _values_in_a_round(problem) <= _HELD
+    return problem.alone and _values_in_a_round(problem, _kept_blocks(problem)) <= _KEPT // 2
 
 
-def _values_in_a_round(problem: Problem) -> int:
+def _kept_blocks(problem: Problem) -> int:
+    """In a round. Where very many groups pool their draws, one block is dealt out to the bins."""
+    many = problem.likelihood.effects and math.prod(problem.likelihood.units) >= _MANY_GROUPS
+    return 1 if many and not problem.draws else BINS
+
+
+def _values_in_a_round(problem: Problem, blocks: int = BINS) -> int:
     scores = math.prod(problem.likelihood.units) * (problem.layout.size + 1) * problem.alone
-    return BINS * (_values_in_a_block(problem) + problem.block * scores)
+    return blocks * (_values_in_a_block(problem) + problem.block * scores)
 
 
 def scores_of_blocks(problem: Problem, drawn: Arrays, theta: Batch) -> np.ndarray:
@@ -271,8 +278,8 @@ def _from_the_original(
     return Cross(basis.mT @ S @ basis, (q[..., None, :] @ basis)[..., 0, :], basis.mT @ i @ basis)
 
 
-def _block_numbers(rounds: np.ndarray | list[int]) -> np.ndarray:
-    return (BINS * np.asarray(rounds)[:, None] + np.arange(BINS)).ravel()
+def _block_numbers(rounds: np.ndarray | list[int], blocks: int = BINS) -> np.ndarray:
+    return (blocks * np.asarray(rounds)[:, None] + np.arange(blocks)).ravel()
 
 
 def _from_new_draws(
@@ -293,7 +300,8 @@ def _from_kept_scores(
     problem: Problem, a: Batch, b: Batch | None, rounds: np.ndarray, keep: bool
 ) -> Iterator[tuple[np.ndarray, Cross]]:
     """The same for a lone fit, whose members are tested values."""
-    lone, step = problem.take(np.zeros(1, int)), _HELD // _values_in_a_round(problem)
+    lone, blocks = problem.take(np.zeros(1, int)), _kept_blocks(problem)
+    step = max(_HELD // _values_in_a_round(problem, blocks), 1)
 
     def of_rounds(a: Batch, b: Batch | None, numbers: list[int]) -> list[Cross]:
         make = functools.partial(_new_rounds, lone, a, keep)
@@ -302,6 +310,8 @@ def _from_kept_scores(
         if b is not None:
             drawn = {n: np.concatenate([x.drawn[n] for x in found]) for n in found[0].drawn}
             at_b = scores_of_blocks(lone, drawn, b)
+        if blocks == 1:
+            at_a, at_b = (dealt_out(x, problem.block, numbers) for x in (at_a, at_b))
         parts = (np.split(x, len(numbers)) for x in cross_of_scores(at_a, at_b))
         return [*map(Cross._make, zip(*parts, strict=True))]
 
@@ -315,7 +325,8 @@ def _from_kept_scores(
 
 
 def _new_rounds(problem: Problem, theta: Batch, once: bool, numbers: list[int]) -> list[Round]:
-    drawn = draw_blocks(problem, theta, _block_numbers(numbers), once=once)
+    blocks = _kept_blocks(problem)
+    drawn = draw_blocks(problem, theta, _block_numbers(numbers, blocks), once=once)
     scores = scores_of_blocks(problem, drawn, theta)
-    rounds = (np.s_[k * BINS : (k + 1) * BINS] for k in range(len(numbers)))
+    rounds = (np.s_[k * blocks : (k + 1) * blocks] for k in range(len(numbers)))
     return [Round({name: x[at] for name, x in drawn.items()}, scores[at]) for at in rounds]

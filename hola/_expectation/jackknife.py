@@ -21,3 +21,15 @@ def jackknife_error(values: Array) -> Array:
     if values.shape[-1] == 1:
         return (jnp if isinstance(values, jax.Array) else np).zeros(values.shape[:-1])
     return ((BINS - 1) * values[..., 1:].var(axis=-1)) ** 0.5
+
+
+def dealt_out(scores: np.ndarray, draws: int, rounds: list[int]) -> np.ndarray:
+    """One block of `centred_scores` for each round, as `BINS` blocks that each stand for the whole.
+
+    The units are dealt out like cards, starting one bin further on in each round. Their own
+    differences thus add to the error at first, and cancel as the rounds go on.
+    """
+    by_unit = scores.reshape(*scores.shape[:2], draws, -1)
+    filled = np.pad(by_unit, [(0, 0)] * 3 + [(0, -by_unit.shape[-1] % BINS)])
+    by_bin = np.moveaxis(filled.reshape(*scores.shape[:2], -1, BINS), -1, 1) * BINS**0.5
+    return np.concatenate([np.roll(x, k, axis=0) for x, k in zip(by_bin, rounds, strict=True)])

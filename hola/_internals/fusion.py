@@ -31,6 +31,7 @@ _WIDE, _MAX_WIDE_STEPS = 2000, 600  # on arrays of that many values, dispatch co
 _COMPILER_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # it needs a quarter less
 }
 # For lanes.py: the widest vectors that the processor has, and a third less time in LLVM.
 FOR_LANES = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}

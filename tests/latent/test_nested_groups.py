@@ -130,3 +130,17 @@ def test_the_order_of_the_rows_and_of_the_levels_does_not_matter():
     model = declared(codes, normal)
     first, second = (model.likelihood(x).loglik([0, 1]) for x in (data_for(codes, y), shuffled))
     assert first == pytest.approx(second, rel=1e-12)
+
+
+def test_few_draws_of_many_groups_agree_with_many(monkeypatch):
+    rng, group = np.random.default_rng(4), np.arange(3000) // 3
+    x = rng.normal(size=3000)
+    y = rng.poisson(np.exp(1 + 0.1 * x + rng.normal(0, 0.5, 1000)[group]))
+    test = lambda: hola.regress("y ~ x + (1 | g)", {"y": y, "x": x, "g": group}, "poisson").test(
+        "var(g)", 0.22
+    )
+    few = test()
+    monkeypatch.setattr("hola._core.moments._MANY_GROUPS", 1001)
+    many = test()
+    assert 0 < many.mc_error < few.mc_error <= 0.01
+    assert few.statistic == pytest.approx(many.statistic, abs=3 * few.mc_error)
