@@ -17,7 +17,10 @@ from studies.report import markdown, publish
 
 REPLICATES, FOR_POWER = 4000, 400
 BLOCK = 100  # replicates that share their random numbers for K
-DRAWS = 100  # for each replicate's K. Its Monte Carlo error is far below the statistic's spread
+# The default draws take a hundred times as long as a fit. So every replicate is first tested with
+# few, and gets the default if that leaves it within so many Monte Carlo errors of the cut.
+FEW_DRAWS, CLOSE = 100, 4
+CUT = stats.norm.ppf(0.975)
 
 Response = Callable[[Array, Arrays], object]  # of the linear predictor and the parameters
 
@@ -107,18 +110,20 @@ def rejections(design: Design, effect: float, replicates: int) -> pd.Series:
 
 def _tested(design: Design, y: np.ndarray, seed: int) -> pd.DataFrame:
     """The guard only ever moves r* towards 0, so it is run only where the formula rejects."""
-    fitted = lambda y: design.model.fit_many(design.data | {"y": y}, seed=seed, draws=DRAWS)
-    fit = fitted(y)
+    fitted = lambda y, draws: design.model.fit_many(design.data | {"y": y}, seed=seed, draws=draws)
+    fit = fitted(y, FEW_DRAWS)
     wald, r, formula = (fit.test("effect", 0.0, name) for name in ("wald", "r", "rstar_unguarded"))
-    rejected, status = formula.pvalue <= 0.05, formula.status & ~int(hola.Status.ERRATIC)
-    if rejected.any():
-        rejected[rejected] = fitted(y[rejected]).test("effect").pvalue <= 0.05
+    sizes, status = np.abs(formula.statistic), formula.status & ~int(hola.Status.ERRATIC)
+    if (beyond := sizes >= CUT).any():
+        sizes[beyond] = np.abs(fitted(y[beyond], FEW_DRAWS).test("effect").statistic)
+    if (close := np.abs(sizes - CUT) < CLOSE * formula.mc_error).any():
+        sizes[close] = np.abs(fitted(y[close], None).test("effect").statistic)
     return pd.DataFrame(
         {
             "Wald": wald.pvalue <= 0.05,
             "t": 2 * stats.t.sf(np.abs(wald.statistic), design.df) <= 0.05,
             "r": r.pvalue <= 0.05,
-            "r*": rejected,
+            "r*": sizes >= CUT,
             "r* flagged": [not hola.Status(int(x)).sound for x in np.ravel(status)],
         }
     )
