@@ -13,7 +13,7 @@ from hola._api.profile import ALONE, JOINTLY, Profile, Span, default_grid
 from hola._api.surface import Surface
 from hola._base.display import frozen, frozen_status
 from hola._base.errors import HolaError
-from hola._base.status import Status, flag, has, warn_if_unsound
+from hola._base.status import UNSOUND, Status, flag, has, warn_if_unsound
 from hola._base.types import Array, Values
 from hola._core.estimate import Estimate
 from hola._core.interest import Asked, Interest, coordinates, resolve
@@ -124,7 +124,7 @@ class Asking:
         df: int,
     ) -> Test:
         pvalue, error = questions.pvalue(found, how, side, df)
-        status = self._checked(f"The test of {label}", found.status, how)
+        status = self._checked(f"The test of {label}", found.status, how, pvalue)
         return Test(
             interest=label,
             value=frozen(values[None], single=True),
@@ -149,7 +149,7 @@ class Asking:
     def _interval(self, what: Interest, level: float, how: Method, side: str) -> Interval:
         (estimate, each), shape = self._pointwise(what), (-1, what.length)[: 1 + (what.length > 1)]
         ends, estimate = questions.interval(estimate, each, level, how, side)
-        status = self._checked(f"The interval for {what.label}", ends.status, how)
+        status = self._checked(f"The interval for {what.label}", ends.status, how, ends.value)
         found = (Band if what.length > 1 else Interval)(
             interest=what.label,
             level=level,
@@ -176,7 +176,7 @@ class Asking:
             raise HolaError(f"A profile is of one number, and {what.label} has {what.length}.")
         grid = self._grid(what, values, how, ALONE)
         found, estimate = questions.profile(estimate, what, how, grid)
-        status = self._checked(f"The profile of {what.label}", found.status, how)
+        status = self._checked(f"The profile of {what.label}", found.status, how, found.r)
         modified = how.like_rstar or how.has_an_estimate
         profile = Profile(
             interest=what.label,
@@ -208,7 +208,7 @@ class Asking:
         flat = pairs.reshape(len(pairs), -1, 2)
         found, estimate = questions.surface(self._estimate, indices, how, flat)
         names = self.labels[indices[0]], self.labels[indices[1]]
-        status = self._checked(f"The profile of {' and '.join(names)}", found.status, how)
+        status = self._checked(f"The profile of {' and '.join(names)}", found.status, how, found.r)
         table = lambda field: field.reshape(pairs.shape[:3])
         surface = Surface(
             interests=names,
@@ -290,7 +290,9 @@ class Asking:
                 "To test many values, use profile."
             ) from None
 
-    def _checked(self, what: str, status: Array, how: Method) -> Array:
+    def _checked(self, what: str, status: Array, how: Method, numbers: Array) -> Array:
+        """Every result passes through here, so that no NaN among its `numbers` passes for sound."""
+        status = status | flag(np.isnan(numbers) & ~has(status, UNSOUND), Status.NOT_CONVERGED)
         if self._estimate.solver.estimator != "ml" or how.name not in ("wald", "r", "tem"):
             status = status | self._mismatch
         status = self._with_laplace_flag(status)

@@ -30,6 +30,7 @@ from hola._inference.fixed_start_weights import ByName, Given, Weights
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.latent import check_structure
+from hola._inference.peaks import explored
 from hola._inference.posing import pose
 from hola._inference.sharing import estimated
 
@@ -114,7 +115,7 @@ class Model(Specification, Shown):
         names = label_coordinates(problem.likelihood, data, labels)
         estimator = named(estimator, problem.likelihood, names)
         with doing("fitting"), head_start(problem, estimator):
-            found = estimate(problem, estimator)
+            found = explored(estimate(problem, estimator))
         if has(found.optimum.status[0], FAILED):
             explain_failure(problem)
         return _checked_fit(found, True, names)
@@ -166,6 +167,7 @@ class Model(Specification, Shown):
         texts = label_coordinates(problem.likelihood, data, labels)
         with doing("fitting"):
             found = estimated(problem, named(estimator, problem.likelihood, texts), executor)
+            found = explored(found)
         model_checks.check_mask(found)
         return _checked_fit(found, False, texts)
 

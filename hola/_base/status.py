@@ -33,6 +33,7 @@ class Status(enum.IntFlag):
     OWN_BOUND = enum.auto()
     LAPLACE_ERROR = enum.auto()
     UNDEFINED_STATISTIC = enum.auto()
+    SEVERAL_PEAKS = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -89,11 +90,15 @@ _ADVICE = {
     Status.UNDEFINED_STATISTIC: "The method's function gave no finite number here. Call it plainly "
     "on model.likelihood(data), fit.theta and fit.constrained(...).theta to see why.",
     Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
-    'it. So r* is rough, and usually too cautious. Check it by method="bootstrap".',
+    "it. So r* is rough: usually too cautious, but after no events a limit is far too short. Check "
+    'it by method="bootstrap".',
     Status.LAPLACE_ERROR: "Laplace's method is rough for these data, in which each latent effect "
     "has little information. Exact integration may move an estimate by over a quarter of its "
     "standard error: fit.laplace_error says how far. If the effects fall into independent groups "
     'of one or two, fit with integration="quadrature".',
+    Status.SEVERAL_PEAKS: "The starts met so many peaks that a higher one may have been missed. "
+    "Narrow the range of the parameter that has them, such as a frequency, or give the model a "
+    "start with hola.scan over it.",
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }

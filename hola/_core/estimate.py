@@ -17,12 +17,14 @@ from hola._core.moments import expected_information
 from hola._core.problem import Problem
 from hola._core.solve import Solver
 from hola._declaration.likelihood import Likelihood
-from hola._search.newton import Optimum, derivatives
+from hola._search.newton import Optimum, Peak, derivatives
 
 DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
 # Rounds of draws, so that a standard error is good to 1%. Quadrature averages over its groups too.
 # With Laplace's method the draws serve only for the parameters that are on a bound.
 _ROUNDS_FOR_ERRORS = {None: 20, "quadrature": 10, "laplace": 1}
+_SAME_PEAK = 1e-6  # in the log-likelihood
+_FURTHER_CLIMBS = 4
 _FAR_INSIDE = 100  # standard errors from a bound, to start a search for another root
 _UNTOUCHED = 1e-10  # what a penalty may change, relative to the information
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -35,6 +37,7 @@ class Estimate:
     rounds: Batch  # of draws, for a simulated K
     repeats: tuple["Estimate", ...] = ()  # the same from other draws, if it depends on any
     executor: Executor | None = None  # the user's; neither a part nor a pickle has it
+    peaks: Peak | None = None  # members × some lower maxima, if they were sought: see peaks.py
 
     @property
     def problem(self) -> Problem:
@@ -61,7 +64,8 @@ class Estimate:
 
     def take(self, members: np.ndarray) -> Self:
         optimum, rounds, repeats = take((self.optimum, self.rounds, self.repeats), members)
-        part = type(self)(self.solver.take(members), optimum, rounds, repeats)
+        peaks = take(self.peaks, members)
+        part = type(self)(self.solver.take(members), optimum, rounds, repeats, peaks=peaks)
         for name in vars(self).keys() & {"covariance", "plain_derivatives"}:
             vars(part)[name] = take(vars(self)[name], members)
         return part
@@ -164,8 +168,7 @@ def estimate(
     if any(any(penalty.shapes[0].value) for penalty in declared):
         problem.require_expectation("A penalty that reads the information")
     if estimator == "ml" or (solver.penalised and not problem.simulated):
-        start = np.full((1, size), np.nan) if problem.start is None else problem.start
-        return Estimate(solver, fitted(solver, start), rounds)
+        return Estimate(solver, _from_the_start(solver), rounds)
     problem.require_expectation(f'estimator="{estimator}"')
     if guess is None:
         ml = estimate(problem, "ml").optimum
@@ -182,10 +185,52 @@ def estimate(
     return Estimate(solver, found, rounds)
 
 
+def _from_the_start(solver: Solver) -> Optimum:
+    """What a user's start leaves out gets its default; and then is also fitted with the rest held.
+
+    A default variance may be so far off that the first steps lose a good start.
+    """
+    start, size = solver.problem.start, solver.problem.layout.size
+    found = fitted(solver, np.full((1, size), np.nan) if start is None else start)
+    if solver.problem.likelihood.effects and not solver.problem.traced:
+        found = only(has(found.status, Status.NOT_CONVERGED), _from_no_effects, found, solver)
+    if start is None or solver.problem.traced or np.isnan(start).all() or not np.isnan(start).any():
+        return found
+    rest = solver.solve(start, ~np.isnan(start))
+    other = fitted(solver, np.where(has(rest.status, FAILED)[:, None], start, rest.theta))
+    gains = has(found.status, FAILED) | (other.value > found.value + _SAME_PEAK)
+    return choose(gains & ~has(other.status, FAILED), other, found)
+
+
+def _from_no_effects(solver: Solver) -> Optimum:
+    """With their variances held at 0, latent effects cannot lead the search astray."""
+    layout = solver.problem.layout
+    variances = (layout.closed & (layout.lower == 0))[None]
+    plain = solver.solve(np.where(variances, 0.0, np.nan), variances)
+    return fitted(solver, np.where(has(plain.status, FAILED)[:, None], np.nan, plain.theta))
+
+
+def _to_the_end(solver: Solver, found: Optimum) -> Optimum:
+    """A climb along a long curved valley runs out of steps. It goes on while it gains."""
+    if solver.problem.traced or not solver.maximises:
+        return found
+    free, going = np.zeros((1, found.theta.shape[1]), bool), found.value > -np.inf
+    onwards = lambda solver, old: dataclasses.replace(solver, everywhere=False).solve(
+        old.theta, free
+    )
+    for _ in range(_FURTHER_CLIMBS):
+        if not (going := going & has(found.status, Status.NOT_CONVERGED)).any():
+            break
+        new = only(going, onwards, found, solver, found)._replace(rival=found.rival)
+        going = new.value > found.value + _SAME_PEAK
+        found = choose(going, new, found)
+    return found
+
+
 def fitted(solver: Solver, guess: Batch) -> Optimum:
     """The free fit, with NaN for every number of a member that failed."""
     free = np.zeros((1, guess.shape[1]), bool)
-    found = solver.differentiable(solver.persist(guess, free), free, guess)
+    found = solver.differentiable(_to_the_end(solver, solver.persist(guess, free)), free, guess)
 
     def blanked(found: Optimum, invalid: Batch) -> Optimum:
         invalid = invalid | has(found.status, Status.INVALID_DATA)

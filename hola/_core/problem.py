@@ -105,7 +105,11 @@ class Problem(Portable):
     @property
     def repeats_work(self) -> bool:
         """Whether there is enough to repay compiling the quick pass's answers."""
-        return not self.waiting or max(self.count, self.rows) >= _MANY
+        return not self.waiting or self.is_large
+
+    @property
+    def is_large(self) -> bool:
+        return max(self.count, self.rows) >= _MANY
 
     @property
     def in_lanes(self) -> bool:

@@ -24,13 +24,18 @@ class Ends(NamedTuple):
     value: Batch
     status: Batch
     mc_error: Batch
-    gaps: Batch  # members × `_MOST_GAPS` × 2: stretches of rejected values, or NaN
+    gaps: Batch  # members × `_most_gaps` × 2: stretches of rejected values, or NaN
     beaten_at: Batch  # a value whose constrained fit is higher than the fit itself, or NaN
 
     @classmethod
-    def plain(cls, value: Batch, status: Batch, mc_error: Batch) -> "Ends":
-        none = namespace(value).full((len(value), _MOST_GAPS, 2), np.nan)
+    def plain(cls, value: Batch, status: Batch, mc_error: Batch, of: Statistic) -> "Ends":
+        none = namespace(value).full((len(value), _most_gaps(of), 2), np.nan)
         return cls(value, status, mc_error, none, none[:, 0, 0])
+
+
+def _most_gaps(statistic: Statistic) -> int:
+    peaks = statistic.estimate.peaks
+    return _MOST_GAPS + (0 if peaks is None else peaks.value.shape[1])
 
 
 def find_ends(
@@ -66,7 +71,9 @@ def _solved_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batc
     rows = statistic.take(np.arange(count).repeat(len(sides)))
     found, certain = asking.ends(rows, cut, np.tile(sides, count))
     by_side = lambda x: np.broadcast_to(x.reshape(count, -1), (count, 2))
-    ends = Ends.plain(by_side(found.reached), by_side(found.status), np.zeros((count, 2)))
+    ends = Ends.plain(
+        by_side(found.reached), by_side(found.status), np.zeros((count, 2)), statistic
+    )
     return _scanned_where(~np.all(by_side(certain), axis=1), ends, statistic, cut, near)
 
 
@@ -77,7 +84,7 @@ def _direct_or_scanned(
     unsolved = direct.Solved(own * np.nan, own, own * 0.0, np.zeros(own.shape, bool))
     solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
     found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
-    ends = Ends.plain(found.value, found.status | own, found.mc_error)
+    ends = Ends.plain(found.value, found.status | own, found.mc_error, statistic)
     return _scanned_where(~np.all(found.checked, axis=1), ends, statistic, cut, near)
 
 
@@ -96,7 +103,7 @@ def _wald_ends(statistic: Statistic, cut: float | Batch) -> Ends:
     inside = xp.clip(ends, *limits_of(statistic))
     clipped = flag((ends < inside) | (ends > inside), Status.BOUNDARY)
     status = status[:, None] | clipped | flag(xp.isinf(inside), Status.UNBOUNDED)
-    return Ends.plain(inside, status, xp.zeros(ends.shape))
+    return Ends.plain(inside, status, xp.zeros(ends.shape), statistic)
 
 
 def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Ends:
@@ -133,10 +140,15 @@ def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) 
     roots = _roots(~exhausted & ~beaten, table, inner, outer, sides, statistic, cut)
     value = xp.where(exhausted, xp.where(endless, limits, value), roots.value)
     status = xp.where(exhausted, status, roots.status) | own | flag(beaten, Status.LOCAL_MAXIMUM)
+    # A stretch that only a flawed statistic accepts must not pass for sound.
+    flawed = accepted.all(axis=1) & has(table.status, Status.LARGE_ADJUSTMENT)
+    status |= flag(xp.any(flawed, axis=1, keepdims=True), Status.LARGE_ADJUSTMENT)
     status = xp.where(
         has(own, FAILED), own, status | flag(in_a_gap.any(axis=2), Status.NOT_MONOTONE)
     )
-    ends = Ends.plain(xp.where(has(status, FAILED) | beaten, np.nan, value), status, roots.mc_error)
+    ends = Ends.plain(
+        xp.where(has(status, FAILED) | beaten, np.nan, value), status, roots.mc_error, statistic
+    )
     if xp is np and (in_a_gap := in_a_gap.any(axis=1) & ~beaten).any():
         ends = ends._replace(gaps=_gaps(in_a_gap, table, statistic, cut))
     beaten_at = at(table.values, beats.argmax(axis=1)[:, None])[:, 0]
@@ -147,12 +159,13 @@ def _scanned_ends(statistic: Statistic, cut: float | Batch, near: Batch | None) 
 def _gaps(rejected: Batch, table: Table, statistic: Statistic, cut: float | Batch) -> Batch:
     """The edges of each run of `rejected` slots."""
     steps, slots = np.diff(rejected.astype(int), prepend=0, append=0), rejected.shape[1]
-    places = np.argsort(steps == 0, axis=1, stable=True)[:, : 2 * _MOST_GAPS]
-    there, closing = np.take_along_axis(steps != 0, places, 1), np.arange(2 * _MOST_GAPS) % 2
+    most = _most_gaps(statistic)
+    places = np.argsort(steps == 0, axis=1, stable=True)[:, : 2 * most]
+    there, closing = np.take_along_axis(steps != 0, places, 1), np.arange(2 * most) % 2
     inner, outer = (np.clip(places - x, 0, slots - 1) for x in (1 - closing, closing))
     sides = -np.sign(np.take_along_axis(table.z, outer, 1))
     edges = _roots(there, table, inner, outer, sides, statistic, cut).value
-    return np.where(there, edges, np.nan).reshape(-1, _MOST_GAPS, 2)
+    return np.where(there, edges, np.nan).reshape(-1, most, 2)
 
 
 class _Root(NamedTuple):

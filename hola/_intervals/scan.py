@@ -7,7 +7,8 @@ import numpy as np
 from hola._base.special import magnitude
 from hola._base.status import UNSOUND, Status, has
 from hola._base.types import Batch
-from hola._core.batch import iterate, namespace, only
+from hola._core.batch import each, iterate, namespace
+from hola._search.newton import Peak
 from hola._statistics.evaluation import Statistic
 from hola._statistics.guard import unguarded
 
@@ -82,25 +83,33 @@ def scan(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Table:
     outward = (statistic.running[:, None] != SIDES) & ~xp.isnan(centre[:, None])
     left_out = outward & False if near is None else np.isnan(near)
     outward &= ~left_out
-    slots = 2 * (len(np.unique(plan.distances)) + _seam_rounds(statistic) * _SEAM_POINTS) + 1
+    slots = 2 * (len(np.unique(plan.distances)) + _seam_rounds(statistic) * _SEAM_POINTS)
+    rivals = _rivals(statistic, cut)
+    slots += rivals.shape[1]
     empty, zero = xp.full((len(centre), slots), np.nan), xp.zeros(len(centre), int)
     table = Table(empty, empty, xp.zeros(empty.shape, int))
     begin = _Scan(outward.any(axis=1), zero, zero, outward, left_out, empty[:, :2], table)
     step = lambda old, *context: _next_group(old, cut, *context)
-    return iterate(
-        step, begin, statistic, centre, statistic.scale, near, _rival(statistic, cut)
-    ).table
+    return iterate(step, begin, statistic, centre, statistic.scale, near, rivals).table
 
 
-def _rival(statistic: Statistic, cut: float | Batch) -> Batch:
-    """The interest at a second peak that is high enough to be accepted; or NaN.
+def _rivals(statistic: Statistic, cut: float | Batch) -> Batch:
+    """Members × peaks: the interest at the other known ones that are high enough, or NaN.
 
-    The valley before it may be deep, so the scan goes out that far, and looks at the peak itself.
+    The valley before one may be deep, so the scan goes out that far, and looks at the peak itself.
+    Where the peaks were sought, the points halfway between them follow.
     """
     problem, hat = statistic.estimate.problem, statistic.estimate.optimum
-    high = hat.rival.value > hat.value - (cut + _THOROUGH.margin) ** 2 / 2
-    at = lambda problem, interest, theta: interest.at(problem, theta)[0]
-    return only(high, at, hat.value * np.nan, problem, statistic.interest, hat.rival.theta)
+    peaks = Peak(hat.rival.theta[:, None], hat.rival.value[:, None])
+    if (more := statistic.estimate.peaks) is not None:
+        peaks = Peak(*map(np.hstack, zip(peaks, more, strict=True)))
+    high = peaks.value > (hat.value - (cut + _THOROUGH.margin) ** 2 / 2)[:, None]
+    at = lambda theta, problem, interest: interest.at(problem, theta)[0]
+    tops = each(high, at, hat.value * np.nan, peaks.theta, problem, statistic.interest)
+    if more is None:
+        return tops
+    ordered = np.sort(np.column_stack([statistic.centre, tops[:, 1:]]), axis=1)
+    return np.column_stack([tops, (ordered[:, 1:] + ordered[:, :-1]) / 2])
 
 
 def _next_group(
@@ -110,7 +119,7 @@ def _next_group(
     centre: Batch,
     scale: Batch,
     near: Batch | None,
-    rival: Batch,
+    rivals: Batch,
 ) -> _Scan:
     xp, plan, limits = namespace(centre), plan_for(statistic), limits_of(statistic)
     groups, width = plan.distances.shape
@@ -128,12 +137,12 @@ def _next_group(
         points = xp.where(exploring[:, None, None], points, _seam_points(old.table, cut, width))
 
     values = xp.column_stack(
-        [points.reshape(len(points), -1), xp.where(old.group == 0, rival, np.nan)]
+        [points.reshape(len(points), -1), xp.where(old.group[:, None] == 0, rivals, np.nan)]
     )
     new = _table_at(values, cut, statistic, far=distances[:, :1] >= _BENT)
     table = _merged(old.table, new)
 
-    z = new.z[:, :-1].reshape(points.shape)
+    z = new.z[:, : -rivals.shape[1]].reshape(points.shape)
     last, before = z[..., -1], xp.where(repeated[..., -2], old.outermost_z, z[..., -2])
     rejected = xp.where(old.outward, -SIDES * last > cut + plan.margin, old.rejected)
     # A statistic that has levelled off, as a ratio's does or a variance's near 0, stays there.
@@ -143,7 +152,7 @@ def _next_group(
     level &= xp.where(np.isinf(limits), distances[:, -1:] > _LEVEL_FROM, close)
     # A ratio that is accepted out to infinity on one side comes back from infinity on the other.
     may_wrap = ~rejected[:, ::-1] & (statistic.interest.index is None)
-    short_of_a_rival = SIDES * (rival[:, None] - outermost) > 0
+    short_of_a_rival = xp.any(SIDES * (rivals[..., None] - outermost[:, None]) > 0, axis=1)
     outward = old.outward & ((~rejected | may_wrap) & ~level | short_of_a_rival) & ~xp.isnan(last)
     outward &= (outermost != limits) & (old.group + 1 < groups)[:, None]
 

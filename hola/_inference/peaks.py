@@ -1,0 +1,130 @@
+"""Further starts for a fit that gives cause to doubt it, until a higher peak is unlikely.
+
+If n scattered starts end on w peaks, about w (w + 1) / (n (n − 1)) of the space leads to peaks that
+have not been seen (Boender and Rinnooy Kan, 1987). A fit that gives no cause pays nothing.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from hola._base.effort import Effort
+from hola._base.status import FAILED, Status, flag, has
+from hola._base.types import Array, Arrays, Batch
+from hola._core.batch import concatenate, put, take
+from hola._core.estimate import Estimate, fitted
+from hola._core.solve import Solver
+from hola._declaration.layout import Layout
+from hola._declaration.likelihood import Likelihood
+from hola._execution.bundled import is_ours
+from hola._search.newton import Optimum, Peak
+
+_UNSEEN = 0.002  # the share of the space that may be left
+_FIRST_STARTS, _MOST_STARTS = 32, 2048
+_MOST_WORK = 2**22  # starts times the terms that each evaluation computes
+_FAR_BELOW, _TO_CONFIRM = 10.0, 256  # in the log-likelihood; and starts, to show a peak stands out
+_KEPT = 16  # peaks beside the highest
+_SAME_HEIGHT = 1e-4  # as mirror images have, such as a mixture's with its labels swapped
+_WIDER = 10.0  # the factor by which a scale is sought beyond those that are known
+_NO_EFFECT = 1e-10  # on the log-likelihood, of doubling a coordinate
+
+
+@np.errstate(all="ignore")
+def explored(estimate: Estimate) -> Estimate:
+    """With the highest peak found for each member, and the next ones kept for its intervals."""
+    problem, optimum = estimate.problem, estimate.optimum
+    surveyed = problem.likelihood.scanned is not None and is_ours(problem.model)
+    if estimate.solver.estimator != "ml" or surveyed or problem.optimizer or problem.is_large:
+        return estimate
+    doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
+    if not doubt.any():
+        return estimate
+    shape = estimate.count, _KEPT, problem.layout.size
+    others = Peak(np.zeros(shape), np.full(shape[:2], -np.inf))
+    for k in np.flatnonzero(doubt)[:, None]:
+        found = _highest(estimate.solver.take(k), take(optimum, k))
+        optimum, others = put((optimum, others), k, found)
+    return dataclasses.replace(estimate, optimum=optimum, peaks=others)
+
+
+def _hides(found: Optimum) -> Batch:
+    """Whether a bound, such as a variance of 0, leaves another parameter with no effect."""
+    size = 1 + np.abs(found.theta)
+    effect = np.abs(found.gradient) * size + np.abs(found.information.diagonal(0, 1, 2)) * size**2
+    idle = (effect < _NO_EFFECT) & (found.diverging == 0)
+    return np.asarray(idle.any(axis=1) & (found.on_bound & ~idle).any(axis=1))
+
+
+def _own_starts(data: Arrays, *, likelihood: Likelihood) -> Array:
+    return likelihood.starts(data)
+
+
+def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
+    """For one member. A model that has a scan, or a grid of its own, has starts enough."""
+    problem, rng = solver.problem, np.random.default_rng(0)
+    climber = dataclasses.replace(solver, everywhere=False)
+    own = problem.run(_own_starts, effort=Effort.LEAST)[0]
+    met = first.rival.theta[first.rival.value > -np.inf]
+    known = np.concatenate([first.theta, met, own[np.isfinite(own).all(axis=1)]])
+    most = np.clip(_MOST_WORK // problem.likelihood.work, 2 * _FIRST_STARTS, _MOST_STARTS)
+    found, free = first, np.zeros((1, problem.layout.size), bool)
+    if problem.likelihood.scanned is not None or len(known) > _FIRST_STARTS:
+        found = concatenate([first, climber.solve(known, free)])
+        return _best_of(_distinct(found), found, solver, unsure=False)
+    while True:
+        tried = len(found.value) - 1
+        starts = _scattered(problem.layout, known, max(tried, _FIRST_STARTS), rng)
+        found = concatenate([found, climber.solve(starts, free)])
+        peaks, ended = _distinct(found), np.count_nonzero(found.status <= int(Status.BOUNDARY))
+        enough = len(peaks) * (len(peaks) + 1) < _UNSEEN * ended * (ended - 1)
+        enough |= len(found.value) > _TO_CONFIRM and _stands_out(found, peaks)
+        if enough or len(found.value) > most:
+            return _best_of(peaks, found, solver, unsure=not enough and len(peaks) > 1)
+
+
+def _stands_out(found: Optimum, peaks: np.ndarray) -> bool:
+    """The first fit is far above every other peak, as a curve's is above those that fit noise."""
+    gaps = found.value[0] - found.value[peaks]
+    return bool(np.all((np.abs(gaps) < _SAME_HEIGHT) | (gaps > _FAR_BELOW)))
+
+
+def _scattered(layout: Layout, known: Array, count: int, rng: np.random.Generator) -> Array:
+    """Evenly between two bounds, on a log scale above one, and otherwise near the known points."""
+    shape, lower, upper = (count, layout.size), layout.lower, layout.upper
+    shares = (rng.permuted(np.indices(shape)[0], axis=0) + rng.uniform(size=shape)) / count
+    near = known[rng.integers(len(known), size=count)]
+    spread = np.where(np.ptp(known, axis=0) > 0, known.std(axis=0), np.abs(known[0]))
+    around = near + rng.normal(size=shape) * spread * _WIDER ** -rng.uniform(size=(count, 1))
+
+    bound, side = np.where(np.isfinite(lower), lower, upper), np.where(np.isfinite(lower), 1, -1)
+    gaps = np.log(np.where(known == bound, np.nan, np.abs(known - bound)))
+    low, high = (np.nan_to_num(f.reduce(gaps, axis=0)) for f in (np.fmin, np.fmax))
+    scaled = bound + side * np.exp(low + shares * (high - low)) * _WIDER ** (2 * shares - 1)
+
+    one_bound = np.where(layout.bounded, scaled, around)
+    plain = np.where(np.isfinite(upper - lower), lower + shares * (upper - lower), one_bound)
+    return np.where(layout.in_region, near, plain)
+
+
+def _distinct(found: Optimum) -> np.ndarray:
+    """The place of one climb for each peak, from the highest down."""
+    ended = np.flatnonzero(found.status <= int(Status.BOUNDARY))
+    order = ended[np.argsort(-found.value[ended], stable=True)]
+    return order[np.diff(found.value[order], prepend=np.inf) < -_SAME_HEIGHT]
+
+
+def _best_of(
+    peaks: np.ndarray, found: Optimum, solver: Solver, unsure: bool
+) -> tuple[Optimum, Peak]:
+    """The first fit, unless it is beaten; and the highest of the other peaks."""
+    best = take(found, np.zeros(1, int))
+    if len(peaks) and found.value[peaks[0]] > best.value + _SAME_HEIGHT:
+        best = fitted(solver, found.theta[peaks[:1]])
+    others = peaks[np.abs(found.value[peaks] - best.value) > _SAME_HEIGHT][:_KEPT]
+    if len(others) and found.value[others[0]] > best.rival.value:
+        best = best._replace(rival=Peak(found.theta[others[:1]], found.value[others[:1]]))
+    flags = flag(unsure, Status.SEVERAL_PEAKS) | flag(_hides(best), Status.SINGULAR_INFORMATION)
+    spare = _KEPT - len(others)
+    theta = np.pad(found.theta[others], [(0, spare), (0, 0)])
+    value = np.pad(found.value[others], (0, spare), constant_values=-np.inf)
+    return best._replace(status=best.status | flags), Peak(theta[None], value[None])
