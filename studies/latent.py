@@ -33,6 +33,7 @@ class Design(NamedTuple):
     truth: dict[str, object]
     effect: float  # for the power
     df: int  # of the between-within t test
+    close: float = CLOSE
 
 
 def intercepts(response: Response, sizes: list[int], **more: object) -> hola.Model:
@@ -66,7 +67,8 @@ def designs() -> Iterator[tuple[str, Design]]:
 
     model = intercepts(lambda eta, p: hola.Binomial(1, logits=eta), [8, 12])
     truth = {"mean": 0.0, "tau2": np.array([1.0, 0.5])}
-    yield "binary, 8 subjects × 12 items", Design(model, crossed(8, 12), truth, 2.0, 6)
+    design = Design(model, crossed(8, 12), truth, 2.0, 6, close=0)  # else it would take hours
+    yield "binary, 8 subjects × 12 items", design
 
     counts = lambda eta, p: hola.NegativeBinomial(jnp.exp(eta), size=p["size"])
     model = intercepts(counts, [6], size=hola.positive())
@@ -116,7 +118,7 @@ def _tested(design: Design, y: np.ndarray, seed: int) -> pd.DataFrame:
     sizes, status = np.abs(formula.statistic), formula.status & ~int(hola.Status.ERRATIC)
     if (beyond := sizes >= CUT).any():
         sizes[beyond] = np.abs(fitted(y[beyond], FEW_DRAWS).test("effect").statistic)
-    if (close := np.abs(sizes - CUT) < CLOSE * formula.mc_error).any():
+    if (close := np.abs(sizes - CUT) < design.close * formula.mc_error).any():
         sizes[close] = np.abs(fitted(y[close], None).test("effect").statistic)
     return pd.DataFrame(
         {
