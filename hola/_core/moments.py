@@ -41,9 +41,9 @@ from hola._expectation.jackknife import BINS, dealt_out, jackknife
 Result = TypeVar("Result")
 
 _HELD = 2**22  # simulated values in one call
-_MANY_GROUPS = 1000
 _FEW = 2**20  # of one data set
 _KEPT = 2**25  # and between calls
+_MANY_GROUPS = 1000  # whose one block is as good as a round of a small model
 _ROUNDING = 1e-6  # standard errors by which an estimate may differ from itself in other coordinates
 
 
@@ -225,7 +225,7 @@ def _costly(problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: bo
     return found if problem.dropped is None else _less(problem.dropped, found)
 
 
-def slopes_at(problem: Problem, a: Batch, b: Batch) -> tuple[Batch, Batch]:
+def _slopes(problem: Problem, a: Batch, b: Batch) -> tuple[Batch, Batch]:
     """∂a K(a, b) and ∂a∂b K(a, b), for a closed form."""
     return problem.run(_slopes_at, a, b)
 
@@ -240,8 +240,8 @@ def _by_pairs(problem: Problem, a: Batch, b: Batch | None, keep: bool) -> Cross:
     """The members of a lone fit share their estimate, so the pair (a, a) is found once."""
     shared = keep and problem.alone and bool(np.all(a == a[0]))
     first = (problem.take(np.zeros(1, int)), a[:1]) if shared else (problem, a)
-    at_a, i = (x.repeat(len(a) // len(x), axis=0) for x in slopes_at(*first, first[1]))
-    at_b, S = (at_a, i) if b is None else slopes_at(problem, a, b)
+    at_a, i = (x.repeat(len(a) // len(x), axis=0) for x in _slopes(*first, first[1]))
+    at_b, S = (at_a, i) if b is None else _slopes(problem, a, b)
     return Cross(S, at_a - at_b, i)
 
 

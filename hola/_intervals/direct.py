@@ -31,9 +31,7 @@ from hola._statistics.ratio import Ratio
 
 _MOST_STEPS = 16
 _STEADY = 0.2  # of r's slope
-_FAR_OUT = (
-    50  # standard errors. With a simulated K, the scan's long strides serve better from there
-)
+_FAR_OUT = 50  # standard errors, from where the scan's long strides serve a simulated K better
 _STEPS_ON_R = 5  # at most, before the adjustment is added
 _ADJUST_WITHIN = 0.3  # of the cut, from where r is near enough for that
 _INSIDE_A_WALL = 1e-5  # standard errors: a search cannot stand on a region's wall itself
