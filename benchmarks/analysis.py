@@ -48,7 +48,7 @@ _EIGHT = {
         "normal",
         "product",
     ),
-    # mlmRev (Huq and Cleland, 1990)
+    # mlmRev (Steele, Diamond and Amin, 1996)
     "Contraception": (
         "use ~ age + I(age^2) + urban + children + (1 | district)",
         "binomial",

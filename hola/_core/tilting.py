@@ -1,7 +1,7 @@
 """The fit where a function of the parameters has a given value, by the free fit's own kernel.
 
 The kernel adds to the log-likelihood a quadratic that it is given as data. Here that is the
-constraint's part of an augmented Lagrangian, expanded about the last fit (Robinson, 1972). A few
+constraint's part of an augmented Lagrangian, expanded about the last fit. A few
 rounds converge if the function is nearly linear. Where it is not, lagrangian.py is compiled.
 """
 
