@@ -70,6 +70,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.separation
 	$(BIN)/python -m benchmarks.two_peaks
 	$(BIN)/python -m benchmarks.many_peaks
+	$(BIN)/python -m benchmarks.large_variances
 
 studies: .venv/.hola
 	for name in figures calibration limits grouped latent size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \

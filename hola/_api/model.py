@@ -32,6 +32,7 @@ from hola._inference.labels import Labels, label_coordinates
 from hola._inference.latent import check_structure
 from hola._inference.peaks import explored
 from hola._inference.posing import pose
+from hola._inference.refining import sturdy
 from hola._inference.sharing import estimated
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class Model(Specification, Shown):
         names = label_coordinates(problem.likelihood, data, labels)
         estimator = named(estimator, problem.likelihood, names)
         with doing("fitting"), head_start(problem, estimator):
-            found = explored(estimate(problem, estimator))
+            found = explored(sturdy(estimate(problem, estimator)))
         if has(found.optimum.status[0], FAILED):
             explain_failure(problem)
         return _checked_fit(found, True, names)
@@ -167,7 +168,7 @@ class Model(Specification, Shown):
         texts = label_coordinates(problem.likelihood, data, labels)
         with doing("fitting"):
             found = estimated(problem, named(estimator, problem.likelihood, texts), executor)
-            found = explored(found)
+            found = explored(sturdy(found))
         model_checks.check_mask(found)
         return _checked_fit(found, False, texts)
 

@@ -34,6 +34,7 @@ class Status(enum.IntFlag):
     LAPLACE_ERROR = enum.auto()
     UNDEFINED_STATISTIC = enum.auto()
     SEVERAL_PEAKS = enum.auto()
+    QUADRATURE_ERROR = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -99,6 +100,8 @@ _ADVICE = {
     Status.SEVERAL_PEAKS: "The starts met so many peaks that a higher one may have been missed. "
     "Narrow the range of the parameter that has them, such as a frequency, or give the model a "
     "start with hola.scan over it.",
+    Status.QUADRATURE_ERROR: "Even with its most nodes the quadrature is rough here, as it can be "
+    "with huge variances, or a likelihood that jumps with an effect. The numbers are approximate.",
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }

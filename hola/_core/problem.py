@@ -15,6 +15,7 @@ from hola._base.streams import Purpose, streams
 from hola._base.types import Arrays, Batch
 from hola._core.batch import namespace, shared_or
 from hola._core.kept import Kept
+from hola._declaration.edges import STIFFNESS
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.specification import Specification
@@ -124,6 +125,14 @@ class Problem(Portable):
         """Whether the fit's kernel takes a constraint as data. That costs each step a little."""
         plain = not self.traced and not self.optimizer and self.likelihood.scanned is None
         return plain and 1 < self.layout.size <= _MOST_TILTED
+
+    @property
+    def edged(self) -> bool:
+        """Whether its likelihood goes on past a probability of 0 or 1, or a mean of 0."""
+        return STIFFNESS in self.data
+
+    def stiffened(self, stiffness: float) -> Self:
+        return dataclasses.replace(self, data={**self.data, STIFFNESS: np.array([stiffness])})
 
     @property
     def simulated(self) -> bool:

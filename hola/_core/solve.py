@@ -18,6 +18,7 @@ from hola._core.interest import FIRST, Interest
 from hola._core.matrices import without
 from hola._core.problem import FEW_VALUES, Problem
 from hola._core.tilting import by_tilting
+from hola._declaration.edges import STIFFNESSES
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.own import Own, OwnEstimator, name_of
@@ -90,7 +91,7 @@ class Solver:
         """Whether it is what the quick pass is for: few data and parameters, in simple ranges."""
         problem, layout = self.problem, self.problem.layout
         plain = not (problem.optimizer or layout.regions) and problem.dropped is None
-        plain &= not problem.likelihood.effects and layout.size <= _QUICK
+        plain &= not (problem.likelihood.effects or problem.edged) and layout.size <= _QUICK
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
         return plain and exact and problem.values <= FEW_VALUES
 
@@ -129,6 +130,19 @@ class Solver:
 
     def _carefully(
         self, guess: Batch, fixed: Batch, settled: Batch | None = None, tilt: Tilt | None = None
+    ) -> Optimum:
+        if not self.problem.edged:
+            return self._climbed(guess, fixed, settled, tilt)
+        for k, stiffness in enumerate(STIFFNESSES):
+            problem, everywhere = self.problem.stiffened(stiffness), self.everywhere and not k
+            solver = dataclasses.replace(
+                self, problem=problem, everywhere=everywhere, roughly=False
+            )
+            guess = (found := solver._climbed(guess, fixed, None, tilt)).theta
+        return found
+
+    def _climbed(
+        self, guess: Batch, fixed: Batch, settled: Batch | None, tilt: Tilt | None
     ) -> Optimum:
         problem, size = self.problem, self.problem.layout.size
         optimizer = problem.optimizer or (LBFGS if size > _LARGE else None)

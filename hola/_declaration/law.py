@@ -11,6 +11,7 @@ import numpy as np
 from hola._base.errors import HolaError
 from hola._base.streams import STREAM, as_key
 from hola._base.types import Array, Arrays
+from hola._declaration.edges import has_edges
 from hola._declaration.layout import Layout
 from hola._declaration.tracing import Static, Traced
 from hola._families.base import Continuous, Family, as_written
@@ -37,6 +38,7 @@ class Traits(NamedTuple):
     discrete: bool  # in part, at least
     ours: bool  # so its sampler needs no check
     reads_y: bool  # so it is the law of each response given others, and cannot draw them all
+    has_edges: bool  # see edges.py
 
 
 class Law(NamedTuple):
@@ -115,6 +117,7 @@ def _arguments(make: Maker, data: Arrays, theta: Array) -> tuple[Static[Traits],
         else _own_draw(made, data["y"]).dtype.kind != "f",
         ours=ours,
         reads_y=_reads_y(make, data, theta),
+        has_edges=plain and has_edges(made),
     )
     return Static(traits), vars(made) if plain else {}
 

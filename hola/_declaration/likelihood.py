@@ -13,6 +13,7 @@ import numpy as np
 from hola._base.errors import HolaError
 from hola._base.streams import STREAM
 from hola._base.types import Array, Arrays, Numbers, Simulator
+from hola._declaration import edges
 from hola._declaration.law import trace_law
 from hola._declaration.layout import FIXED
 from hola._declaration.reml import REML, not_normal
@@ -21,9 +22,9 @@ from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
 from hola._declaration.tracing import MASK, Shaped, Traced
 from hola._declaration.units import masked, weighted
+from hola._families.base import Family
 from hola._families.real_line import Normal
 from hola._latent.effects import DRAWN_WITH, EFFECT, Effect
-from hola._latent.gauss_hermite import NODES
 from hola._latent.marginal import Marginal, drawn_effects
 from hola._latent.probe import Moments, linearity
 from hola._latent.structure import Structure
@@ -91,6 +92,7 @@ class Likelihood:
         whole = None if self.reads_y else self.law  # a law of the whole response
         self.closed_form = whole is not None and whole.expected is not None and not self.effects
         self.can_simulate = whole is not None or self._simulate is not None
+        self.own_starts = self._start.shapes[1].shape[0] if self._start else 0
         self.scanned: int | None = self._start.shapes[0].value if self._start else None
         listed = self.can_simulate and (self._outcome or (whole and whole.outcome)) is not None
         self.has_outcomes, self.summed = listed and not self.closed_form, False
@@ -121,6 +123,13 @@ class Likelihood:
         if REML in self.penalty_names and not whole.closed_form:
             raise not_normal()
         return whole
+
+    def refined(self, times: int = 1) -> Self:
+        """The same, with more nodes in its quadrature."""
+        assert self.structure is not None
+        structure = self.structure._replace(refined=self.structure.refined + times)
+        finer = self.conditional().integrated(structure)
+        return finer.summing() if self.summed else finer
 
     def conditional(self) -> Self:
         """The model before that."""
@@ -171,16 +180,29 @@ class Likelihood:
     @property
     def work(self) -> int:
         """How many of those terms one evaluation computes, at all the nodes of any quadrature."""
-        width = self.structure.tiers[0].width if self.structure else 0
-        nodes = NODES[width] ** width if self.integration == "quadrature" else 1
-        return math.prod(self.conditional_shape) * nodes
+        terms, structure = math.prod(self.conditional_shape), self.structure
+        if structure is None or structure.integration != "quadrature":
+            return terms
+        return terms * structure.nodes ** structure.tiers[0].width
 
     def terms(self, theta: Array, data: Arrays) -> Array:
         """The log-likelihood, one term per independent unit, with masked units at zero."""
+        if edges.STIFFNESS in data and self.law:
+            family = self.law.family(data, theta)
+            return masked(edges.continued(family, data["y"], data[edges.STIFFNESS]), data)
         if self.structure is None:
             return masked(self.given_effects(theta, data), data)
         terms = self.marginal.terms(theta, data)
         return masked(terms, data) if self.structure.by_rows else terms
+
+    @property
+    def has_edges(self) -> bool:
+        return bool(self.law and self.law.traits.has_edges and not (self._loglik or self.effects))
+
+    def on_an_edge(self, theta: Array, data: Arrays) -> Array | bool:
+        if edges.STIFFNESS not in data or self.law is None:
+            return False
+        return edges.is_pulled(self.law.family(data, theta))
 
     def given_effects(self, theta: Array, data: Arrays) -> Array:
         """The model's own terms. Any latent effects are entries of `data`, or at their means."""
@@ -319,6 +341,8 @@ class Likelihood:
 
     def faults(self, theta: Array, data: Arrays) -> dict[str, Array]:
         """Where the data are invalid for the distribution, by cause and unit."""
+        if edges.STIFFNESS in data and self.law:  # a fit past an edge is very low, and no fault
+            return cast(Family, self.law.family(data, theta)).outside_support(data["y"])
         return self.law.faults(data, theta) if self.law else {}
 
     def generator(self, function: Simulator, example: Arrays, what: str) -> Traced[Arrays]:

@@ -13,6 +13,7 @@ from hola._base.errors import HolaError, quoted
 from hola._base.streams import as_key
 from hola._base.types import Array, Arrays, Numbers, Simulator
 from hola._declaration import reml
+from hola._declaration.edges import STIFFNESS
 from hola._declaration.information import Information
 from hola._declaration.law import Distribution
 from hola._declaration.layout import FIXED, Layout
@@ -27,7 +28,7 @@ from hola._latent.structure import LEVELS
 
 def hidden(name: str) -> bool:
     """Whether a data entry is hola's own."""
-    return name in (MASK, WEIGHTS) or name.startswith((FIXED, EFFECT, LEVELS))
+    return name in (MASK, WEIGHTS, STIFFNESS) or name.startswith((FIXED, EFFECT, LEVELS))
 
 
 class Source:

@@ -137,4 +137,6 @@ def retraced(problem: Problem, data: Arrays, model: Specification | None = None)
     reml = REML in problem.likelihood.penalty_names
     likelihood, whole = arranged(Likelihood(model or problem.model, example, reml=reml), data)
     likelihood = likelihood.summing() if problem.likelihood.summed else likelihood
+    if (structure := problem.likelihood.structure) and structure.refined:
+        likelihood = likelihood.refined(structure.refined)
     return dataclasses.replace(problem, likelihood=likelihood, data=whole, kept=Kept())

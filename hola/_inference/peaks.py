@@ -16,11 +16,12 @@ from hola._core.estimate import Estimate, fitted
 from hola._core.solve import Solver
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.source import hidden
 from hola._execution.bundled import is_ours
 from hola._search.newton import Optimum, Peak
 
 _UNSEEN = 0.002  # the share of the space that may be left
-_FIRST_STARTS, _MOST_STARTS = 32, 2048
+_FOR_ONE_PEAK, _FIRST_STARTS, _MOST_STARTS = 7, 32, 2048
 _MOST_WORK = 2**22  # starts times the terms that each evaluation computes
 _FAR_BELOW, _TO_CONFIRM = 10.0, 256  # in the log-likelihood; and starts, to show a peak stands out
 _KEPT = 16  # peaks beside the highest
@@ -36,7 +37,10 @@ def explored(estimate: Estimate) -> Estimate:
     surveyed = problem.likelihood.scanned is not None and is_ours(problem.model)
     if estimate.solver.estimator != "ml" or surveyed or problem.optimizer or problem.is_large:
         return estimate
-    doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
+    # Whoever gives a model a few starts expects peaks, and so few do not show that there is one.
+    few = 1 < problem.likelihood.own_starts < _FOR_ONE_PEAK and not is_ours(problem.model)
+    doubt = (optimum.rival.value > -np.inf) | _hides(optimum) | few
+    doubt &= ~has(optimum.status, FAILED)
     if not doubt.any():
         return estimate
     shape = estimate.count, _KEPT, problem.layout.size
@@ -71,9 +75,10 @@ def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
     if problem.likelihood.scanned is not None or len(known) > _FIRST_STARTS:
         found = concatenate([first, climber.solve(known, free)])
         return _best_of(_distinct(found), found, solver, unsure=False)
+    sizes = _sizes_in(problem.data)
     while True:
         tried = len(found.value) - 1
-        starts = _scattered(problem.layout, known, max(tried, _FIRST_STARTS), rng)
+        starts = _scattered(problem.layout, known, sizes, max(tried, _FIRST_STARTS), rng)
         found = concatenate([found, climber.solve(starts, free)])
         peaks, ended = _distinct(found), np.count_nonzero(found.status <= int(Status.BOUNDARY))
         enough = len(peaks) * (len(peaks) + 1) < _UNSEEN * ended * (ended - 1)
@@ -88,8 +93,20 @@ def _stands_out(found: Optimum, peaks: np.ndarray) -> bool:
     return bool(np.all((np.abs(gaps) < _SAME_HEIGHT) | (gaps > _FAR_BELOW)))
 
 
-def _scattered(layout: Layout, known: Array, count: int, rng: np.random.Generator) -> Array:
-    """Evenly between two bounds, on a log scale above one, and otherwise near the known points."""
+def _sizes_in(data: Arrays) -> Array:
+    """The logarithm of each covariate's spread and of its inverse, as of a range or a rate."""
+    spreads = [np.std(x) for name, x in data.items() if name != "y" and not hidden(name)]
+    logs = np.log([x for x in spreads if 0 < x < np.inf])
+    return np.r_[logs, -logs]
+
+
+def _scattered(
+    layout: Layout, known: Array, sizes: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Evenly between two bounds, on a log scale above one, and otherwise near the known points.
+
+    In half of the starts that scale is not that of the known points, but one of the data's `sizes`.
+    """
     shape, lower, upper = (count, layout.size), layout.lower, layout.upper
     shares = (rng.permuted(np.indices(shape)[0], axis=0) + rng.uniform(size=shape)) / count
     near = known[rng.integers(len(known), size=count)]
@@ -100,6 +117,12 @@ def _scattered(layout: Layout, known: Array, count: int, rng: np.random.Generato
     gaps = np.log(np.where(known == bound, np.nan, np.abs(known - bound)))
     low, high = (np.nan_to_num(f.reduce(gaps, axis=0)) for f in (np.fmin, np.fmax))
     scaled = bound + side * np.exp(low + shares * (high - low)) * _WIDER ** (2 * shares - 1)
+
+    if sizes.size:
+        of_data = bound + side * np.exp(rng.choice(sizes, shape)) * _WIDER ** (2 * shares - 1)
+        scaled = np.where(
+            (rng.random(shape) < 0.5) & (rng.random((count, 1)) < 0.5), of_data, scaled
+        )
 
     one_bound = np.where(layout.bounded, scaled, around)
     plain = np.where(np.isfinite(upper - lower), lower + shares * (upper - lower), one_bound)

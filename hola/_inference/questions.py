@@ -17,6 +17,7 @@ from hola._inference.draws import TARGET_ERROR, Result, with_enough_draws
 from hola._inference.local_maxima import Answer, from_the_highest
 from hola._inference.model_checks import check_pivot
 from hola._inference.near_optimal import NEAR_OPTIMAL
+from hola._inference.refining import rough_at, sturdily
 from hola._inference.refitting import UnderConstraint
 from hola._intervals.ends import Ends, find_ends
 from hola._intervals.scan import SIDES
@@ -98,7 +99,9 @@ def test(
 
         return _evaluated(estimate, compute)
 
-    return from_the_highest(estimate, ask, _start_at(interest, lambda _: values))
+    answer = lambda fit: from_the_highest(fit, ask, _start_at(interest, lambda _: values))
+    check = lambda fit, _: rough_at(fit, interest, values[:, None])
+    return sturdily(estimate, answer, None if method.name == "wald" else check)
 
 
 def _start_at(
@@ -130,7 +133,8 @@ def joint_test(
         )
         return _evaluated(estimate, compute)
 
-    return from_the_highest(estimate, ask, lambda part, k, _: hold(part, indices, values[k]).theta)
+    higher = lambda part, members, _: hold(part, indices, values[members]).theta
+    return sturdily(estimate, lambda fit: from_the_highest(fit, ask, higher))
 
 
 def profile(
@@ -150,7 +154,7 @@ def profile(
         place = np.nan_to_num(found.loglik, nan=-np.inf).argmax(axis=1)
         return values[np.arange(len(values)), place]
 
-    return from_the_highest(estimate, ask, _start_at(interest, highest))
+    return sturdily(estimate, lambda fit: from_the_highest(fit, ask, _start_at(interest, highest)))
 
 
 def surface(
@@ -198,7 +202,11 @@ def interval(
 
         return with_enough_draws(estimate, compute)
 
-    return from_the_highest(estimate, ask, _start_at(interest, lambda ends: ends.beaten_at))
+    higher = _start_at(interest, lambda ends: ends.beaten_at)
+    unasked = np.array([alternative == "less", alternative == "greater"])
+    check = lambda fit, ends: rough_at(fit, interest, np.where(unasked, np.nan, ends.value))
+    answer = lambda fit: from_the_highest(fit, ask, higher)
+    return sturdily(estimate, answer, None if method.name == "wald" else check)
 
 
 def _refined(

@@ -24,6 +24,7 @@ from hola._declaration.parameters import Entries, real
 from hola._declaration.specification import Specification
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.fixed_start_weights import retraced
+from hola._inference.refining import sturdy
 
 _NAME = "(functions)"  # of the new parameter
 _STEPS = 30  # of Newton's method, to find the coordinates at which the functions have given values
@@ -46,9 +47,8 @@ def holding(
     known = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
     start = np.delete(known, indices, axis=1)
     start = np.pad(start, [(0, 0), (0, held.layout.size - start.shape[1])], constant_values=np.nan)
-    return estimate_with_enough_draws(
-        dataclasses.replace(held, start=start), estimate.solver.estimator
-    )
+    held = dataclasses.replace(held, start=start)
+    return sturdy(estimate_with_enough_draws(held, estimate.solver.estimator))
 
 
 def dropping(estimate: Estimate, indices: Sequence[int]) -> Estimate:
@@ -59,7 +59,7 @@ def dropping(estimate: Estimate, indices: Sequence[int]) -> Estimate:
     dropped = np.isin(np.arange(estimate.parameters), indices)[None]
     start = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
     problem = dataclasses.replace(estimate.problem, dropped=dropped, start=start, kept=Kept())
-    return estimate_with_enough_draws(problem, "ml")
+    return sturdy(estimate_with_enough_draws(problem, "ml"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from hola._base.special import magnitude
 from hola._base.status import UNSOUND, Status, has
 from hola._base.types import Batch
-from hola._core.batch import each, iterate, namespace
+from hola._core.batch import each, iterate, namespace, only
 from hola._search.newton import Peak
 from hola._statistics.evaluation import Statistic
 from hola._statistics.guard import unguarded
@@ -22,6 +22,10 @@ _MOVE = 0.04  # how far more draws may move an end, as a share of its distance f
 # the cut. That is believed only so many standard errors out, or so near to an open bound.
 _LEVEL, _LEVEL_FROM, _LEVEL_WITHIN = 0.03, 30, 0.01
 _NEAREST = 200  # e-folds towards an open bound
+# Where a side has no end, the standard error says little of where a gap may be. These further
+# points are multiples of the estimate, and distances from it in standard errors.
+_ABOUT_ZERO = np.array([-3, -1, -0.3, -0.1, 0, 0.1, 0.3, 0.6, 3])
+_CLOSER = (SIDES[:, None] * 4.0 ** -np.arange(1.5, 5)).ravel()
 
 
 class Plan(NamedTuple):
@@ -85,12 +89,25 @@ def scan(statistic: Statistic, cut: float | Batch, near: Batch | None) -> Table:
     outward &= ~left_out
     slots = 2 * (len(np.unique(plan.distances)) + _seam_rounds(statistic) * _SEAM_POINTS)
     rivals = _rivals(statistic, cut)
-    slots += rivals.shape[1]
+    slots += rivals.shape[1] + (len(_ABOUT_ZERO) + len(_CLOSER)) * (xp is np)
     empty, zero = xp.full((len(centre), slots), np.nan), xp.zeros(len(centre), int)
     table = Table(empty, empty, xp.zeros(empty.shape, int))
     begin = _Scan(outward.any(axis=1), zero, zero, outward, left_out, empty[:, :2], table)
     step = lambda old, *context: _next_group(old, cut, *context)
-    return iterate(step, begin, statistic, centre, statistic.scale, near, rivals).table
+    end = iterate(step, begin, statistic, centre, statistic.scale, near, rivals)
+    if xp is not np:
+        return end.table
+    endless = np.any(outward & ~end.rejected & np.isinf(limits_of(statistic)), axis=1)
+    return only(endless & (statistic.running == 0), _closer, end.table, end.table, statistic)
+
+
+def _closer(table: Table, statistic: Statistic) -> Table:
+    centre, scale = statistic.centre[:, None], statistic.scale[:, None]
+    values = np.hstack([centre * _ABOUT_ZERO, centre + scale * _CLOSER])
+    values = np.where(statistic.interest.range.contains(values), values, np.nan)
+    found = statistic.over(values)
+    z = statistic.normal_score(found)
+    return _merged(table, Table(np.where(np.isnan(z), np.nan, values), z, found.status))
 
 
 def _rivals(statistic: Statistic, cut: float | Batch) -> Batch:

@@ -18,7 +18,7 @@ from hola._internals.derivatives import by_reverse_mode
 
 NODES = {1: 21, 2: 11}  # along each axis, for one effect and for two
 _MODE_STEPS = 60
-_FLOOR = 0.02  # the narrowest rule, as a share of the squared width over which log f bends
+FLOOR = 0.02  # the narrowest rule, as a share of the squared width over which log f bends
 
 
 def integrate(
@@ -115,7 +115,7 @@ def narrowest(curvature: Array, third: Array) -> Array:
     identity = np.eye(len(third))
     second = jnp.sum(curvature * identity, axis=1)
     bend = second + jnp.square(third / jnp.where(second > 0, second, 1.0))
-    return identity * _FLOOR / jnp.where(bend > 0, bend, 1.0)
+    return identity * FLOOR / jnp.where(bend > 0, bend, 1.0)
 
 
 def _times(matrix: Array, other: Array) -> Array:

@@ -16,6 +16,7 @@ from hola._internals.reuse import stored
 from hola._latent import laplace
 from hola._latent.arrow import Split, rows_at, sums_by, times
 from hola._latent.gauss_hermite import NODES, Rule, concave, narrowest, placed
+from hola._latent.long_tails import with_long_tails
 from hola._latent.structure import IN_TIER
 
 _Located = tuple[Array, Array, Array, Array]  # for each level, as `placed` takes them
@@ -49,7 +50,7 @@ class _Integrand(NamedTuple):
 def loglik(given: laplace.Given, *inputs: object) -> Array:
     """By levels. Where the nodes lie carries no derivative: see gauss_hermite.py."""
     located, (f, (V,)) = _located(given, *lax.stop_gradient(inputs)), given(*inputs)
-    rules = jax.vmap(_rule)(V, located)
+    rules = jax.vmap(functools.partial(_rule, f.structure.nodes))(V, located)
     centre, offsets = rules.centre, stored(rules.offsets)
     moving, shared, term = last_steps(lambda u: f.in_their_shape((u,)), centre)
     along = lambda offset, u: jax.jvp(moving, (u,), (offset,))[1]
@@ -61,7 +62,8 @@ def loglik(given: laplace.Given, *inputs: object) -> Array:
         first = moving(stored(centre))
         own = jax.vmap(along, (1, None), -1)(offsets, lax.stop_gradient(centre))
     common = [*map(stored, first), *map(stored, shared)]
-    return _integrals(term, _Integrand(V, common, own, located, f.data.get(IN_TIER + "0")))
+    integrand = _Integrand(V, common, own, located, f.data.get(IN_TIER + "0"))
+    return _integrals(term, f.structure.nodes, integrand)
 
 
 def _located(given: laplace.Given, *inputs: object) -> _Located:
@@ -77,22 +79,22 @@ def _located(given: laplace.Given, *inputs: object) -> _Located:
     return u[0], slope, curvature, jax.vmap(narrowest)(curvature, jnp.einsum("klkk->lk", changes))
 
 
-def _rule(V: Array, located: _Located) -> Rule:
-    return placed(V, *located, count=NODES[len(V)])
+def _rule(nodes: int, V: Array, located: _Located) -> Rule:
+    return (with_long_tails if len(V) == 1 and nodes > NODES[1] else placed)(V, *located, nodes)
 
 
-def _integral(V: Array, at_nodes: Array, located: _Located) -> Array:
-    return _rule(V, located).log_integral(at_nodes)
+def _integral(nodes: int) -> Callable[[Array, Array, _Located], Array]:
+    return lambda V, at_nodes, located: _rule(nodes, V, located).log_integral(at_nodes)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrals(term: Callable[..., Array], x: _Integrand) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _integrals(term: Callable[..., Array], nodes: int, x: _Integrand) -> Array:
     sums = x.by_level(_each_node(lambda own: term(*x.at_nodes(own)))(x.own))
-    return jax.vmap(_integral)(x.V, sums, x.located)
+    return jax.vmap(_integral(nodes))(x.V, sums, x.located)
 
 
 def _by_each_terms_gradient(
-    term: Callable[..., Array], primals: tuple[_Integrand], tangents: tuple[_Integrand]
+    term: Callable[..., Array], nodes: int, primals: tuple[_Integrand], tangents: tuple[_Integrand]
 ) -> tuple[Array, Array]:
     """Each level's gradient is found backwards, as far as the numbers that its terms read.
 
@@ -112,7 +114,8 @@ def _by_each_terms_gradient(
     widened = lambda own: [jnp.broadcast_to(x.at_nodes(own)[k], shape) for k in places]
     at_nodes, backwards = jax.vjp(terms, _each_node(widened)(x.own))
     sums = x.by_level(at_nodes)
-    value, (in_V, shares) = jax.vmap(jax.value_and_grad(_integral, (0, 1)))(x.V, sums, x.located)
+    with_slopes = jax.vmap(jax.value_and_grad(_integral(nodes), (0, 1)))
+    value, (in_V, shares) = with_slopes(x.V, sums, x.located)
     (found,) = backwards(x.to_terms(stored(shares), at_nodes.shape))
 
     slopes, total = dict(zip(places, found, strict=True)), jnp.zeros(shape)

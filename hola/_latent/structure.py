@@ -9,8 +9,10 @@ of effects that share no observation. The levels of the last tier are the indepe
 from typing import NamedTuple
 
 from hola._latent.effects import Effect
+from hola._latent.gauss_hermite import NODES
 
 INTEGRATIONS = ("exact", "quadrature", "laplace")
+MOST_REFINED = 2  # times that a quadrature may take more nodes
 MOST_DENSE = 1500  # crossed effects in one group: the work grows with their cube
 
 # The start of the names of the data's entries that say what goes with what.
@@ -46,6 +48,13 @@ class Structure(NamedTuple):
     by_rows: bool  # there is one tier, and row k of the terms involves its level k
     integration: str
     moving_loadings: bool = False  # for "exact": the mean's slopes in the effects involve θ
+    refined: int = 0  # for "quadrature": how often it has taken more nodes
+
+    @property
+    def nodes(self) -> int:
+        """Along each axis of a quadrature. Each rule is checked against the next."""
+        width = self.tiers[0].width
+        return (NODES[width] - 1) * (3 if width == 1 else 2) ** self.refined + 1
 
     @property
     def main(self) -> tuple[Factor, ...]:

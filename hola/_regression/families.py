@@ -48,6 +48,12 @@ class Kind(NamedTuple):
         return self.response in ("real", "positive", "excess", "share")
 
 
+def _binomial(at: Given) -> hola.Binomial:
+    if at.link == "log":  # which can reach a probability of 1
+        return hola.Binomial(at.d["n"], probs=at.mean)
+    return hola.Binomial(at.d["n"], logits=logits(at.link, at.eta))
+
+
 def _poisson(at: Given) -> hola.Poisson:
     return hola.Poisson(log_rate=at.eta) if at.link == "log" else hola.Poisson(at.mean)
 
@@ -96,7 +102,7 @@ KINDS = {
         "Binomial",
         "successes",
         (*_CHANCE, "log"),
-        lambda at: hola.Binomial(at.d["n"], logits=logits(at.link, at.eta)),
+        _binomial,
     ),
     "poisson": Kind("Poisson", "count", _COUNT, _poisson),
     "negative_binomial": Kind("Negative binomial", "count", _COUNT, _negative_binomial, "size"),

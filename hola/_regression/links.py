@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from hola._base.special import normal_below, normal_quantile
 from hola._base.types import Array
@@ -21,7 +20,7 @@ LINKS = {
     "identity": Link(lambda mean: mean, lambda eta: eta, safe=False),
     "log": Link(jnp.log, lambda eta: namespace(eta).exp(eta)),
     "inverse": Link(lambda mean: 1 / mean, lambda eta: 1 / eta, safe=False),
-    "sqrt": Link(jnp.sqrt, lambda eta: namespace(eta).where(eta < 0, np.nan, eta**2), safe=False),
+    "sqrt": Link(jnp.sqrt, lambda eta: eta * abs(eta), safe=False),
     "logit": Link(lambda p: jnp.log(p / (1 - p)), lambda eta: _logistic(eta)),
     "probit": Link(normal_quantile, normal_below),
     "cloglog": Link(
@@ -44,4 +43,4 @@ def logits(link: str, eta: Array) -> Array:
         return log_ndtr(eta, 8) - log_ndtr(-eta, 8)
     if link == "cloglog":
         return jnp.exp(eta) + jnp.log(-jnp.expm1(-jnp.exp(eta)))
-    return eta - jnp.log(-jnp.expm1(eta)) if link == "log" else eta
+    return eta

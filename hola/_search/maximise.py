@@ -158,7 +158,8 @@ def maximise(
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0
-    return best._replace(status=best.status + flag(invalid, Status.INVALID_DATA))
+    status = best.status | flag(likelihood.on_an_edge(best.theta, data), Status.BOUNDARY)
+    return best._replace(status=status + flag(invalid, Status.INVALID_DATA))
 
 
 def come_closer(

@@ -37,6 +37,9 @@ _UNGUARDED = _RSTAR._replace(
 _TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare, quick=None)
 METHODS = {m.name: m for m in (WALD, SCORE, _R, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
 ALTERNATIVES = ("two-sided", "less", "greater")
+_ON_AN_EDGE = (
+    "This is plain r, as r* has no basis where a fitted probability is 0 or 1, or a mean 0."
+)
 
 
 def choose_method(
@@ -54,6 +57,8 @@ def choose_method(
         name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
         if name == "rstar" and not solver.problem.likelihood.can_simulate:
             return _R._replace(note=_why_not_rstar(solver.problem.likelihood))
+        if name == "rstar" and solver.problem.edged:
+            return _R._replace(note=_ON_AN_EDGE)
     check_choice("method", name, known)
     check_choice("boundary rule", boundary, ("expected", "observed"))
     if name not in ("wald", "score", "r", "bootstrap") and solver.estimator != "ml":

@@ -49,7 +49,7 @@ def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
     """The two results of `adjustment`: members × (the estimate, then any jackknife replicates)."""
     estimate, problem = statistic.estimate, statistic.estimate.problem
     hat, tilde = at.hat, at.tilde.optimum
-    lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE)
+    lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE | Status.BOUNDARY * problem.edged)
     maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
     observed = np.array([statistic.method.boundary == "observed"])
     arguments = *maxima, at.r, observed, turned(at, statistic)

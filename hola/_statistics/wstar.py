@@ -67,5 +67,6 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     fade, root = xp.where(by_rule, xp.minimum(w, 1), 1)[:, None], xp.sqrt(w)[:, None]
     shifted = xp.maximum(root - fade * logs / xp.maximum(root, _AT_THE_ESTIMATE), 0)
     root = xp.where(root < _AT_THE_ESTIMATE, root, shifted)
-    root = xp.where(has(plain.status, Status.INFINITE_ESTIMATE)[:, None], np.nan, root)
+    lost = has(plain.status, Status.INFINITE_ESTIMATE | Status.BOUNDARY * problem.edged)
+    root = xp.where(lost[:, None], np.nan, root)
     return adjusted(plain, root[:, 0] ** 2, jackknife_error(root))

@@ -1,0 +1,122 @@
+"""A fit or an answer that the usual form of a likelihood cannot give is sought with a sturdier one.
+
+A quadrature is checked against the rule with more nodes, and gives way to it. A search that stalls
+at a probability of 1 or a mean of 0 gets a likelihood that goes on past that edge (edges.py).
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from hola._base.effort import Effort
+from hola._base.status import Status, flag, has
+from hola._base.types import Batch
+from hola._core.batch import each
+from hola._core.constrain import follow, tangent_at
+from hola._core.estimate import Estimate
+from hola._core.interest import Interest
+from hola._core.kept import Kept
+from hola._core.problem import Problem
+from hola._declaration.edges import STIFFNESSES
+from hola._inference.draws import Result, estimate_with_enough_draws
+from hola._inference.identities import loglik
+from hola._inference.local_maxima import Answer
+from hola._latent.structure import MOST_REFINED
+
+TOLERANCE = 0.004  # in the log-likelihood. It moves the upper end for a variance by about 0.5%
+_FEW_TERMS = 2**20  # for which an unoptimised kernel is done before an optimised one is compiled
+_STALLED = int(Status.NOT_CONVERGED | Status.INVALID_DATA)
+
+
+def sturdy(estimate: Estimate) -> Estimate:
+    """The fit by the first form of the likelihood that serves at the estimate."""
+    if not _has_other_forms(estimate):
+        return estimate
+    problem, optimum = estimate.problem, estimate.optimum
+    stalled, rough = has(optimum.status, _STALLED) & ~problem.invalid, np.zeros(problem.count, bool)
+    if problem.likelihood.integration == "quadrature":
+        rough = _error(problem, optimum.theta, estimate.observed()[0]) > TOLERANCE
+    if again := _refitted(estimate, stalled, rough):
+        return sturdy(again) if rough.any() or again.usable[stalled].any() else estimate
+    status = optimum.status | flag(rough, Status.QUADRATURE_ERROR)
+    return dataclasses.replace(estimate, optimum=optimum._replace(status=status))
+
+
+def sturdily(
+    estimate: Estimate,
+    ask: Callable[[Estimate], Answer[Result]],
+    check: Callable[[Estimate, Result], Batch] | None = None,
+) -> Answer[Result]:
+    """`ask(estimate)` in the same way. `check` says where a quadrature is rough."""
+    found, source = answer = ask(estimate)
+    if not _has_other_forms(estimate):
+        return answer
+    usable = estimate.usable.reshape((-1,) + (1,) * (found.status.ndim - 1))
+    stalled, rough = has(found.status, _STALLED) & usable, np.zeros(found.status.shape, bool)
+    if check and estimate.problem.likelihood.integration == "quadrature":
+        rough = check(source, found).reshape(rough.shape)
+    if again := _refitted(estimate, stalled, rough):
+        second = sturdily(again, ask, check)
+        mended = np.sum(has(second.found.status, _STALLED) & usable) < stalled.sum()
+        return second if rough.any() or mended else answer
+    status = found.status | flag(rough, Status.QUADRATURE_ERROR)
+    return Answer(found._replace(status=status), source)
+
+
+@np.errstate(all="ignore")
+def rough_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
+    """For members × values. Far from the estimate a larger error does no harm.
+
+    A side with no end is in doubt too, until more nodes have agreed.
+    """
+
+    def check(value: Batch, estimate: Estimate, interest: Interest) -> Batch:
+        hat = estimate.optimum
+        gap = value - interest.at(estimate.problem, hat.theta)[0]
+        move = tangent_at(estimate, interest) * gap[:, None]
+        tilde = follow(estimate, interest, value, hat.theta, move, roughly=True).optimum
+        error = _error(estimate.problem, tilde.theta, tilde.value)
+        return error > TOLERANCE * np.maximum((hat.value - tilde.value) / 2, 1)
+
+    if estimate.solver.estimator != "ml":
+        return np.zeros(values.shape, bool)
+    inside = np.isfinite(values) & (values > interest.range.lower) & estimate.usable[:, None]
+    rough = each(inside, check, np.zeros(estimate.count, bool), values, estimate, interest)
+    finite = estimate.usable & ~estimate.optimum.diverging.any(axis=1)
+    return rough | np.isinf(values) & finite[:, None] & (_times_refined(estimate.problem) == 0)
+
+
+def _has_other_forms(estimate: Estimate) -> bool:
+    """A large batch has no edges, since one member would take all the others off the quick pass."""
+    problem = estimate.problem
+    if problem.likelihood.has_edges:
+        return estimate.solver.estimator == "ml" and not (problem.edged or problem.is_large)
+    return problem.likelihood.integration == "quadrature"
+
+
+def _times_refined(problem: Problem) -> int:
+    return structure.refined if (structure := problem.likelihood.structure) else 0
+
+
+def _error(problem: Problem, theta: Batch, value: Batch) -> Batch:
+    finer = dataclasses.replace(problem, likelihood=problem.likelihood.refined())
+    effort = Effort.LEAST if len(theta) * finer.likelihood.work <= _FEW_TERMS else Effort.SOME
+    return np.abs(finer.run(loglik, theta, effort=effort) - value)
+
+
+def _refitted(estimate: Estimate, stalled: Batch, rough: Batch) -> Estimate | None:
+    """With the next form, if there is one and there is cause."""
+    problem, hat = estimate.problem, estimate.optimum
+    if not np.any(stalled | rough) or _times_refined(problem) == MOST_REFINED:
+        return None
+    if problem.likelihood.has_edges:
+        problem = problem.stiffened(STIFFNESSES[-1])
+    else:
+        problem = dataclasses.replace(problem, likelihood=problem.likelihood.refined())
+    start = np.where(hat.diverging != 0, np.nan, hat.theta)
+    if problem.start is not None:
+        start = np.where(estimate.usable[:, None], start, problem.start)
+    problem = dataclasses.replace(problem, start=start, kept=Kept(), restated=None)
+    found = estimate_with_enough_draws(problem, estimate.solver.estimator)
+    return dataclasses.replace(found, executor=estimate.executor, peaks=estimate.peaks)
