@@ -73,7 +73,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.large_variances
 
 studies: .venv/.hola
-	for name in figures calibration limits grouped latent size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
+	for name in figures calibration limits grouped latent regression size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
 		$(BIN)/python -m studies.$$name || exit; done
 
 $(BIN)/python:

@@ -100,7 +100,8 @@ fitted_to <- function(right, case, d) {
 ratios <- function(case, d, X, layout, offset) {
   inside <- attr(layout, "factors") > 0
   loglik <- function(without) {
-    d$X. <- X[, !attr(X, "assign") %in% without, drop = FALSE]
+    some <- X[, !attr(X, "assign") %in% without, drop = FALSE]
+    d$X. <- some[, with(qr(some), pivot[seq_len(rank)]), drop = FALSE]
     d$offset. <- offset
     right <- paste(if (ncol(d$X.)) "0 + X." else "0", if (any(offset != 0)) "+ offset(offset.)")
     fitted_to(right, case, d)$loglik
@@ -111,13 +112,25 @@ ratios <- function(case, d, X, layout, offset) {
   }, 0)
 }
 
+# What is given the effects, by REML, on another scale, or for a new observation.
+further <- function(case, d, fit) {
+  if (inherits(fit, "merMod")) {
+    list(within = unname(fitted(fit)), deviations = as.data.frame(VarCorr(fit))$sdcor,
+         restricted = as.numeric(logLik(update(fit, REML = TRUE))))
+  } else if (case$family != "normal") {
+    list(exponentials = I(unname(exp(na.omit(coef(fit)[names(coef(fit)) != "(Intercept)"])))))
+  } else if (is.null(c(case$weights, case$group))) {
+    list(observation = suppressWarnings(predict(fit, interval = "prediction"))[1, 2:3])
+  }
+}
+
 answers <- function(case, d) {
   d <- droplevels(na.omit(d[case$columns]))  # as in hola, mean(x) is then that of the rows in use
   layout <- terms(as.formula(paste("~", case$fixed)))
   frame <- model.frame(layout, d, drop.unused.levels = TRUE)
   X <- model.matrix(layout, frame)
   found <- list(X = X, rank = qr(X)$rank)
-  if (found$rank < ncol(X)) return(found)
+  stopifnot(found$rank < nrow(X))
   offset <- if (is.null(model.offset(frame))) rep(0, nrow(d)) else model.offset(frame)
   seconds <- system.time(whole <- fitted_to(case$fixed, case, d), FALSE)[["elapsed"]]
   mean <- if (length(case$group)) predict(whole$fit, re.form = NA) else fitted(whole$fit)
@@ -126,12 +139,22 @@ answers <- function(case, d) {
   found <- c(found, list(loglik = whole$loglik, seconds = seconds, predictions = unname(mean),
                          ratios = I(ratios(case, d, X, layout, offset))))
   if (case$family == "binomial") found$successes <- unname(whole$fit$y)
+  found <- c(found, further(case, d, whole$fit))
   # R works a summary such as mean(x) out afresh on the grid of the means, where hola keeps it.
   factors <- intersect(having(d[case$used], is.factor), attr(layout, "term.labels"))
   if (length(factors) && !grepl("mean|median|quantile|cut|relevel|offset|/|:", case$fixed)) {
     grid <- emmeans(whole$fit, factors[1], data = d, nesting = NULL, lmer.df = "asymptotic")
     table <- summary(grid, type = "response")
+    stopifnot(!anyNA(table[[2]]))
     found <- c(found, list(factor = factors[1], means = as.list(setNames(table[[2]], table[[1]]))))
+    if (case$family %in% c("poisson", "binomial"))  # whose standard errors are hola's
+      found$tukey <- I(summary(pairs(grid), adjust = "mvt")$p.value)
+    measured <- having(d[case$used], is_measured)
+    if (length(measured) && !grepl("ifelse|pmin|>|%", case$fixed)) {
+      trends <- emtrends(whole$fit, factors[1], var = measured[1], data = d, nesting = NULL,
+                         delta.var = 1e-6 * sd(d[[measured[1]]]), lmer.df = "asymptotic")
+      found <- c(found, list(covariate = measured[1], slopes = I(summary(trends)[[2]])))
+    }
   }
   found
 }

@@ -44,13 +44,21 @@ class Case:
     levels: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     group: str | None = None
     weights: str | None = None
-    loglik: float | None = None  # this and the rest only if R's design has full rank
+    loglik: float | None = None
     seconds: float = np.nan
     predictions: list[float] = dataclasses.field(default_factory=list)
     ratios: list[float] = dataclasses.field(default_factory=list)
     successes: list[float] = dataclasses.field(default_factory=list)  # of a binomial response
     factor: str | None = None
     means: dict[str, float] = dataclasses.field(default_factory=dict)
+    tukey: list[float] | None = None  # p-values
+    covariate: str | None = None
+    slopes: list[float] | None = None
+    within: list[float] | None = None  # the fitted values given the effects
+    deviations: list[float] | None = None
+    restricted: float | None = None
+    exponentials: list[float] | None = None  # of the coefficients
+    observation: list[float] | None = None  # the ends for the first row
 
     @property
     def formula(self) -> str:
@@ -84,7 +92,7 @@ def design_fault(X: np.ndarray, case: Case) -> str:
 
 
 def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str]:
-    ratios = np.sort(fit.anova("r").to_frame().likelihood_ratio)
+    ratios = np.sort(fit.anova("r").to_frame().likelihood_ratio.fillna(0))
     # hola may count the other level as the success, and then says so in a note.
     turned = bool(case.successes) and np.allclose(fit.data["y"], 1 - np.array(case.successes))  # type: ignore[arg-type]
     as_hola = lambda means: 1 - np.array(means) if turned else np.array(means)
@@ -99,8 +107,38 @@ def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str
         means = fit.means(case.factor, method="wald")
         expected = as_hola([case.means[x] for x in means.labels])
         gaps["the means"] = (means.estimate - expected) / unit
+    gaps |= further_gaps(fit, case, rows, unit, -1 if turned else 1)
     worst = {name: np.abs(gap).max() for name, gap in gaps.items()}
     return [f"{name} by {gap:.2g}" for name, gap in worst.items() if not gap < CLOSE]
+
+
+def further_gaps(
+    fit: hola.Regression, case: Case, rows: pd.DataFrame, unit: float, sign: int
+) -> dict[str, np.ndarray]:
+    """Each is divided by what makes `CLOSE` its tolerance. The order of levels may differ."""
+    gaps, apart = {}, lambda ours, theirs: np.sort(ours) - np.sort(theirs)
+    if case.factor and case.tukey:  # both sides simulate, R to 0.001 and hola to 0.3%
+        found = fit.contrasts(case.factor, method="wald", adjust="tukey")
+        gaps["Tukey's test"] = apart(found.pvalue, case.tukey) / 100
+    if case.factor and case.covariate and case.slopes:
+        found = fit.slopes(case.covariate, method="wald", by=case.factor)
+        gaps["the slopes"] = apart(sign * found.estimate, case.slopes) / (10 * found.se.max())
+    if case.within and case.deviations:  # a variance's peak is flat, so lmer stops further off
+        gaps["the fit within groups"] = (
+            fit.predict(rows, effects=True).estimate - case.within
+        ) / unit
+        gaps["the deviations"] = (fit.variances(method="wald").estimate - case.deviations) / unit
+        restricted = hola.regress(case.formula, rows, estimator="reml").restricted_loglik
+        gaps["the restricted likelihood"] = np.array(restricted) - case.restricted
+    if case.exponentials and case.rank == np.shape(case.X)[-1]:
+        found = fit.ratios(method="wald")
+        logs = apart(sign * np.log(found.estimate), np.log(case.exponentials))
+        gaps["the ratios"] = logs / (10 * np.max(found.se / found.estimate))
+    if case.observation:  # by simulation, to 3% of its length
+        band = fit.predict(rows[:1], kind="observation")
+        ends = np.r_[band.lower, band.upper] - case.observation
+        gaps["a new observation"] = ends / (300 * np.ptp(case.observation))
+    return gaps
 
 
 def compared(case: Case, path: Path, designs_only: bool) -> Verdict:
@@ -128,7 +166,7 @@ def judged(path: Path, designs_only: bool) -> tuple[Case, Verdict]:
         try:
             verdict = compared(case, path.with_suffix(".csv"), designs_only)
         except hola.HolaError as error:
-            rightly = case.loglik is None and "collinear" in str(error)
+            rightly = case.rank < np.shape(case.X)[-1] and "collinear" in str(error)
             verdict = Verdict("refused, as collinear" if rightly else "DIFFERS", str(error))
         except Exception as error:
             return case, Verdict("DIFFERS", repr(error))

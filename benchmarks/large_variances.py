@@ -18,14 +18,13 @@ import hola
 
 CUT = 3.841458820694124 / 2
 GROUPS, X = 12, np.linspace(-1, 1, 6)
-GRID = np.linspace(-6.5, 6.5, 1301)  # standard deviations
-WEIGHTS = np.exp(-(GRID**2) / 2) / np.exp(-(GRID**2) / 2).sum()
 
 
 def loglik(y: np.ndarray, intercept: float, slope: float, sd: float) -> float:
-    eta = intercept + slope * X[:, None] + sd * GRID
+    z = np.linspace(-6.5, 6.5, 201 + int(min(20 * abs(sd), 1e5)))  # under 0.7 apart in the logit
+    weights, eta = np.exp(-(z**2) / 2), intercept + slope * X[:, None] + sd * z
     terms = y @ eta - np.logaddexp(0, eta).sum(axis=0)
-    return float(special.logsumexp(terms, axis=1, b=WEIGHTS).sum())
+    return float(special.logsumexp(terms, axis=1, b=weights / weights.sum()).sum())
 
 
 def highest(y: np.ndarray, start: np.ndarray, held: int | None = None) -> float:
@@ -46,7 +45,7 @@ def verdict(y: np.ndarray) -> str:
     slope, variance = (fit.confint(name, method="r") for name in ("x", "var(g)"))
     if not hola.Status(int(fit.status | slope.status | variance.status)).sound:
         return "flagged"
-    hat = np.r_[fit.theta[:2], fit.theta[2] ** 0.5 + 0.1]
+    hat = np.append(fit.theta[:2], fit.theta[2] ** 0.5 + 0.1)
     floor, reach = highest(y, hat) - CUT, 0.01 * (slope.upper - slope.lower)
     pairs = [
         (1, end + side * reach, end - side * reach)
@@ -54,7 +53,9 @@ def verdict(y: np.ndarray) -> str:
     ]
     pairs += [(2, (0.99 * variance.upper) ** 0.5, (1.01 * variance.upper) ** 0.5)]
     pairs += [(2, (1.01 * variance.lower) ** 0.5, (0.99 * variance.lower) ** 0.5 or None)]
-    at = lambda k, value: highest(y, np.where(np.arange(3) == k, value, hat), k)
+    # The intercept grows with the standard deviation.
+    moved = lambda k, value: hat * (max(value / hat[2], 1) if k == 2 else 1) ** np.array([1, 0, 0])
+    at = lambda k, value: highest(y, np.where(np.arange(3) == k, value, moved(k, value)), k)
     right = all(
         at(k, inner) > floor and (outer is None or at(k, outer) < floor)
         for k, inner, outer in pairs
@@ -63,7 +64,7 @@ def verdict(y: np.ndarray) -> str:
 
 
 def drawn(variance: float, rng: np.random.Generator) -> np.ndarray:
-    """Data in which some group has a 1 before a 0 and another the reverse, so the ends are finite."""
+    """Some group has a 1 before a 0, and some the reverse, so that the ends are finite."""
     while True:
         eta = X + rng.normal(0, variance**0.5, (GROUPS, 1))
         y = 1.0 * (rng.uniform(size=eta.shape) < special.expit(eta))

@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from hola._families.zero_inflated import ZeroInflated
     from hola._latent.gauss_hermite import integrate
     from hola._regression.frame import design
-    from hola._regression.labelled import Contrasts, Means
+    from hola._regression.labelled import Contrasts, Means, Ratios, Slopes, Variances
     from hola._regression.regress import regress
     from hola._regression.result import Regression
     from hola._study.named import study
@@ -93,14 +93,17 @@ __all__ = [
     "Normal",
     "Poisson",
     "Profile",
+    "Ratios",
     "Regression",
     "Replicates",
     "Residuals",
+    "Slopes",
     "Status",
     "StudentT",
     "Study",
     "Surface",
     "Test",
+    "Variances",
     "Weibull",
     "ZeroInflated",
     "__version__",
@@ -140,7 +143,7 @@ _HOMES = {
         "_families.positive": "Beta Exponential Gamma GeneralisedPareto LogNormal Weibull",
         "_families.zero_inflated": "ZeroInflated",
         "_regression.frame": "design",
-        "_regression.labelled": "Contrasts Means",
+        "_regression.labelled": "Contrasts Means Ratios Slopes Variances",
         "_regression.regress": "regress",
         "_regression.result": "Regression",
         "_api.residuals": "Residuals",

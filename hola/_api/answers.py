@@ -6,9 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hola._base.display import Shown, Summary, first_rows, number, percent, probability, status_note
+from hola._base.display import (
+    Shown,
+    Summary,
+    digits_for,
+    first_rows,
+    number,
+    percent,
+    probability,
+    status_note,
+)
 from hola._base.errors import HolaError
-from hola._base.status import Status
+from hola._base.status import Status, has
 from hola._base.types import Array
 
 if TYPE_CHECKING:
@@ -26,9 +35,12 @@ METHOD_NAMES = {
     "bartlett": "Bartlett",
     "bootstrap": "bootstrap",
 }
+_LABELLED = 60  # rows that are printed
 
 
-def method_name(method: str, estimator: str) -> str:
+def method_name(method: str, estimator: str, status: Status | Array = Status.OK) -> str:
+    if np.size(status) and np.all(has(status, Status.NO_ADJUSTMENT)):
+        method = "r"
     name = METHOD_NAMES.get(method, method)  # a user's own has no other
     if estimator in ("ml", "reml"):
         return "REML " * (estimator == "reml") + name
@@ -85,7 +97,7 @@ class Test(Frozen):
     note: str = ""
 
     def _table(self) -> Summary:
-        name = method_name(self.method, self.estimator)
+        name = method_name(self.method, self.estimator, self.status)
         if self.df > 1:
             title = f"Joint {name} test of {self.interest}, χ² on {self.df} degrees of freedom"
         else:
@@ -114,7 +126,7 @@ class Interval(Frozen):
         mc_error: the larger Monte Carlo error of the statistic at the two ends.
         gaps: up to three stretches of rejected values between the ends, as rows of two numbers.
             The other rows are NaN. `pieces` has what lies between them.
-        better_start, note: as in `Test`.
+        better_start, note, alternative: as in `Test`.
     """
 
     interest: str
@@ -130,6 +142,7 @@ class Interval(Frozen):
     gaps: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
     better_start: Mapping[str, Array] | None = None
     note: str = ""
+    alternative: str = dataclasses.field(default="two-sided", kw_only=True)
 
     @property
     def pieces(self) -> list[tuple[float, float]]:
@@ -158,7 +171,8 @@ class Interval(Frozen):
             return self
         own = {n: getattr(self, n)[k] for n in ("estimate", "lower", "upper", "mc_error", "gaps")}
         own |= {n: Status(int(getattr(self, n)[k])) for n in ("lower_status", "upper_status")}
-        return Interval(**(vars(self) | own))
+        names = [field.name for field in dataclasses.fields(Interval)]
+        return Interval(**({name: getattr(self, name) for name in names} | own))
 
     @property
     def _axes(self) -> tuple[str, ...]:
@@ -167,16 +181,36 @@ class Interval(Frozen):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.lower, self.upper))
 
+    @property
+    def _asked_status(self) -> Status | Array:
+        """The open side of a one-sided interval is no finding."""
+        sides = {"less": self.upper_status, "greater": self.lower_status}
+        return sides.get(self.alternative, self.status)
+
+    def _labels(self) -> tuple[str, ...]:
+        return ()
+
     def _table(self) -> Summary:
-        name = method_name(self.method, self.estimator)
-        shown, more = first_rows(np.size(self.lower))
+        name = method_name(self.method, self.estimator, self.lower_status & self.upper_status)
+        labels, both = self._labels(), self.alternative == "two-sided"
+        shown, more = (
+            first_rows(np.size(self.lower), _LABELLED)
+            if labels
+            else first_rows(np.size(self.lower))
+        )
+        numbers = np.column_stack([np.ravel(x) for x in (self.estimate, self.lower, self.upper)])
         rows = [
-            [number(np.ravel(x)[k]) for x in (self.estimate, self.lower, self.upper)] for k in shown
+            [*labels[k : k + 1], *(number(x, digits_for(*numbers[k, 1:])) for x in numbers[k])]
+            for k in shown
         ]
-        notes = [more, self.note, status_note(self.status)]
+        plain = labels and not np.any(self.status)
+        notes = [more, self.note, "" if plain else status_note(self._asked_status)]
         if not np.ndim(self.lower) and len(self.pieces) > 1:
             notes.insert(0, f"The accepted values are {pieces_text(self.pieces)}.")
-        if isinstance(self.status, Status) and self.lower_status != self.upper_status:
+        if both and isinstance(self.status, Status) and self.lower_status != self.upper_status:
             notes.append(f"Lower end: {self.lower_status}. Upper end: {self.upper_status}.")
-        title = f"{percent(self.level)} {name} interval for {self.interest}"
-        return Summary.of(title, ["estimate", "lower", "upper"], rows, notes, left=0)
+        title = (
+            f"{percent(self.level)} {'one-sided ' * (not both)}{name} interval for {self.interest}"
+        )
+        header = [*[""] * bool(labels), "estimate", "lower", "upper"]
+        return Summary.of(title, header, rows, notes, left=int(bool(labels)))

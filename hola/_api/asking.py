@@ -158,6 +158,7 @@ class Asking:
             lower_status=frozen_status(status[:, 0].reshape(shape), self._single),
             upper_status=frozen_status(status[:, 1].reshape(shape), self._single),
             note=how.note,
+            alternative=side,
             **self._frozen(
                 estimate=Statistic(estimate, each, how).reported.reshape(shape),
                 lower=ends.value[:, 0].reshape(shape),

@@ -1,7 +1,7 @@
 """Pointwise intervals for a function that returns a vector."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -10,30 +10,66 @@ from hola._api.answers import Interval, method_name
 from hola._base.display import percent
 from hola._base.errors import HolaError
 from hola._base.figures import COLOURS, axes, literal
-from hola._base.status import UNSOUND, has
-from hola._base.types import Values
+from hola._base.status import UNSOUND, Status, has
+from hola._base.types import Array, Values
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
+
+BY_POINT = "estimate", "lower", "upper", "lower_status", "upper_status", "mc_error", "gaps"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Band(Interval):
     """Its numbers have a last axis of points. Each interval holds on its own, not all at once."""
 
+    labels: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)  # of the points, if known
+
     @classmethod
     def of(cls, found: Interval) -> "Band":
         """An interval for one number becomes a band with one point."""
         if isinstance(found, Band):
             return found
-        names = "estimate", "lower", "upper", "lower_status", "upper_status", "mc_error"
-        own = {name: np.asarray(getattr(found, name))[..., None] for name in names}
+        own = {name: np.asarray(getattr(found, name))[..., None] for name in BY_POINT[:-1]}
         return cls.like(found, own | {"gaps": found.gaps[..., None, :, :]})
 
     @classmethod
     def like(cls, other: Interval, changes: Mapping[str, object]) -> Self:
         """With the fields of `other`, but for some changes and additions."""
         return cls(**{**vars(other), **changes})
+
+    def noting(self, *sentences: str) -> Self:
+        return dataclasses.replace(self, note=" ".join(filter(None, [self.note, *sentences])))
+
+    @np.errstate(all="ignore")
+    def through(self, function: Callable[[Array], Array], name: str, falls: bool = False) -> Self:
+        """The band for a monotone function of the interest."""
+        lower, upper, gaps = (np.asarray(function(x)) for x in (self.lower, self.upper, self.gaps))
+        statuses = self.lower_status, self.upper_status
+        if falls:
+            lower, upper, gaps, statuses = upper, lower, gaps[..., ::-1, ::-1], statuses[::-1]
+        changes = {"estimate": np.asarray(function(self.estimate)), "lower": lower, "upper": upper}
+        changes |= {"gaps": gaps, "lower_status": statuses[0], "upper_status": statuses[1]}  # type: ignore[dict-item]
+        return self.like(self, changes | {"interest": name})
+
+    def spread(self, known: Array, status: Status) -> Self:
+        """With its points at the `known` places of a longer band. The rest get NaN and `status`."""
+
+        def longer(name: str) -> Array:
+            values = getattr(self, name)
+            blank = int(status) if name.endswith("status") else np.nan
+            found = np.full((len(known), *values.shape[1:]), blank)
+            found[known] = values
+            return found
+
+        return self.like(self, {name: longer(name) for name in BY_POINT})
+
+    def to_frame(self) -> "pd.DataFrame":
+        return super().to_frame().assign(**{"label": self.labels} if self.labels else {})
+
+    def _labels(self) -> tuple[str, ...]:
+        return self.labels
 
     @property
     def _axes(self) -> tuple[str, ...]:

@@ -7,10 +7,17 @@ import numpy as np
 
 from hola._api.answers import Frozen
 from hola._base.display import Summary, first_rows, number
+from hola._base.figures import COLOURS, GREY, axes, literal
+from hola._base.special import normal_quantile
 from hola._base.types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+
+
+def normal_quantiles(count: int) -> Array:
+    return normal_quantile((np.arange(count) + 0.5) / count)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +41,23 @@ class Effects(Frozen):
         return pd.DataFrame(
             {"effect": self._labels(), "mode": np.ravel(self.mode), "se": np.ravel(self.se)}
         )
+
+    @property
+    def columns(self) -> int:
+        """How many effects each group has, as with an intercept and a slope."""
+        return np.shape(self.mode)[-1] if np.ndim(self.mode) > 1 else 1
+
+    def plot(self, ax: "Axes | None" = None, column: int = 0) -> "Axes":
+        """One of each group's effects against normal quantiles, with two standard errors."""
+        modes, errors = (np.reshape(x, (-1, self.columns))[:, column] for x in (self.mode, self.se))
+        order, x, ax = np.argsort(modes), normal_quantiles(len(modes)), axes(ax)
+        ax.axline((0, modes.mean()), slope=modes.std(), color=GREY, linewidth=1)
+        look = {"color": COLOURS[0], "markersize": 3.5, "elinewidth": 0.6, "alpha": 0.7}
+        ax.errorbar(x, modes[order], 2 * errors[order], fmt="o", **look)  # type: ignore[arg-type]
+        which = self.labels[column].rpartition(": ")[2] if self.labels else column
+        ax.set_xlabel("standard normal quantile")
+        ax.set_ylabel(literal(f"effect of {self.name}" + f": {which}" * (self.columns > 1)))
+        return ax
 
     def _labels(self) -> list[str]:
         if self.labels:

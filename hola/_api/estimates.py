@@ -13,6 +13,7 @@ from hola._base.errors import check_choice
 from hola._base.status import Status, flag, warn_if_unsound
 from hola._base.types import Array, Arrays, Numbers
 from hola._core.matrices import invert, quadratic
+from hola._declaration.reml import REML
 from hola._execution.bundled import bundled_name
 from hola._inference import latent
 from hola._inference.posing import observations
@@ -55,6 +56,15 @@ class Estimates(Asking):
     def loglik(self) -> Array:
         """The log-likelihood at the estimate, with no penalty."""
         return frozen(self._estimate.observed()[0], self._single)
+
+    @property
+    def restricted_loglik(self) -> Array | None:
+        """For a REML fit, the log-likelihood that it maximises, with lme4's constant."""
+        if self.estimator != REML:
+            return None
+        coefficients = sum(self._estimate.problem.likelihood.penalties[0].shapes[0].value)
+        value = self._estimate.optimum.value + coefficients * np.log(2 * np.pi) / 2
+        return frozen(value, self._single)
 
     @property
     def aic(self) -> Array:

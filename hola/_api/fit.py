@@ -10,8 +10,9 @@ import numpy as np
 from hola._api.answers import Interval, Test
 from hola._api.band import Band
 from hola._api.estimates import Estimates
+from hola._api.predicting import Request, predicted
 from hola._api.profile import Profile
-from hola._api.residuals import Residuals
+from hola._api.residuals import Panels, Residuals
 from hola._api.summary import estimates_table, summarised, summary_table
 from hola._api.surface import Surface
 from hola._base.display import Shown, Summary
@@ -31,8 +32,8 @@ from hola._core.estimate import fitted
 from hola._core.interest import Asked, Interest
 from hola._declaration.data import Data
 from hola._declaration.tracing import MASK
-from hola._inference import prediction
 from hola._inference.fixed_start_weights import one_by_one
+from hola._inference.given_effects import check_has_effects
 from hola._inference.identities import simulate
 from hola._inference.nesting import check_comparable
 from hola._inference.posing import unpadded
@@ -210,26 +211,39 @@ class Fit(Estimates, Shown):
         estimate = dataclasses.replace(old, solver=dataclasses.replace(old.solver, problem=problem))
         return dataclasses.replace(self, _estimate=estimate)
 
-    def predict(self, new: Data, level: float = 0.95, method: How = None) -> Band:
-        """The mean of the response for each row of `new`, with pointwise intervals.
+    def predict(
+        self,
+        new: Data,
+        level: float = 0.95,
+        method: How = None,
+        *,
+        kind: str = "mean",
+        effects: bool = False,
+        replicates: int | None = None,
+    ) -> Band:
+        """A prediction for each row of `new`, with pointwise intervals.
 
-        `new` needs the entries that the mean depends on. Latent effects are held at their means.
+        Args:
+            new: the entries that the prediction depends on.
+            kind: "mean", that of the response; "observation", an interval for one new value of
+                it; or "probabilities", those of each row's categories in turn.
+            effects: whether latent effects have their fitted values, or else their means.
+            replicates: the refits that calibrate a new observation's interval. By default there
+                are 2,000, or 500 with latent effects.
 
         >>> counts = lambda p, d: hola.Poisson(p["rate"] * d["t"])
         >>> model = hola.Model({"rate": hola.positive()}, distribution=counts)
         >>> print(model.fit({"y": [3, 9], "t": [1, 2]}).predict({"t": [1, 5]}).estimate.round(3))
         [ 4. 20.]
         """
-        mean = prediction.mean_for(self._estimate, new, self.labels)
-        band = Band.of(self.confint(mean, level, method))
-        at_zero = prediction.AT_ZERO * bool(self._estimate.problem.likelihood.effects)
-        return dataclasses.replace(band, note=f"{band.note} {at_zero}".strip())
+        return predicted(self, new, Request(level, method, kind, effects, replicates))
 
-    def residuals(self, seed: int = 0) -> Residuals:
+    def residuals(self, seed: int = 0, *, effects: bool = False) -> Residuals:
         """Quantile residuals, which are close to standard normal if the model is right.
 
         Each is the normal score of the chance below its observation (Dunn and Smyth, 1996).
         A count or a censored value has a range of such chances: `seed` picks one at random.
+        With `effects`, that chance and the fitted values are given the fitted latent effects.
 
         >>> fit = hola.models.meta_analysis.model.fit({"y": [1, 0, 3, 2], "v": [0.5] * 4})
         >>> print(fit.residuals().values.round(2))
@@ -237,7 +251,15 @@ class Fit(Estimates, Shown):
         """
         if not self._single:
             raise HolaError("Residuals are of one data set: use fit[k].residuals().")
-        return Residuals(*quantile_residuals(self._estimate, check_seed(seed)))
+        if effects:
+            check_has_effects(self._estimate)
+        found = quantile_residuals(self._estimate, check_seed(seed), bool(effects))
+        mixed = self._estimate.problem.likelihood.effects
+        return Residuals(*found, _panels=functools.partial(self._panels, seed) if mixed else None)
+
+    def _panels(self, seed: int) -> Panels:
+        within = self.residuals(seed, effects=True)
+        return Panels(self.residuals(seed), within, list(self.effects.values()))
 
     def simulate(self, replicates: int | None = None, seed: int | None = None) -> dict[str, Array]:
         """The data, with their random entries drawn from the fitted model.

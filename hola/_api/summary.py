@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from hola._api.answers import Interval, Test, method_name, pieces_text
-from hola._base.display import Summary, number, percent, probability, status_note
+from hola._base.display import Summary, digits_for, number, percent, probability, status_note
 from hola._base.errors import warn
 from hola._base.status import Status
 from hola._base.types import Array, How
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest, coordinates, last_weights, resolve
 from hola._declaration.layout import FIXED
+from hola._declaration.regions import Covariance
 
 _TITLES = {
     "ml": "Maximum likelihood",
@@ -28,6 +29,7 @@ _INTEGRATIONS = {
     "laplace": " by Laplace's method",
 }
 _MANY = 30  # parameters, above which a summary uses Wald's quick intervals
+_PERFECT = 1 - 1e-6  # a correlation that only the search's barrier keeps from 1
 Record: TypeAlias = dict[str, Any]  # a row of a summary
 
 
@@ -53,6 +55,8 @@ class Fitted(Protocol):
     @property
     def loglik(self) -> Array: ...
     @property
+    def restricted_loglik(self) -> Array | None: ...
+    @property
     def status(self) -> Status | Array: ...
     def _restarted(self, start: Mapping[str, Array]) -> "Fitted": ...
     def test(self, interest: Interest, value: float, method: How, alternative: str) -> Test: ...
@@ -67,7 +71,22 @@ def _name(fit: Fitted) -> str:
 
 def _title(fit: Fitted) -> str:
     how = _INTEGRATIONS[fit._estimate.problem.likelihood.integration]
+    if fit.restricted_loglik is not None:
+        return f"REML fit{how}, restricted log-likelihood {number(fit.restricted_loglik, 6)}"
     return f"{_name(fit)} fit{how}, log-likelihood {number(fit.loglik, 6)}"
+
+
+def _perfect_correlations(fit: Fitted) -> list[str]:
+    layout, notes = fit._estimate.problem.layout, []
+    labels = dict(zip(layout.names, fit.labels, strict=True))
+    for name, p in layout.parameters.items():
+        for row, column in p.places if isinstance(p.region, Covariance) else ():
+            matrix, label = fit.params[name], labels.get(p.label((row, column)))
+            most = np.sqrt(matrix[row, row] * matrix[column, column])
+            if label and row != column and abs(matrix[row, column]) > _PERFECT * most > 0:
+                sign = "−" * int(matrix[row, column] < 0)
+                notes.append(f"The correlation behind {label} is {sign}1, at the end of its range.")
+    return notes
 
 
 def _entries(fit: Fitted) -> dict[str, tuple[Array, Array]]:
@@ -94,7 +113,8 @@ def estimates_table(fit: Fitted) -> Summary:
     if fit._single:
         rows = [[label, *map(number, figures)] for label, figures in _entries(fit).items()]
         rows += _fixed_rows(fit, 3)
-        return Summary.of(_title(fit), ["", "estimate", "se"], rows, [status_note(fit.status)])
+        notes = [*_perfect_correlations(fit), status_note(fit.status)]
+        return Summary.of(_title(fit), ["", "estimate", "se"], rows, notes)
     usable = fit._theta[fit._estimate.usable]
     quantiles = np.full((3, len(fit.labels)), np.nan)
     if len(usable):
@@ -194,22 +214,29 @@ def _moved(fit: Fitted, label: str) -> str:
     return said
 
 
+def shown(record: Record, name: str) -> str:
+    """One number of a row that has an interval."""
+    if name == "pvalue":
+        return probability(record[name])
+    on_its_scale = name in ("estimate", "lower", "upper")
+    return number(record[name], digits_for(record["lower"], record["upper"]) if on_its_scale else 4)
+
+
 def summary_table(summary: Summarised) -> Summary:
     fit, records, remarks = summary
     numbers = ["estimate", "se", "lower", "upper", "statistic"]
-    rows = [
-        [r["parameter"], *(number(r[n]) for n in numbers), probability(r["pvalue"])]
-        for r in records
-    ] + _fixed_rows(fit, 7)
+    rows = [[r["parameter"], *(shown(r, n) for n in [*numbers, "pvalue"])] for r in records]
+    rows += _fixed_rows(fit, 7)
     first = records[0]
     tests = f"tests of {first['null']:g} ({first['alternative']})"
-    method = method_name(first["method"], fit.estimator)
+    method = method_name(first["method"], fit.estimator, np.array([r["status"] for r in records]))
     notes = [f"{percent(first['level'])} intervals and {tests} by {method}.", *remarks]
     if (noise := max(record["mc_error"] for record in records)) > 1e-9:
         notes.append(f"Monte Carlo error of the statistic: about {number(noise, 1)}.")
-    notes.append(status_note(fit.status))
+    notes += [*_perfect_correlations(fit), status_note(fit.status)]
     for flag in ~fit.status:
-        if names := [r["parameter"] for r in records if r["status"] & flag]:
+        asked_for = flag == Status.UNBOUNDED and first["alternative"] != "two-sided"
+        if not asked_for and (names := [r["parameter"] for r in records if r["status"] & flag]):
             notes.append(f"Test or interval of {', '.join(names)}: {flag}. {flag.advice}")
     plain = [record | {"status": str(record["status"])} for record in records]
     return Summary.of(_title(fit), ["", *numbers, "p-value"], rows, notes, records=plain)

@@ -35,6 +35,14 @@ def number(value: Numbers | None, digits: int = 4) -> str:
     return f"{value:.{max(digits - 1 - size, 0)}f}"
 
 
+def digits_for(lower: float, upper: float) -> int:
+    """Enough to show three digits of an interval's length, though it lies far from 0."""
+    if not 0 < upper - lower < math.inf:
+        return 4
+    size = max(abs(lower), abs(upper))
+    return min(max(4, 3 + round(math.log10(size / (upper - lower)) - 0.2)), 12)
+
+
 def probability(p: Numbers | None) -> str:
     """A p-value as text.
 

@@ -35,6 +35,7 @@ class Status(enum.IntFlag):
     UNDEFINED_STATISTIC = enum.auto()
     SEVERAL_PEAKS = enum.auto()
     QUADRATURE_ERROR = enum.auto()
+    NOT_ESTIMABLE = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -102,6 +103,8 @@ _ADVICE = {
     "start with hola.scan over it.",
     Status.QUADRATURE_ERROR: "Even with its most nodes the quadrature is rough here, as it can be "
     "with huge variances, or a likelihood that jumps with an effect. The numbers are approximate.",
+    Status.NOT_ESTIMABLE: "The data say nothing of this value, as when it involves a combination "
+    "of levels that has no rows.",
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }

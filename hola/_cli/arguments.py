@@ -152,8 +152,40 @@ def _regression(command: argparse.ArgumentParser) -> None:
     asked.add_argument("--means", metavar="FACTOR", help="its marginal means; a:b for two factors")
     asked.add_argument("--contrasts", metavar="FACTOR", help="compare each pair of its levels")
     asked.add_argument("--reference", metavar="LEVEL", help="or compare each with this one")
-    asked.add_argument("--adjust", choices=("holm",), help="the contrasts' p-values")
-    _pictures(command, ("coefficients", "residuals", "means", "contrasts"))
+    asked.add_argument(
+        "--contrast-weights",
+        type=pair,
+        action="append",
+        metavar="NAME=W1,W2,...",
+        help="or take this contrast of them; repeat it for more",
+    )
+    asked.add_argument(
+        "--adjust", choices=("holm", "tukey", "dunnett"), help="the contrasts, for their number"
+    )
+    asked.add_argument("--slopes", metavar="COVARIATE", help="the linear predictor's slope in it")
+    asked.add_argument("--by", metavar="FACTOR", help="contrasts and slopes in each of its levels")
+    asked.add_argument("--within", action="store_true", help="adjust within each of those levels")
+    asked.add_argument(
+        "--at", type=pair, action="append", metavar="NAME=V1,V2,...", help="values for a covariate"
+    )
+    asked.add_argument(
+        "--back", action="store_true", help="carry means and contrasts back from log(y)"
+    )
+    asked.add_argument("--with-zeros", action="store_true", help="include the extra zeros in means")
+    asked.add_argument("--ratios", action="store_true", help="odds ratios, or rate ratios")
+    asked.add_argument(
+        "--variances", action="store_true", help="standard deviations and correlations"
+    )
+    asked.add_argument("--predict", metavar="FILE", help="a prediction for each of its rows")
+    asked.add_argument("--predict-kind", choices=("mean", "observation", "probabilities"))
+    asked.add_argument(
+        "--residuals", action="store_true", help="each row's residual and fitted value"
+    )
+    asked.add_argument(
+        "--effects", action="store_true", help="predictions and residuals within groups"
+    )
+    plots = "means", "contrasts", "slopes", "ratios", "variances", "predictions"
+    _pictures(command, ("coefficients", "residuals", *plots))
 
 
 def _reading(command: argparse.ArgumentParser) -> None:

@@ -5,9 +5,11 @@ from pathlib import Path
 
 from hola._base.errors import HolaError
 
+_INPUTS = "file", "model", "predict", "responses"
+
 
 def check_outputs(options: argparse.Namespace) -> None:
-    inputs = [Path(vars(options)[name]) for name in ("file", "model") if name in options]
+    inputs = [Path(vars(options)[name]) for name in _INPUTS if vars(options).get(name)]
     outputs = [
         Path(path) for name in ("output", "plot", "report") if (path := vars(options).get(name))
     ]

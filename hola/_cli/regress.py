@@ -2,30 +2,23 @@
 
 import argparse
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hola._api.answers import method_name
 from hola._base import figures
 from hola._base.display import Summary, number, percent
-from hola._base.errors import HolaError
 from hola._base.files import write_whole
 from hola._cli.outputs import check_outputs
-from hola._regression.labelled import Means, whiskers
+from hola._cli.regress_questions import Plot, answers, check_flags
 from hola._regression.regress import regress
 from hola._regression.result import Regression
 from hola._tables.notes import omissions, remarks
 from hola._tables.reader import credited
 from hola._tables.writer import as_csv, as_json
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _PASSED_ON = "link", "dispersion", "zero", "weights", "estimator", "integration", "subset", "seed"
 _ROWS_SHOWN = 200  # of the data, in a report
-Plots = dict[str, tuple[str, Callable[[], "Axes"]]]  # by kind: a caption, and how to draw it
 
 
 def run(options: argparse.Namespace) -> str:
@@ -33,15 +26,11 @@ def run(options: argparse.Namespace) -> str:
     table = credited(options.file, options.sheet)
     given = {name: vars(options)[name] for name in _PASSED_ON}
     fit = regress(options.formula, table, options.family, **given)
-    bands = _bands(fit, options)
-    tables = {"parameter": fit._fitted.fit.summary(options.method, options.level)}
-    tables |= {"anova": fit.anova(options.method)} if options.anova else {}
-    tables |= {name: band._table() for name, band in bands.items()}
-    plots = _plots(fit, tables["parameter"], bands)
+    tables, plots = answers(fit, options)
 
     files = {}  # all are made before any is written, so that a refusal leaves none
     if options.plot:
-        draw = plots[options.plot_kind or next(iter(plots))][1]
+        draw = plots[options.plot_kind or next(iter(plots))].draw
         files[options.plot] = figures.picture(draw(), options.plot)
     if options.output:
         records = [{"part": part, **x} for part, table in tables.items() for x in table.records]
@@ -59,22 +48,9 @@ def _check(options: argparse.Namespace) -> None:
     check_outputs(options)
     if options.plot:
         figures.plot_format(options.plot)
-    if options.plot_kind in ("means", "contrasts") and not vars(options)[options.plot_kind]:
-        raise HolaError(f"A plot of {options.plot_kind} needs --{options.plot_kind} FACTOR.")
-    if (options.adjust or options.reference) and not options.contrasts:
-        raise HolaError("--adjust and --reference go with --contrasts FACTOR.")
+    check_flags(options)
     if options.plot or options.report:
         os.environ["MPLBACKEND"] = "agg"
-
-
-def _bands(fit: Regression, options: argparse.Namespace) -> dict[str, Means]:
-    how, found = (options.level, options.method), {}
-    if options.means:
-        found["means"] = fit.means(options.means, *how)
-    if options.contrasts:
-        more = {"adjust": options.adjust, "reference": options.reference}
-        found["contrasts"] = fit.contrasts(options.contrasts, *how, **more)
-    return found
 
 
 def _criteria(fit: Regression) -> Summary:
@@ -82,27 +58,11 @@ def _criteria(fit: Regression) -> Summary:
     return Summary.of("", notes=[text * (fit.estimator == "ml")])
 
 
-def _plots(fit: Regression, summary: Summary, bands: dict[str, Means]) -> Plots:
-    def coefficients() -> "Axes":
-        names = [x for x in fit._frame.designs["mean"].labels if x != "Intercept"] or fit.labels
-        rows = [record for record in summary.records if record["parameter"] in names]
-        estimate, *ends = (np.array([x[k] for x in rows]) for k in ("estimate", "lower", "upper"))
-        ax = whiskers([str(x["parameter"]) for x in rows], estimate, *ends, None)  # type: ignore[call-arg, arg-type]
-        ax.axvline(0, color=figures.GREY, linewidth=1)
-        ax.set_xlabel("coefficient" + f", on the {fit.link} scale" * (fit.link != "identity"))
-        return ax
-
-    normal = "Quantile residuals. If the model is right, they lie close to the line."
-    return {name: (band._title() + ".", band.plot) for name, band in bands.items()} | {
-        "coefficients": ("The coefficients, with their intervals.", coefficients),
-        "residuals": (normal, lambda: fit.residuals().plot()),
-    }
-
-
 def _as_dict(fit: Regression, tables: dict[str, Summary]) -> dict[str, object]:
     found: dict[str, object] = {"format": 1, "rows": len(fit._frame.table)}
     found |= {x: getattr(fit, x) for x in ("formula", "family", "link", "estimator", "integration")}
     found |= {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic, "status": str(fit.status)}
+    found |= {"restricted_loglik": fit.restricted_loglik, "aliased": fit.aliased}
     said = [note for table in tables.values() for block in table.blocks for note in block.notes]
     found["notes"] = [*fit.notes, *said]
     found["columns"] = fit._frame.readings()
@@ -114,7 +74,9 @@ def _as_dict(fit: Regression, tables: dict[str, Summary]) -> dict[str, object]:
     return found | {name: tables[name].records for name in others}
 
 
-def _report(fit: Regression, tables: dict[str, Summary], plots: Plots, call: str) -> bytes:
+def _report(
+    fit: Regression, tables: dict[str, Summary], plots: dict[str, Plot], call: str
+) -> bytes:
     from hola.meta._output.report import Report, shown_cells
 
     table, columns, first = fit._frame.table, fit._frame.columns, tables["parameter"].records[0]
@@ -126,6 +88,11 @@ def _report(fit: Regression, tables: dict[str, Summary], plots: Plots, call: str
     level = percent(first["level"])  # type: ignore[arg-type]
     methods = f"{fit._title}. {tables['parameter'].blocks[0].title[0]}. The tests and the {level} "
     methods += f"intervals are by {by}{source * (first['method'] == 'rstar')}."
+    said = {name: str(tables.get(name)) for name in ("contrasts", "predictions")}
+    if "are simultaneous" in said["contrasts"]:
+        methods += " The contrasts are simultaneous (Hothorn, Bretz and Westfall, 2008)."
+    if "calibrated" in said["predictions"]:
+        methods += " The intervals for new observations are calibrated by simulation (Beran, 1990)."
     doubt = f"The fit is not sound: {fit.status}." * (not fit.status.sound)  # type: ignore[union-attr]
     return Report(
         fit._title,

@@ -1,6 +1,6 @@
 """The parametric bootstrap of r, or of W, under the constrained estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,7 +22,30 @@ from hola._statistics.ratio import RATIO, joint_ratio, ratio
 REPLICATES = 1999
 _TIE = 1e-7  # r is known to about this; a tie counts in both tails
 _HELD = 2**21  # simulated values at once
-_FEW = 0.01  # the share of replicates that may fail without a flag
+FEW_FAILURES = 0.01  # the share of replicates that may fail without a flag
+
+
+def refits(
+    fit: Estimate, truth: Batch, live: np.ndarray, replicates: int
+) -> Iterator[tuple[Estimate, np.ndarray]]:
+    """In blocks: fits to data drawn at `truth` for each `live` member, and whose each one is."""
+    whole, total = one_by_one(fit.problem), len(live) * replicates
+    effort = Effort.SOME if fit.problem.model.simulate or fit.problem.model.latent else Effort.MOST
+    block = max(_HELD // whole.values, 1)
+    # For fewer replicates, the lanes would save less than they take to compile.
+    if whole.alone and replicates < VERY_MANY:
+        block = min(block, VERY_MANY - 1)
+    with doing("bootstrapping") as text:
+        for start in range(0, total, block):
+            text[0] = f"bootstrapping, {start:,} of {total:,} replicates"
+            place, index = np.divmod(np.arange(start, min(start + block, total)), replicates)
+            members = live[place]
+            problem = whole.take(members)
+            drawn = problem.run(
+                simulate, truth[members], problem.stream(Purpose.BOOTSTRAP, index), effort=effort
+            )
+            again = redrawn(problem, drawn, index)
+            yield estimate_with_enough_draws(again, fit.solver.estimator), members
 
 
 def with_tails(
@@ -36,34 +59,18 @@ def with_tails(
 
     The draws do not depend on the value tested, so p-values vary smoothly along an interval.
     """
-    observed, whole = found.statistic, one_by_one(fit.problem)
+    observed = found.statistic
     counts = np.zeros((3, len(observed)))
-    live = np.flatnonzero(np.isfinite(observed))
-    effort = Effort.SOME if fit.problem.model.simulate or fit.problem.model.latent else Effort.MOST
-    total = len(live) * replicates
-    block = max(_HELD // whole.values, 1)
-    # For fewer replicates, the lanes would save less than they take to compile.
-    if whole.alone and replicates < VERY_MANY:
-        block = min(block, VERY_MANY - 1)
-    with doing("bootstrapping") as text:
-        for start in range(0, total, block):
-            text[0] = f"bootstrapping, {start:,} of {total:,} replicates"
-            place, index = np.divmod(np.arange(start, min(start + block, total)), replicates)
-            members = live[place]
-            problem = whole.take(members)
-            drawn = problem.run(
-                simulate, null[members], problem.stream(Purpose.BOOTSTRAP, index), effort=effort
-            )
-            refit = estimate_with_enough_draws(redrawn(problem, drawn, index), fit.solver.estimator)
-            gap = statistic(refit, members) - observed[members]
-            counts += [
-                np.bincount(members, hit, len(observed))
-                for hit in (gap <= _TIE, gap >= -_TIE, np.isnan(gap))
-            ]
+    for refit, members in refits(fit, null, np.flatnonzero(np.isfinite(observed)), replicates):
+        gap = statistic(refit, members) - observed[members]
+        counts += [
+            np.bincount(members, hit, len(observed))
+            for hit in (gap <= _TIE, gap >= -_TIE, np.isnan(gap))
+        ]
     failed = counts[2]
     usable = np.where(np.isfinite(observed) & (failed < replicates), replicates - failed, np.nan)
     less, greater = (1 + counts[:2]) / (1 + usable)
-    status = found.status | flag(failed > _FEW * replicates, Status.REPLICATES_FAILED)
+    status = found.status | flag(failed > FEW_FAILURES * replicates, Status.REPLICATES_FAILED)
     return found._replace(less=less, greater=greater, failed=failed, status=status)
 
 

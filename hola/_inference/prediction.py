@@ -1,6 +1,7 @@
-"""The mean of the response for new data, as a function of the parameters."""
+"""New data for a fitted model, and functions of the parameters there, such as the mean."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +21,13 @@ from hola._declaration.specification import Specification
 from hola._declaration.tracing import Traced
 from hola._execution.bundled import is_ours
 from hola._families.base import Family
+from hola._families.counts import Categorical
 from hola._inference.labels import frames_in
 from hola._inference.posing import check_indices, unpadded
 from hola._internals.programs import depends_on_input
+
+Result = TypeVar("Result")
+Feature: TypeAlias = Callable[[Specification, Arrays, Arrays], Array]  # from p and the new data
 
 AT_ZERO = (
     "These are at latent effects of zero, as for a typical group. They are not averaged over the "
@@ -32,75 +37,117 @@ _ASIDE = 0.01  # from the estimate, where a coefficient of 0 could hide what a t
 _ROUNDING = 1e-11
 
 
-def average(model: Specification, p: Arrays, data: Arrays) -> Array:
-    """The mean of y, in its shape, with any latent effects at their own means."""
+def as_entries(data: Arrays) -> Entries:
+    return Entries("data", {name: jnp.asarray(x) for name, x in data.items()})
+
+
+def distribution_of(model: Specification, p: Arrays, data: Arrays) -> object:
+    """Any latent effects that `p` lacks are at their own means."""
     if model.distribution is None:
         raise HolaError("The response has a mean only in a model that is given by distribution=.")
-    d = Entries("data", {name: jnp.asarray(x) for name, x in data.items()})
+    d = as_entries(data)
     priors = model.latent(p, d) if model.latent else {}
     effects = {name: jnp.broadcast_to(x.mean, x.shape) for name, x in priors.items()}  # type: ignore[attr-defined]
-    made = model.distribution(Entries("parameter", {**p, **effects}), d)
+    return model.distribution(Entries("parameter", {**effects, **p}), d)
+
+
+def average(model: Specification, p: Arrays, data: Arrays) -> Array:
+    """The mean of y, in its shape."""
+    made = distribution_of(model, p, data)
     if not isinstance(made, Family) and not hasattr(made, "mean"):
         raise HolaError(f"{type(made).__name__} does not say what its mean is.")
     mean = made.average() if isinstance(made, Family) else made.mean
     return jnp.broadcast_to(mean, jnp.broadcast_shapes(jnp.shape(mean), data["y"].shape))
 
 
-def mean_for(estimate: Estimate, new: checks.Data, labels: Sequence[str]) -> Interest:
+def chances(model: Specification, p: Arrays, data: Arrays) -> Array:
+    """Of each category, along a last axis."""
+    if not isinstance(made := distribution_of(model, p, data), Categorical):
+        raise HolaError('kind="probabilities" is for an ordinal or Categorical response.')
+    return jnp.broadcast_to(made.probs, (*data["y"].shape, made.probs.shape[-1]))
+
+
+class NewData(NamedTuple):
+    problem: Problem
+    entries: Arrays  # all that the model reads
+    by_row: list[str]  # the entries with rows, if each row's feature reads that row alone
+    feature: Interest  # with all its numbers in one vector
+
+    def in_blocks(self, size: int) -> Arrays:
+        """As the members of a batch. The last block is filled up with copies of its last row."""
+        count = len(self.entries["y"])
+        places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        return {name: self.entries[name][places] for name in self.by_row}
+
+    def traced(self, function: Callable[..., Result], size: int, *more: Array) -> Traced[Result]:
+        """`function(p, data, *more)`, to be called with such a block, θ and the like of `more`."""
+        layout = self.problem.layout
+        one = {name: x[0] for name, x in self.in_blocks(size).items()}
+        one |= {FIXED + name: np.zeros(()) for name in layout.fixed}
+
+        def of_a_block(given: Arrays, theta: Array, *more: Array) -> Result:
+            data = {**self.entries, **{name: given[name] for name in self.by_row}}
+            return function(layout.unpack(theta, given), data, *more)
+
+        return Traced(
+            "the distribution of the new data", of_a_block, one, np.zeros(layout.size), *more
+        )
+
+
+def new_data(
+    estimate: Estimate, new: checks.Data, labels: Sequence[str], feature: Feature = average
+) -> NewData:
     problem = estimate.problem
-    model, layout, theta = problem.model, problem.layout, np.zeros(problem.layout.size)
     _check_order(new, labels)
-    data, by_row, lacking = _completed(problem, new)
-    fixed = {FIXED + name: np.zeros(()) for name in layout.fixed}
-    of_both = lambda data, theta: average(model, layout.unpack(theta, fixed), data)
+    entries, by_row, lacking = _completed(problem, new)
+    flat = lambda p, data: feature(problem.model, p, data).ravel()
+    whole = NewData(problem, entries, [], Interest("mean", real()))
+    _check_enough(whole, flat, lacking)
+    whole = whole._replace(feature=Interest("mean", real(), function=whole.traced(flat, 1)))
+    return _row_by_row(whole, estimate, flat, by_row) or whole
+
+
+def _check_enough(new: NewData, flat: Callable[..., Array], lacking: list[str]) -> None:
+    layout, data = new.problem.layout, new.entries
+    fixed, theta = {FIXED + name: np.zeros(()) for name in layout.fixed}, np.zeros(layout.size)
+    of_both = lambda data, theta: flat(layout.unpack(theta, fixed), data)
     traced = Traced("the distribution of the new data", of_both, data, theta)
     with own_settings():
         depends = lambda name: depends_on_input(
             lambda x: traced({**data, name: x}, theta), data[name]
         )
         if needed := [name for name in lacking if depends(name)]:
-            raise HolaError(f"The mean depends on {quoted(needed)}, which the new data lack.")
+            raise HolaError(f"The prediction depends on {quoted(needed)}, which the new data lack.")
         if traced.looks_up:
             check_indices(traced, traced.stray_indices(data))
 
-    mean = problem.likelihood.interest(lambda p: average(model, p, data).ravel())
-    whole = Interest("mean", real(), function=mean)
-    return _row_by_row(whole, estimate, data, by_row) or whole
-
 
 def _row_by_row(
-    whole: Interest, estimate: Estimate, data: Arrays, by_row: list[str]
-) -> Interest | None:
-    """The same, if each row's mean reads that row alone.
+    whole: NewData, estimate: Estimate, flat: Callable[..., Array], by_row: list[str]
+) -> NewData | None:
+    """The same, if each row's feature is one number that reads that row alone.
 
     The rows are then data, so one kernel serves any number of them in proportionate time.
     """
-    problem, layout = estimate.problem, estimate.problem.layout
-    if "y" not in by_row or len(data["y"]) != whole.length:
+    problem, count = estimate.problem, whole.feature.length
+    if "y" not in by_row or len(whole.entries["y"]) != count:
         return None
-    rows = {name: data[name][:, None] for name in by_row}
-    one = {name: x[0] for name, x in rows.items()} | {FIXED + x: np.zeros(()) for x in layout.fixed}
-
-    def mean(given: Arrays, theta: Array) -> Array:
-        row = {**data, **{name: given[name] for name in by_row}}
-        return average(problem.model, layout.unpack(theta, given), row).reshape(1)
-
+    apart = whole._replace(by_row=by_row)
     try:
-        each = Interest(
-            "mean", real(), None, Traced("interest", mean, one, np.zeros(layout.size)), rows=rows
-        )
+        function = apart.traced(lambda p, data: flat(p, data).reshape(1), 1)
     except HolaError:  # the model takes no data set of one row
         return None
-    if is_ours(problem.model):
-        return each
-    first = problem.take(FIRST)
-    theta = estimate.optimum.theta[estimate.usable.argmax(), None]
-    for point in theta, theta * (1 - _ASIDE * np.linspace(1, 2, layout.size)) + _ASIDE:
-        together = first.run(_all_at_once, point, effort=Effort.LEAST, function=whole.function)[0]
-        apart = each.one_each(np.arange(whole.length)).at(first, point)[0]
-        if not np.allclose(apart, together, _ROUNDING, 0):
+    each = Interest("mean", real(), None, function, rows=apart.in_blocks(1))
+    first, theta = problem.take(FIRST), estimate.optimum.theta[estimate.usable.argmax(), None]
+    aside = theta * (1 - _ASIDE * np.linspace(1, 2, problem.layout.size)) + _ASIDE
+    for point in () if is_ours(problem.model) else (theta, aside):
+        run = {"effort": Effort.LEAST, "function": whole.feature.function}
+        together = first.run(_all_at_once, point, **run)[0]  # type: ignore[arg-type]
+        if not np.allclose(
+            each.one_each(np.arange(count)).at(first, point)[0], together, _ROUNDING, 0
+        ):
             return None
-    return each
+    return apart._replace(feature=each)
 
 
 def _all_at_once(

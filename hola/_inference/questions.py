@@ -202,7 +202,8 @@ def interval(
 
         return with_enough_draws(estimate, compute)
 
-    higher = _start_at(interest, lambda ends: ends.beaten_at)
+    beaten_at: Callable[[Ends], Batch] = lambda ends: ends.beaten_at
+    higher = _start_at(interest, beaten_at)
     unasked = np.array([alternative == "less", alternative == "greater"])
     check = lambda fit, ends: rough_at(fit, interest, np.where(unasked, np.nan, ends.value))
     answer = lambda fit: from_the_highest(fit, ask, higher)

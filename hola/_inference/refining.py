@@ -24,7 +24,9 @@ from hola._inference.identities import loglik
 from hola._inference.local_maxima import Answer
 from hola._latent.structure import MOST_REFINED
 
-TOLERANCE = 0.004  # in the log-likelihood. It moves the upper end for a variance by about 0.5%
+# In the log-likelihood, for one effect in a group and for two, whose nodes cost far more. The
+# larger moves the upper end for a variance by about 0.5%.
+_TOLERANCE = {1: 0.001, 2: 0.004}
 _FEW_TERMS = 2**20  # for which an unoptimised kernel is done before an optimised one is compiled
 _STALLED = int(Status.NOT_CONVERGED | Status.INVALID_DATA)
 
@@ -34,9 +36,10 @@ def sturdy(estimate: Estimate) -> Estimate:
     if not _has_other_forms(estimate):
         return estimate
     problem, optimum = estimate.problem, estimate.optimum
-    stalled, rough = has(optimum.status, _STALLED) & ~problem.invalid, np.zeros(problem.count, bool)
+    stalled = has(optimum.status, _STALLED) & ~problem.invalid
+    rough = stalled & False
     if problem.likelihood.integration == "quadrature":
-        rough = _error(problem, optimum.theta, estimate.observed()[0]) > TOLERANCE
+        rough = _error(problem, optimum.theta, estimate.observed()[0]) > 1
     if again := _refitted(estimate, stalled, rough):
         return sturdy(again) if rough.any() or again.usable[stalled].any() else estimate
     status = optimum.status | flag(rough, Status.QUADRATURE_ERROR)
@@ -53,12 +56,15 @@ def sturdily(
     if not _has_other_forms(estimate):
         return answer
     usable = estimate.usable.reshape((-1,) + (1,) * (found.status.ndim - 1))
-    stalled, rough = has(found.status, _STALLED) & usable, np.zeros(found.status.shape, bool)
+    # Near the estimate, a rough quadrature's own error can beat the fit.
+    signs = _STALLED | Status.LOCAL_MAXIMUM * (not estimate.problem.likelihood.has_edges)
+    stalled = has(found.status, signs) & usable
+    rough = stalled & False
     if check and estimate.problem.likelihood.integration == "quadrature":
         rough = check(source, found).reshape(rough.shape)
     if again := _refitted(estimate, stalled, rough):
         second = sturdily(again, ask, check)
-        mended = np.sum(has(second.found.status, _STALLED) & usable) < stalled.sum()
+        mended = np.sum(has(second.found.status, signs) & usable) < stalled.sum()
         return second if rough.any() or mended else answer
     status = found.status | flag(rough, Status.QUADRATURE_ERROR)
     return Answer(found._replace(status=status), source)
@@ -77,12 +83,12 @@ def rough_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
         move = tangent_at(estimate, interest) * gap[:, None]
         tilde = follow(estimate, interest, value, hat.theta, move, roughly=True).optimum
         error = _error(estimate.problem, tilde.theta, tilde.value)
-        return error > TOLERANCE * np.maximum((hat.value - tilde.value) / 2, 1)
+        return error > np.maximum((hat.value - tilde.value) / 2, 1)
 
     if estimate.solver.estimator != "ml":
         return np.zeros(values.shape, bool)
     inside = np.isfinite(values) & (values > interest.range.lower) & estimate.usable[:, None]
-    rough = each(inside, check, np.zeros(estimate.count, bool), values, estimate, interest)
+    rough = each(inside, check, estimate.usable & False, values, estimate, interest)
     finite = estimate.usable & ~estimate.optimum.diverging.any(axis=1)
     return rough | np.isinf(values) & finite[:, None] & (_times_refined(estimate.problem) == 0)
 
@@ -100,9 +106,15 @@ def _times_refined(problem: Problem) -> int:
 
 
 def _error(problem: Problem, theta: Batch, value: Batch) -> Batch:
+    """Of a log-likelihood's `value`, over what is allowed."""
+    structure = problem.likelihood.structure
+    assert structure is not None
     finer = dataclasses.replace(problem, likelihood=problem.likelihood.refined())
     effort = Effort.LEAST if len(theta) * finer.likelihood.work <= _FEW_TERMS else Effort.SOME
-    return np.abs(finer.run(loglik, theta, effort=effort) - value)
+    return (
+        np.abs(finer.run(loglik, theta, effort=effort) - value)
+        / _TOLERANCE[structure.tiers[0].width]
+    )
 
 
 def _refitted(estimate: Estimate, stalled: Batch, rough: Batch) -> Estimate | None:

@@ -21,12 +21,17 @@ from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
 from hola._families.zero_inflated import ZeroInflated
 from hola._inference.identities import simulate
-from hola._inference.prediction import average
+from hola._inference.latent import posterior
+from hola._inference.prediction import average, distribution_of
 
 _DRAWS, _AT_ONCE = 2000, 100  # data sets, where the chances have no formula
 _SIMULATED = (
     f"Each residual ranks its observation among {_DRAWS:,} simulated ones, so none is beyond "
     "about 3.5. Observations that share an effect have correlated residuals."
+)
+_GIVEN = (
+    "These are given the fitted effects. The effects are fitted to the same rows, so the residuals "
+    "are somewhat smaller than standard normal."
 )
 
 
@@ -38,8 +43,8 @@ class Chances(NamedTuple):
     above: Array
 
 
-def quantile_residuals(estimate: Estimate, seed: int) -> tuple[Array, Array, str]:
-    """The residuals, the fitted means, and a note."""
+def quantile_residuals(estimate: Estimate, seed: int, effects: bool) -> tuple[Array, Array, str]:
+    """The residuals, the fitted means, and a note. With `effects`, they are given those."""
     problem, theta = estimate.problem, estimate.optimum.theta[0]
     if (law := problem.likelihood.law) is None:
         raise HolaError("Residuals need a model that is given by distribution=.")
@@ -48,11 +53,17 @@ def quantile_residuals(estimate: Estimate, seed: int) -> tuple[Array, Array, str
     with own_settings():
         data = {name: jnp.asarray(x[0]) for name, x in problem.data.items()}
         own = {name: x for name, x in data.items() if not hidden(name)}
-        mean = jax.jit(
-            lambda theta, d: average(problem.model, problem.layout.unpack(theta, data), d)
-        )
-        fitted, y = np.asarray(mean(theta, own)), np.asarray(data["y"])
-        exact = None if problem.likelihood.effects else _chances(law.family(data, theta), y)
+        modes = posterior(problem, theta[None]).modes if effects else {}
+        modes = {name: x[0] for name, x in modes.items()}
+        p = lambda theta, modes: {**problem.layout.unpack(theta, data), **modes}
+        mean = jax.jit(lambda theta, modes, d: average(problem.model, p(theta, modes), d))
+        fitted, y = np.asarray(mean(theta, modes, own)), np.asarray(data["y"])
+        if effects:
+            exact = _chances(distribution_of(problem.model, p(theta, modes), own), y)
+        else:
+            exact = None if problem.likelihood.effects else _chances(law.family(data, theta), y)
+    if effects and exact is None:
+        raise HolaError("Residuals given the effects need one of hola's own families.")
     below, same, above = map(np.asarray, exact or _by_simulation(estimate, y, seed))
     share = np.random.default_rng(seed).uniform(size=y.shape)
     below, above = below + share * same, above + (1 - share) * same
@@ -60,7 +71,7 @@ def quantile_residuals(estimate: Estimate, seed: int) -> tuple[Array, Array, str
     for padding in (np.asarray(data[name]) == 0 for name in ("present", "folded") if name in data):
         scores = np.where(padding, np.nan, scores) if padding.shape == y.shape else scores
     real = np.s_[: problem.units] if problem.units else ...
-    return scores[real], fitted[real], "" if exact else _SIMULATED
+    return scores[real], fitted[real], _GIVEN * effects if exact else _SIMULATED
 
 
 def _chances(family: object, y: Array) -> Chances | None:

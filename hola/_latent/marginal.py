@@ -11,7 +11,7 @@ import numpy as np
 from hola._base.linalg import root_semidefinite
 from hola._base.types import Array, Arrays, Vector
 from hola._latent import exact, laplace, quadrature
-from hola._latent.arrow import Covariance, times, variances
+from hola._latent.arrow import Covariance, Factored, Split, plus, times, variances
 from hola._latent.conditional import Conditional
 from hola._latent.effects import EFFECT, Effect
 from hola._latent.probe import Moments, Terms
@@ -26,6 +26,14 @@ class Posterior(NamedTuple):
     modes: Arrays
     errors: Arrays  # their standard deviations, with θ taken as known
     laplace_error: Array  # in the log-likelihood; 0 where that method is not used
+
+
+class Given(NamedTuple):
+    """Some functions of the effects, given the data."""
+
+    values: Array
+    slopes: Array  # in θ, with which the mode moves
+    variances: Array  # with θ taken as known
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +68,35 @@ class Marginal:
             {name: jnp.sqrt(jnp.maximum(x, 0.0)) for name, x in spreads.items()},
             laplace.error(f, V, u) if self.structure.integration == "laplace" else jnp.zeros(()),
         )
+
+    def with_its_error(
+        self, function: Callable[[Vector, Arrays], Array], theta: Vector, data: Arrays
+    ) -> Given:
+        """A vector `function` of θ and of the effects by name, to the first order at their mode."""
+        given = self._given()
+        f, V = given(theta, data)
+        a = laplace.mode(f, V)
+        factored = Factored.of(f.expansion(times(V, a))[2], V, f.nesting)
+
+        def at(theta: Vector, u: Split) -> Array:
+            means = self.priors(theta, data)[0]
+            return function(theta, {name: means[name] + x for name, x in f.by_name(u).items()})
+
+        def at_the_mode(theta: Vector) -> Array:
+            """One Newton step from the mode has its derivative."""
+            moved, V = given(theta, data)
+            return at(
+                theta, times(V, plus(a, factored.solve(plus(moved.slope(times(V, a)), a, -1))))
+            )
+
+        values, backwards = jax.vjp(lambda u: at(theta, u), times(V, a))
+
+        def variance(k: Array) -> Array:
+            (slope,) = backwards(1.0 * (np.arange(len(values)) == k))
+            return f.nesting.dot(slope, times(V, factored.solve(slope))).sum()
+
+        variances = jax.lax.map(variance, np.arange(len(values)))
+        return Given(values, jax.jacfwd(at_the_mode)(theta), variances)
 
     def _given(self) -> laplace.Given:
         terms = jax.jit(lambda theta, data: self.counted(data) * self.conditional(theta, data))

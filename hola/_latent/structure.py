@@ -54,7 +54,7 @@ class Structure(NamedTuple):
     def nodes(self) -> int:
         """Along each axis of a quadrature. Each rule is checked against the next."""
         width = self.tiers[0].width
-        return (NODES[width] - 1) * (3 if width == 1 else 2) ** self.refined + 1
+        return (NODES[width] - 1) * (4 if width == 1 else 2) ** self.refined + 1
 
     @property
     def main(self) -> tuple[Factor, ...]:

@@ -1,6 +1,9 @@
 """A test of each of a formula's terms, which respects marginality (Nelder, 1977)."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,27 +13,35 @@ from hola._base.display import Summary, number, probability
 from hola._base.errors import HolaError
 from hola._base.status import Status
 from hola._base.types import How
+from hola._core.kept import Kept
+from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.refitting import dropping, holding
+from hola._regression.frame import ENTRIES
 from hola._regression.linear import Fitted
+from hola._tables.aliasing import independent
+from hola._tables.formula import Design
 from hola._tables.writer import Record
 
 _TYPE_II = "Each term is tested after all the others, except for interactions that contain it."
 
 
-def tests_of_terms(fitted: Fitted, method: How) -> Summary:
-    fit, design = fitted.fit, fitted.frame.designs["mean"]
-    terms = {name: columns for name, columns in design.terms.items() if columns != ["Intercept"]}
-    if not terms:
-        raise HolaError("The formula has no term to test, beside its intercept.")
-    if method is None and fit.estimator == "ml" and fit.status & Status.INFINITE_ESTIMATE:
-        method = "r"  # there is no adjustment
+class _Term(NamedTuple):
+    """Columns go by their places in θ, since one may be called beta or var itself."""
 
-    # By their places in beta, since a column may be called beta or var itself.
+    name: str
+    fit: Fit  # in which it has columns of its own
+    own: list[int]
+    above: tuple[int, ...]  # those of the interactions that contain it
+
+
+def tests_of_terms(fitted: Fitted, method: How) -> Summary:
+    fit, method = fitted.fit, fitted.method(method)
+    if not (terms := [term for part in fitted.frame.designs for term in _terms(fitted, part)]):
+        raise HolaError("The formula has no term to test, beside its intercept.")
     names = fit._estimate.problem.layout.names
-    places = {name: [design.labels.index(x) for x in columns] for name, columns in terms.items()}
 
     @functools.cache
-    def without(indices: tuple[int, ...]) -> Fit:
+    def without(fit: Fit, indices: tuple[int, ...]) -> Fit:
         if not indices:
             return fit
         if fit.estimator == "ml" and method in (None, "r", "rstar"):
@@ -39,12 +50,16 @@ def tests_of_terms(fitted: Fitted, method: How) -> Summary:
         return Fit(holding(fit._estimate, indices, np.zeros((1, len(indices)))), True, rest)
 
     records: list[Record] = []
-    for name in terms:
-        above = [k for x in terms if design.parts[name] < design.parts[x] for k in places[x]]
-        smaller, columns = without(tuple(above)), [names[k] for k in places[name]]
-        test = smaller.test(columns, 0.0, method)
-        has_ratio = smaller._estimate.solver.maximises
-        record: Record = {"term": name, "df": len(columns)}
+    for term in terms:
+        record: Record = {"term": term.name, "df": len(term.own)}
+        if not term.own:
+            blank = dict.fromkeys(["likelihood_ratio", "statistic", "pvalue"], np.nan)
+            records.append(
+                record | blank | {"method": "", "mc_error": 0.0, "status": Status.NOT_ESTIMABLE}
+            )
+            continue
+        smaller, columns = without(term.fit, term.above), [names[k] for k in term.own]
+        test, has_ratio = smaller.test(columns, 0.0, method), smaller._estimate.solver.maximises
         record["likelihood_ratio"] = (
             _squared(smaller.test(columns, 0.0, "r")) if has_ratio else None
         )
@@ -53,18 +68,59 @@ def tests_of_terms(fitted: Fitted, method: How) -> Summary:
     return _table(records, fit.estimator)
 
 
+def _terms(fitted: Fitted, part: str) -> Iterator[_Term]:
+    """Of one formula. With aliased columns, those of the smaller model are chosen first."""
+    design, fit = fitted.frame.designs[part], fitted.fit
+    whole = design.aliasing or design
+    parameter = {"mean": "beta", "zero": "zero"}.get(part, f"log_{fitted.kind.spread}")
+    places = {name: [*map(whole.labels.index, columns)] for name, columns in whole.terms.items()}
+    for name in (name for name, columns in whole.terms.items() if columns != ["Intercept"]):
+        own = places[name]
+        above = [k for x in places if design.parts[name] < design.parts[x] for k in places[x]]
+        columns, restated = list(range(len(whole.labels))), fit
+        if design.aliasing:
+            order = sorted(columns, key=lambda k: (k in above, k in own))
+            recipe = design.aliasing.recipe * design.aliasing.lengths[:, None]
+            columns = sorted(independent(recipe, order))
+            restated = (
+                fit if columns == design.aliasing.kept else _restated(fit, part, design, columns)
+            )
+            columns = columns[len(columns) - len(design.labels) :]  # cut-points take an intercept
+        first = fit._estimate.problem.layout.slices.get(parameter, slice(0, 0)).start
+        among = lambda some, columns=columns, first=first: [
+            first + j for j, k in enumerate(columns) if k in some
+        ]
+        yield _Term(
+            name if part == "mean" else f"{part}: {name}", restated, among(own), tuple(among(above))
+        )
+
+
+def _restated(fit: Fit, part: str, design: Design, columns: list[int]) -> Fit:
+    """The same model, with other columns kept."""
+    assert design.aliasing is not None
+    problem, count = fit._estimate.problem, len(design.labels)
+    X = problem.data[ENTRIES[part]] @ design.aliasing.recipe[-count:, columns[-count:]]
+    data = {**problem.data, ENTRIES[part]: X}
+    problem = dataclasses.replace(problem, data=data, start=None, kept=Kept())
+    return Fit(
+        estimate_with_enough_draws(problem, fit._estimate.solver.estimator), True, fit.labels
+    )
+
+
 def _squared(test: Test) -> float:
     return float(test.statistic) ** (2 if test.df == 1 else 1)
 
 
 def _table(records: list[Record], estimator: str) -> Summary:
-    method = records[0]["method"]
-    by = method_name(method, estimator)
-    statistic = {"rstar": "W*", "r": "W"}.get(method, "statistic")
-    header = ["", "df", "likelihood ratio W", statistic, "p-value"]
+    tested = [record for record in records if record["df"]]
+    method = tested[0]["method"] if tested else "r"
+    if all(record["status"] & Status.NO_ADJUSTMENT for record in tested):
+        method = "r"
+    by, columns = method_name(method, estimator), {"likelihood_ratio": "likelihood ratio W"}
+    columns |= {} if method == "r" else {"statistic": "W*" if method == "rstar" else "statistic"}
+    header = ["", "df", *columns.values(), "p-value"]
     rows = [
-        [x["term"], str(x["df"]), number(x["likelihood_ratio"]), number(x["statistic"])]
-        + [probability(x["pvalue"])]
+        [x["term"], str(x["df"]), *(number(x[name]) for name in columns), probability(x["pvalue"])]
         for x in records
     ]
     adjusted = "W* is the likelihood ratio adjusted for a small sample. With 1 df it is r* squared."

@@ -10,6 +10,7 @@ import hola
 from hola._base.linalg import solve_definite
 from hola._base.types import Array, Arrays, Numbers
 from hola._declaration.parameters import Range
+from hola._declaration.specification import Specification
 from hola._execution.bundled import vouch_for
 from hola._families.base import Family
 from hola._regression.families import KINDS, Given, Kind
@@ -67,9 +68,13 @@ class _Form:
     def latent(self, p: Arrays, d: Arrays) -> dict[str, object]:
         return {term.effect: term.prior(p) for term in self.random}
 
-    def distribution(self, p: Arrays, d: Arrays) -> Family:
+    def predictor(self, p: Arrays, d: Arrays) -> Array:
         eta = d["X"] @ p["beta"] if "X" in d else jnp.zeros(len(d["y"]))
-        eta += d.get("offset", 0.0) + sum(term.share(p, d) for term in self.random)
+        shares = (term.share(p, d) for term in self.random if term.effect in p)
+        return eta + (d.get("offset", 0.0) + sum(shares))
+
+    def distribution(self, p: Arrays, d: Arrays) -> Family:
+        eta = self.predictor(p, d)
         spread = p.get(str(self.kind.spread), np.ones(()))
         if "X(dispersion)" in d:
             spread = jnp.exp(d["X(dispersion)"] @ p[f"log_{self.kind.spread}"])
@@ -134,6 +139,16 @@ class _Form:
 
 def _projected(X: Array, target: Array) -> Array:
     return solve_definite(X.T @ X, X.T @ target)[0]
+
+
+def linear_predictor(model: Specification, p: Arrays, d: Arrays) -> Array:
+    """Of a model from `model_for`."""
+    return model.distribution.__self__.predictor(p, d)  # type: ignore[union-attr]
+
+
+def variance_names(frame: Frame) -> dict[str, str]:
+    """The parameter that holds each block's variance, or its covariance matrix."""
+    return {name: _Random.of(name, block).parameter for name, block in frame.blocks.items()}
 
 
 def model_for(frame: Frame, family: str, link: str, integration: str | None) -> hola.Model:

@@ -7,14 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from hola._base.errors import HolaError, warn
+from hola._base.errors import HolaError, quoted, warn
 from hola._base.portable import Portable
 from hola._regression import response as responses
 from hola._regression.families import KINDS, Kind
 from hola._regression.groups import Block, blocks_of, check_identified
 from hola._regression.parsing import Parsed, Response, parsed, right_side
 from hola._tables import formula as formulas
-from hola._tables.code import columns_in
+from hola._tables.code import columns_in, variables
 from hola._tables.formula import Design
 from hola._tables.notes import omissions
 from hola._tables.reader import Source, as_table
@@ -24,7 +24,7 @@ from hola._tables.table import Table
 # No group's entry or effect may have one of these names.
 _TAKEN = {"y", "n", "X", "offset", "left", "right", "censoring", "beta", "zero", "cuts", "df"}
 _TAKEN |= {"var", "scale", "size", "shape", "precision", "dispersion"}
-_ENTRIES = {"mean": "X", "dispersion": "X(dispersion)", "zero": "X(zero)"}
+ENTRIES = {"mean": "X", "dispersion": "X(dispersion)", "zero": "X(zero)"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +36,8 @@ class Frame(Portable):
     blocks: dict[str, Block]  # by the name of their latent effect
     categories: int = 0
     frequencies: np.ndarray | None = None
+    trials: str | None = None  # code for those of a binomial response
+    category_names: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -51,13 +53,18 @@ class Frame(Portable):
         table, columns = rows_for(table, parts, list(further.values()), weights, subset)
         read = _response(table, parts.response, kind, weights, "zero" in further)
         table, entries, frequencies = _weighted(read, kind, parts.response, weights)
-        designs = {"mean": _mean_design(parts.fixed, table, read.categories)}
-        designs |= {name: formulas.design(text, table) for name, text in further.items()}
-        for name, design in designs.items():
-            _check(design, name, len(table))
+        designs = {}
+        for name, text in {"mean": parts.fixed, **further}.items():
+            designs[name] = _checked(formulas.design(text, table), name, table)
+            table = _noting_aliases(table, designs[name], name)
+        if read.categories:
+            designs["mean"] = _without_intercept(designs["mean"])
         blocks = blocks_of(table, parts.random)
         check_identified(blocks, kind is KINDS["normal"], entries.get("n"))
-        return cls(table, columns, entries, designs, _named(blocks), read.categories, frequencies)
+        both = " + ".join(f"({x})" for x in parts.response.parts)
+        trials = both if parts.response.call == "cbind" else weights and f"`{weights}`"
+        more = read.categories, frequencies, trials if "n" in entries else None, read.names
+        return cls(table, columns, entries, designs, _named(blocks), *more)
 
     @functools.cached_property
     def entries(self) -> dict[str, np.ndarray]:
@@ -68,7 +75,7 @@ class Frame(Portable):
         return entries
 
     def covariates(self, designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
-        entries = {_ENTRIES[name]: design.X for name, design in designs.items() if design.labels}
+        entries = {ENTRIES[name]: design.X for name, design in designs.items() if design.labels}
         offset = self.designs["mean"].has_offset
         return entries | ({"offset": designs["mean"].offset} if offset else {})
 
@@ -79,9 +86,13 @@ class Frame(Portable):
         listed = "; ".join(f"{name} as {how}" for name, how in found.items())
         return f"Read {listed}." * bool(found)
 
-    def designs_at(self, new: Table) -> dict[str, Design]:
-        found = {name: design.at(new) for name, design in self.designs.items()}
-        return found | ({"mean": _without_intercept(found["mean"])} if self.categories else {})
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that were dropped, as combinations of others."""
+        dropped = (
+            (n, x) for n, d in self.designs.items() if d.aliasing for x in d.aliasing.dropped
+        )
+        return [label if name == "mean" else f"{name}[{label}]" for name, label in dropped]
 
 
 def rows_for(
@@ -155,30 +166,50 @@ def _weighted(
     return say("say how often each row was seen"), entries, values
 
 
-def _mean_design(text: str | None, table: Table, categories: int) -> Design:
-    design = formulas.design(text, table)
-    if categories and "Intercept" not in design.labels:
-        raise HolaError("An ordinal model's cut-points are its intercepts: keep the intercept in.")
-    return _without_intercept(design) if categories else design
-
-
 def _without_intercept(design: Design) -> Design:
+    if "Intercept" not in design.labels:
+        raise HolaError("An ordinal model's cut-points are its intercepts: keep the intercept in.")
     terms = {name: x for name, x in design.terms.items() if x != ["Intercept"]}
     return dataclasses.replace(design, X=design.X[:, 1:], labels=design.labels[1:], terms=terms)
 
 
-def _check(design: Design, name: str, rows: int) -> None:
-    if name != "mean" and design.offset.any():
+def _checked(whole: Design, name: str, table: Table) -> Design:
+    """Without its aliased columns."""
+    if name != "mean" and whole.offset.any():
         raise HolaError(f"offset() belongs in the main formula, and not in {name}=.")
-    for variable, levels in design.levels.items():
+    for variable, levels in whole.levels.items():
         if len(levels) == 1:
             warn(f"{variable!r} has the one level {levels[0]!r}, so it has no effect to estimate.")
-    if rows < len(design.labels):
-        raise HolaError(f"{rows} rows are too few for {len(design.labels)} coefficients.")
-    if name == "mean" and "1" not in design.terms and "1" in design.parts:  # the cut-points' share
-        formulas.check_rank(np.c_[np.ones(rows), design.X], ["Intercept", *design.labels])
-    elif design.labels:
-        formulas.check_rank(design.X, design.labels)
+    design = whole.with_full_rank()
+    if len(table) == len(design.labels) < len(whole.labels):
+        raise HolaError(f"{len(table)} rows are too few for {len(whole.labels)} coefficients.")
+    # A term that only restates others of its own variable is a slip in the formula.
+    reads = {
+        x: {v for part in whole.parts.get(x, ()) for v in variables(part, table)}
+        for x in whole.terms
+    }
+    for term in (x for x, columns in design.terms.items() if not columns and len(reads[x]) == 1):
+        if len(fellows := [x for x in whole.terms if reads[x] == reads[term]]) > 1:
+            labels = [label for x in fellows for label in whole.terms[x]]
+            formulas.check_rank(whole.X[:, [*map(whole.labels.index, labels)]], labels)
+    formulas.check_rank(*((design.X, design.labels) if design.labels else (whole.X, whole.labels)))
+    return design
+
+
+def _noting_aliases(table: Table, design: Design, name: str) -> Table:
+    if design.aliasing is None:
+        return table
+    where = f" of {name}=" * (name != "mean")
+    table = table.noting(
+        f"These columns{where} are combinations of others, so they were dropped: "
+        f"{quoted(design.aliasing.dropped)}."
+    )
+    if lost := [term for term, columns in design.terms.items() if not columns]:
+        table = table.warning(
+            f"The terms {quoted(lost)}{where} are collinear with those before them, and were "
+            "dropped. Their effects are part of the others' coefficients."
+        )
+    return table
 
 
 def one_sided(name: str, text: object) -> str | None:
@@ -217,5 +248,7 @@ def design(formula: str, data: Source) -> dict[str, object]:
     for name, block in frame.blocks.items():
         if moved := [effect for effect in block.effects if " (at " in effect]:
             warn(f"Z({name}) is centred, so that its random intercept is {moved[0]!r}.")
+    if frame.aliased:
+        warn(f"The columns {quoted(frame.aliased)} are collinear with others, and were dropped.")
     mean = frame.designs["mean"]
     return {**frame.entries, "X": pd.DataFrame(mean.X, columns=mean.labels)}

@@ -8,6 +8,7 @@ import numpy as np
 from hola._base.errors import HolaError
 from hola._regression.parsing import RandomTerm
 from hola._tables import formula as formulas
+from hola._tables.factors import level_key
 from hola._tables.table import Table
 
 _FAR = 20  # standard deviations from 0, of a covariate with a random slope
@@ -22,6 +23,22 @@ class Block(NamedTuple):
     effects: list[str]
     Z: np.ndarray  # rows × effects
     design: formulas.Design  # that they come from
+    factors: tuple[str, ...] = ()
+    columns: slice = slice(None)  # of that design
+    origin: np.ndarray | float = 0.0  # that was taken from them
+
+    def loadings(self, new: Table) -> np.ndarray:
+        """Z for new rows."""
+        return self.design.at(new, lenient=True).X[:, self.columns] - self.origin
+
+    def codes_of(self, new: Table) -> np.ndarray:
+        """With −1 for a group that was not fitted."""
+        places = {level_key(x): k for k, x in enumerate(self.levels)}
+        places |= {x: k for k, x in enumerate(self.levels)}
+        codes = [
+            places.get(x, places.get(level_key(x), -1)) for x in group_names(new, self.factors)
+        ]
+        return np.array(codes)
 
 
 def group_names(table: Table, factors: Sequence[str]) -> list[str]:
@@ -40,9 +57,12 @@ def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
         codes = [places.setdefault(x, len(places)) for x in group_names(table, term.factors)]
         design = formulas.design(term.effects, table)
         formulas.check_rank(design.X, design.labels)
-        whole = Block(group, list(places), np.array(codes), design.labels, design.X, design)
+        whole = Block(
+            group, list(places), np.array(codes), design.labels, design.X, design, term.factors
+        )
         alone = [
-            whole._replace(effects=[x], Z=design.X[:, [k]]) for k, x in enumerate(design.labels)
+            whole._replace(effects=[x], Z=design.X[:, [k]], columns=slice(k, k + 1))
+            for k, x in enumerate(design.labels)
         ]
         blocks += [_centred(whole)] if term.correlated else alone
     named = [(block.group, effect) for block in blocks for effect in block.effects]
@@ -68,7 +88,7 @@ def _centred(block: Block) -> Block:
     origin[far] = [np.round(mean[k], -int(np.floor(np.log10(sd[k])))) for k in far]
     at = ", ".join(f"{effects[k]} = {origin[k]:.12g}" for k in far)
     names = [f"Intercept (at {at})" if x == "Intercept" else x for x in effects]
-    return block._replace(effects=names, Z=block.Z - origin)
+    return block._replace(effects=names, Z=block.Z - origin, origin=origin)
 
 
 def check_identified(blocks: Sequence[Block], normal: bool, trials: np.ndarray | None) -> None:

@@ -1,4 +1,4 @@
-"""Bands whose points are a factor's levels, or pairs of them."""
+"""Bands whose points have names, such as a factor's levels or pairs of them."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ import numpy as np
 
 from hola._api.answers import method_name
 from hola._api.band import Band
-from hola._base.display import Summary, number, percent, probability
+from hola._api.summary import shown
+from hola._base.display import Summary, percent
 from hola._base.figures import COLOURS, GREY, axes, fonts_for, literal
 from hola._base.status import Status
 from hola._base.types import Array, Values
@@ -18,13 +19,19 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+_SIMULTANEOUS = "The p-values and the intervals are simultaneous, in the manner of {}'s test."
+_ADJUSTED = {
+    "holm": "The p-values, but not the intervals, have Holm's adjustment.",
+    "tukey": _SIMULTANEOUS.format("Tukey"),
+    "dunnett": _SIMULTANEOUS.format("Dunnett"),
+}
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Means(Band):
     """A factor's marginal means, with a point for each of `labels`. `se` is by the delta method."""
 
     factor: str
-    labels: tuple[str, ...]
     se: Array
 
     def _numbers(self) -> dict[str, Array]:
@@ -52,7 +59,8 @@ class Means(Band):
 
     @property
     def _intervals(self) -> str:
-        return f"{percent(self.level)} {method_name(self.method, self.estimator)} interval"
+        by = method_name(self.method, self.estimator, self.lower_status & self.upper_status)
+        return f"{percent(self.level)} {by} interval"
 
     def _title(self) -> str:
         return f"Marginal {self.interest}s by {self.factor}, with {self._intervals}s"
@@ -63,8 +71,7 @@ class Means(Band):
 
     def _table(self) -> Summary:
         names, records = list(self._numbers()), self.records()
-        shown = lambda name, value: (probability if name == "pvalue" else number)(value)
-        rows = [[x["label"], *(shown(name, x[name]) for name in names)] for x in records]
+        rows = [[x["label"], *(shown(x, name) for name in names)] for x in records]
         header = ["", *(name.replace("pvalue", "p-value") for name in names)]
         return Summary.of(self._title(), header, rows, self._notes(), records=records)
 
@@ -90,9 +97,34 @@ class Contrasts(Means):
         return f"Contrasts of {self.factor}: each {self.interest}, with a {self._intervals}"
 
     def _notes(self) -> list[str]:
-        holm = "The p-values, but not the intervals, have Holm's adjustment."
         plain = "Nothing is adjusted for the number of tests." * (len(self.labels) > 1)
-        return [holm if self.adjust else plain, *super()._notes()]
+        return [_ADJUSTED[self.adjust] if self.adjust else plain, *super()._notes()]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Slopes(Contrasts):
+    """The slope in each level, with a test that it is 0."""
+
+    def _title(self) -> str:
+        by = f" by {self.factor}" * bool(self.factor)
+        return f"The {self.interest}{by}, with {self._intervals}s"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Ratios(Contrasts):
+    """Each coefficient as a ratio, with a test that it is 1."""
+
+    def _title(self) -> str:
+        return f"{self.interest.capitalize()}s, with {self._intervals}s"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Variances(Means):
+    """Standard deviations and correlations."""
+
+    def _title(self) -> str:
+        both = " and correlations" * any(label.startswith("cor(") for label in self.labels)
+        return f"Standard deviations{both}, with {self._intervals}s"
 
 
 def whiskers(

@@ -5,15 +5,18 @@ the fit's own kernels, so nothing is compiled, and r* is the same on either scal
 """
 
 import dataclasses
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from hola._api.answers import Test
-from hola._api.band import Band
+from hola._api.answers import Interval
+from hola._api.band import BY_POINT, Band
 from hola._api.fit import Fit
 from hola._base.errors import HolaError
-from hola._base.types import Array, How
+from hola._base.status import Status, warn_if_unsound
+from hola._base.types import Array, Arrays, How
 from hola._core.matrices import quadratic
 from hola._core.moments import keeps_scores
 from hola._core.problem import Restated
@@ -24,7 +27,6 @@ from hola._regression.frame import Frame
 from hola._regression.links import LINKS
 
 _HELD = 2**22  # entries of the changed matrices at once
-_BY_POINT = "estimate", "lower", "upper", "lower_status", "upper_status", "mc_error", "gaps"
 
 
 class Fitted(NamedTuple):
@@ -32,34 +34,66 @@ class Fitted(NamedTuple):
     frame: Frame
     kind: Kind
     link: str
+    response: str  # the formula's left side
+
+    def method(self, asked: How) -> How:
+        """With an infinite estimate there is no adjustment."""
+        infinite = self.fit.estimator == "ml" and self.fit.status & Status.INFINITE_ESTIMATE
+        return "r" if asked is None and infinite else asked
 
 
-class Linear(NamedTuple):
-    """On the scale of the linear predictor."""
+class Linear:
+    """The rows of a matrix with all the design's columns, times the coefficients."""
 
-    band: Band
-    se: Array
-    tests: list[Test]  # of 0, a block of functions in each
+    def __init__(self, fitted: Fitted, L: Array, method: How) -> None:
+        self._fit, self._method = fitted.fit, fitted.method(method)
+        if self._fit._estimate.solver.own:
+            raise HolaError(
+                "With an estimator of your own, ask fit.confint for a function instead."
+            )
+        self.L, self.estimable = fitted.frame.designs["mean"].fitted_part(np.asarray(L))
+        self._zero = ~self.L.any(axis=1)  # as at the origin of a model with no intercept
+        self._asked = self.estimable & ~self._zero
+        warn_if_unsound("The estimate", ~self.estimable * int(Status.NOT_ESTIMABLE))
+        step = max(_HELD // self._fit._estimate.problem.data["X"].size, 1)
+        rows = self.L[self._asked] if self._asked.any() else np.ones_like(self.L[:1])
+        self._blocks = np.split(rows, range(step, len(rows), step))
+        self._first = _as_first_coefficients(self._fit, self._blocks[0])
 
+    def _each(self, ask: Callable[[Fit], object], names: Sequence[str]) -> tuple[object, Arrays]:
+        """One answer, and all their fields of these names with an entry for each row."""
+        later = (_as_first_coefficients(self._fit, block) for block in self._blocks[1:])
+        answers, fields = [ask(fits) for fits in itertools.chain([self._first], later)], {}
+        for name in names:
+            found = np.concatenate([getattr(answer, name) for answer in answers])
+            blank = int(Status.NOT_ESTIMABLE) if name.endswith("status") else np.nan
+            fields[name] = np.full((len(self.L), *found.shape[1:]), blank)
+            fields[name][self._asked] = found[: self._asked.sum()]
+            fields[name][self._zero & self.estimable] = np.nan if name == "gaps" else 0
+        return answers[0], fields
 
-def linear_functions(fit: Fit, L: Array, level: float, method: How, test: bool) -> Linear:
-    """For each row of `L`, times the coefficients."""
-    if fit._estimate.solver.own:
-        raise HolaError("With an estimator of your own, ask fit.confint for a function instead.")
-    known = np.count_nonzero(L, axis=1) == 0  # as at the origin of a model with no intercept
-    if test and known.any():
-        raise HolaError("That value does not depend on any coefficient, so it has no test.")
-    size, step = L.shape[1], max(_HELD // fit._estimate.problem.data["X"].size, 1)
-    intervals, tests = [], []
-    for block in np.split(L + known[:, None], range(step, len(L), step)):
-        fits = _as_first_coefficients(fit, block)
-        intervals.append(fits.confint("beta[0]", level, method))
-        tests += [fits.test("beta[0]", 0.0, method)] if test else []
-    joined = {name: np.concatenate([getattr(x, name) for x in intervals]) for name in _BY_POINT}
-    for name, values in joined.items():
-        values[known] = np.nan if name == "gaps" else 0
-    se = np.sqrt(quadratic(fit._estimate.covariance[:, :size, :size], L))
-    return Linear(Band.like(intervals[0], joined), se, tests)
+    def band(self, level: float) -> Band:
+        first, fields = self._each(
+            lambda fits: fits.confint("beta[0]", level, self._method), BY_POINT
+        )
+        return Band.like(cast(Interval, first), fields)
+
+    def tests(self) -> Arrays:
+        """Of 0: the statistic, the p-value and the status."""
+        if np.any(self._zero & self.estimable):
+            raise HolaError("That value does not depend on any coefficient, so it has no test.")
+        ask = lambda fits: fits.test("beta[0]", 0.0, self._method)
+        return self._each(ask, ("statistic", "pvalue", "status"))[1]
+
+    @property
+    def covariance(self) -> Array:
+        """Of the coefficients."""
+        size = self.L.shape[1]
+        return self._fit._estimate.covariance[0, :size, :size]
+
+    @property
+    def se(self) -> Array:
+        return np.where(self.estimable, np.sqrt(quadratic(self.covariance, self.L)), np.nan)
 
 
 @np.errstate(divide="ignore")
@@ -85,17 +119,25 @@ def _as_first_coefficients(fit: Fit, L: Array) -> Fit:
     return Fit(found, False, tuple(problem.layout.names))
 
 
-def through(link: str, band: Band, offset: Array | float = 0.0) -> Band:
-    """A band for the linear predictor less `offset`, on the scale of the mean."""
-    inverse, shift = LINKS[link].inverse, np.reshape(offset, (-1, 1, 1))
-    centre, lower, upper = (x + offset for x in (band.estimate, band.lower, band.upper))
-    statuses, gaps = (band.lower_status, band.upper_status), band.gaps + shift
-    with np.errstate(all="ignore"):
-        if link == "inverse":  # it falls, and past a predictor of 0 the mean has no upper limit
-            lower, upper = (np.where(x * centre < 0, 0 * centre, x) for x in (upper, lower))
-            statuses, gaps = statuses[::-1], gaps[..., ::-1, ::-1]
-        elif link == "sqrt":
-            lower = np.maximum(lower, 0)
-        found = [np.asarray(inverse(x)) for x in (centre, lower, upper, gaps)]
-    names = "estimate", "lower", "upper", "gaps", "lower_status", "upper_status"
-    return Band.like(band, dict(zip(names, [*found, *statuses], strict=True)))
+def shifted(band: Band, offset: Array) -> Band:
+    ends = {name: getattr(band, name) + offset for name in ("estimate", "lower", "upper")}
+    return Band.like(band, ends | {"gaps": band.gaps + offset[:, None, None]})
+
+
+def through(link: str, band: Band, name: str) -> Band:
+    """A band for the linear predictor, on the scale of the mean."""
+    lower, upper = band.lower, band.upper
+    if link == "inverse":  # past a predictor of 0 the mean has no upper limit
+        lower, upper = (
+            np.where(x * band.estimate < 0, 0 * band.estimate, x) for x in (lower, upper)
+        )
+    elif link == "sqrt":
+        lower = np.maximum(lower, 0)
+    within = Band.like(band, {"lower": lower, "upper": upper})
+    return within.through(LINKS[link].inverse, name, falls=link == "inverse")
+
+
+@np.errstate(all="ignore")
+def by_delta(function: Callable[[Array], Array], at: Array, se: Array) -> Array:
+    """The standard error of a function of the estimates."""
+    return np.abs(function(at + 1e-5 * se) - function(at - 1e-5 * se)) / 2e-5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from hola._base.special import normal_below, normal_quantile
+from hola._base.special import magnitude, normal_below, normal_quantile
 from hola._base.types import Array
 from hola._core.batch import namespace
 
@@ -20,7 +20,7 @@ LINKS = {
     "identity": Link(lambda mean: mean, lambda eta: eta, safe=False),
     "log": Link(jnp.log, lambda eta: namespace(eta).exp(eta)),
     "inverse": Link(lambda mean: 1 / mean, lambda eta: 1 / eta, safe=False),
-    "sqrt": Link(jnp.sqrt, lambda eta: eta * abs(eta), safe=False),
+    "sqrt": Link(jnp.sqrt, lambda eta: eta * magnitude(eta), safe=False),
     "logit": Link(lambda p: jnp.log(p / (1 - p)), lambda eta: _logistic(eta)),
     "probit": Link(normal_quantile, normal_below),
     "cloglog": Link(

@@ -27,7 +27,11 @@ _RULES = {  # each kind of response that is a plain number
 class Read(NamedTuple):
     table: Table  # with notes on how the response was read
     entries: dict[str, np.ndarray]
-    categories: int = 0
+    names: tuple[str, ...] = ()  # of the categories
+
+    @property
+    def categories(self) -> int:
+        return len(self.names)
 
 
 def numbers(table: Table, code: str) -> np.ndarray:
@@ -85,8 +89,8 @@ def two_levels(table: Table, response: Response) -> Read:
         columns_in(table, response.parts[0])[0]
     ):
         return successes(table, response, None, False)
-    table, entries, count = ordered(table, response)
-    if count != 2:
+    table, entries, names = ordered(table, response)
+    if (count := len(names)) != 2:
         raise HolaError(
             f"A binary response needs two levels, and {response.parts[0]!r} has {count}."
         )
@@ -155,6 +159,8 @@ def ordered(table: Table, response: Response) -> Read:
         raise HolaError(
             f"{name!r} needs 2 to {_MOST_CATEGORIES} categories, and has {len(places)}."
         )
-    order = " < ".join(x for x in levels if level_key(x) in places)
+    names = tuple(x for x in levels if level_key(x) in places)
     y = np.array([places[level_key(text)] for text in texts], float)
-    return Read(table.noting(f"The categories, numbered from 0: {order}."), {"y": y}, len(places))
+    return Read(
+        table.noting(f"The categories, numbered from 0: {' < '.join(names)}."), {"y": y}, names
+    )

@@ -8,16 +8,22 @@ from hola._api.band import Band
 from hola._api.effects import Effects
 from hola._api.fit import Fit
 from hola._api.model import Model
+from hola._api.predicting import Request
 from hola._api.residuals import Residuals
 from hola._base.display import Summary
 from hola._base.types import How
-from hola._regression import means
 from hola._regression.anova import tests_of_terms
+from hola._regression.contrasts import Comparisons, contrasts
 from hola._regression.families import KINDS
 from hola._regression.frame import Frame
-from hola._regression.labelled import Contrasts, Means
+from hola._regression.labelled import Contrasts, Means, Ratios, Slopes, Variances
 from hola._regression.linear import Fitted
+from hola._regression.means import marginal_means
+from hola._regression.parsing import split
 from hola._regression.predicting import predicted
+from hola._regression.ratios import ratios
+from hola._regression.slopes import slopes
+from hola._regression.variances import variances
 from hola._tables.notes import omissions, remarks
 from hola._tables.reader import Source, as_table
 
@@ -44,6 +50,11 @@ class Regression(Fit):
     @property
     def data(self) -> dict[str, object]:
         return {name: entry.copy() for name, entry in self._frame.entries.items()}
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns that were dropped, because they are combinations of others."""
+        return tuple(self._frame.aliased)
 
     @property
     def effects(self) -> Mapping[str, Effects]:
@@ -73,17 +84,24 @@ class Regression(Fit):
         method: How = None,
         *,
         at: Mapping[str, object] | None = None,
+        back: bool = False,
+        zeros: bool = False,
     ) -> Means:
         """The marginal mean for each level of a factor, or of several, on the response's scale.
 
         The linear predictor is averaged with equal weights over the levels of the other factors,
-        with each covariate at its mean. `at` gives other values or levels, by column.
+        with each covariate at its mean.
+
+        Args:
+            at: other values or levels, by column.
+            back: carries the means of a response such as log(y) back to the scale of y.
+            zeros: includes the extra zeros of `zero=`.
 
         >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
         >>> print(hola.regress("y ~ arm", trial).means("arm").estimate.round(3))
         [4.5 6.1]
         """
-        return means.marginal_means(self._fitted, factor, at or {}, level, method)
+        return marginal_means(self._fitted, factor, at or {}, level, method, back, zeros)
 
     def contrasts(
         self,
@@ -95,40 +113,96 @@ class Regression(Fit):
         reference: object = None,
         by: str | Sequence[str] = (),
         at: Mapping[str, object] | None = None,
+        within: bool = False,
+        weights: Mapping[str, Sequence[float]] | None = None,
+        back: bool = False,
     ) -> Contrasts:
         """Each pair of marginal means: as a ratio for a log or logit link, or else a difference.
 
         Args:
-            adjust: "holm" adjusts the p-values for their number. The intervals stay as they are.
+            adjust: "tukey" makes the p-values and the intervals simultaneous. So does "dunnett",
+                which compares with `reference` or the first level. "holm" adjusts p-values alone.
             reference: a level, with which alone the others are compared.
             by: factors within whose levels the comparisons are made.
+            within: adjusts within each of those levels, and not across them all.
+            weights: contrasts of your own, by name. Each has a number for each level.
+            back: turns the differences of a response such as log(y) into ratios.
 
         >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
         >>> hola.regress("y ~ arm", trial).contrasts("arm").labels
         ('a - b',)
         """
-        asked = means.Comparisons(factor, by, reference, adjust)
-        return means.contrasts(self._fitted, asked, at or {}, level, method)
+        asked = Comparisons(factor, by, reference, adjust, within, weights, back)
+        return contrasts(self._fitted, asked, at or {}, level, method)
 
-    def predict(self, new: Source, level: float = 0.95, method: How = None) -> Band:  # type: ignore[override]
-        """The mean of the response for each row of `new`, with pointwise intervals.
+    def slopes(
+        self,
+        covariate: str,
+        level: float = 0.95,
+        method: How = None,
+        *,
+        by: str | Sequence[str] = (),
+        at: Mapping[str, object] | None = None,
+    ) -> Slopes:
+        """The linear predictor's slope in a covariate, for each level of `by`.
 
-        For a binomial response it is the chance of a success. Random effects are held at zero.
+        A curve's slope is taken at the covariate's mean, or where `at` says.
+
+        >>> trial = {"y": [1.0, 2.1, 2.9, 1.0, 3.1, 4.9], "x": [0, 1, 2] * 2, "arm": list("aaabbb")}
+        >>> print(hola.regress("y ~ x * arm", trial).slopes("x", by="arm").estimate.round(2))
+        [0.95 1.95]
+        """
+        return slopes(self._fitted, covariate, by, at or {}, level, method)
+
+    def ratios(self, level: float = 0.95, method: How = None) -> Ratios:
+        """The coefficients as odds ratios for a logit link, or as ratios of means for a log link.
+
+        >>> counts = {"y": [2, 4, 3, 9, 5, 4], "arm": list("aaabbb")}
+        >>> print(hola.regress("y ~ arm", counts, "poisson").ratios().estimate.round(2))
+        [2.]
+        """
+        return ratios(self._fitted, level, method)
+
+    def variances(self, level: float = 0.95, method: How = None) -> Variances:
+        """The standard deviations and correlations of the random terms, and the residuals' own.
+
+        >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
+        >>> hola.regress("y ~ arm", trial).variances().labels
+        ('sd(residual)',)
+        """
+        return variances(self._fitted, level, method)
+
+    def predict(  # type: ignore[override]
+        self,
+        new: Source,
+        level: float = 0.95,
+        method: How = None,
+        *,
+        kind: str = "mean",
+        effects: bool = False,
+        replicates: int | None = None,
+        zeros: bool = True,
+    ) -> Band:
+        """As for any fit, from a table. A binomial response's mean is the chance of a success.
+
+        With `zeros=False`, a mean leaves out the extra zeros of `zero=`.
 
         >>> fit = hola.regress("y ~ x", {"y": [1.0, 2.5, 2.5, 4.0], "x": [0, 1, 2, 3]})
         >>> print(fit.predict({"x": [10]}).estimate.round(2))
         [10.15]
         """
-        return predicted(self._fitted, as_table(new), level, method)
+        return predicted(
+            self._fitted, as_table(new), Request(level, method, kind, effects, replicates), zeros
+        )
 
-    def residuals(self, seed: int = 0) -> Residuals:
+    def residuals(self, seed: int = 0, *, effects: bool = False) -> Residuals:
         """As for any fit. Their `to_frame()` has the index of the rows that were fitted.
 
         >>> fit = hola.regress("y ~ 1", {"y": [1.0, None, 2.5, 4.0]})
         >>> list(fit.residuals().to_frame().index)
         [0, 2, 3]
         """
-        found, table = super().residuals(seed), self._frame.table
+        found, table = super().residuals(seed, effects=effects), self._frame.table
         index = table.rows - 1 if table.index is None else table.index
         return dataclasses.replace(found, index=index if len(found) == len(table) else None)
 
@@ -144,7 +218,9 @@ class Regression(Fit):
     @property
     def _fitted(self) -> Fitted:
         plain = Fit(self._estimate, True, self.labels)
-        return Fitted(plain, self._frame, KINDS[self.family], self.link)
+        return Fitted(
+            plain, self._frame, KINDS[self.family], self.link, split(self.formula, "~")[0]
+        )
 
     @property
     def _title(self) -> str:

@@ -10,6 +10,7 @@ from hola._base.errors import HolaError, quoted, unknown
 from hola._base.importing import uncollected
 from hola._base.portable import Portable
 from hola._tables import code as codes
+from hola._tables.aliasing import Aliasing
 from hola._tables.column import Kind, text_of
 from hola._tables.numbers import Cell
 from hola._tables.table import Table
@@ -26,6 +27,7 @@ class Design(Portable):
     terms: dict[str, list[str]]  # each term's columns
     learnt: "Terms | None" = None  # to build the same columns for new data
     parts: dict[str, frozenset[str]] = dataclasses.field(default_factory=dict)  # each term's code
+    aliasing: Aliasing | None = None  # if some columns were dropped
 
     @classmethod
     def intercept(cls, rows: int) -> "Design":
@@ -59,11 +61,28 @@ class Design(Portable):
             )
         return self.labels.index(columns[0])
 
-    def at(self, table: Table) -> "Design":
-        """The same columns for new data."""
+    def with_full_rank(self) -> "Design":
+        """Without the columns that are combinations of earlier ones."""
+        if (aliasing := Aliasing.of(self.X, self.labels, self.terms)) is None:
+            return self
+        labels = [self.labels[k] for k in aliasing.kept]
+        terms = {name: [x for x in columns if x in labels] for name, columns in self.terms.items()}
+        X = self.X[:, aliasing.kept]
+        return dataclasses.replace(self, X=X, labels=labels, terms=terms, aliasing=aliasing)
+
+    def fitted_part(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows that have all the columns, cut to the fitted ones; and which can be estimated."""
+        kept = L[:, self.aliasing.kept] if self.aliasing else L
+        estimable = self.aliasing.estimable(L) if self.aliasing else np.ones(len(L), bool)
+        return kept[
+            :, kept.shape[1] - len(self.labels) :
+        ], estimable  # cut-points take an intercept
+
+    def at(self, table: Table, lenient: bool = False) -> "Design":
+        """All the columns for new data. If `lenient`, a row that has no value is NaN."""
         if self.learnt is None:
             return Design.intercept(len(table))
-        X, labels, offset = self.learnt.at(table)
+        X, labels, offset = self.learnt.at(table, lenient)
         return dataclasses.replace(self, X=X, labels=labels, offset=offset)
 
     def readings(self) -> dict[str, str]:

@@ -115,14 +115,40 @@ class Terms:
         probes = np.c_[matrix.X, matrix.offset][some]
         return cls(text, parts, specification, read, levels, probes), matrix
 
-    def at(self, table: Table) -> Matrix:
-        """The same columns for new data."""
+    def at(self, table: Table, lenient: bool = False) -> Matrix:
+        """The same columns for new data. If `lenient`, a row that has no value is NaN."""
         self._check_row_by_row()
-        return self._at(table)
+        if not lenient:
+            return self._at(table)
+        labels = [self.name_of(name) for name in self.specification.column_names]
+        labels = [label for label in labels if not label.startswith("offset(")]
+        found = Matrix(
+            np.full((len(table), len(labels)), np.nan), labels, np.full(len(table), np.nan)
+        )
+        missing = np.zeros(len(table), bool)
+        for name in self.read:
+            column, levels = table.columns[table.named(name)], self.levels.get(name, [])
+            missing |= column.missing & ~np.isin(column.texts, [*map(text_of, levels)])
+        if (rows := np.flatnonzero(~missing)).size:
+            self._fill(found, rows, self._alike(table.take(rows)))
+        return found
+
+    def _fill(self, found: Matrix, rows: np.ndarray, table: Table) -> None:
+        """A function refuses all the rows for one that is outside its range, so they are halved."""
+        try:
+            found.X[rows], _, found.offset[rows] = self._built(table)
+        except HolaError:
+            for half in np.array_split(np.arange(len(rows)), 2) if len(rows) > 1 else ():
+                self._fill(found, rows[half], table.take(half))
 
     def _at(self, table: Table) -> Matrix:
+        return self._built(self._alike(table))
+
+    def _alike(self, table: Table) -> Table:
         alike = {name: self._like_the_fitted(name, table) for name in self.read}
-        table = dataclasses.replace(table, columns=alike)
+        return dataclasses.replace(table, columns=alike)
+
+    def _built(self, table: Table) -> Matrix:
         return _built(self.text, self.specification, self.parts, table)[1]
 
     def _check_row_by_row(self) -> None:

@@ -23,6 +23,8 @@ SOURCES = {
 NAMES = tuple(SOURCES)  # the meta-analyses
 FOR_REGRESSION = {
     "absences": "Days absent from school of 146 children (Quine; Aitkin, 1978); as in R's MASS.",
+    "machines": "Productivity of 6 workers, three times on each of 3 machines (Milliken and "
+    "Johnson, 1992); as in R's nlme.",
     "plants": "Dried weights of plants under a control and two treatments (Dobson, 1983); as in "
     "R's PlantGrowth.",
 }

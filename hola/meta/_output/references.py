@@ -4,6 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 REFERENCES = {
     "Bartlett, 1937": "Bartlett (1937). Proceedings of the Royal Society A 160, 268–282.",
+    "Beran, 1990": "Beran (1990). Journal of the American Statistical Association 85, 715–723.",
+    "Hothorn, Bretz and Westfall, 2008": "Hothorn, Bretz and Westfall (2008). Biometrical Journal "
+    "50, 346–363.",
     "DerSimonian and Laird, 1986": "DerSimonian and Laird (1986). Controlled "
     "Clinical Trials 7, 177–188.",
     "Egger et al., 1997": "Egger, Davey Smith, Schneider and Minder (1997). BMJ 315, 629–634.",

@@ -1,0 +1,126 @@
+"""What `Fit.predict` gives: means, chances of categories, or intervals for new observations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from hola._api.answers import Interval
+from hola._api.asking import Asking
+from hola._api.band import Band
+from hola._base.errors import HolaError, check_choice, check_count, check_level
+from hola._base.special import normal_quantile
+from hola._base.status import UNSOUND, Status, flag, has, warn_if_unsound
+from hola._base.types import Array, Arrays, How
+from hola._declaration.data import Data
+from hola._declaration.specification import Specification
+from hola._inference import new_observation
+from hola._inference.given_effects import FIRST_ORDER, check_has_effects, given_the_effects
+from hola._inference.prediction import AT_ZERO, Feature, average, chances, new_data
+from hola._inference.questions import choose_method
+
+KINDS = "mean", "observation", "probabilities"
+_OBSERVATION = (
+    "Each interval is for one new observation, and allows for the error of the estimates."
+)
+_NEW_GROUP = "It is from a new group, and the estimate is the mean at latent effects of zero."
+
+
+class Request(NamedTuple):
+    level: float
+    method: How
+    kind: str
+    effects: bool
+    replicates: int | None
+
+    def check(self, fit: Asking) -> None:
+        check_level(self.level)
+        check_choice("kind of prediction", self.kind, KINDS)
+        if self.replicates is not None:
+            check_count("replicates", self.replicates, 20)
+        if self.effects:
+            check_has_effects(fit._estimate)
+        if self.effects and self.kind == "observation":
+            raise HolaError(
+                "A new observation's interval is for a new group, so it takes no effects."
+            )
+        if self.effects or self.kind == "observation":
+            if not fit._single:
+                raise HolaError("That prediction is for one data set: use fit[k].predict(...).")
+            if self.method is not None:
+                raise HolaError(
+                    "That prediction has an interval of its own, so it takes no method."
+                )
+
+
+def predicted(fit: Asking, new: Data, asked: Request) -> Band:
+    asked.check(fit)
+    if asked.kind == "observation":
+        return observations(fit, new, asked)
+    if asked.kind == "probabilities":
+        return feature_band(fit, new, asked, _logits).through(_logistic, "chance")
+    return feature_band(fit, new, asked, average)
+
+
+def feature_band(fit: Asking, new: Data, asked: Request, feature: Feature) -> Band:
+    estimate = fit._estimate
+    rows = new_data(estimate, new, fit.labels, feature)
+    if asked.effects:
+        return first_order(fit, *given_the_effects(estimate, rows, feature), asked.level)
+    how = choose_method(estimate, asked.method, "expected", labels=fit.labels)
+    found: Interval = fit._interval(rows.feature, asked.level, how, "two-sided")
+    return Band.of(found).noting(AT_ZERO * bool(estimate.problem.likelihood.effects))
+
+
+def first_order(fit: Asking, values: Array, variances: Array, level: float) -> Band:
+    reach = -normal_quantile(np.array((1 - level) / 2)) * np.sqrt(variances)
+    ends = np.column_stack([values - reach, values + reach])
+    status = fit._estimate.optimum.status + np.zeros(ends.shape, int)
+    return _band(fit, "mean", "wald", level, values, ends, status, 0 * values).noting(FIRST_ORDER)
+
+
+def observations(fit: Asking, new: Data, asked: Request, centre: Feature = average) -> Band:
+    estimate = fit._estimate
+    rows = new_data(estimate, new, fit.labels, new_observation.spread)
+    ends, error, status = new_observation.calibrated(estimate, rows, asked.level, asked.replicates)
+    mean = new_data(estimate, new, fit.labels, centre).feature
+    means = mean.one_each(np.arange(mean.length)).at(estimate.problem, estimate.optimum.theta)[0]
+    found = _band(fit, "new observation", "calibrated", asked.level, means, ends, status, error)
+    return found.noting(_OBSERVATION, _NEW_GROUP * bool(estimate.problem.likelihood.effects))
+
+
+def _band(
+    fit: Asking,
+    interest: str,
+    method: str,
+    level: float,
+    values: Array,
+    ends: Array,
+    status: Array,
+    error: Array,
+) -> Band:
+    status = fit._with_laplace_flag(status)
+    status = status | flag(np.isnan(ends) & ~has(status, UNSOUND), Status.NOT_CONVERGED)
+    warn_if_unsound("The prediction", status[:, 0] | status[:, 1])
+    return Band(
+        interest=interest,
+        estimate=values,
+        level=level,
+        method=method,
+        estimator=str(fit._estimate.solver.estimator),
+        lower=ends[:, 0],
+        upper=ends[:, 1],
+        lower_status=status[:, 0],
+        upper_status=status[:, 1],
+        mc_error=error,
+        gaps=np.zeros((len(values), 0, 2)),
+    )
+
+
+def _logits(model: Specification, p: Arrays, data: Arrays) -> Array:
+    found = chances(model, p, data)
+    return jnp.log(found) - jnp.log1p(-found)
+
+
+_logistic: Callable[[Array], Array] = lambda logit: np.exp(-np.logaddexp(0, -logit))

@@ -1,0 +1,57 @@
+"""p-values that allow for the number of tests in a family."""
+
+import numpy as np
+
+from hola._base.special import normal_below, normal_quantile
+from hola._base.types import Array
+
+_DRAWS = 40_000  # with which an adjusted p-value is good to about 0.3% of itself
+_CUTS = np.r_[np.arange(0, 5, 0.2), 5, 6, 8, 12, 20, 37]
+
+
+def holm(pvalues: Array) -> Array:
+    """Holm's (1979) adjustment. A test that failed still counts among their number."""
+    order = np.argsort(pvalues)
+    stepped = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+    return np.minimum(stepped, 1.0)[np.argsort(order)]
+
+
+class Largest:
+    """The largest |Z| among correlated standard normals (Hothorn, Bretz and Westfall, 2008).
+
+    Draw Z given that one entry, picked at random, is past the cut, and count how many are. The
+    chance that any is, is Bonferroni's bound times the mean of 1 / count (Owen, Maximov and
+    Chertkov, 2019). SciPy's integral has an absolute error, which would swamp a small p-value.
+    """
+
+    def __init__(self, L: Array, covariance: Array) -> None:
+        """For the rows of `L`, times estimates that have this covariance."""
+        from scipy.interpolate import PchipInterpolator
+
+        scale = np.sqrt(covariance.diagonal())
+        sizes, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+        root = L * scale @ axes * np.sqrt(np.abs(sizes))
+        root /= np.linalg.norm(root, axis=1, keepdims=True)
+        rng, picked = np.random.default_rng(0), np.arange(_DRAWS) % len(L)
+        along = (root @ root.T)[picked].astype(np.float32)
+        Z = (rng.normal(size=(_DRAWS, len(axes))) @ root.T).astype(np.float32)
+        across = Z - along * Z[np.arange(_DRAWS), picked, None]
+        shares = (np.arange(_DRAWS) + 0.5) / _DRAWS
+
+        def log_factor(cut: float) -> float:
+            past = -normal_quantile(shares * normal_below(np.array(-cut))).astype(np.float32)
+            counts = np.count_nonzero(np.abs(across + along * past[:, None]) >= cut, axis=1)
+            return np.log(len(L) * np.mean(1 / np.maximum(counts, 1)))
+
+        self._log_factor = PchipInterpolator(_CUTS, [*map(log_factor, _CUTS)])
+
+    def adjusted(self, pvalues: Array) -> Array:
+        cuts = np.minimum(-normal_quantile(pvalues / 2), _CUTS[-1])
+        return np.minimum(pvalues * np.exp(self._log_factor(cuts)), 1.0)
+
+    def level_of_each(self, level: float) -> float:
+        """At which all the intervals together have `level`."""
+        from scipy.optimize import brentq
+
+        excess = lambda log_p: self.adjusted(np.exp(np.array(log_p))) - (1 - level)
+        return float(-np.expm1(brentq(excess, np.log(1 - level) - 10, np.log(1 - level) + 1e-9)))

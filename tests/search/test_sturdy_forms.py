@@ -1,0 +1,78 @@
+"""Maxima on an edge, rough quadratures and hidden gaps, against SciPy and dense grids."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import hola
+from hola import Status
+
+DOSE = np.arange(4.0)
+
+
+def highest(loglik, grid):
+    return optimize.minimize_scalar(lambda x: -loglik(x), bounds=grid, options={"xatol": 1e-10})
+
+
+def test_a_fitted_probability_of_1():
+    ill = np.array([2, 5, 7, 10])
+    data = {"ill": ill, "well": 10 - ill, "dose": DOSE}
+    fit = hola.regress("cbind(ill, well) ~ dose", data, "binomial", link="log")
+    loglik = lambda a, b: stats.binom.logpmf(ill, 10, np.exp(a + b * DOSE)).sum()
+    profile = lambda b: -highest(lambda a: loglik(a, b), (-5, -3 * b)).fun
+    assert fit.status == Status.BOUNDARY
+    assert fit.loglik == pytest.approx(
+        -highest(profile, (0, 1)).fun, abs=1e-5
+    )  # it stops 1e-6 short
+    ends = fit.confint("dose")
+    assert ends.method == "r" and ends.status.sound
+    assert [2 * (fit.loglik - profile(b)) for b in ends] == pytest.approx([3.8415] * 2, abs=1e-3)
+
+
+@pytest.mark.long
+def test_a_fitted_mean_of_0_in_a_model_of_ones_own():
+    law, y = lambda p, d: hola.Poisson(p["b"][0] + p["b"][1] * DOSE), np.array([0, 0, 3, 9])
+    fit = hola.Model({"b": hola.real(2)}, distribution=law).fit({"y": y})
+    assert fit.status == Status.BOUNDARY and fit.theta == pytest.approx([0, 12 / 6], abs=1e-5)
+
+
+@pytest.mark.long
+def test_a_large_variance_takes_more_nodes():
+    ones = np.array([6, 0, 1, 6, 6, 6, 5, 0, 0, 0, 6, 0])
+    data = {"k": ones, "rest": 6 - ones, "g": np.arange(12)}
+    fit = hola.regress("cbind(k, rest) ~ (1 | g)", data, "binomial")
+    z = np.linspace(-7, 7, 8001)
+
+    def loglik(mean, var):
+        chances = stats.binom.pmf(ones[:, None], 6, special.expit(mean + var**0.5 * z))
+        return np.log(chances @ stats.norm.pdf(z) * (z[1] - z[0])).sum()
+
+    assert fit.loglik == pytest.approx(loglik(*fit.theta), abs=1e-3)  # the check's own tolerance
+    ends = fit.confint("var(g)", method="r")
+    falls = [fit.loglik + highest(lambda m, v=v: loglik(m, v), (-20, 20)).fun for v in ends]
+    assert ends.status == Status.OK and falls == pytest.approx([1.9207] * 2, abs=3e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interval_is_what_its_test_accepts(seed):
+    """Two decays that are hard to tell apart: either size may be huge, but neither is near 0."""
+    x = np.linspace(0.5, 12, 24)
+    y = 4 * np.exp(-x / 2) - 6 * np.exp(-x / 7) + np.random.default_rng(seed).normal(0, 0.12, 24)
+    curve = lambda p, d: hola.Normal(jnp.exp(-x[:, None] / p["t"]) @ p["a"], var=p["var"])
+    params = {"a": hola.real(2), "t": hola.positive(2), "var": hola.positive()}
+    fit = hola.Model(params, distribution=curve).fit({"y": y}, start={"a": [4, -6], "t": [2, 7]})
+    grid = np.linspace(0, 12, 25)
+    with hola.toolkit.collect_warnings():
+        pieces = np.array(fit.confint("a[0]", method="r").pieces)
+        r = fit.profile("a[0]", grid, method="r").r
+    inside = np.any((pieces[:, :1] <= grid) & (grid <= pieces[:, 1:]), axis=0)
+    assert not inside[0] and np.array_equal(inside, np.abs(r) <= 1.959964)
+
+
+def test_two_starts_on_one_peak_do_not_show_that_it_is_the_highest():
+    y = np.r_[np.zeros(4), np.full(5, 8.0)] + np.linspace(-0.2, 0.2, 9)
+    cauchy = lambda p, d: -jnp.log1p((d["y"] - p["m"]) ** 2)
+    model = hola.Model({"m": hola.real()}, loglik=cauchy, start=lambda d: [{"m": -4.0}, {"m": 3.0}])
+    assert model.fit({"y": y}).params["m"] > 7
