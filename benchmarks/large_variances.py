@@ -43,8 +43,8 @@ def verdict(y: np.ndarray) -> str:
     data = {"y": y.ravel(), "x": np.tile(X, GROUPS), "g": np.arange(GROUPS).repeat(len(X))}
     fit = hola.regress("y ~ x + (1 | g)", data, "binomial")
     slope, variance = (fit.confint(name, method="r") for name in ("x", "var(g)"))
-    if not hola.Status(int(fit.status | slope.status | variance.status)).sound:
-        return "flagged"
+    if not (status := hola.Status(int(fit.status | slope.status | variance.status))).sound:
+        return f"flagged, as {status}"
     hat = np.append(fit.theta[:2], fit.theta[2] ** 0.5 + 0.1)
     floor, reach = highest(y, hat) - CUT, 0.01 * (slope.upper - slope.lower)
     pairs = [

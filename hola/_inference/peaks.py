@@ -20,6 +20,7 @@ from hola._declaration.source import hidden
 from hola._execution.bundled import is_ours
 from hola._search.newton import Optimum, Peak
 
+_LOST = Status.NOT_CONVERGED | Status.SINGULAR_INFORMATION | Status.INFINITE_ESTIMATE
 _UNSEEN = 0.002  # the share of the space that may be left
 _FOR_ONE_PEAK, _FIRST_STARTS, _MOST_STARTS = 7, 32, 2048
 _MOST_WORK = 2**22  # starts times the terms that each evaluation computes
@@ -37,10 +38,12 @@ def explored(estimate: Estimate) -> Estimate:
     surveyed = problem.likelihood.scanned is not None and is_ours(problem.model)
     if estimate.solver.estimator != "ml" or surveyed or problem.optimizer or problem.is_large:
         return estimate
-    # Whoever gives a model a few starts expects peaks, and so few do not show that there is one.
-    few = 1 < problem.likelihood.own_starts < _FOR_ONE_PEAK and not is_ours(problem.model)
-    doubt = (optimum.rival.value > -np.inf) | _hides(optimum) | few
-    doubt &= ~has(optimum.status, FAILED)
+    doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
+    if not is_ours(problem.model):  # whose starts may be far from the data's scale
+        # Whoever gives a model a few starts expects peaks, and so few do not show that there is one.
+        few = 1 < problem.likelihood.own_starts < _FOR_ONE_PEAK
+        adrift = (optimum.on_bound & ~problem.layout.closed & ~problem.layout.in_region).any(axis=1)
+        doubt |= (few | adrift | has(optimum.status, _LOST)) & ~has(optimum.status, Status.INVALID_DATA)
     if not doubt.any():
         return estimate
     shape = estimate.count, _KEPT, problem.layout.size
@@ -69,11 +72,12 @@ def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
     climber = dataclasses.replace(solver, everywhere=False)
     own = problem.run(_own_starts, effort=Effort.LEAST)[0]
     met = first.rival.theta[first.rival.value > -np.inf]
-    known = np.concatenate([first.theta, met, own[np.isfinite(own).all(axis=1)]])
+    known = np.concatenate([np.where(first.diverging != 0, np.nan, first.theta), met, own])
+    known = known[np.isfinite(known).all(axis=1)]
     most = np.clip(_MOST_WORK // problem.likelihood.work, 2 * _FIRST_STARTS, _MOST_STARTS)
     found, free = first, np.zeros((1, problem.layout.size), bool)
-    if problem.likelihood.scanned is not None or len(known) > _FIRST_STARTS:
-        found = concatenate([first, climber.solve(known, free)])
+    if problem.likelihood.scanned is not None or not 0 < len(known) <= _FIRST_STARTS:
+        found = concatenate([first, climber.solve(np.concatenate([first.theta, known]), free)])
         return _best_of(_distinct(found), found, solver, unsure=False)
     sizes = _sizes_in(problem.data)
     while True:
@@ -83,7 +87,7 @@ def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
         peaks, ended = _distinct(found), np.count_nonzero(found.status <= int(Status.BOUNDARY))
         enough = len(peaks) * (len(peaks) + 1) < _UNSEEN * ended * (ended - 1)
         enough |= len(found.value) > _TO_CONFIRM and _stands_out(found, peaks)
-        if enough or len(found.value) > most:
+        if enough or len(found.value) > (most if ended > 1 else 2 * _FIRST_STARTS):
             return _best_of(peaks, found, solver, unsure=not enough and len(peaks) > 1)
 
 
@@ -141,7 +145,7 @@ def _best_of(
 ) -> tuple[Optimum, Peak]:
     """The first fit, unless it is beaten; and the highest of the other peaks."""
     best = take(found, np.zeros(1, int))
-    if len(peaks) and found.value[peaks[0]] > best.value + _SAME_HEIGHT:
+    if len(peaks) and not found.value[peaks[0]] <= best.value + _SAME_HEIGHT:  # or it is NaN
         best = fitted(solver, found.theta[peaks[:1]])
     others = peaks[np.abs(found.value[peaks] - best.value) > _SAME_HEIGHT][:_KEPT]
     if len(others) and found.value[others[0]] > best.rival.value:

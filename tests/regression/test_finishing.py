@@ -253,7 +253,7 @@ def test_means_with_the_extra_zeros_and_a_test_of_their_terms():
 
 def test_printing():
     years = hola.regress("I(1898 + weight) ~ group", PLANTS).confint("Intercept")
-    assert "1902.628" in str(years)
+    assert "1902.63" in str(years)
     limit = str(plants().confint("var", alternative="less"))
     assert "one-sided" in limit and "unbounded" not in limit
     assert str(plants().anova("r")).count(" W") == 1

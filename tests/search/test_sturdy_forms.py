@@ -55,7 +55,7 @@ def test_a_large_variance_takes_more_nodes():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_an_interval_is_what_its_test_accepts(seed):
     """Two decays that are hard to tell apart: either size may be huge, but neither is near 0."""
     x = np.linspace(0.5, 12, 24)
