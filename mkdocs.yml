@@ -16,7 +16,7 @@ plugins:
             extensions: ["docs/hooks.py:Fenced"]
 nav:
   - index.md
-  - Start: [install.md, lesson-spreadsheet.md, lesson-formula.md, lesson-model.md]
+  - Start: [install.md, lesson-spreadsheet.md, lesson-formula.md, lesson-model.md, lesson-mixed.md]
   - Guides:
       - meta-analysis.md
       - grouped.md
