@@ -51,18 +51,22 @@ if TYPE_CHECKING:
         Weibull,
     )
     from hola._families.real_line import GEV, Normal, StudentT
+    from hola._families.series import AR1
     from hola._families.zero_inflated import ZeroInflated
     from hola._latent.gauss_hermite import integrate
     from hola._regression.frame import design
     from hola._regression.labelled import Contrasts, Means, Ratios, Slopes, Variances
     from hola._regression.regress import regress
     from hola._regression.result import Regression
+    from hola._screen.result import Screen
+    from hola._screen.screen import screen
     from hola._study.named import study
     from hola._study.result import Study
     from hola._study.scenario import Replicates
 
 
 __all__ = [
+    "AR1",
     "Array",
     "Arrays",
     "Band",
@@ -97,6 +101,7 @@ __all__ = [
     "Regression",
     "Replicates",
     "Residuals",
+    "Screen",
     "Slopes",
     "Status",
     "StudentT",
@@ -124,6 +129,7 @@ __all__ = [
     "real",
     "regress",
     "scan",
+    "screen",
     "simplex",
     "study",
     "toolkit",
@@ -142,6 +148,9 @@ _HOMES = {
         "_families.multivariate": "LowRankNormal MultivariateNormal",
         "_families.positive": "Beta Exponential Gamma GeneralisedPareto LogNormal Weibull",
         "_families.zero_inflated": "ZeroInflated",
+        "_families.series": "AR1",
+        "_screen.result": "Screen",
+        "_screen.screen": "screen",
         "_regression.frame": "design",
         "_regression.labelled": "Contrasts Means Ratios Slopes Variances",
         "_regression.regress": "regress",

@@ -5,6 +5,7 @@ raises or warns: look at `status`, an integer of `hola.Status` flags. The caller
 """
 
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -202,8 +203,8 @@ def _asking(
     )
     what = tuple(listed) if len(listed) > 1 else resolve(interest, setting.likelihood, layout.names)
     if callable(method):
-        index = getattr(what, "index", None)
-        method = traced_for(method, setting.likelihood, tuple(layout.names), index)
+        places = what if isinstance(what, tuple) else cast(int | None, what.index)
+        method = traced_for(method, setting.likelihood, tuple(layout.names), places)
     return setting._replace(
         interest=what, method=method, alternative=alternative, boundary=boundary
     )

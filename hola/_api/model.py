@@ -114,7 +114,7 @@ class Model(Specification, Shown):
             given=Given(start, fixed, weights, labels),
         )
         names = label_coordinates(problem.likelihood, data, labels)
-        estimator = named(estimator, problem.likelihood, names)
+        estimator = named(estimator, problem.likelihood, names, problem.units)
         with doing("fitting"), head_start(problem, estimator):
             found = explored(sturdy(estimate(problem, estimator)))
         if has(found.optimum.status[0], FAILED):
@@ -167,7 +167,9 @@ class Model(Specification, Shown):
         )
         texts = label_coordinates(problem.likelihood, data, labels)
         with doing("fitting"):
-            found = estimated(problem, named(estimator, problem.likelihood, texts), executor)
+            found = estimated(
+                problem, named(estimator, problem.likelihood, texts, problem.units), executor
+            )
             found = explored(sturdy(found))
         model_checks.check_mask(found)
         return _checked_fit(found, False, texts)
@@ -199,6 +201,7 @@ class Model(Specification, Shown):
             problem.draws or draws,
             problem.block,
             label_coordinates(problem.likelihood, data, labels),
+            problem.units,
         )
 
     def _integrating(self, integration: str | None) -> "Model":

@@ -36,6 +36,7 @@ class Status(enum.IntFlag):
     SEVERAL_PEAKS = enum.auto()
     QUADRATURE_ERROR = enum.auto()
     NOT_ESTIMABLE = enum.auto()
+    INCOMPLETE = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -55,7 +56,8 @@ class Status(enum.IntFlag):
         return " ".join(_ADVICE[flag] for flag in self)
 
 
-UNSOUND = int(~(Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE | Status.GUARDED))
+_SOUND = Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE | Status.GUARDED
+UNSOUND = int(~(_SOUND | Status.INCOMPLETE))
 # With any of these there is no number to report.
 FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
 
@@ -105,6 +107,7 @@ _ADVICE = {
     "with huge variances, or a likelihood that jumps with an effect. The numbers are approximate.",
     Status.NOT_ESTIMABLE: "The data say nothing of this value, as when it involves a combination "
     "of levels that has no rows.",
+    Status.INCOMPLETE: "Some of this response's values are missing, and it was fitted to the rest.",
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }

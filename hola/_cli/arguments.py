@@ -125,15 +125,30 @@ def parser() -> argparse.ArgumentParser:
     mixed = fit.add_argument_group("for a mixed, hypergeometric or bivariate binomial model")
     _comparison(mixed, None, ("groups", "forest", "roc", "profile"))
     _regression(commands.add_parser("regress", help="regression and mixed models, from a formula"))
+    _screen(commands.add_parser("screen", help="one regression for each of many genes or assays"))
     return top
 
 
-def _regression(command: argparse.ArgumentParser) -> None:
-    _table(command)
-    model = command.add_argument_group("the model")
-    model.add_argument(
-        "--formula", required=True, help='as "y ~ x + (1 | group)"; it is run as Python code'
+def _screen(command: argparse.ArgumentParser) -> None:
+    _table(command, subset=False)
+    command.add_argument(
+        "responses",
+        metavar="RESPONSES",
+        help="a file of them, with names in its first row and column",
     )
+    _model(command, "~ group + offset(log(size))").add_argument(
+        "--trials", metavar="COLUMN|FILE", help="of binomial responses"
+    )
+    command.add_argument("--term", required=True, help="the coefficient or term to test")
+    command.add_argument("--method", help="rstar (the default), r, wald, ...")
+    command.add_argument("--no-intervals", action="store_true", help="which is much quicker")
+    command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")
+    command.add_argument("--plot-kind", choices=("volcano", "pvalues"), help="(default: both)")
+
+
+def _model(command: argparse.ArgumentParser, example: str) -> "argparse._ArgumentGroup":
+    model = command.add_argument_group("the model")
+    model.add_argument("--formula", required=True, help=f'as "{example}"; it is run as Python code')
     model.add_argument(
         "--family",
         default="normal",
@@ -143,9 +158,15 @@ def _regression(command: argparse.ArgumentParser) -> None:
     model.add_argument("--link", help="such as log or probit (default: R's for the family)")
     model.add_argument("--dispersion", metavar="FORMULA", help='for the spread, such as "~ x"')
     model.add_argument("--zero", metavar="FORMULA", help='for extra zeros, such as "~ 1"')
-    model.add_argument("--weights", metavar="COLUMN", help="trials, precisions or frequencies")
     model.add_argument("--estimator", choices=("ml", "mean", "median", "reml"), default="ml")
     model.add_argument("--integration", choices=("exact", "quadrature", "laplace"))
+    return model
+
+
+def _regression(command: argparse.ArgumentParser) -> None:
+    _table(command)
+    model = _model(command, "y ~ x + (1 | group)")
+    model.add_argument("--weights", metavar="COLUMN", help="trials, precisions or frequencies")
     asked = command.add_argument_group("what to ask of it")
     asked.add_argument("--method", help="rstar (the default), r, wald, bootstrap, ...")
     asked.add_argument("--anova", action="store_true", help="test each term")
@@ -199,12 +220,13 @@ def _reading(command: argparse.ArgumentParser) -> None:
             named.add_argument(f"--{role}", metavar="COLUMN", help=meaning)
 
 
-def _table(command: argparse.ArgumentParser) -> None:
+def _table(command: argparse.ArgumentParser, subset: bool = True) -> None:
     command.add_argument("file", metavar="FILE", help=_FILE)
     command.add_argument("--sheet", help="of a workbook (default: the first visible one with data)")
-    command.add_argument(
-        "--subset", metavar="CONDITION", help='such as "year > 1960"; it is run as Python code'
-    )
+    if subset:
+        command.add_argument(
+            "--subset", metavar="CONDITION", help='such as "year > 1960"; it is run as Python code'
+        )
     command.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )

@@ -54,6 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from hola._cli.fit import run
             elif options.command == "regress":
                 from hola._cli.regress import run
+            elif options.command == "screen":
+                from hola._cli.screen import run
             else:
                 from hola._cli.meta import run
             gc.freeze()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hola._base.errors import HolaError
 
-_INPUTS = "file", "model", "predict", "responses"
+_INPUTS = "file", "model", "predict", "responses", "trials"
 
 
 def check_outputs(options: argparse.Namespace) -> None:

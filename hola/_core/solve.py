@@ -36,13 +36,15 @@ _QUICK = 8  # parameters, up to which the quick pass's algebra is written out st
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
 
 
-def named(estimator: Estimator, likelihood: Likelihood, labels: tuple[str, ...]) -> str:
+def named(
+    estimator: Estimator, likelihood: Likelihood, labels: tuple[str, ...], units: int | None = None
+) -> str:
     """An estimator's name. That of a user's own carries the function too."""
     if not callable(estimator):
         check_choice("estimator", estimator, ESTIMATORS)
         return estimator
     name = OwnEstimator(name_of(estimator, ESTIMATORS))
-    name.own = Own.of(estimator, likelihood, labels)
+    name.own = Own.of(estimator, likelihood, labels, units)
     if name.own.shape not in ((), (likelihood.layout.size,)):
         raise HolaError(
             "The estimator's function must return one number, as a penalty, or an adjustment to "

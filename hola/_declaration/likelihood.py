@@ -51,6 +51,7 @@ class Likelihood:
         theta, size = np.zeros(self.layout.size), self.layout.size
         self._simulate = self._loglik = self._start = self._outcome = self._pivot = None
         self.law, self._latent = None, None
+        self.blank_data = {k: jax.ShapeDtypeStruct(x.shape, x.dtype) for k, x in example.items()}
         self.effects: tuple[Effect, ...] = ()
         self.structure: Structure | None = None  # it depends on the data's values: see `integrated`
         if model.latent is not None:

@@ -12,6 +12,7 @@ from hola._base.types import Array, Arrays
 from hola._declaration.information import Information
 from hola._families.multivariate import LowRankNormal, MultivariateNormal
 from hola._families.real_line import Normal
+from hola._families.series import AR1
 from hola._internals.programs import depends_on_input
 
 REML = "reml"
@@ -21,7 +22,9 @@ def penalty(
     normals: Callable[[Arrays], list[object]], p: Arrays, information: Information
 ) -> Array:
     """`normals(p)` are the distributions of the response and of any latent effects."""
-    if not all(isinstance(x, Normal | MultivariateNormal | LowRankNormal) for x in normals(p)):
+    if not all(
+        isinstance(x, Normal | MultivariateNormal | LowRankNormal | AR1) for x in normals(p)
+    ):
         raise not_normal()
 
     def in_the_covariance(name: str) -> bool:

@@ -56,7 +56,7 @@ class Source:
 
     def latent(
         self, data: Arrays, theta: Array
-    ) -> tuple[Static[tuple[Effect, ...]], Arrays, Arrays]:
+    ) -> tuple[Static[tuple[Effect, ...]], Arrays, effects.Blocks]:
         """The effects, with each one's mean and the blocks of its covariance."""
         priors = self._priors(self.layout.unpack(theta, data), data)
         means = {name: prior.mean for name, prior in priors.items()}

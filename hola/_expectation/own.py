@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +29,15 @@ class _Blank(Likelihood):
         blank = lambda axes: mark * np.ones((size,) * axes)
         if name == "_cumulants":
             return Cumulants(blank(3), blank(3), blank(3))  # type: ignore[return-value]
+        if name in ("_terms", "_scores"):
+            units = np.zeros(self._model.units or 1)[: self._units].size
+            return mark * np.ones((units, size)[: 1 + (name == "_scores")])  # type: ignore[return-value]
         axes = {"_loglik": 0, "_expected_loglik": 0, "_score": 1}.get(name, 2)
         return (blank(2), blank(1)) if name == "_skovgaard" else blank(axes)  # type: ignore[return-value]
+
+
+# What a statistic tests: the place of one entry of θ, those of several, or a function of θ.
+Tested: TypeAlias = int | np.ndarray | Callable[[Vector], Array]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -40,6 +48,7 @@ class Own(Portable):
     labels: tuple[str, ...]
     fingerprint: programs.Fingerprint
     shape: tuple[int, ...]
+    units: int | None  # before padding
 
     @classmethod
     def of(
@@ -47,29 +56,40 @@ class Own(Portable):
         function: Callable[..., Array],
         model: declared.Likelihood,
         labels: tuple[str, ...],
-        index: int | None = None,
+        units: int | None,
+        tested: Tested | None = None,
     ) -> "Own":
-        """With an `index` it is a statistic, and otherwise a function of one θ."""
-        theta, fixed = np.zeros(model.layout.size), model.layout.fixed
-        what = "The estimator's function" if index is None else "The method's function"
+        """With something `tested` it is a statistic, and otherwise a function of one θ."""
+        theta, more = np.zeros(model.layout.size), [] if tested is None else [tested]
+        what = "The method's function" if more else "The estimator's function"
 
         def with_blanks(data: dict[str, Array], *vectors: Vector) -> Array:
-            blank = _Blank(data, theta, theta, model, 0, labels=labels)
-            found = function(blank, *vectors, *[index] * (index is not None))
+            blank = _Blank(data, theta, theta, model, 0, labels=labels, _units=units)
+            found = function(blank, *vectors, *more)
             if not isinstance(found, jax.Array | np.ndarray | int | float):
                 raise HolaError(f"{what} must return an array, and not {type(found).__name__}.")
             return jnp.asarray(found, float)
 
         with own_settings(), explained(what, {}):
-            data, vectors = (
-                {FIXED + x: theta[0] for x in fixed},
-                [theta] * (1 if index is None else 2),
+            kept = {
+                *model.used,
+                *(model.model.rows or ()),
+                *(FIXED + x for x in model.layout.fixed),
+            }
+            data = {name: x for name, x in model.blank_data.items() if name in kept}
+            trace = jax.make_jaxpr(with_blanks, return_shape=True)
+            program, found = trace(data, *[theta] * (1 + len(more)))
+            name = "a function" if callable(tested) else str(tested)
+            return cls(
+                function,
+                labels,
+                programs.fingerprint(program, sorted(data), name),
+                found.shape,
+                units,
             )
-            program, found = jax.make_jaxpr(with_blanks, return_shape=True)(data, *vectors)
-            return cls(function, labels, programs.fingerprint(program, [], str(index)), found.shape)
 
     def __call__(self, parts: Likelihood, *arguments: object) -> Array:
-        named = dataclasses.replace(parts, labels=self.labels)
+        named = dataclasses.replace(parts, labels=self.labels, _units=self.units)
         return jnp.asarray(self.function(named, *arguments), float)
 
 

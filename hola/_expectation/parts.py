@@ -14,6 +14,9 @@ from hola._base.errors import HolaError
 from hola._base.settings import check_float64, own_settings
 from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Values, Vector
 from hola._declaration import likelihood as declared
+from hola._declaration.parameters import Entries
+from hola._declaration.source import hidden
+from hola._declaration.tracing import WEIGHTS
 from hola._expectation import forms
 from hola._expectation.covariances import Cross, closed_cross, cross, drawn_block, sampled_cross
 from hola._expectation.jackknife import BINS
@@ -55,6 +58,31 @@ class Likelihood:
     _draws: int = dataclasses.field(metadata={"static": True})  # in K itself
     _block: int = dataclasses.field(default=0, metadata={"static": True})  # and in each block
     labels: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    _units: int | None = dataclasses.field(default=None, metadata={"static": True})  # unpadded
+
+    @property
+    def data(self) -> Arrays:
+        """The entries of the data that the model reads."""
+        real = np.s_[: self._units] if self._units else ...
+        return Entries("data", {k: x[real] for k, x in self._data.items() if not hidden(k)})
+
+    def terms(self, theta: Vector) -> Vector:
+        """The log-likelihood of each of the n independent units, of shape (n,).
+
+        >>> likelihood = hola.models.meta_analysis.model.likelihood({"y": [1, 3], "v": [1, 1]})
+        >>> print(likelihood.terms([1, 0]).round(4))
+        [-0.9189 -2.9189]
+        """
+        return self._run(_terms, theta)
+
+    def scores(self, theta: Vector) -> Matrix:
+        """The gradient of each of those, of shape (n, p).
+
+        >>> likelihood = hola.models.meta_analysis.model.likelihood({"y": [1, 3], "v": [1, 1]})
+        >>> print(likelihood.scores([1, 0]).tolist())
+        [[0.0, -0.5], [2.0, 1.5]]
+        """
+        return self._run(_scores, theta)
 
     def loglik(self, theta: Vector) -> Scalar:
         """The log-likelihood l(θ). It is one number.
@@ -208,6 +236,16 @@ def _safely(part: Callable[..., Result], parts: Likelihood, *vectors: Vector) ->
 
 def _loglik(parts: Likelihood, theta: Vector) -> Scalar:
     return parts._model.loglik(theta, parts._data)
+
+
+def _terms(parts: Likelihood, theta: Vector) -> Vector:
+    if WEIGHTS in parts._data:
+        raise HolaError("With weights= a row is several units. For their terms, repeat the rows.")
+    return jnp.atleast_1d(parts._model.terms(theta, parts._data))[: parts._units].ravel()
+
+
+def _scores(parts: Likelihood, theta: Vector) -> Matrix:
+    return jax.jacfwd(_terms, 1)(parts, theta)
 
 
 def _score(parts: Likelihood, theta: Vector) -> Vector:

@@ -5,6 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from hola._base.errors import HolaError
 from hola._base.types import Array, Values
@@ -19,8 +20,8 @@ from hola._families.functions import (
 )
 from hola._internals.derivatives import elementwise
 
-_LOG_STEP = 0.35
-_SCALES = np.exp(np.arange(-32, 3.7, _LOG_STEP))  # nodes for the negative binomial's K
+# For the negative binomial's K: the spacing of its nodes, their two ends, and where they turn.
+_LOG_STEP, _FIRST, _LAST, _BELOW, _MOST_BEND = 0.35, 1 / 25, 36.0, 2.0, 1e16
 
 
 def _not_count(y: Array) -> Array:
@@ -80,11 +81,24 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    """Counts with mean `rate`. Or give its logarithm, which is quicker inside `integrate`."""
+    """Counts with mean `rate`. Or give its logarithm, which is quicker inside `integrate`.
+
+    `auxiliary` marks measurements of a nuisance parameter that are given a Poisson likelihood,
+    though they need not be whole numbers. New ones are drawn as counts.
+    """
 
     log_rate: Array | None = None
+    auxiliary: Array | None = None
 
-    def __init__(self, rate: Values | None = None, *, log_rate: Values | None = None) -> None:
+    def __init__(
+        self,
+        rate: Values | None = None,
+        *,
+        log_rate: Values | None = None,
+        auxiliary: Values | None = None,
+    ) -> None:
+        if auxiliary is not None:
+            self.auxiliary = jnp.asarray(auxiliary) != 0
         if (rate is None) == (log_rate is None):
             raise HolaError("Poisson takes exactly one of rate= and log_rate=.")
         if log_rate is not None:
@@ -109,7 +123,8 @@ class Poisson(Family):
         return {"the rate is negative": ~(self.rate >= 0)}
 
     def outside_support(self, y: Array) -> dict[str, Array]:
-        return {"y is not a whole number, zero or more": _not_count(y)}
+        counts = y if self.auxiliary is None else jnp.where(self.auxiliary, jnp.floor(y), y)
+        return {"y is not a whole number, zero or more": _not_count(counts)}
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return inversion.poisson(key, self.rate, shape)
@@ -155,12 +170,22 @@ def _mean_log_rising(mean: Array, dispersion: Array, step: Array) -> Array:
     """The mean of Σ_{j<Y} log(1 + j·step), for a negative binomial Y.
 
     log(1 + jα) = ∫ (1 − e^(−jαs)) e^(−s) ds / s. Summed over j < Y, the integrand's mean comes from
-    Y's generating function, so the unbounded support needs no sum.
+    Y's generating function, so the unbounded support needs no sum. The nodes are evenly spaced in
+    log s down to where the integrand turns linear, and from there they fall ever faster to 0.
     """
-    w = -jnp.expm1(-step[..., None] * _SCALES) * mean[..., None]
-    shrunk = log1p_ratio(dispersion[..., None] * w)
-    lost = 1 - shrunk * expm1_ratio(-w * shrunk)
-    return mean * jnp.sum(lost * (_LOG_STEP * np.exp(-_SCALES)), axis=-1)
+    bends = lax.stop_gradient(jnp.abs(step * (1 + mean) * (1 + dispersion)))
+    turn = 1 / (_BELOW + _BELOW * jnp.max(jnp.where(bends < _MOST_BEND, bends, 0.0)))
+
+    def one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, total = state
+        s = turn * x * jnp.exp(-1 / x)
+        w = step * s * expm1_ratio(-step * s) * mean
+        shrunk = log1p_ratio(dispersion * w)
+        lost = 1 - shrunk * expm1_ratio(-w * shrunk)
+        return x * np.exp(_LOG_STEP), total + lost * (jnp.exp(-s) * (1 + 1 / x))
+
+    begin: tuple[Array, Array] = np.array(_FIRST), jnp.zeros_like(mean)
+    return mean * _LOG_STEP * lax.while_loop(lambda now: turn * now[0] < _LAST, one_more, begin)[1]
 
 
 class BetaBinomial(Family):

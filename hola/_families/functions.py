@@ -65,8 +65,8 @@ def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def expm1_ratio(x: Array) -> Array:
-    """(exp(x) − 1) / x."""
-    return _ratio(jnp.expm1, tuple(1 / math.factorial(k + 1) for k in range(9)), x)
+    """(exp(x) − 1) / x. XLA's `exp` is far quicker than its `expm1`, and costs one digit here."""
+    return _ratio(lambda x: jnp.exp(x) - 1, tuple(1 / math.factorial(k + 1) for k in range(9)), x)
 
 
 def log_complement(log_chance: Array) -> Array:

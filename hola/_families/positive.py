@@ -72,7 +72,9 @@ class Gamma(Continuous):
 
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         a, u = jnp.broadcast_arrays(self.concentration, jnp.log(self.rate * y))
-        return integrated_tails(lambda u: a * u - jnp.exp(jnp.minimum(u, 100)) - lax.lgamma(a), u)
+        return integrated_tails(
+            lambda u: a * u - jnp.exp(jnp.minimum(u, 100)) - lax.lgamma(a), jnp.minimum(u, 99)
+        )
 
     def faults(self) -> dict[str, Array]:
         return {"the shape or rate is not positive": ~((self.concentration > 0) & (self.rate > 0))}

@@ -12,6 +12,7 @@ from hola._base.types import Array, Arrays, Vector
 from hola._core.problem import Problem
 from hola._declaration.data import position
 from hola._declaration.likelihood import Likelihood
+from hola._families.counts import Poisson
 from hola._search.newton import derivatives
 
 _DOUBLE_WHERE = (
@@ -19,6 +20,7 @@ _DOUBLE_WHERE = (
     "jnp.where that is not taken. Give that branch a harmless input first: safe = jnp.where(x > 0, "
     "x, 1.0), and then jnp.where(x > 0, f(safe), value_at_zero)."
 )
+_AUXILIARY = " If it is an auxiliary measurement and no count, mark it by Poisson(auxiliary=)."
 
 
 class _Starts(NamedTuple):
@@ -33,7 +35,9 @@ def explain_failure(problem: Problem) -> None:
     found = problem.run(_at_the_starts, given, effort=Effort.LEAST)
     for cause, at in found.faults.items():
         if at.any():
-            raise HolaError(f"The data do not suit the model: {cause}{position(at[0])}.")
+            law = problem.likelihood.law
+            advice = _AUXILIARY * bool(law and law.traits.kind is Poisson and "whole" in cause)
+            raise HolaError(f"The data do not suit the model: {cause}{position(at[0])}.{advice}")
     finite = found.finite[0]
     if not (usable := finite.reshape(len(finite), -1).all(axis=1)).any():
         never = ~finite.any(axis=0)

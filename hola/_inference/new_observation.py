@@ -26,6 +26,7 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.specification import Specification
 from hola._declaration.tracing import Static, Traced
 from hola._execution.bundled import is_ours
+from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
 from hola._families.tails import is_count, tails
 from hola._inference.bootstrap import FEW_FAILURES, refits
@@ -104,7 +105,9 @@ def _over_effects(model: Specification, exact: bool, p: Arrays, data: Arrays, y:
         drawn = lax.stop_gradient(given(means).sample(jax.random.key(0)))  # type: ignore[attr-defined]
         slopes = jax.grad(lambda u: given(u).log_prob(drawn).sum())(means)  # type: ignore[attr-defined]
     pulls = {
-        name: x.var * slopes[name] if isinstance(x, Normal) else jnp.matvec(x.cov, slopes[name])
+        name: jnp.matvec(x.cov, slopes[name])
+        if isinstance(x, MultivariateNormal)
+        else x.var * slopes[name]
         for name, x in priors.items()
     }
     variance = sum(jnp.sum(slopes[name] * pulls[name]) for name in priors)

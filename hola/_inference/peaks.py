@@ -40,10 +40,12 @@ def explored(estimate: Estimate) -> Estimate:
         return estimate
     doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
     if not is_ours(problem.model):  # whose starts may be far from the data's scale
-        # Whoever gives a model a few starts expects peaks, and so few do not show that there is one.
+        # Whoever gives a model a few starts expects peaks, and so few cannot rule them out.
         few = 1 < problem.likelihood.own_starts < _FOR_ONE_PEAK
         adrift = (optimum.on_bound & ~problem.layout.closed & ~problem.layout.in_region).any(axis=1)
-        doubt |= (few | adrift | has(optimum.status, _LOST)) & ~has(optimum.status, Status.INVALID_DATA)
+        doubt |= (few | adrift | has(optimum.status, _LOST)) & ~has(
+            optimum.status, Status.INVALID_DATA
+        )
     if not doubt.any():
         return estimate
     shape = estimate.count, _KEPT, problem.layout.size

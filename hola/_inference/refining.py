@@ -24,9 +24,10 @@ from hola._inference.identities import loglik
 from hola._inference.local_maxima import Answer
 from hola._latent.structure import MOST_REFINED
 
-# In the log-likelihood, for one effect in a group and for two, whose nodes cost far more. The
-# larger moves the upper end for a variance by about 0.5%.
-_TOLERANCE = {1: 0.001, 2: 0.004}
+# In the log-likelihood: for one effect in a group and for two, whose nodes cost far more; and by
+# how often the rule was refined. 0.004 moves the upper end for a variance by about 0.5%. A huge
+# variance spoils the slopes of the second rule for one effect before it spoils its value.
+_TOLERANCE = {1: (0.001, 0.0001, 0.001), 2: (0.004, 0.004, 0.004)}
 _FEW_TERMS = 2**20  # for which an unoptimised kernel is done before an optimised one is compiled
 _STALLED = int(Status.NOT_CONVERGED | Status.INVALID_DATA)
 
@@ -113,7 +114,7 @@ def _error(problem: Problem, theta: Batch, value: Batch) -> Batch:
     effort = Effort.LEAST if len(theta) * finer.likelihood.work <= _FEW_TERMS else Effort.SOME
     return (
         np.abs(finer.run(loglik, theta, effort=effort) - value)
-        / _TOLERANCE[structure.tiers[0].width]
+        / _TOLERANCE[structure.tiers[0].width][structure.refined]
     )
 
 

@@ -19,6 +19,7 @@ from hola._families.base import Continuous
 from hola._families.censored import Censored
 from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
+from hola._families.series import AR1
 from hola._families.zero_inflated import ZeroInflated
 from hola._inference.identities import simulate
 from hola._inference.latent import posterior
@@ -78,7 +79,7 @@ def _chances(family: object, y: Array) -> Chances | None:
     if isinstance(family, Continuous):
         below, above = np.exp(jax.jit(family.log_tails)(y))
         return Chances(below, 0 * below, above)
-    if type(family) is MultivariateNormal:  # each given those before it
+    if type(family) is MultivariateNormal or type(family) is AR1:  # each given those before it
         return _chances(Normal(0.0, var=1.0), jax.jit(family.pivot)(y))
     if type(family) is Censored:
         return _censored(family, y)

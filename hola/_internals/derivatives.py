@@ -114,22 +114,25 @@ def by_reverse_mode(scalar: Callable[[], Array]) -> Array:
 
 
 @functools.cache
-def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+def elementwise(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function`, which works on each element alone but takes much work and memory for each.
 
     Its derivatives are found once for each argument, and not once for each direction in which the
     caller differentiates. Large arrays are taken a part at a time.
     """
 
-    def in_parts(*arrays: Array) -> Array:
-        if arrays[0].size <= _AT_ONCE:
+    def in_parts(*arrays: Array) -> Result:
+        if (size := arrays[0].size) <= _AT_ONCE:
             return function(*arrays)
-        flat = [array.ravel() for array in arrays]
-        return lax.map(lambda x: function(*x), flat, batch_size=_AT_ONCE).reshape(arrays[0].shape)
+        filled = np.minimum(np.arange(size + -size % _AT_ONCE), size - 1).reshape(-1, _AT_ONCE)
+        parts = lax.map(lambda x: function(*x), [array.ravel()[filled] for array in arrays])
+        return jax.tree.map(lambda x: x.ravel()[:size].reshape(arrays[0].shape), parts)
 
-    def by_slopes(arrays: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        slopes = {k: elementwise(_slope(function, k))(*arrays) for k in varied(tangents)}
-        return wrapped(*arrays), sum(x * tangents[k] for k, x in slopes.items())  # type: ignore[return-value]
+    def by_slopes(arrays: Sequence[Array], tangents: Sequence[Array]) -> tuple[Result, Result]:
+        places = tuple(varied(tangents))
+        result, slopes = elementwise(_with_slopes(function, places))(*arrays)
+        change = lambda *slopes: sum(x * tangents[k] for k, x in zip(places, slopes, strict=True))
+        return result, jax.tree.map(change, *slopes)
 
     wrapped = jax.custom_jvp(jax.jit(in_parts))
     wrapped.defjvp(by_slopes, symbolic_zeros=True)
@@ -137,14 +140,21 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 @functools.cache
-def _slope(function: Callable[..., Array], k: int) -> Callable[..., Array]:
-    """Of each element, in the kth argument."""
+def _with_slopes(
+    function: Callable[..., Result], places: tuple[int, ...]
+) -> Callable[..., tuple[Result, list[Result]]]:
+    """Of each element, in the arguments at those places. They share the work on the result."""
 
-    def slope(*arrays: Array) -> Array:
-        of_one = lambda x: function(*arrays[:k], x, *arrays[k + 1 :])
-        return jax.jvp(of_one, (arrays[k],), (jnp.ones_like(arrays[k]),))[1]
+    def with_slopes(*arrays: Array) -> tuple[Result, list[Result]]:
+        def along(direction: Array) -> tuple[Result, Result]:
+            of_some = lambda some: function(*(dict(enumerate(arrays)) | some).values())
+            moves = {k: jnp.full_like(arrays[k], x) for k, x in zip(places, direction, strict=True)}
+            return jax.jvp(of_some, ({k: arrays[k] for k in places},), (moves,))
 
-    return slope
+        result, slopes = jax.vmap(along, out_axes=(None, 0))(np.eye(len(places)))
+        return result, [jax.tree.map(lambda x, k=k: x[k], slopes) for k in range(len(places))]
+
+    return with_slopes
 
 
 def implicitly(root: Callable[..., Result], newton: Callable[..., Result]) -> Callable[..., Result]:

@@ -50,22 +50,30 @@ def structure_of(
 ) -> tuple[Structure, dict[str, np.ndarray]]:
     """With the entries of the data that go with it. `shape` is that of the terms."""
     index = dict(_as_a_factor(effect, found) for effect in effects)
-    sets = _sets_of(index)
-    chains = [_chain(first, sets) for first in sets]
+    series = _series_among(index)
+    sets = _sets_of({factor: x for factor, x in index.items() if not factor.effect.serial})
+    chains = [_chain(first, sets) for first in ([series] if series else sets)]
     chain = max(chains, key=lambda links: sum(x.size for x in links), default=[])
     tiers = [link.tier for link in chain]
     entries = {IN_TIER + str(k): link.of_terms for k, link in enumerate(chain)}
     entries |= {ABOVE + str(k): x.over for k, x in enumerate(chain[1:]) if x.over is not None}
 
-    if crossed := {f: x for f, x in index.items() if all(f not in t.factors for t in tiers)}:
+    placed = {factor.effect for tier in tiers for factor in tier.factors}
+    if crossed := {f: x for f, x in index.items() if f.effect not in placed}:
         last, groups = _crossed_tier(crossed, chain[-1] if chain else None, shape)
         entries |= {OF_FACTOR + f.effect.name: x for f, x in crossed.items()}
         entries |= {IN_TIER + str(len(chain)): groups.of_terms, PLACES: groups.places}
         entries |= {ABOVE + str(len(chain) - 1): groups.of_levels} if chain else {}
         tiers.append(last)
 
-    by_rows = len(tiers) == 1 and not crossed and _by_rows(chain[0], shape)
-    integration = _integration(tiers, form.linear, asked)
+    if series:  # it was arranged by whole series, and its levels are their single times
+        ((factor, times),) = ((f, x) for f, x in index.items() if f.effect.serial)
+        tiers[0], entries[IN_TIER + "0"] = Tier((factor,), factor.levels, 1), times
+        if len(tiers) > 1:
+            entries[ABOVE + "0"] = entries[ABOVE + "0"].repeat(tiers[0].series, axis=1)
+
+    by_rows = len(tiers) == 1 and not (crossed or series) and _by_rows(chain[0], shape)
+    integration = _integration(tiers, form.linear and not (series and form.moving_loadings), asked)
     moving = integration == "exact" and form.moving_loadings
     entries = {} if by_rows else {name: np.maximum(x, 0) for name, x in entries.items()}
     return Structure(tuple(tiers), by_rows, integration, moving), entries
@@ -83,6 +91,19 @@ def _as_a_factor(effect: Effect, found: Found) -> tuple[Factor, np.ndarray]:
         raise HolaError(f"The model declares the latent effect {effect.name!r}, but never uses it.")
     whole = Factor(effect, 1), np.where(finest == NONE, NONE, 0)
     return next(((f, x) for f, x in cuts.items() if (x != SEVERAL).all()), whole)
+
+
+def _series_among(index: dict[Factor, np.ndarray]) -> _Alike | None:
+    """With a level for each whole series."""
+    if not (serial := [factor for factor in index if factor.effect.serial]):
+        return None
+    factor, length = serial[0], serial[0].effect.shape[-1]
+    if len(serial) > 1 or factor.width > 1:
+        raise HolaError(
+            "A model may have one latent AR1, of which each observation involves one value. "
+            "Declare any other series as a MultivariateNormal."
+        )
+    return _Alike((factor._replace(levels=factor.levels // length),), index[factor] // length)
 
 
 def _sets_of(index: dict[Factor, np.ndarray]) -> list[_Alike]:
@@ -187,6 +208,7 @@ def _by_rows(only: _Alike, shape: tuple[int, ...]) -> bool:
 
 def _integration(tiers: list[Tier], linear: bool, asked: str | None) -> str:
     small = len(tiers) == 1 and not tiers[0].crossed and tiers[0].width <= _MOST_FOR_QUADRATURE
+    small &= not tiers[0].serial
     if asked == "exact" and not linear:
         raise HolaError(
             'integration="exact" needs distribution= to be a hola.Normal whose mean is linear in '

@@ -19,10 +19,11 @@ import numpy as np
 
 from hola._base.linalg import SMALL, diagonal, invert_with_logdet, product
 from hola._base.types import Array
+from hola._latent.kalman import Filter, Series
 
 # Each of these has an array for each tier, with a row for each of its levels.
 Split: TypeAlias = tuple[Array, ...]  # a number for each effect
-Covariance: TypeAlias = tuple[Array, ...]  # a matrix; or where that is diagonal, its diagonal
+Covariance: TypeAlias = tuple[Array | Series, ...]  # a matrix, or if that is diagonal its diagonal
 Information: TypeAlias = tuple[Array, ...]  # its effects × those and the ones that it lies within
 
 
@@ -32,6 +33,21 @@ def plus(x: Split, y: Split, times: float = 1.0) -> Split:
 
 def times(V: Covariance, x: Split) -> Split:
     return tuple(map(_times, V, x))
+
+
+def by_row(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def scaled(V: Covariance, shares: Split) -> Covariance:
+    """By a number for each level."""
+    pairs = zip(V, shares, strict=True)
+    return tuple(x.scaled(s) if isinstance(x, Series) else by_row(s, x) * x for x, s in pairs)
+
+
+def diagonals(V: Covariance) -> Split:
+    own = lambda x: x if x.ndim == 2 else diagonal(x)
+    return tuple(x.var[..., 0].T.reshape(-1, 1) if isinstance(x, Series) else own(x) for x in V)
 
 
 def sums_by(level: Array, count: int, values: Array) -> Array:
@@ -50,6 +66,7 @@ def rows_at(level: Array, values: Array) -> Array:
 class Nesting(NamedTuple):
     counts: tuple[int, ...]  # of each tier's levels
     above: tuple[Array, ...]  # for each tier but the last: each level's in the next tier
+    run: int = 1  # how many of the last tier's levels make a unit, as the times of a series do
 
     def level_in(self, outer: int, inner: int) -> Array:
         """For each level of the inner tier."""
@@ -69,10 +86,16 @@ class Nesting(NamedTuple):
         total = of_levels[0]
         for k, own in enumerate(of_levels[1:]):
             total = own + self.up(total, k, k + 1)
-        return total
+        return self.in_runs(total)
+
+    def in_runs(self, of_levels: Array) -> Array:
+        if self.run == 1:
+            return of_levels
+        return of_levels.reshape(-1, self.run, *of_levels.shape[1:]).sum(axis=1)
 
     def to_levels(self, of_units: Array) -> tuple[Array, ...]:
         last = len(self.above)
+        of_units = of_units if self.run == 1 else of_units.repeat(self.run, axis=0)
         return tuple(self.down(of_units, last, k) for k in range(last + 1))
 
     def dot(self, x: Split, y: Split) -> Array:
@@ -88,7 +111,7 @@ class _Eliminated(NamedTuple):
     """One tier, once those inside it have been eliminated."""
 
     matrix: Array  # I + A V
-    inverse: Array
+    inverse: Array | Filter
     B: tuple[Array, ...]  # for each tier further out
 
 
@@ -101,13 +124,11 @@ class Factored(NamedTuple):
     @classmethod
     def of(cls, H: Information, V: Covariance, nesting: Nesting) -> "Factored":
         left, widths, tiers, logdets = list(H), [x.shape[1] for x in H], [], []
-        for k, width in enumerate(widths):
+        for k in range(len(H)):
             A, *B = jax.lax.split(left[k], widths[k:], 2)
-            matrix = np.eye(width) + _after(A, V[k])
-            inverse, logdet = invert_with_logdet(matrix)
-            tiers.append(_Eliminated(matrix, inverse, tuple(B)))
+            tier, logdet, GB = _eliminated(A, tuple(B), V[k])
+            tiers.append(tier)
             logdets.append(logdet)
-            GB = [product(product(V[k], inverse), x) for x in B]
             for j, outer in enumerate(range(k + 1, len(H))):
                 level, count = nesting.level_in(outer, k), nesting.counts[outer]
                 left[outer] -= _products_by(level, count, B[j], jnp.concatenate(GB[j:], axis=2))
@@ -130,13 +151,31 @@ class Factored(NamedTuple):
         return tuple(left)
 
 
+def _eliminated(
+    A: Array, B: tuple[Array, ...], V: Array | Series
+) -> tuple[_Eliminated, Array, list[Array]]:
+    """With log |I + AV| for each level, and G times each of B."""
+    if isinstance(V, Series):
+        found = V.filtered(A[:, 0, 0])
+        return (
+            _Eliminated(A, found, B),
+            found.logdet,
+            [V.times(found.times(x[:, 0]))[:, None] for x in B],
+        )
+    matrix = np.eye(A.shape[1]) + _after(A, V)
+    inverse, logdet = invert_with_logdet(matrix)
+    return _Eliminated(matrix, inverse, B), logdet, [product(product(V, inverse), x) for x in B]
+
+
 def variances(H: Information, V: Covariance, nesting: Nesting) -> Split:
     """Of the effects given the data. V (I + HV)⁻¹ is the derivative of log |I + HV| in H."""
     slopes = jax.grad(lambda H: Factored.of(H, V, nesting).logdet.sum())(H)
     return tuple(diagonal(x[..., : x.shape[1]]) for x in slopes)
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def _times(matrices: Array | Series | Filter, vectors: Array) -> Array:
+    if isinstance(matrices, Series | Filter):
+        return matrices.times(vectors)
     if matrices.ndim == 2:
         return matrices * vectors
     if min(matrices.shape[1:]) > SMALL:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 
 from hola._base.types import Array, Arrays
 from hola._latent.arrow import Covariance, Information, Nesting, Split, rows_at, sums_by
-from hola._latent.effects import DRAWN_WITH, EFFECT, gathered, side_by_side
+from hola._latent.effects import DRAWN_WITH, EFFECT, Blocks, gathered, side_by_side
+from hola._latent.kalman import Series
 from hola._latent.structure import ABOVE, IN_TIER, OF_FACTOR, PLACES, Factor, Structure, Tier
 
 Found = TypeVar("Found")
@@ -36,7 +37,7 @@ class Conditional:
     @property
     def nesting(self) -> Nesting:
         above = tuple(self.data[ABOVE + str(k)] for k in range(len(self.tiers) - 1))
-        return Nesting(tuple(tier.levels for tier in self.tiers), above)
+        return Nesting(tuple(tier.levels for tier in self.tiers), above, self.tiers[-1].series)
 
     @property
     def zero(self) -> Split:
@@ -69,15 +70,16 @@ class Conditional:
         placed = values if groups == 1 else sums_by(self.data[PLACES], groups * width, values)
         return placed.reshape(groups, width, *values.shape[1:])
 
-    def covariance(self, blocks: Mapping[str, Array]) -> Covariance:
+    def covariance(self, blocks: Blocks) -> Covariance:
         """From each effect's own blocks."""
-        own = lambda tier: [blocks[f.effect.name] for f in tier.factors]
-        return tuple(
-            self._crossed_covariance(own(tier))
-            if tier.crossed
-            else side_by_side([gathered(x, tier.levels) for x in own(tier)])
-            for tier in self.tiers
-        )
+
+        def of_a_tier(tier: Tier) -> Array | Series:
+            own = cast(list[Array], [blocks[f.effect.name] for f in tier.factors])
+            if tier.crossed:
+                return self._crossed_covariance(own)
+            return own[0] if tier.serial else side_by_side([gathered(x, tier.levels) for x in own])
+
+        return tuple(map(of_a_tier, self.tiers))
 
     def _crossed_covariance(self, blocks: list[Array]) -> Array:
         _, groups, width, _ = self.tiers[-1]
@@ -99,7 +101,7 @@ class Conditional:
 
     def total(self, terms: Array) -> Array:
         """For each unit."""
-        return self.by_level(terms, len(self.tiers) - 1)
+        return self.nesting.in_runs(self.by_level(terms, len(self.tiers) - 1))
 
     def by_level(self, terms: Array, tier: int = 0) -> Array:
         """Sums along the first axis, for each level of a tier."""

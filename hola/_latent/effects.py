@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,13 @@ from hola._base.errors import HolaError
 from hola._base.types import Array
 from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
+from hola._families.series import AR1
+from hola._latent.kalman import Series
 
 EFFECT = "__effect__"  # before a name, it makes the data entry that holds an effect less its mean
 DRAWN_WITH = "__drawn with__"  # and this, the one that holds its value behind a simulated data set
-Prior = Normal | MultivariateNormal
+Prior = Normal | MultivariateNormal | AR1
+Blocks: TypeAlias = Mapping[str, Array | Series]  # each effect's covariance
 
 
 class Effect(NamedTuple):
@@ -23,6 +26,7 @@ class Effect(NamedTuple):
     name: str
     shape: tuple[int, ...]
     correlated: bool
+    serial: bool = False  # or else an AR(1) series along that axis
 
     @property
     def size(self) -> int:
@@ -43,20 +47,26 @@ def checked(priors: object, parameters: Mapping[str, object]) -> Mapping[str, Pr
         if not isinstance(prior, Prior):
             raise HolaError(
                 f"The latent effect {name!r} must be a hola.Normal or a hola.MultivariateNormal, "
-                f"not {type(prior).__name__}. For another distribution, transform a normal effect."
+                f"not {type(prior).__name__}; or a hola.AR1. For another distribution, transform a "
+                "normal effect."
             )
     return priors
 
 
 def described(priors: Mapping[str, Prior]) -> tuple[Effect, ...]:
     return tuple(
-        Effect(name, prior.shape, isinstance(prior, MultivariateNormal))
+        Effect(name, prior.shape, isinstance(prior, MultivariateNormal), isinstance(prior, AR1))
         for name, prior in priors.items()
     )
 
 
-def covariance_blocks(prior: Prior) -> Array:
+def covariance_blocks(prior: Prior) -> Array | Series:
     """Blocks × b × b, in the order of the effect's entries. For independent ones, b is 1."""
+    if isinstance(prior, AR1):
+        if not prior.shape or prior.var.shape[-1:] not in ((), (1,)):
+            raise HolaError("A latent AR1 needs a mean for each time, and one var for each series.")
+        both = jnp.broadcast_to(prior.var, prior.shape), prior.links(prior.shape)
+        return Series(*(x.reshape(-1, prior.shape[-1]).T[..., None] for x in both))
     if isinstance(prior, Normal):
         return jnp.broadcast_to(prior.var, prior.shape).reshape(-1, 1, 1)
     size = prior.shape[-1]

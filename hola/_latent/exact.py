@@ -9,7 +9,7 @@ Then f is quadratic, so one Newton step from 0 finds the mode and Laplace's form
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from hola._base.types import Array, Arrays
 from hola._latent.arrow import Covariance, Factored, times
 from hola._latent.conditional import Conditional
-from hola._latent.effects import EFFECT
+from hola._latent.effects import EFFECT, Blocks
+from hola._latent.kalman import Series
 from hola._latent.structure import OF_FACTOR, PLACES, Factor
 
 _TRUTHS = "'"  # after a name, it marks the copy of an effect that belongs to Σ_a
@@ -28,7 +29,7 @@ class Normals(NamedTuple):
 
     mean: Callable[[Arrays], Array]  # from the effects, as entries of the data
     var: Array  # D, in the shape of y
-    blocks: Arrays  # of V, by effect
+    blocks: Blocks  # of V, by effect
 
 
 def loglik(f: Conditional, V: Covariance) -> Array:
@@ -42,9 +43,12 @@ def trace(f: Conditional, a: Normals, b: Normals, counted: Array | float) -> Arr
     if f.structure.moving_loadings:
         f, mean, at_b, at_a = _with_two_copies(f, a, b)
     else:
-        mean, at_b, at_a = b.mean, b.blocks, a.blocks
+        mean, at_b, at_a = b.mean, dict(b.blocks), dict(a.blocks)
+        for name, own in b.blocks.items():
+            if isinstance(own, Series):
+                at_b[name], at_a[name] = _with_two_parts(cast(Series, a.blocks[name]), own)
 
-    def logdet(var: Array, blocks: Arrays) -> Array:
+    def logdet(var: Array, blocks: Blocks) -> Array:
         squares = dataclasses.replace(f, function=lambda u: -counted * mean(u) ** 2 / (2 * var))
         factored = Factored.of(squares.expansion(f.zero)[2], f.covariance(blocks), f.nesting)
         return f.total((counted * jnp.log(var)).ravel()) + factored.logdet
@@ -52,9 +56,17 @@ def trace(f: Conditional, a: Normals, b: Normals, counted: Array | float) -> Arr
     return jax.jvp(logdet, (b.var, dict(at_b)), (a.var, dict(at_a)))[1]
 
 
+def _with_two_parts(a: Series, b: Series) -> tuple[Series, Series]:
+    """V_b + εV_a is the covariance of a sum of two series: that at ε = 0, and its slope in ε."""
+    pair, none = lambda *parts: jnp.concatenate(parts, axis=2), jnp.zeros_like(b.var)
+    return Series(pair(b.var, none), pair(b.links, a.links)), Series(
+        pair(none, a.var), pair(none, none)
+    )
+
+
 def _with_two_copies(
     f: Conditional, a: Normals, b: Normals
-) -> tuple[Conditional, Callable[[Arrays], Array], Arrays, Arrays]:
+) -> tuple[Conditional, Callable[[Arrays], Array], Blocks, Blocks]:
     """Where Z involves θ, Σ_b + ε Σ_a has loadings [Z_b Z_a] and covariance diag(V_b, εV_a)."""
     copy = lambda x: Factor(x.effect._replace(name=x.effect.name + _TRUTHS), x.levels)
     tiers = tuple(

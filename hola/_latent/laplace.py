@@ -9,12 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hola._base.linalg import diagonal
 from hola._base.types import Array
 from hola._internals.derivatives import implicitly
 from hola._internals.hoisting import hoisted
-from hola._latent.arrow import Covariance, Factored, Information, Split, plus, times
+from hola._latent.arrow import (
+    Covariance,
+    Factored,
+    Information,
+    Split,
+    by_row,
+    diagonals,
+    plus,
+    scaled,
+    times,
+)
 from hola._latent.conditional import Conditional
+from hola._latent.kalman import Series
 from hola._latent.structure import Factor
 
 _MOST_STEPS = 200
@@ -67,13 +77,13 @@ def mode(f: Conditional, V: Covariance) -> Split:
 
     def turn(old: _Search) -> _Search:
         at, shares = old.at, nesting.to_levels(1 / (1 + old.damping))
-        shrunk = lambda parts: tuple(_by_row(s, x) * x for s, x in zip(shares, parts, strict=True))
-        step = shrunk(Factored.of(at.H, shrunk(V), nesting).solve(at.residual, once=True))
+        step = Factored.of(at.H, scaled(V, shares), nesting).solve(at.residual, once=True)
+        step = _by_level(shares, step)
         moved = times(V, step)
         promised, length = nesting.dots((at.residual, moved), (step, moved))
         # Far from the mode Newton's step is wild. So it is cut, in the prior's own units.
         cut = nesting.to_levels(jnp.sqrt(old.reach / jnp.maximum(length, old.reach)))
-        a = plus(at.a, tuple(_by_row(c, x) * x for c, x in zip(cut, step, strict=True)))
+        a = plus(at.a, _by_level(cut, step))
         value, slope, H = expansion(times(V, a))
         residual = plus(slope, a, -1)
         prior, squares = nesting.dots((a, times(V, a)), (residual, residual))
@@ -87,7 +97,7 @@ def mode(f: Conditional, V: Covariance) -> Split:
         damping = jnp.where(taken, eased, jnp.maximum(_DAMPING * old.damping, 1.0))
         moves = nesting.to_levels(taken & ~old.done)
         either = lambda new, old: tuple(map(_either, moves, new, old))
-        height = _either(moves[-1], height, at.height)
+        height = _either(taken & ~old.done, height, at.height)
         before = tuple(x * (old.steps > 0) for x in at.residual)  # a bad guess gives way to 0
         best = _Point(either(a, at.a), height, either(residual, before), either(H, at.H))
         return _Search(best, damping, old.reach * _FURTHER, old.done | last, old.steps + 1)
@@ -96,7 +106,7 @@ def mode(f: Conditional, V: Covariance) -> Split:
         began = (search.steps < 2) | jnp.isfinite(search.at.height).all()
         return began & ~search.done.all() & (search.steps < _MOST_STEPS)
 
-    value = jnp.zeros(f.tiers[-1].levels)
+    value = jnp.zeros(f.tiers[-1].levels // nesting.run)
     reach = np.array(_FIRST_REACH * sum(x.size for x in f.zero) / len(value))
     guess, H = _pulling_to(f.guess())
     first = _Point(f.zero, value - np.inf, guess, H)
@@ -120,12 +130,12 @@ def _pulling_to(u: Split) -> tuple[Split, Information]:
     return tuple(slopes), tuple(H)
 
 
-def _by_row(values: Array, like: Array) -> Array:
-    return values.reshape(-1, *[1] * (like.ndim - 1))
+def _by_level(shares: Split, x: Split) -> Split:
+    return tuple(by_row(share, part) * part for share, part in zip(shares, x, strict=True))
 
 
 def _either(taken: Array, new: Array, old: Array) -> Array:
-    return jnp.where(_by_row(taken, new), new, old)
+    return jnp.where(by_row(taken, new), new, old)
 
 
 def error(f: Conditional, V: Covariance, u: Split) -> Array:
@@ -135,13 +145,21 @@ def error(f: Conditional, V: Covariance, u: Split) -> Array:
     their quadratic, that adds log E[exp ρ]. For one scalar effect in each group this is exact. An
     effect that has no levels is left out.
     """
-    prior = f.by_name(tuple(x if x.ndim == 2 else diagonal(x) for x in V))
-    total = jnp.zeros(())
-    for factor in (x for x in f.structure.main + f.structure.rest if x.levels > 1):
+    prior = f.by_name(diagonals(V))
+    total = _error_in_a_series(f, V[0], u) if isinstance(V[0], Series) else jnp.zeros(())
+    factors = f.structure.main + f.structure.rest
+    for factor in (x for x in factors if x.levels > 1 and not x.effect.serial):
         variances = prior[factor.effect.name].reshape(factor.levels, factor.width)
         in_one_column = functools.partial(_error_in, f, u, factor, variances)
         total += lax.map(in_one_column, np.eye(factor.width)).sum()
     return total
+
+
+def _error_in_a_series(f: Conditional, V: Series, u: Split) -> Array:
+    """Its values are so correlated that one at a time would overstate the error."""
+    slope = lambda g: lambda x: jax.jvp(g, (x,), (jnp.ones_like(x),))[1]
+    second = slope(slope(lambda x: f.by_level(f.terms((x, *u[1:])))))
+    return V.filtered(-second(u[0])).beyond_laplace(slope(second)(u[0]), slope(slope(second))(u[0]))
 
 
 def _error_in(f: Conditional, u: Split, factor: Factor, variances: Array, column: Array) -> Array:

@@ -10,14 +10,16 @@ import numpy as np
 
 from hola._base.linalg import root_semidefinite
 from hola._base.types import Array, Arrays, Vector
+from hola._families.series import coloured
 from hola._latent import exact, laplace, quadrature
 from hola._latent.arrow import Covariance, Factored, Split, plus, times, variances
 from hola._latent.conditional import Conditional
-from hola._latent.effects import EFFECT, Effect
+from hola._latent.effects import EFFECT, Blocks, Effect
+from hola._latent.kalman import Series
 from hola._latent.probe import Moments, Terms
 from hola._latent.structure import Structure
 
-Priors = Callable[[Vector, Arrays], tuple[Arrays, Arrays]]  # each effect's mean, and its blocks
+Priors = Callable[[Vector, Arrays], tuple[Arrays, Blocks]]  # each effect's mean, and its blocks
 
 
 class Posterior(NamedTuple):
@@ -114,14 +116,17 @@ class Marginal:
         return exact.Normals(mean, moments(theta, data)[1], self.priors(theta, data)[1])
 
 
-def drawn_effects(key: jax.Array, effects: tuple[Effect, ...], blocks: Arrays) -> Arrays:
+def drawn_effects(key: jax.Array, effects: tuple[Effect, ...], blocks: Blocks) -> Arrays:
     """As entries of the data."""
     ends = np.cumsum([effect.size for effect in effects])
     noise = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
-    root = lambda x: jnp.sqrt(x) if x.shape[-1] == 1 else root_semidefinite(x)
-    return {
-        EFFECT + e.name: jnp.sum(root(blocks[e.name]) * z.reshape(-1, 1, e.block), 2).reshape(
-            e.shape
-        )
-        for e, z in zip(effects, noise, strict=True)
-    }
+
+    def drawn(V: Array | Series, z: Array) -> Array:
+        if isinstance(V, Series):
+            var, links = (x[..., 0].T for x in V)
+            return jnp.sqrt(var) * coloured(z.reshape(var.shape), links)
+        root = jnp.sqrt(V) if V.shape[-1] == 1 else root_semidefinite(V)
+        return jnp.sum(root * z.reshape(-1, 1, V.shape[-1]), 2)
+
+    pairs = zip(effects, noise, strict=True)
+    return {EFFECT + e.name: drawn(blocks[e.name], z).reshape(e.shape) for e, z in pairs}

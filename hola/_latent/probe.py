@@ -41,6 +41,8 @@ NONE, SEVERAL = -1, -2  # in place of a term's level
 
 def ways_to_cut(effect: Effect) -> list[Factor]:
     """By entries, and by rows. A stack of correlated blocks is never cut within a block."""
+    if effect.serial:
+        return [Factor(effect, effect.size)]
     stacked = effect.correlated and len(effect.shape) > 1
     counts = [effect.size // effect.block if stacked else effect.size, *effect.shape[:1]]
     return [Factor(effect, levels) for levels in dict.fromkeys(counts)]

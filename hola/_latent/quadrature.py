@@ -14,12 +14,12 @@ from hola._internals.hoisting import last_steps
 from hola._internals.programs import depends_on_input
 from hola._internals.reuse import stored
 from hola._latent import laplace
-from hola._latent.arrow import Split, rows_at, sums_by, times
+from hola._latent.arrow import Split, diagonals, rows_at, sums_by, times
 from hola._latent.gauss_hermite import NODES, Rule, concave, narrowest, placed
-from hola._latent.long_tails import with_long_tails
+from hola._latent.long_tails import steep_sides, with_long_tails
 from hola._latent.structure import IN_TIER
 
-_Located = tuple[Array, Array, Array, Array]  # for each level, as `placed` takes them
+_Located = tuple[Array, ...]  # for each level, as its rule takes them
 _each_node = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
 
 
@@ -76,11 +76,16 @@ def _located(given: laplace.Given, *inputs: object) -> _Located:
 
     along = lambda direction: jax.jvp(local, (u,), (direction,))
     (slope, curvature), (_, changes) = jax.vmap(along, out_axes=(None, 0))(f.directions())
-    return u[0], slope, curvature, jax.vmap(narrowest)(curvature, jnp.einsum("klkk->lk", changes))
+    found = u[0], slope, curvature, jax.vmap(narrowest)(curvature, jnp.einsum("klkk->lk", changes))
+    if u[0].shape[1] > 1 or not f.structure.refined:
+        return found
+    log_f = lambda x: f.by_level(f.terms((x[:, None],)))
+    return *found, steep_sides(log_f, u[0][:, 0], diagonals(V)[0][:, 0])
 
 
 def _rule(nodes: int, V: Array, located: _Located) -> Rule:
-    return (with_long_tails if len(V) == 1 and nodes > NODES[1] else placed)(V, *located, nodes)
+    rule: Callable[..., Rule] = with_long_tails if len(V) == 1 and nodes > NODES[1] else placed
+    return rule(V, *located, nodes)
 
 
 def _integral(nodes: int) -> Callable[[Array, Array, _Located], Array]:

@@ -40,6 +40,16 @@ class Tier(NamedTuple):
     width: int  # effects in a level. A group of crossed ones may have places to spare
     crossed: bool = False  # a factor there with a single level may be involved in any way
 
+    @property
+    def series(self) -> int:
+        """How many levels in a row are the times of one series. Such a tier is the innermost."""
+        effect = self.factors[0].effect
+        return effect.shape[-1] if effect.serial else 1
+
+    @property
+    def serial(self) -> bool:
+        return self.factors[0].effect.serial
+
 
 class Structure(NamedTuple):
     """All that shapes the computation. Which level goes with which term travels with the data."""
@@ -68,4 +78,4 @@ class Structure(NamedTuple):
     @property
     def units(self) -> tuple[int, ...]:
         last = self.tiers[-1]
-        return () if last.crossed and last.levels == 1 else (last.levels,)
+        return () if last.crossed and last.levels == 1 else (last.levels // last.series,)

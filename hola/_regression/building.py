@@ -21,6 +21,8 @@ from hola._regression.response import ABOVE, BELOW, BETWEEN
 
 _CANONICAL = ("binomial", "logit"), ("poisson", "log")  # where Jeffreys's penalty is Firth's
 _FEW_ZEROS, _MANY_ZEROS = -2.5, 0.0  # logits, to start from
+_SOME_MEMORY = 0.5  # and a correlation
+_LEAST_SHARE = 1e-4  # of the variance about the fixed terms, for the residuals beside a series
 
 
 class _Random(NamedTuple):
@@ -31,22 +33,33 @@ class _Random(NamedTuple):
     codes: str  # the entry
     levels: int
     size: int
+    times: np.ndarray | None
 
     @classmethod
     def of(cls, name: str, block: Block) -> "_Random":
         size, group = len(block.effects), block.group
         alone = group if block.effects == ["Intercept"] else f"{block.effects[0]} | {group}"
         parameter = f"cov({name})" if size > 1 else f"var({alone})"
-        return cls(name, parameter, codes_entry(block), len(block.levels), size)
+        return cls(name, parameter, codes_entry(block), len(block.levels), size, block.times)
 
-    def prior(self, p: Arrays) -> hola.Normal | hola.MultivariateNormal:
+    @property
+    def rho(self) -> str:
+        return f"rho({self.effect})"
+
+    def prior(self, p: Arrays) -> hola.Normal | hola.MultivariateNormal | hola.AR1:
+        if self.times is not None:
+            times = None if np.all(np.diff(self.times) == 1) else self.times
+            return hola.AR1(
+                jnp.zeros(self.times.shape), var=p[self.parameter], rho=p[self.rho], times=times
+            )
         if self.size == 1:
             return hola.Normal(jnp.zeros(self.levels), var=p[self.parameter])
         return hola.MultivariateNormal(jnp.zeros((self.levels, self.size)), p[self.parameter])
 
     def share(self, p: Arrays, d: Arrays) -> Array:
         """Of the linear predictor."""
-        own, Z = p[self.effect][d[self.codes].astype(int)], d.get(f"Z({self.effect})")
+        levels = p[self.effect] if self.times is None else p[self.effect].ravel()
+        own, Z = levels[d[self.codes].astype(int)], d.get(f"Z({self.effect})")
         return own if Z is None else jnp.sum(Z * own.reshape(Z.shape), axis=1)
 
     def start(self, d: Arrays, variance: Array) -> Array:
@@ -134,7 +147,8 @@ class _Form:
 
     def _variances(self, d: Arrays, unexplained: Array) -> dict[str, Numbers]:
         share = jnp.where(unexplained > 0, unexplained, 1.0) / (len(self.random) + 1)
-        return {term.parameter: term.start(d, share) for term in self.random}
+        rho = {term.rho: _SOME_MEMORY for term in self.random if term.times is not None}
+        return {**rho, **{term.parameter: term.start(d, share) for term in self.random}}
 
 
 def _projected(X: Array, target: Array) -> Array:
@@ -176,14 +190,24 @@ def _parameters(frame: Frame, form: _Form) -> dict[str, Range]:
         params["cuts"] = hola.ordered(form.categories - 1)
     for term in form.random:
         params[term.parameter] = hola.covariance(term.size) if term.size > 1 else hola.nonnegative()
+        params |= {} if term.times is None else {term.rho: hola.between(-1, 1)}
     if "dispersion" in sizes:
         params[f"log_{kind.spread}"] = hola.real(sizes["dispersion"])
     elif kind.spread == "size":
         params["dispersion"] = hola.nonnegative()
     elif kind.spread:
-        params[kind.spread] = hola.positive()
+        params[kind.spread] = _spread_range(frame, form)
     params |= {name: limits for name, (limits, _) in kind.others.items()}
     return params | ({"zero": hola.real(sizes["zero"])} if "zero" in sizes else {})
+
+
+def _spread_range(frame: Frame, form: _Form) -> Range:
+    """A series may leave no residual variance, and next to 0 its filter would lose every digit."""
+    if form.kind is not KINDS["normal"] or all(term.times is None for term in form.random):
+        return hola.positive()
+    X, y = frame.designs["mean"].X, frame.response["y"] - frame.designs["mean"].offset
+    unexplained = np.var(y - X @ np.linalg.lstsq(X, y)[0]) or 1.0
+    return hola.between(10 ** np.round(np.log10(_LEAST_SHARE * unexplained)), np.inf)
 
 
 def labels_for(frame: Frame, family: str) -> dict[str, list[str]]:

@@ -107,7 +107,8 @@ def rows_for(
     table = chosen(table, dict.fromkeys(groups), subset)
     response = [name for code in parts.response.parts for name in columns_in(table, code)]
     others = [name for code in (*covariates, numbers) for name in columns_in(table, code)]
-    used = list(dict.fromkeys([*response, *others, *groups]))
+    times = [table.named(term.time) for term in parts.random if term.time]
+    used = list(dict.fromkeys([*response, *others, *times, *groups]))
     if parts.response.call in ("ordered", "factor"):
         table = table.with_column(response[0], table.columns[response[0]].as_factor())
     table = as_covariates(table, covariates, [*response, *groups])

@@ -8,6 +8,7 @@ import numpy as np
 from hola._base.errors import HolaError
 from hola._regression.parsing import RandomTerm
 from hola._tables import formula as formulas
+from hola._tables.column import Kind
 from hola._tables.factors import level_key
 from hola._tables.table import Table
 
@@ -26,6 +27,7 @@ class Block(NamedTuple):
     factors: tuple[str, ...] = ()
     columns: slice = slice(None)  # of that design
     origin: np.ndarray | float = 0.0  # that was taken from them
+    times: np.ndarray | None = None  # series × times, if the levels are those, one after the other
 
     def loadings(self, new: Table) -> np.ndarray:
         """Z for new rows."""
@@ -35,9 +37,8 @@ class Block(NamedTuple):
         """With −1 for a group that was not fitted."""
         places = {level_key(x): k for k, x in enumerate(self.levels)}
         places |= {x: k for k, x in enumerate(self.levels)}
-        codes = [
-            places.get(x, places.get(level_key(x), -1)) for x in group_names(new, self.factors)
-        ]
+        names = group_names(new, self.factors)
+        codes = [places.get(x, places.get(level_key(x), -1)) for x in names]
         return np.array(codes)
 
 
@@ -53,6 +54,9 @@ def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
     """Levels keep the order in which they first appear."""
     blocks = []
     for term in terms:
+        if term.time:
+            blocks.append(_series(table, term.factors, table.named(term.time)))
+            continue
         group, places = ":".join(map(table.named, term.factors)), dict[str, int]()
         codes = [places.setdefault(x, len(places)) for x in group_names(table, term.factors)]
         design = formulas.design(term.effects, table)
@@ -75,6 +79,36 @@ def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
     return blocks
 
 
+def _series(table: Table, factors: tuple[str, ...], time: str) -> Block:
+    """A level for each time of each group. A short series is filled up with idle times."""
+    column = table.columns[time]
+    if column.kind is Kind.FACTOR and not column.declared:
+        raise HolaError(f"ar1() needs {time!r} to be whole numbers, dates or declared categories.")
+    values = table.numbers(time) if column.kind is Kind.NUMBER else column.values
+    table.require(values % 1 == 0, time, "a time in ar1() must be a whole number")
+    groups = group_names(table, factors) if factors else [""] * len(table)
+    series = np.unique(groups, return_inverse=True)[1]
+    pairs, first, level = np.unique(
+        np.c_[series, values], return_index=True, return_inverse=True, axis=0
+    )
+    owner = pairs[:, 0].astype(int)
+    place = np.arange(len(pairs)) - np.searchsorted(owner, owner)
+    if (length := place.max() + 1) < 3:
+        raise HolaError(f"ar1() needs a group with three or more values of {time!r}.")
+    times = values.max() + 1.0 + np.zeros((owner[-1] + 1, 1)) + np.arange(length)
+    times[owner, place] = pairs[:, 1]
+    names, levels = (
+        np.array(group_names(table, (*factors, time)), object),
+        np.full(times.shape, "", object),
+    )
+    levels[owner, place] = names[first]
+    group = f"ar1({time}{' | ' * bool(factors)}{':'.join(map(table.named, factors))})"
+    one, codes = formulas.design(None, table), (owner * length + place)[level.ravel()]
+    return Block(
+        group, levels.ravel().tolist(), codes, one.labels, one.X, one, (*factors, time), times=times
+    )
+
+
 def _centred(block: Block) -> Block:
     """With the random intercept moved to where the data are, which is the same model.
 
@@ -93,7 +127,7 @@ def _centred(block: Block) -> Block:
 
 def check_identified(blocks: Sequence[Block], normal: bool, trials: np.ndarray | None) -> None:
     """`trials` are those of a binomial response."""
-    for block in blocks:
+    for block in (block for block in blocks if block.times is None):
         group, largest = block.group, np.bincount(block.codes).max()
         if len(block.levels) < 2:
             raise HolaError(

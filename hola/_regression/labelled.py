@@ -123,7 +123,7 @@ class Variances(Means):
     """Standard deviations and correlations."""
 
     def _title(self) -> str:
-        both = " and correlations" * any(label.startswith("cor(") for label in self.labels)
+        both = " and correlations" * any(not label.startswith("sd(") for label in self.labels)
         return f"Standard deviations{both}, with {self._intervals}s"
 
 

@@ -16,6 +16,18 @@ def holm(pvalues: Array) -> Array:
     return np.minimum(stepped, 1.0)[np.argsort(order)]
 
 
+def qvalues(pvalues: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's (1995): the least false discovery rate at which each is rejected.
+
+    A missing p-value counts as no test. SciPy's function takes a second to import.
+    """
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    rates = pvalues[order] * len(order) / np.arange(1, len(order) + 1)
+    found = np.full(len(pvalues), np.nan)
+    found[order] = np.minimum.accumulate(rates[::-1])[::-1]
+    return found
+
+
 class Largest:
     """The largest |Z| among correlated standard normals (Hothorn, Bretz and Westfall, 2008).
 

@@ -21,6 +21,7 @@ class RandomTerm(NamedTuple):
     effects: str | None  # their formula; None for an intercept alone
     correlated: bool
     factors: tuple[str, ...]  # a group is one combination of their levels
+    time: str | None = None  # the column, if each group's effects are an AR(1) series
 
 
 class Parsed(NamedTuple):
@@ -43,6 +44,8 @@ def right_side(text: str) -> tuple[str | None, list[RandomTerm]]:
         inside = term[1:-1] if _is_call(term, "") else ""
         if len(split(inside, "|", "||")) > 1:
             random += _random_terms(inside)
+        elif _is_call(term, "ar1"):
+            random.append(_series(term[term.index("(") + 1 : -1]))
         else:
             fixed.append(piece)
     rest = " ".join(fixed).strip().removeprefix("+").strip()
@@ -106,6 +109,17 @@ def _random_terms(text: str) -> list[RandomTerm]:
         RandomTerm(formula, correlated, tuple(x for level in names[: k + 1] for x in level))
         for k in range(len(names))
     ]
+
+
+def _series(text: str) -> RandomTerm:
+    """glmmTMB's ar1(time + 0 | group) is taken too. With no group, all the rows are one series."""
+    time, *group = split(text, "|")
+    time = _column(re.sub(r"^0\s*\+|\+\s*0$|-\s*1$", "", time).strip())
+    if len(group) > 1 or len(split(text, "/", "*", "||", ",")) > 1 or not all([time, *group]):
+        raise HolaError(f"Write a series as ar1(time | group) or ar1(time), and not ar1({text}).")
+    return RandomTerm(
+        None, True, tuple(_column(x) for each in group for x in split(each, ":")), time
+    )
 
 
 def _column(name: str) -> str:

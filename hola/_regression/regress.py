@@ -9,7 +9,7 @@ from hola._base.types import Array, Estimator
 from hola._regression.building import labels_for, model_for
 from hola._regression.families import KINDS, family_named
 from hola._regression.frame import Frame, one_sided
-from hola._regression.parsing import parsed
+from hola._regression.parsing import Parsed, parsed
 from hola._regression.result import Regression
 from hola._tables.reader import Source, as_table
 
@@ -49,18 +49,8 @@ def regress(
     0.015
     """
     family, parts = family_named(family), parsed(formula)
-    kind, link = KINDS[family], link or KINDS[family].links[0]
-    check_choice(f"link for the {family} family", link, kind.links)
-    if dispersion is not None and kind.spread is None:
-        raise HolaError(f"The {family} family has no parameter for dispersion= to model.")
-    if zero is not None and (family == "ordinal" or parts.response.call == "Surv"):
-        raise HolaError("zero= does not go with an ordinal or a censored response.")
-    if integration is not None and not parts.random:
-        raise HolaError("integration= is for a formula with a random term.")
-    given = {"dispersion": dispersion, "zero": zero}
-    further = {name: one_sided(name, text) for name, text in given.items() if text is not None}
-
-    table = as_table(data)
+    link, further = checked_options(family, parts, link, dispersion, zero, integration)
+    kind, table = KINDS[family], as_table(data)
     if weights is not None and not isinstance(weights, str):
         table, weights = table.with_column("(weights)", weights), "(weights)"
     frame = Frame.of(parts, table, kind, further, weights and table.named(weights), subset)
@@ -80,6 +70,27 @@ def regress(
         warn(f"{message} {remedy}".strip())
     notes = (*frame.table.notes, *filter(None, [remedy]))
     return Regression(fit._estimate, True, fit.labels, formula, family, link, notes, frame)
+
+
+def checked_options(
+    family: str,
+    parts: Parsed,
+    link: str | None,
+    dispersion: str | None,
+    zero: str | None,
+    integration: str | None,
+) -> tuple[str, dict[str, str | None]]:
+    """The link, and the formulas beside the mean's."""
+    kind, link = KINDS[family], link or KINDS[family].links[0]
+    check_choice(f"link for the {family} family", link, kind.links)
+    if dispersion is not None and kind.spread is None:
+        raise HolaError(f"The {family} family has no parameter for dispersion= to model.")
+    if zero is not None and (family == "ordinal" or parts.response.call == "Surv"):
+        raise HolaError("zero= does not go with an ordinal or a censored response.")
+    if integration is not None and not parts.random:
+        raise HolaError("integration= is for a formula with a random term.")
+    given = {"dispersion": dispersion, "zero": zero}
+    return link, {name: one_sided(name, text) for name, text in given.items() if text is not None}
 
 
 def _remedy(labels: Sequence[str], infinite: Array, frame: Frame) -> str:

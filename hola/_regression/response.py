@@ -14,8 +14,8 @@ from hola._tables.table import Table
 
 SEEN, ABOVE, BELOW, BETWEEN = range(4)  # the entry "censoring": where the true value lies
 _PRINTED = 0.005  # by which a proportion may miss a whole count over its total
-_MOST_CATEGORIES = 50
-_RULES = {  # each kind of response that is a plain number
+MOST_CATEGORIES = 50
+RULES = {  # each kind of response that is a plain number
     "real": (lambda y: y == y, ""),
     "positive": (lambda y: y > 0, "the response must be positive"),
     "excess": (lambda y: y >= 0, "the response cannot be negative"),
@@ -53,7 +53,7 @@ def _as_binary(table: Table, code: str) -> Table:
 
 def checked(table: Table, code: str, kind: str, zeros: bool = False) -> np.ndarray:
     """With `zeros`, a 0 is allowed whatever the kind."""
-    y, (good, rule) = numbers(table, code), _RULES[kind]
+    y, (good, rule) = numbers(table, code), RULES[kind]
     _require(table, code, good(y) | zeros & (y == 0), rule)
     if kind == "count" and not y.any():
         name = columns_in(table, code)[0]
@@ -125,7 +125,7 @@ def censored(table: Table, response: Response, kind: str) -> Read:
             event, table = event - 1, table.noting(f"In {second!r}, 2 is an event and 1 is none.")
         _require(table, second, np.isin(event, (0, 1)), "it must be 1 for an event, or else 0")
         where = (1 - event) * (ABOVE if _type(response) == "right" else BELOW)
-    good, rule = _RULES[kind]
+    good, rule = RULES[kind]
     _require(table, first, good(left) & good(right), rule)
     if np.all(where == ABOVE) or np.all(where == BELOW):
         raise HolaError("Every response is censored on the same side, so none can be estimated.")
@@ -155,10 +155,8 @@ def ordered(table: Table, response: Response) -> Read:
     places = {x: k for k, x in enumerate(x for x in map(level_key, levels) if x in present)}
     known = np.array([level_key(text) in places for text in texts])
     table.require(known, name, f"the category must be one of {quoted(levels)}")
-    if not 2 <= len(places) <= _MOST_CATEGORIES:
-        raise HolaError(
-            f"{name!r} needs 2 to {_MOST_CATEGORIES} categories, and has {len(places)}."
-        )
+    if not 2 <= len(places) <= MOST_CATEGORIES:
+        raise HolaError(f"{name!r} needs 2 to {MOST_CATEGORIES} categories, and has {len(places)}.")
     names = tuple(x for x in levels if level_key(x) in places)
     y = np.array([places[level_key(text)] for text in texts], float)
     return Read(

@@ -4,13 +4,15 @@ import dataclasses
 import types
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from hola._api.band import Band
 from hola._api.effects import Effects
 from hola._api.fit import Fit
 from hola._api.model import Model
 from hola._api.predicting import Request
 from hola._api.residuals import Residuals
-from hola._base.display import Summary
+from hola._base.display import Summary, frozen
 from hola._base.types import How
 from hola._regression.anova import tests_of_terms
 from hola._regression.contrasts import Comparisons, contrasts
@@ -64,6 +66,12 @@ class Regression(Fit):
             ends = [f": {x}" for x in block.effects] if len(block.effects) > 1 else [""]
             labels = tuple(level + end for level in block.levels for end in ends)
             found[name] = dataclasses.replace(found[name], labels=labels)
+            if block.times is not None:  # as one vector, without the times that fill series up
+                real = np.unique(block.codes)
+                mode, se = (
+                    frozen(x.ravel()[real], False) for x in (found[name].mode, found[name].se)
+                )
+                found[name] = Effects(name, mode, se, tuple(labels[k] for k in real))
         return types.MappingProxyType(found)
 
     def anova(self, method: How = None) -> Summary:
@@ -224,7 +232,7 @@ class Regression(Fit):
 
     @property
     def _title(self) -> str:
-        groups = {x.group: len(x.levels) for x in self._frame.blocks.values()}
+        groups = {x.group: len(set(x.codes.tolist())) for x in self._frame.blocks.values()}
         counts = "".join(f", {count:,} levels of {group}" for group, count in groups.items())
         what = f"{KINDS[self.family].title} regression with the {self.link} link"
         return f"{what}, on {len(self._frame.table):,} rows{counts}: {self.formula}"

@@ -31,6 +31,11 @@ def variances(fitted: Fitted, level: float, method: How) -> Variances:
         for k, effect in enumerate(effects):
             label = block.group if effects == ["Intercept"] else f"{effect} | {block.group}"
             rows[f"sd({label})"] = deviation(parameter.label((k, k)))
+        if (rho := f"rho({block.group})") in layout.names:
+            rows[rho] = (
+                Band.of(fit.confint(rho, level, method)),
+                fit._errors[0, [layout.names.index(rho)]],
+            )
         for a, b in itertools.combinations(range(len(effects)), 2):
             label = f"cor({effects[a]}, {effects[b]} | {block.group})"
             if fit.params[name][a, a] * fit.params[name][b, b] > 0:

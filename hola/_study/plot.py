@@ -53,7 +53,8 @@ def plot_study(
     quantities = {record["quantity"] for record in records}
     quantity = quantities.pop() if len(quantities) == 1 else "rejection rate"
     nominal = {"coverage": level, "bias": 0, "underestimation": 0.5}.get(quantity, 1 - level)
-    ax.axhline(nominal, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
+    if quantity != "median length":
+        ax.axhline(nominal, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
     ax.set(
         xlabel=literal(x or ""),
         ylabel=literal(f"{quantity.capitalize()}, {records[0]['parameter']}"),

@@ -27,8 +27,8 @@ class Study(Shown):
     """A record for each scenario, quantity and method.
 
     The quantities are "size" or "power", "coverage" (the share of replicates in which the test
-    accepts the truth), "bias" and "underestimation". Failed replicates are left out of each;
-    `used` says how many remain, and `statuses` counts every flag.
+    accepts the truth), "bias", "underestimation" and, if it was asked for, "median length". Failed
+    replicates are left out of each; `used` says how many remain, and `statuses` counts every flag.
 
     Attributes:
         scenarios: the settings in which the scenarios differ.
@@ -121,6 +121,15 @@ def _mean(values: Array, usable: Array) -> dict[str, Any]:
         }
 
 
+def _median(values: Array, usable: Array) -> dict[str, float]:
+    """Its error is half the distance between the quantiles a binomial error to each side."""
+    if not (kept := values[usable]).size:
+        return _mean(values, usable)
+    shares = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(kept.size)
+    below, middle, above = np.quantile(kept, shares, method="nearest").tolist()
+    return {"value": middle, "mc_error": (above - below) / 2, "used": kept.size}
+
+
 def _quantities(
     scenario: Scenario, kind: str, numbers: Array, level: float
 ) -> Iterator[tuple[str, str, Array, Array]]:
@@ -135,6 +144,9 @@ def _quantities(
             usable[:, 0],
         )
         yield "coverage", scenario.interest.label, ~rejects[:, 1], usable[:, 1]
+        return
+    if kind == "interval":
+        yield "median length", scenario.interest.label, numbers[:, 0], usable[:, 0]
         return
     truth = dict(zip(scenario.source.layout.names, scenario.theta, strict=True))
     for k, name in enumerate(scenario.problem.layout.names):
@@ -163,7 +175,11 @@ def summarise(
                     "method": method,
                     "parameter": parameter,
                 }
-                records.append(record | _mean(*values) | {"statuses": counts})
+                records.append(
+                    record
+                    | (_median if kind == "interval" else _mean)(*values)
+                    | {"statuses": counts}
+                )
     if worst[0] > 0.01:
         warn(
             f"In one scenario {worst[0]:.1%} of the results of {worst[1]!r} are not sound. "

@@ -51,6 +51,7 @@ def study(
     resamples: int = REPLICATES,
     executor: Executor | None = None,
     progress: bool | None = None,
+    lengths: bool = False,
 ) -> Study:
     """Simulate, and measure the size, power and coverage of tests and the bias of estimators.
 
@@ -75,6 +76,8 @@ def study(
         resamples: for the bootstrap and the permutation tests.
         executor: a `concurrent.futures` executor or a Dask client.
         progress: show a bar. By default it appears on a long run, in a terminal or a notebook.
+        lengths: also find each replicate's interval, and report their median length. That is for
+            the methods of `Fit.test` and for statistics, and takes several times as long.
 
     >>> import hola, numpy as np
     >>> from scipy import stats
@@ -89,6 +92,8 @@ def study(
         raise HolaError(f"model must be a hola.Model, not {type(model).__name__}.")
     check_choice("alternative", alternative, ALTERNATIVES)
     level, replicates = check_level(level), check_count("replicates", replicates, 1)
+    if lengths and alternative != "two-sided":
+        raise HolaError("A one-sided interval has no length.")
     methods = _checked("method", by_name(methods), TESTS)
     estimators = _checked("estimator", by_name(estimators), ESTIMATORS)
     truths = list(truth) if isinstance(truth, list | tuple) else [truth]
@@ -133,6 +138,7 @@ def study(
                 estimators,
                 alternative,
                 resamples,
+                level if lengths else None,
             )
         )
         rows = (
@@ -148,7 +154,12 @@ def by_name(given: str | Iterable[Given] | Mapping[str, Given]) -> dict[str, Giv
     if isinstance(given, Mapping):
         return dict(given)
     listed = [given] if isinstance(given, str) or callable(given) else given
-    return {getattr(x, "__name__", str(x)): x for x in listed}  # type: ignore[misc]
+    found: dict[str, Given] = {}
+    for each in listed:  # functions from one factory share a name, so later ones get a number
+        name = getattr(each, "__name__", str(each))
+        tries = (f"{name} ({k})" if k > 1 else name for k in itertools.count(1))
+        found[next(x for x in tries if found.get(x, each) == each)] = each  # type: ignore[assignment]
+    return found
 
 
 def _checked(kind: str, given: dict[str, Given], known: Iterable[str]) -> dict[str, Given]:

@@ -67,7 +67,7 @@ Estimator: TypeAlias = str | Callable[..., Array]
 
 
 class Outcome(NamedTuple):
-    """For a test, its p-values at the value and at the truth; for an estimator, its estimates."""
+    """For a test, its p-values at the value and at the truth; or estimates; or lengths."""
 
     numbers: Array
     status: Array
@@ -86,6 +86,7 @@ class Scenario(Portable):
     estimators: dict[str, Estimator]
     alternative: str
     resamples: int
+    level: float | None = None  # of the intervals, if their lengths are wanted
 
     def run(self, start: int, stop: int) -> dict[tuple[str, str], Outcome]:
         index = np.arange(start, stop)
@@ -97,7 +98,7 @@ class Scenario(Portable):
 
         @functools.cache
         def fit(estimator: Estimator) -> Fit:
-            name = named(estimator, problem.likelihood, self.labels)  # type: ignore[arg-type]
+            name = named(estimator, problem.likelihood, self.labels, problem.units)  # type: ignore[arg-type]
             return Fit(estimate(problem, name), False, self.labels)
 
         names, k = tuple(problem.layout.names), self.interest.index
@@ -108,11 +109,9 @@ class Scenario(Portable):
         )
 
         def test(method: Test, value: float) -> object:
-            if callable(method) and needs(method) < _OF_A_STATISTIC:
-                return method(batch, value)
-            estimator, name, rule = (
-                TESTS[method] if isinstance(method, str) else ("ml", cast(How, method), "expected")
-            )
+            if (parts := _of_a_fit(method)) is None:
+                return method(batch, value)  # type: ignore[operator]
+            estimator, name, rule = parts
             return fit(estimator).test(
                 self.interest, value, name, self.alternative, rule, replicates=self.resamples
             )
@@ -126,6 +125,11 @@ class Scenario(Portable):
                 )
                 status = getattr(tests[self.values[0]], "status", 0)
                 outcomes["test", name] = _outcome(problem, pvalues, status)
+                if self.level and (parts := _of_a_fit(method)):
+                    more = {"boundary": parts[2], "replicates": self.resamples}
+                    ends = fit(parts[0]).confint(self.interest, self.level, parts[1], **more)  # type: ignore[arg-type]
+                    length = (ends.upper - ends.lower)[:, None]
+                    outcomes["interval", name] = _outcome(problem, length, ends.status)
             for name, estimator in self.estimators.items():
                 if callable(estimator) and needs(estimator) < _OF_AN_ESTIMATOR:
                     outcomes["estimator", name] = _outcome(problem, estimator(batch), 0)
@@ -133,6 +137,13 @@ class Scenario(Portable):
                     found = fit(estimator if callable(estimator) else ESTIMATORS[estimator])
                     outcomes["estimator", name] = _outcome(problem, found._theta, found.status)
         return outcomes
+
+
+def _of_a_fit(method: Test) -> tuple[str, How, str] | None:
+    """Its estimator, test and boundary rule, unless it is a function of a `Replicates`."""
+    if isinstance(method, str):
+        return TESTS[method]
+    return None if needs(method) < _OF_A_STATISTIC else ("ml", cast(How, method), "expected")
 
 
 def _outcome(problem: Problem, numbers: Array, status: Array | int) -> Outcome:

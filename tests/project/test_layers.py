@@ -26,7 +26,7 @@ LAYERS = [
     "datasets models",
     "_tables",
     "_regression",
-    "meta",
+    "_screen meta",
     "_cli __main__",
 ]
 HEIGHT = {name: k for k, names in enumerate(LAYERS) for name in names.split()}

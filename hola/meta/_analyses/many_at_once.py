@@ -9,6 +9,7 @@ import numpy as np
 from hola import HolaError
 from hola._base.errors import collect_warnings
 from hola._base.status import warn_if_unsound
+from hola._regression.multiplicity import qvalues as qvalues
 from hola._tables.formula import Design
 from hola.meta._methods.answers import Question, Row, symmetric_row
 from hola.meta._methods.catalogue import Batch
@@ -87,18 +88,6 @@ def _lone(group: Group, members: Members, question: Question, keys: Sequence[str
     row = symmetric_row(y, error, 0.0, question).member(0)
     methods = {key: row for key in keys if key in ("fe", "dl", "eb", "reml")}
     return dataclasses.replace(group, methods=methods)
-
-
-def qvalues(pvalues: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's (1995): the least false discovery rate at which each is rejected.
-
-    A missing p-value counts as no test. SciPy's function takes a second to import.
-    """
-    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
-    rates = pvalues[order] * len(order) / np.arange(1, len(order) + 1)
-    found = np.full(len(pvalues), np.nan)
-    found[order] = np.minimum.accumulate(rates[::-1])[::-1]
-    return found
 
 
 def by_value(texts: Sequence[str]) -> dict[str, np.ndarray]:
