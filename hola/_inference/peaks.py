@@ -21,6 +21,7 @@ from hola._execution.bundled import is_ours
 from hola._search.newton import Optimum, Peak
 
 _LOST = Status.NOT_CONVERGED | Status.SINGULAR_INFORMATION | Status.INFINITE_ESTIMATE
+_ENDLESS = int(Status.INFINITE_ESTIMATE)
 _UNSEEN = 0.002  # the share of the space that may be left
 _FOR_ONE_PEAK, _FIRST_STARTS, _MOST_STARTS = 7, 32, 2048
 _MOST_WORK = 2**22  # starts times the terms that each evaluation computes
@@ -149,6 +150,9 @@ def _best_of(
     best = take(found, np.zeros(1, int))
     if len(peaks) and not found.value[peaks[0]] <= best.value + _SAME_HEIGHT:  # or it is NaN
         best = fitted(solver, found.theta[peaks[:1]])
+    limits = np.where(found.status & ~int(Status.BOUNDARY) == _ENDLESS, found.value, -np.inf)
+    if limits.max() > best.value + _SAME_HEIGHT:  # the likelihood is higher at infinity
+        best = take(found, limits.argmax(keepdims=True))
     others = peaks[np.abs(found.value[peaks] - best.value) > _SAME_HEIGHT][:_KEPT]
     if len(others) and found.value[others[0]] > best.rival.value:
         best = best._replace(rival=Peak(found.theta[others[:1]], found.value[others[:1]]))

@@ -76,3 +76,16 @@ def test_two_starts_on_one_peak_do_not_show_that_it_is_the_highest():
     cauchy = lambda p, d: -jnp.log1p((d["y"] - p["m"]) ** 2)
     model = hola.Model({"m": hola.real()}, loglik=cauchy, start=lambda d: [{"m": -4.0}, {"m": 3.0}])
     assert model.fit({"y": y}).params["m"] > 7
+
+
+@pytest.mark.long
+def test_a_limit_that_is_higher_than_every_peak_is_the_fit():
+    """One decay above a constant, which a second decay can only be with an infinite time."""
+    x = np.linspace(0, 350, 60)
+    y = 5.6 * np.exp(-x / 38) + 0.1 + 1e-4 * x + np.random.default_rng(0).normal(0, 0.05, 60)
+    curve = lambda p, d: hola.Normal(jnp.exp(-d["x"][:, None] / p["t"]) @ p["a"], var=p["var"])
+    params = {"a": hola.real(2), "t": hola.positive(2), "var": hola.positive()}
+    with pytest.warns(hola.HolaWarning, match="infinite"):
+        fit = hola.Model(params, distribution=curve).fit({"x": x, "y": y})
+    limit = optimize.least_squares(lambda b: y - b[0] - b[1] * np.exp(-x / b[2]), [0, 5, 40])
+    assert fit.params["var"] == pytest.approx(np.mean(limit.fun**2), rel=1e-6)  # as SciPy stops
