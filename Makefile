@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks analyses gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks analyses screens gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -62,6 +62,9 @@ benchmarks: .venv/.benchmarks
 analyses: .venv/.hola
 	$(BIN)/python -m benchmarks.analyses $(FLAGS)
 
+screens: .venv/.hola
+	$(BIN)/python -m benchmarks.screens $(FLAGS)
+
 gallery-times: .venv/.hola
 	$(BIN)/python -m benchmarks.gallery $(FLAGS)
 
@@ -73,7 +76,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.large_variances
 
 studies: .venv/.hola
-	for name in figures calibration limits grouped latent regression size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
+	for name in figures calibration limits grouped latent regression screens size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \
 		$(BIN)/python -m studies.$$name || exit; done
 
 $(BIN)/python:

@@ -21,6 +21,7 @@ nav:
       - meta-analysis.md
       - grouped.md
       - regression.md
+      - screens.md
       - choosing-a-method.md
       - writing-a-model.md
       - latent-effects.md

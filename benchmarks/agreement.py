@@ -124,10 +124,9 @@ def further_gaps(
         found = fit.slopes(case.covariate, method="wald", by=case.factor)
         gaps["the slopes"] = apart(sign * found.estimate, case.slopes) / (10 * found.se.max())
     if case.within and case.deviations:  # a variance's peak is flat, so lmer stops further off
-        gaps["the fit within groups"] = (
-            fit.predict(rows, effects=True).estimate - case.within
-        ) / unit
-        gaps["the deviations"] = (fit.variances(method="wald").estimate - case.deviations) / unit
+        within, deviations = fit.predict(rows, effects=True), fit.variances(method="wald")
+        gaps["the fit within groups"] = np.subtract(within.estimate, case.within) / unit
+        gaps["the deviations"] = np.subtract(deviations.estimate, case.deviations) / unit
         restricted = hola.regress(case.formula, rows, estimator="reml").restricted_loglik
         gaps["the restricted likelihood"] = np.array(restricted) - case.restricted
     if case.exponentials and case.rank == np.shape(case.X)[-1]:

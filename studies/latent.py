@@ -95,6 +95,16 @@ def designs() -> Iterator[tuple[str, Design]]:
     truth = {"mean": 0.0, "tau2": np.array([1.0, 0.5]), "var": 1.0}
     yield "normal split plot, 4 blocks of 2 plots", Design(model, data, truth, 2.5, 3)
 
+    ranges = {"var": hola.nonnegative(), "rho": hola.between(-1, 1)}
+    model = hola.Model(
+        {"effect": hola.real(), "mean": hola.real(), **ranges},
+        latent=lambda p, d: {"level": hola.AR1(jnp.zeros(30), var=p["var"], rho=p["rho"])},
+        distribution=lambda p, d: poisson(p["mean"] + p["effect"] * d["x"] + p["level"], p),
+    )
+    data, truth = {"x": np.linspace(-1, 1, 30), "y": np.ones(30)}, {"mean": 2.0, "var": 0.3}
+    design = Design(model, data, truth | {"rho": 0.6}, 1.0, 28, close=0)
+    yield "Poisson, a trend in an AR(1) series of 30", design
+
 
 def rejections(design: Design, effect: float, replicates: int) -> pd.Series:
     """In percent. A replicate with no p-value counts as one that does not reject."""

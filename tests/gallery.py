@@ -163,6 +163,20 @@ def background(e):
     assert e.test("r").statistic == near(-np.sqrt(2 * (1 - 3 * np.log(7.7 / 6.7))), 1e-9)
 
 
+def counting_experiment(e):
+    y, signal, background, measured = (np.array(x) for x in e.data.values())
+
+    def profile(strength):
+        def loss(factor):
+            rates = np.c_[strength * signal + factor * background, factor * measured]
+            return np.sum(rates - y * np.log(rates))
+
+        return optimize.minimize(loss, [1, 1], method="Nelder-Mead", tol=1e-10).fun
+
+    assert e.p["strength"] == 0 and e.ends()[0] == 0 < e.ends()[1]
+    assert e.test("r").statistic == near(-np.sqrt(2 * (profile(1) - profile(0))))
+
+
 def gamma_regression(e):
     assert tuple(e.model.fit(e.data).confint("x", method="r")) == near((7.293e-5, 2.027e-4), 5e-8)
     X, y = e.data["X"].to_numpy(float), e.data["y"].to_numpy()

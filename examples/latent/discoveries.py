@@ -1,4 +1,4 @@
-"""Poisson counts whose log rate is a stationary AR(1) series: one effect with a whole covariance.
+"""Poisson counts whose log rate is a stationary AR(1) series.
 
 Data: great inventions and discoveries in each year from 1860 to 1959 (McNeil, 1977), from R's
 datasets.
@@ -7,17 +7,13 @@ datasets.
 from pathlib import Path
 
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 import hola
 
-LAGS = np.abs(np.arange(100)[:, None] - np.arange(100))
 
-
-def stationary(p: hola.Arrays, d: hola.Arrays) -> dict[str, hola.MultivariateNormal]:
-    powers = jnp.cumprod(jnp.full(100, p["rho"]).at[0].set(1.0))  # smooth at 0, as rho**0 is not
-    return {"level": hola.MultivariateNormal(jnp.full(100, p["mean"]), p["var"] * powers[LAGS])}
+def stationary(p: hola.Arrays, d: hola.Arrays) -> dict[str, hola.AR1]:
+    return {"level": hola.AR1(jnp.full(100, p["mean"]), var=p["var"], rho=p["rho"])}
 
 
 model = hola.Model(

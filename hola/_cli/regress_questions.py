@@ -100,9 +100,8 @@ def _bands(fit: Regression, options: argparse.Namespace) -> dict[str, Means]:
             for name, text in options.contrast_weights or ()
         }
         more = {name: vars(options)[name] for name in ("adjust", "reference", "within", "back")}
-        found["contrasts"] = fit.contrasts(
-            options.contrasts, *how, by=by, at=at, weights=own or None, **more
-        )  # type: ignore[arg-type]
+        more |= {"by": by, "at": at, "weights": own or None}
+        found["contrasts"] = fit.contrasts(options.contrasts, *how, **more)
     if options.slopes:
         found["slopes"] = fit.slopes(options.slopes, *how, by=by, at=at)
     if options.ratios:

@@ -91,4 +91,5 @@ def _power(x: Array, exponents: Array) -> Array:
         found, square = state
         return (found * jnp.where(exponents >> k & 1, square, 1.0), square * square), None
 
-    return lax.scan(digit, (jnp.ones_like(x), x), jnp.arange(_DIGITS))[0][0]
+    first: tuple[Array, Array] = jnp.ones_like(x), x
+    return lax.scan(digit, first, jnp.arange(_DIGITS))[0][0]

@@ -43,7 +43,8 @@ class Series(NamedTuple):
         A, parts = self.by_time(A), jnp.eye(self.var.shape[-1])
         kept = self.links[..., None] * self.links[..., None, :]
         added = parts * (self.var * (1 - self.links**2))[..., None]
-        pulls = lax.scan(step, jnp.zeros(kept.shape[1:]), (kept, added, A))[1]
+        first: Array = jnp.zeros(kept.shape[1:])
+        pulls = lax.scan(step, first, (kept, added, A))[1]
         return Filter(self, A, pulls, 1 + A * pulls.sum(axis=2))
 
 
@@ -73,7 +74,7 @@ class Filter(NamedTuple):
 
         by_part = self.series.links, self.pulls, self.A[..., None], self.growth[..., None]
         known, x = [part[..., None] for part in by_part], self.series.by_time(x)[:, :, None]
-        none = jnp.zeros((*self.pulls.shape[1:], x.shape[-1]))
+        none: Array = jnp.zeros((*self.pulls.shape[1:], x.shape[-1]))
         new = lax.scan(forwards, none, (*known, x))[1]
         return _by_effect(lax.scan(backwards, none, (*known, new), reverse=True)[1][:, :, 0])
 

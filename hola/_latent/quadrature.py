@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,8 @@ class _Integrand(NamedTuple):
 
 def loglik(given: laplace.Given, *inputs: object) -> Array:
     """By levels. Where the nodes lie carries no derivative: see gauss_hermite.py."""
-    located, (f, (V,)) = _located(given, *lax.stop_gradient(inputs)), given(*inputs)
+    located, (f, (tier,)) = _located(given, *lax.stop_gradient(inputs)), given(*inputs)
+    V = cast(Array, tier)  # a series has no quadrature
     rules = jax.vmap(functools.partial(_rule, f.structure.nodes))(V, located)
     centre, offsets = rules.centre, stored(rules.offsets)
     moving, shared, term = last_steps(lambda u: f.in_their_shape((u,)), centre)

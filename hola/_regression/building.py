@@ -207,7 +207,7 @@ def _spread_range(frame: Frame, form: _Form) -> Range:
         return hola.positive()
     X, y = frame.designs["mean"].X, frame.response["y"] - frame.designs["mean"].offset
     unexplained = np.var(y - X @ np.linalg.lstsq(X, y)[0]) or 1.0
-    return hola.between(10 ** np.round(np.log10(_LEAST_SHARE * unexplained)), np.inf)
+    return hola.between(10.0 ** round(float(np.log10(_LEAST_SHARE * unexplained))), np.inf)
 
 
 def labels_for(frame: Frame, family: str) -> dict[str, list[str]]:

@@ -28,7 +28,7 @@ def matched(given: Matrix, samples: Table, what: str = "responses") -> Responses
         return _by_position(values, [str(k) for k in range(values.shape[-1])], samples, what)
     frame = cast("pd.DataFrame", given)
     if frames.index_of(given) is None or any(kind.kind not in "iufb" for kind in frame.dtypes):
-        return _by_name(*_of_a_table(as_table(given)), samples, what)
+        return _by_name(*_of_a_table(as_table(frame)), samples, what)
     plain = all(isinstance(kind, np.dtype) for kind in frame.dtypes)  # else it may hold pd.NA
     values = _numeric(frame.to_numpy() if plain else frame.astype(float), what)
     rows, columns = ([str(x) for x in names] for names in (frame.index, frame.columns))
@@ -49,9 +49,8 @@ def _numeric(given: object, what: str) -> np.ndarray:
 def _of_a_table(table: Table) -> tuple[np.ndarray, list[str] | None, list[str]]:
     """Its numbers, the names of their rows if it has any, and those of their columns."""
     first, *rest = table.columns
-    named = (
-        not table.is_numeric(first) or table.lines is not None
-    )  # a file's first column always is
+    of_a_file = table.lines is not None  # whose first column is always the names
+    named = of_a_file or not table.is_numeric(first)
     columns = rest if named else [first, *rest]
     if not columns:
         raise HolaError("The table of responses has names, and no numbers.")
