@@ -22,7 +22,8 @@ from hola._inference.questions import choose_method
 
 KINDS = "mean", "observation", "probabilities"
 _OBSERVATION = (
-    "Each interval is for one new observation, and allows for the error of the estimates."
+    "Each interval is for one new observation, and allows for the error of the estimates. Its ends "
+    "are found by simulation, and another seed moves them a little."
 )
 _NEW_GROUP = "It is from a new group, and the estimate is the mean at latent effects of zero."
 

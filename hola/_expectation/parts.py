@@ -79,8 +79,9 @@ class Likelihood:
         """The gradient of each of those, of shape (n, p).
 
         >>> likelihood = hola.models.meta_analysis.model.likelihood({"y": [1, 3], "v": [1, 1]})
-        >>> print(likelihood.scores([1, 0]).tolist())
-        [[0.0, -0.5], [2.0, 1.5]]
+        >>> print(likelihood.scores([1, 0]).round(4) + 0)
+        [[ 0.  -0.5]
+         [ 2.   1.5]]
         """
         return self._run(_scores, theta)
 
