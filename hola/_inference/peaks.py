@@ -152,7 +152,7 @@ def _best_of(
         best = fitted(solver, found.theta[peaks[:1]])
     limits = np.where(found.status & ~int(Status.BOUNDARY) == _ENDLESS, found.value, -np.inf)
     if limits.max() > best.value + _SAME_HEIGHT:  # the likelihood is higher at infinity
-        best = take(found, limits.argmax(keepdims=True))
+        best = take(found, limits.argmax(axis=0, keepdims=True))
     others = peaks[np.abs(found.value[peaks] - best.value) > _SAME_HEIGHT][:_KEPT]
     if len(others) and found.value[others[0]] > best.rival.value:
         best = best._replace(rival=Peak(found.theta[others[:1]], found.value[others[:1]]))
