@@ -25,7 +25,8 @@ class Family(abc.ABC):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*(jnp.shape(value) for value in vars(self).values()))
+        given = [value for value in vars(self).values() if value is not None]
+        return jnp.broadcast_shapes(*map(jnp.shape, given))
 
     @abc.abstractmethod
     def log_prob(self, y: Array) -> Array:
