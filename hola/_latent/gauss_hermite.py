@@ -94,13 +94,30 @@ def placed(
     centre = _times(spread, pull)
     exact = 0.5 * (jnp.sum(pull * centre) - jnp.log(determinant))
 
-    factor = cholesky(lax.stop_gradient(spread) + floor)
+    factor = _axes(lax.stop_gradient(spread), floor)
     whiten = _inverse(factor)[0]
     points, weights = _rule(_times(_times(whiten, spread), whiten.T) - np.eye(size), count)
     offsets = jnp.sum(factor * points[:, None, :], axis=2)
     u = centre + offsets
     quadratic = jnp.sum(u * (pull - 0.5 * jnp.sum(curvature * u[:, None, :], axis=2)), axis=1)
     return Rule(exact, centre, offsets, quadratic, weights)
+
+
+def _axes(spread: Array, floor: Array) -> Array:
+    """A root of their sum, turned so that the `spread` has no correlation along its columns.
+
+    A singular spread that ran across the grid would give the weights wild signs, and more nodes
+    would then make the rule worse.
+    """
+    factor = cholesky(spread + floor)
+    if len(factor) == 1:
+        return factor
+    whiten = _inverse(factor)[0]
+    a, b, _, d = jnp.unstack(_times(_times(whiten, floor), whiten.T).ravel())
+    run = (a - d) / 2 + jnp.where(a < d, -1, 1) * jnp.sqrt(((a - d) / 2) ** 2 + b * b)
+    tangent = b / jnp.where(run == 0, 1.0, run)  # of Jacobi's rotation
+    turn = np.eye(2) + tangent * np.array([[0, -1], [1, 0]])
+    return _times(factor, turn) * lax.rsqrt(1 + tangent * tangent)
 
 
 def concave(curvature: Array) -> Array:

@@ -1,8 +1,10 @@
 """Maxima on an edge, rough quadratures and hidden gaps, against SciPy and dense grids."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import ROOT
 from scipy import optimize, special, stats
 
 import hola
@@ -35,6 +37,25 @@ def test_a_fitted_mean_of_0_in_a_model_of_ones_own():
     law, y = lambda p, d: hola.Poisson(p["b"][0] + p["b"][1] * DOSE), np.array([0, 0, 3, 9])
     fit = hola.Model({"b": hola.real(2)}, distribution=law).fit({"y": y})
     assert fit.status == Status.BOUNDARY and fit.theta == pytest.approx([0, 12 / 6], abs=1e-5)
+
+
+@pytest.mark.parametrize(("nodes", "error"), [(11, 1e-4), (21, 1e-6)])  # five times those seen
+def test_more_nodes_do_better_at_a_correlation_of_minus_1(nodes, error):
+    """The pair of effects then lies on a line, along which a grid integrates."""
+    y, n, line = np.array([21, 14]), np.array([39, 14]), np.array([0.7, -3.4])
+    z, centre = np.linspace(-8, 8, 4001), np.array([1.2, 2.6])
+    chances = stats.binom.pmf(y, n, special.expit(centre + z[:, None] * line)).prod(axis=1)
+    log_f = lambda u: hola.Binomial(n, logits=centre + u).log_prob(y)
+    with jax.enable_x64(True):
+        found = jax.jit(lambda T: hola.integrate(log_f, cov=T, nodes=nodes))(np.outer(line, line))
+    exact = np.log(chances @ stats.norm.pdf(z) * (z[1] - z[0]))
+    assert float(found) == pytest.approx(exact, abs=error)
+
+
+@pytest.mark.long
+def test_a_diagnostic_analysis_at_that_correlation_has_every_end():
+    found = hola.meta.diagnostic(ROOT / "benchmarks" / "data" / "accuracy.csv", methods="r")
+    assert "nan" not in str(found) and "(!)" not in str(found)
 
 
 @pytest.mark.long
