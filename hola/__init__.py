@@ -7,7 +7,7 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hola._base import importing as _importing
+from hola._base import collector as _collector
 from hola._version import __version__
 
 if TYPE_CHECKING:
@@ -185,7 +185,7 @@ if (_ROOT / "models" / "meta_analysis.py").is_file() and not (_ROOT / "hola" / "
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'hola' has no attribute {name!r}")
-    with _importing.uncollected():
+    with _collector.uncollected():
         home = importlib.import_module(f"hola.{_HOMES.get(name, name)}")
     return globals().setdefault(name, getattr(home, name) if name in _HOMES else home)
 

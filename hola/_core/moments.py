@@ -19,7 +19,7 @@ from jax import lax
 
 from hola._base.effort import Effort
 from hola._base.streams import Purpose
-from hola._base.types import Arrays, Batch, Matrix, Scalar, Vector
+from hola._base.types import Array, Arrays, Batch, Matrix, Scalar, Vector
 from hola._core.batch import concatenate, only, shared_or
 from hola._core.kept import Round
 from hola._core.matrices import without
@@ -43,6 +43,7 @@ Result = TypeVar("Result")
 _HELD = 2**22  # simulated values in one call
 _FEW = 2**20  # of one data set
 _KEPT = 2**25  # and between calls
+_CACHED = 2**16  # terms at once, beyond which a kernel's arrays leave the processor's caches
 _MANY_GROUPS = 1000  # whose one block is as good as a round of a small model
 _ROUNDING = 1e-6  # standard errors by which an estimate may differ from itself in other coordinates
 
@@ -156,7 +157,7 @@ def draw_blocks(
     def in_full(rows: np.ndarray) -> Arrays:
         few = problem.alone and len(rows) * _values_in_a_block(problem) <= _FEW
         part = problem.take(rows) if problem.count > 1 else problem
-        at, effort = shared_or(theta, rows), Effort.LEAST if few else Effort.SOME
+        at, effort = shared_or(theta, rows), Effort.LEAST if few else Effort.SHARED
         arguments = at, part.stream(purpose), shared_or(index, rows)
         return part.run(drawn_block, *arguments, effort=effort, size=problem.block)
 
@@ -169,7 +170,7 @@ def usual_blocks(
 ) -> tuple[Arrays, Batch]:
     few = once and problem.alone and (index.max() + 1) * _values_in_a_block(problem) <= _FEW
     # With latent effects a round is so small that more will soon be wanted.
-    effort = Effort.LEAST if few and not problem.likelihood.effects else Effort.SOME
+    effort = Effort.LEAST if few and not problem.likelihood.effects else Effort.SHARED
     stream = problem.stream(purpose)
     return problem.run(usual_block, theta, stream, index, effort=effort, size=problem.block)
 
@@ -179,7 +180,7 @@ def _values_in_a_block(problem: Problem) -> int:
 
 
 def cross_of_blocks(problem: Problem, drawn: Arrays, a: Batch, b: Batch) -> Cross:
-    return problem.run(_cross_of_block, drawn, a, b, effort=Effort.SOME)
+    return problem.run(_cross_of_block, drawn, a, b, effort=Effort.SHARED)
 
 
 def keeps_scores(problem: Problem) -> bool:
@@ -199,12 +200,26 @@ def _values_in_a_round(problem: Problem, blocks: int = BINS) -> int:
 
 
 def scores_of_blocks(problem: Problem, drawn: Arrays, theta: Batch) -> np.ndarray:
-    return np.asarray(problem.run(_scores_of_block, drawn, theta, effort=Effort.SOME))
+    found = scores_in_rows(problem, drawn, theta)
+    return np.reshape(found, (-1, *found.shape[2:]))
 
 
-def _scores_of_block(
+def scores_in_rows(problem: Problem, drawn: Arrays, theta: Batch) -> Array:
+    together = blocks_at_once(problem)
+    rows = {name: x.reshape(-1, together, *x.shape[1:]) for name, x in drawn.items()}
+    return problem.run(_scores_of_blocks, rows, theta, effort=Effort.SHARED)
+
+
+def blocks_at_once(problem: Problem) -> int:
+    """With latent effects a block has so few draws that a kernel is quicker on several."""
+    blocks, likelihood = _kept_blocks(problem), problem.likelihood
+    room = _CACHED // (problem.block * likelihood.work) if likelihood.effects else 1
+    return max(n for n in range(1, max(min(room, blocks // 2), 1) + 1) if blocks % n == 0)
+
+
+def _scores_of_blocks(
     data: Arrays, drawn: Arrays, theta: Vector, *, likelihood: Likelihood
-) -> Matrix:
+) -> Array:
     return centred_scores(likelihood, data, drawn, theta)
 
 

@@ -26,6 +26,7 @@ _WIDE_VALUES = 2**22
 _TILES = 64, 256, 2048, 16384  # rows under `vmap`. Each size is a compilation, so they are few
 _MOST_COMPUTED = 1.3  # rows for each one that is wanted, where a smaller tile can keep to that
 _FUSED_VALUES = 2**12  # larger data sets gain more from XLA's threads and matrix routines
+LARGE_DATA_SET = 2**20  # values. XLA's own threads share those, and more would multiply the memory
 _one_client = threading.Lock()  # two threads with a client each would each compile every kernel
 
 
@@ -160,7 +161,10 @@ class Program:
     def compile(self, lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
         if self.plan.devices[0].platform == "cpu":
             options = fusion.compiler_options(self.plan.devices[0]).copy()
-            options["xla_backend_optimization_level"] = int(min(effort, Effort.MOST))
+            most = Effort.MOST if self.is_fused else Effort.SOME
+            options["xla_backend_optimization_level"] = int(min(effort, most))
+            if effort == Effort.SHARED and self.width <= LARGE_DATA_SET:
+                options |= fusion.IN_ONE_THREAD
             options |= fusion.FOR_LANES if self.plan.lanes else {}
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse what it is given
                 return lowered.compile(options)

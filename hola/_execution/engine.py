@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from hola._base.collector import uncollected
 from hola._base.effort import Effort
 from hola._base.settings import own_settings
 from hola._base.types import Array
@@ -166,7 +167,8 @@ def _compiled(call: _Call) -> _Compiled:
     shortcut, devices, static = _shortcut(call), call.where.devices, dict(call.static)
     if shortcut and (found := cache.load(shortcut, devices)):
         return _Compiled(*found, lapack=False, loaded_from=shortcut)
-    with _tracing, explained("The function" if static.get("function") else "The model", {}):
+    what = "The function" if static.get("function") else "The model"
+    with _tracing, uncollected(), explained(what, {}):
         program = Program(functools.partial(call.kernel, **static), call.inputs, call.where)
         lowered, text = program.lower(call.effort >= Effort.MOST)
     # Lowering is what readies LAPACK, so a program that calls it has no shortcut.
@@ -180,9 +182,7 @@ def _compiled(call: _Call) -> _Compiled:
         return _Compiled(found[0], program.outputs, lapack, loaded_from=name)
     _start_waiting_tasks()
     hits = runtime.jax_cache_hits()
-    executable = program.compile(
-        lowered, call.effort if program.is_fused else min(call.effort, Effort.SOME)
-    )
+    executable = program.compile(lowered, call.effort)
     storable &= runtime.jax_cache_hits() == hits
     if storable and (name != shortcut or cache.source_stamp()):
         cache.store(name, executable, program.outputs)

@@ -16,7 +16,7 @@ import numpy as np
 from hola._base.settings import own_settings
 from hola._base.types import Array
 from hola._execution import blas, memory
-from hola._execution.compile import Plan
+from hola._execution.compile import LARGE_DATA_SET, Plan
 from hola._execution.options import current, thread_count
 from hola._execution.packing import Packing
 from hola._execution.tasks import stop_if_abandoned
@@ -25,7 +25,6 @@ from hola._internals.lanes import LANES
 _CALL_SECONDS = 0.1  # no call runs much longer, so Ctrl-C is prompt
 _ALIGNMENT = 64  # bytes
 _WORTH_THREADS = 1.5e-3  # seconds
-_LARGE_DATA_SET = 2**20  # values. XLA's own threads share those, and more would multiply the memory
 
 
 class Runner:
@@ -45,7 +44,7 @@ class Runner:
         self._capacity = plan.rows * len(plan.devices)
         room = plan.memory and plan.memory // max(memory.needed(executable), 1)
         self._most_at_once = sys.maxsize if room is None else max(room, 1)  # chunks that fit
-        if self._in_edges[-1] > _LARGE_DATA_SET:
+        if self._in_edges[-1] > LARGE_DATA_SET:
             self._most_at_once = 1
         self._kept = threading.local()
         self._pace = _CALL_SECONDS / 2  # seconds per row; a guess until the first call

@@ -1,5 +1,6 @@
 """K's first derivatives in a, from each of its forms. They are covariances with the score."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,10 +16,12 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import WEIGHTS
 from hola._declaration.units import weighted
 from hola._expectation.forms import Expectation, in_closed_form, over_outcomes
+from hola._internals.lanes import map_in_lanes
 from hola._internals.rarely import without_rare_steps
 
 _BLOCK = 400_000  # simulated values held at once, times the number of parameters
 _FEW_DIRECTIONS = 8
+_FEWEST_LANES = 8  # draws
 
 
 class Cross(NamedTuple):
@@ -131,18 +134,22 @@ def sampled_cross(
     return Cross(covariances[:, size:-1], covariances[:, -1], covariances[:, :size])
 
 
-def centred_scores(likelihood: Likelihood, data: Arrays, drawn: Arrays, theta: Vector) -> Matrix:
-    """A row for each coordinate's score, and a last for the log-likelihood itself.
+def centred_scores(likelihood: Likelihood, data: Arrays, drawn: Arrays, theta: Vector) -> Array:
+    """For each of some blocks: a row for each coordinate's score, and a last for the terms.
 
     The columns run over draws and units. They are centred and scaled so that the product of two
     rows is the sample covariance that `sampled_cross` would give. So those at a can be kept.
     """
     terms = lambda theta, entries: (likelihood.terms(theta, {**data, **entries}).ravel(),) * 2
-    jacobian = _jacobian_for(likelihood)
-    scores, values = jax.vmap(jacobian(terms, has_aux=True), (None, 0))(theta, drawn)
-    both = jnp.concatenate([scores, values[..., None]], axis=2)  # draws × units × (p + 1)
-    scale = jnp.sqrt(_counts(likelihood, data) / (len(both) - 1))
-    return ((both - both.mean(axis=0)) * scale).reshape(-1, len(theta) + 1).T
+    one = functools.partial(_jacobian_for(likelihood)(terms, has_aux=True), theta)
+    (blocks, draws), size = next(iter(drawn.values())).shape[:2], len(theta) + 1
+    each = {name: x.reshape(-1, *x.shape[2:]) for name, x in drawn.items()}
+    # Laplace's method is mostly sums by group. A quadrature's nodes fill the lanes already.
+    in_lanes = likelihood.integration == "laplace" and blocks * draws >= _FEWEST_LANES
+    scores, values = map_in_lanes(one, each) if in_lanes else jax.vmap(one)(each)
+    both = jnp.concatenate([scores, values[..., None]], axis=2).reshape(blocks, draws, -1, size)
+    scale = jnp.sqrt(_counts(likelihood, data) / (draws - 1))
+    return ((both - both.mean(axis=1, keepdims=True)) * scale).reshape(blocks, -1, size).mT
 
 
 def cross_of_scores(at_a: np.ndarray, at_b: np.ndarray) -> Cross:

@@ -38,7 +38,7 @@ def _inverted(key: jax.Array, chance_of_0: Array, ratio: Callable[[Array], Array
     def onwards(at: _Summing) -> _Summing:
         for _ in range(_AT_ONCE):
             chance = at.chance * ratio(at.k)
-            at = _Summing(at.k + 1, chance, at.total + chance, at.drawn + short(at))
+            at = _Summing(at.k + 1, chance, at.total + chance, at.drawn + (at.total < uniform))
         return at
 
     begin = _Summing(np.zeros(()), chance_of_0, chance_of_0, jnp.zeros(chance_of_0.shape))

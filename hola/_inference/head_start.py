@@ -49,7 +49,8 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         for name, blank in problem.likelihood.drawn_shapes.items()
     }
     if moments.keeps_scores(problem):
-        moments.scores_of_blocks(idle, drawn, vector)
+        several = {name: x.repeat(moments.blocks_at_once(problem), 0) for name, x in drawn.items()}
+        moments.scores_in_rows(idle, several, vector)
     else:
         moments.cross_of_blocks(idle, drawn, vector, vector)
     moments.usual_blocks(idle, vector, np.zeros(1, int), Purpose.EXPECTATION, once=True)

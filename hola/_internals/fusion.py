@@ -35,11 +35,17 @@ _COMPILER_OPTIONS: dict[str, str | bool] = {
 }
 # For lanes.py: the widest vectors that the processor has, and a third less time in LLVM.
 FOR_LANES = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
+# For Effort.SHARED. Handing small arrays between XLA's threads takes a third of the time.
+IN_ONE_THREAD = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 def compiler_settings() -> str:
     """For the name of a compiled program."""
-    return repr((_COMPILER_OPTIONS, FOR_LANES))
+    return repr((_COMPILER_OPTIONS, FOR_LANES, IN_ONE_THREAD))
 
 
 @functools.cache

@@ -20,11 +20,14 @@ from hola._internals import logarithms
 from hola._internals.fusion import widest_array
 from hola._internals.programs import (
     ENTRY_BY_ENTRY,
+    Argument,
     Equation,
     Program,
+    Result,
     applied,
     described,
     equations,
+    evaluate,
     live_equations,
 )
 from hola._internals.reuse import computed_once
@@ -45,6 +48,7 @@ _FOLDS = {
     "reduce_or": lax.bitwise_or,
     "reduce_and": lax.bitwise_and,
 }
+_PLACING = frozenset({"gather", "scatter-add", "pad"})  # their second argument says where, or what
 LANES = 64  # LLVM unrolls a shorter loop, and then does not vectorise it
 _WIDEST = 2**11  # values in one array of one data set. A tile of more would leave the caches
 _UNROLLED = 32  # the longest sum of products that is written out term by term
@@ -55,6 +59,25 @@ def suits(program: Program) -> bool:
     return widest_array(program) <= _WIDEST and all(map(_has_a_rule, equations(program)))
 
 
+def map_in_lanes(function: Callable[[Argument], Result], stack: Argument) -> Result:
+    """`jax.vmap(function)(stack)` inside a kernel; and by that, if some operation has no rule here.
+
+    What is picked or summed by group is then a whole row of lanes, and not one number.
+    """
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stack)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    arguments, steps = jax.tree.leaves(stack), equations(program)
+    found: list[Array]
+    if all(_has_a_rule(x) or x.primitive.name in _PLACING for x in steps):
+        lanes = _Lanes(np.ones(len(arguments[0]), bool))
+        turned = lanes.run(program, [jnp.moveaxis(x, 0, -1) for x in arguments])
+        pairs = zip(turned, program.out_avals, strict=True)
+        found = [jnp.moveaxis(lanes.full(x, aval.shape), -1, 0) for x, aval in pairs]
+    else:
+        found = jax.vmap(functools.partial(evaluate, program))(*arguments)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
 def _has_a_rule(equation: Equation) -> bool:
     name, first = equation.primitive.name, equation.invars[:1]
     match name:
@@ -62,9 +85,11 @@ def _has_a_rule(equation: Equation) -> bool:
             return equation.params["dimensions"] is None
         case "dot_general":
             return all(described(x).dtype == float for x in equation.invars)
+        case "while":  # under a `vmap` of the model's own, it has a test for each entry
+            return not equation.effects and not equation.params["cond_jaxpr"].out_avals[0].shape
         case "pad" | "dynamic_slice":  # the filler or the place must be the same in every lane
             return all(isinstance(x, core.Literal) for x in equation.invars[1:])
-    plain = ("while", "cond", "iota", "broadcast_in_dim", "transpose", "slice")
+    plain = ("cond", "iota", "broadcast_in_dim", "transpose", "slice")
     known = name in (*plain, *_CALLS, *ENTRY_BY_ENTRY, *_FOLDS, *_FROM_THE_FRONT)
     return known and not equation.effects and all(described(x).size for x in first)
 
@@ -134,10 +159,30 @@ class _Lanes:
         whole = lambda: [self.full(x, own) for x, own in zip(given, shapes, strict=True)]
         if name in _FROM_THE_FRONT:
             return applied(equation, whole())
+        if name in _PLACING and varies[1]:
+            return jax.vmap(lambda *given: applied(equation, [*given]), -1, -1)(*whole())
+        if name in _PLACING and name != "pad":
+            table, _, *added = whole()
+            return self._by_index(equation, table, given[1], added)
         if name == "dot_general":
             first, second = whole()
             return [_product(first, second, settings["dimension_numbers"])]
         return [self._rearranged(equation, given)]
+
+    def _by_index(
+        self, equation: Equation, table: Array, index: Array, added: list[Array]
+    ) -> list[Array]:
+        """The lanes share the `index`, so they are one more axis of each slice."""
+        settings = dict(equation.params)
+        axes = settings["dimension_numbers"]
+        if added:
+            axes = axes._replace(update_window_dims=(*axes.update_window_dims, added[0].ndim - 1))
+        else:
+            last = described(equation.outvars[0]).ndim
+            axes = axes._replace(offset_dims=(*axes.offset_dims, last))
+            settings["slice_sizes"] = (*settings["slice_sizes"], self.count)
+        wider = equation.replace(params=settings | {"dimension_numbers": axes})
+        return applied(wider, [table, index, *added])
 
     def _rearranged(self, equation: Equation, given: list[Array]) -> Array:
         settings, x, shape = equation.params, given[0], described(equation.outvars[0]).shape

@@ -43,11 +43,16 @@ class Conditional:
     def zero(self) -> Split:
         return tuple(jnp.zeros((tier.levels, tier.width)) for tier in self.tiers)
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the data are one of a simulated K's draws."""
+        return DRAWN_WITH + self.tiers[0].factors[0].effect.name in self.data
+
     def guess(self) -> Split:
         """At the mode: the effects that the data were drawn with, if they were, and otherwise 0."""
-        names = [x.effect.name for tier in self.tiers for x in tier.factors]
-        if DRAWN_WITH + names[0] not in self.data:
+        if not self.is_drawn:
             return self.zero
+        names = [x.effect.name for tier in self.tiers for x in tier.factors]
         drawn = {name: self.data[DRAWN_WITH + name] for name in names}
         return jax.linear_transpose(self.by_name, self.zero)(drawn)[0]
 

@@ -29,6 +29,7 @@ from hola._latent.structure import Factor
 
 _MOST_STEPS = 200
 _LAST_STEP = 1e-11  # a squared step in standard deviations; the one after it would be its square
+_LAST_STEP_OF_A_DRAW = 1e-5  # which leaves its score good to five digits, beside a far larger noise
 _ROUNDING = 1e-12  # of the height, as a share of it
 _DAMPING = 10.0  # the factor by which a refused step raises the damping, and a taken one lowers it
 _FURTHER = 2.0  # and by which each step may be longer than the last, squared
@@ -74,6 +75,7 @@ def mode(f: Conditional, V: Covariance) -> Split:
     Independent units each have a damping of their own. The damping shrinks V, so it has no units.
     """
     expansion, nesting = hoisted(f.expansion, f.zero), f.nesting
+    last_step = _LAST_STEP_OF_A_DRAW if f.is_drawn else _LAST_STEP
 
     def turn(old: _Search) -> _Search:
         at, shares = old.at, nesting.to_levels(1 / (1 + old.damping))
@@ -92,7 +94,7 @@ def mode(f: Conditional, V: Covariance) -> Split:
         rounding = _ROUNDING * (1 + jnp.abs(height))
         taken = (height >= at.height - rounding) & (promised > -_LAST_STEP)
         taken &= jnp.isfinite(height + squares)
-        last = taken & (old.damping == 0) & (promised < _LAST_STEP) & (old.steps > 0)
+        last = taken & (old.damping == 0) & (promised < last_step) & (old.steps > 0)
         eased = jnp.where(old.damping < 1, 0.0, old.damping / _DAMPING)
         damping = jnp.where(taken, eased, jnp.maximum(_DAMPING * old.damping, 1.0))
         moves = nesting.to_levels(taken & ~old.done)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hola._base.collector import uncollected
 from hola._base.errors import HolaError, quoted, unknown
-from hola._base.importing import uncollected
 from hola._base.portable import Portable
 from hola._tables import code as codes
 from hola._tables.aliasing import Aliasing

@@ -45,6 +45,28 @@ def test_what_has_no_rule_or_is_large_does_not_suit(function):
     assert not lanes.suits(jax.make_jaxpr(function)(np.zeros(5, np.float32)))
 
 
+GROUPS = np.array([2, 0, 2, 1, 0])
+BY_GROUP = {
+    "sums by group": lambda x: jax.ops.segment_sum(jnp.outer(x, x), GROUPS, 3)[GROUPS] * x,
+    "their slopes": jax.jacfwd(jax.grad(lambda x: jnp.sum(x[GROUPS] ** 3))),
+    "an index of each lane's own": lambda x: x.at[(x > 0).astype(int)].add(x)[(x > 1).astype(int)],
+    "a filler of its own": lambda x: lax.pad(x, x[0], [(1, 2, 0)]),
+    "what has no rule": jnp.sort,
+    "a loop for each entry": jax.vmap(
+        lambda x: lax.while_loop(lambda y: y < 9, lambda y: y * 2, jnp.abs(x))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BY_GROUP)
+def test_a_map_inside_a_kernel(name):
+    x = np.random.default_rng(1).normal(size=(9, 5))
+    with jax.enable_x64(True):
+        found = jax.jit(lambda x: lanes.map_in_lanes(BY_GROUP[name], x))(x)
+        expected = jax.jit(jax.vmap(BY_GROUP[name]))(x)
+    assert np.asarray(found) == pytest.approx(np.asarray(expected), rel=1e-12)  # as above
+
+
 def test_the_logarithms_are_good_to_rounding():
     x = np.r_[np.geomspace(1e-300, 1e300, 5001), np.linspace(0.01, 30, 5000)]
     near_zero = np.r_[-np.geomspace(1e-20, 0.999, 500), 0.0, x]

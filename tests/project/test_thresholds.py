@@ -53,6 +53,14 @@ def overdispersed():
     return hola.Model(params, distribution=counts).fit(data).test("mean", 2).statistic
 
 
+def nested():
+    rng, (school, grade, _) = np.random.default_rng(0), np.indices((6, 2, 3)).reshape(3, -1)
+    y = rng.poisson(np.exp(1 + rng.normal(0, 0.5, 12)[2 * school + grade]))
+    data = {"y": y, "school": school, "grade": grade}
+    fit = hola.regress("y ~ grade + (1 | school / grade)", data, "poisson", draws=200)
+    return fit.test("grade", 1.0).statistic
+
+
 def firth():
     data = linear_data(40, 4)
     return logistic_regression.model.fit({**data, "y": data["y"] > 1}, "mean").params["beta"]
@@ -71,6 +79,8 @@ THRESHOLDS = [
     ("_core.moments._HELD", 1, more_draws),
     ("_core.moments._FEW", 0, more_draws),
     ("_inference.model_checks._SMALL_BLOCK", 0, lambda: checked().mean_score),
+    pytest.param("_core.moments._CACHED", 1, nested, marks=pytest.mark.long),
+    pytest.param("_expectation.covariances._FEWEST_LANES", 999, nested, marks=pytest.mark.long),
     ("_core.moments._KEPT", 0, more_draws),
     ("_core.constrain._FEW_VALUES", 0, lambda: tuple(LINEAR.fit(linear_data()).confint("var"))),
     ("_intervals.ends._SCANNED_AT_ONCE", 5, scanned),
@@ -80,7 +90,7 @@ THRESHOLDS = [
     ("_execution.compile._WIDE_VALUES", 200, vectorised),
     ("_execution.padding._LARGE_BATCH", 1, rstar),
     ("_execution.runner._WORTH_THREADS", 0, rstar),
-    ("_execution.runner._LARGE_DATA_SET", 0, rstar),
+    ("_execution.runner.LARGE_DATA_SET", 0, rstar),
     ("_internals.fusion._MAX_LINES", 1, rstar),
     ("_internals.fusion._WIDE", 1, rstar),
     ("_search.maximise._COSTLY", 1, firth),
@@ -94,9 +104,10 @@ THRESHOLDS = [
     ("_study.run._HELD", 100, study),
     ("_study.run._SLOW_BLOCK", 5, study),
 ]
+NAMES = [getattr(case, "values", case)[0] for case in THRESHOLDS]
 
 
-@pytest.mark.parametrize(("name", "other", "work"), THRESHOLDS, ids=[t[0] for t in THRESHOLDS])
+@pytest.mark.parametrize(("name", "other", "work"), THRESHOLDS, ids=NAMES)
 def test_both_sides_agree(name, other, work, monkeypatch, request):
     expected = work()
     if name.startswith(("_expectation", "_search", "_internals")) or re.search(

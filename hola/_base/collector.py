@@ -1,4 +1,4 @@
-"""Large imports, without the garbage collector's passes over all that they make."""
+"""Large imports and traces, without the garbage collector's passes over all that they make."""
 
 import contextlib
 import gc
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def uncollected() -> Iterator[None]:
-    """An import leaves almost no garbage, and looking for it takes a tenth of the time."""
+    """They leave almost no garbage, and looking for it takes a tenth of the time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
