@@ -19,7 +19,7 @@ import pandas as pd
 import hola
 from benchmarks.agreement import Case, frame_of
 from benchmarks.analysis import ANALYSES, Analysis
-from benchmarks.timing import process
+from benchmarks.timing import peak_so_far, process
 from studies.report import markdown, publish
 
 HERE = Path(__file__).parent
@@ -115,10 +115,9 @@ def nested(schools: int) -> None:
     data = {"y": rng.poisson(np.exp(1 + 0.2 * x + effects)), "x": x, "school": school, "room": room}
     work = lambda: hola.regress("y ~ x + (1 | school / room)", data, "poisson").summary()
     work()
-    began = time.perf_counter()
+    peak, began = peak_so_far(), time.process_time()
     work()
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    json.dump([time.perf_counter() - began, peak], sys.stdout)
+    json.dump([time.process_time() - began, peak], sys.stdout)
 
 
 def separated() -> None:
@@ -136,8 +135,9 @@ def hard_ones() -> str:
     start, (cold, cached) = a_start(), by_hola(*call("separated()"))
     return (
         f"With classes nested in 10,000 schools, a compiled fit and summary of Poisson counts take "
-        f"{many:.1f} s and {peak:,.0f} MB, which is {many / few:.1f} times the time for 1,000 "
-        f"schools. A logistic model with an infinite estimate and a variance of 0 takes "
+        f"{many:.1f} CPU s, which is {many / few:.1f} times the time for 1,000 schools. The first "
+        f"of them, with its compilation, takes {peak:,.0f} MB. A logistic model with an infinite "
+        "estimate and a variance of 0 takes "
         f"{cold.seconds / start:.1f} starts for its fit and summary, or "
         f"{cached.seconds / start:.1f} with a full cache."
     )

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.timing import in_turns, process, timed
+from benchmarks.timing import in_turns, peak_so_far, process, timed
 from studies.report import markdown, publish
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -32,7 +32,7 @@ def measure(name: str, began: float) -> None:
     again = timed(lambda: fitted().test(interest, example["value"], method))()
     summarise = lambda: fitted().summary(method)
     summary = in_turns(timed(summarise), rounds=1)[0]
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    peak = peak_so_far()
     json.dump([first, whole, again, summary, peak], sys.stdout)
 
 

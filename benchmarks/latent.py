@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks import workloads
 from benchmarks.first_answers import START
 from benchmarks.rows import duration
-from benchmarks.timing import in_turns, process, r_peers, timed
+from benchmarks.timing import in_turns, peak_so_far, process, r_peers, timed
 from studies.report import markdown, publish
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "latent"
@@ -46,7 +46,7 @@ def more_people() -> None:
     many = {name: np.concatenate([np.asarray(x)] * 10) for name, x in data.items()}
     many["id"] += 316 * np.arange(10).repeat(len(data["id"]))
     seconds = in_turns(timed(lambda: model.fit(data)), timed(lambda: model.fit(many)), rounds=1)
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    peak = peak_so_far()
     json.dump([*seconds, peak], sys.stdout)
 
 

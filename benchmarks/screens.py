@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import hola
-from benchmarks.timing import process
+from benchmarks.timing import peak_so_far, process
 from studies.report import markdown, publish
 
 GENES = 20_000
@@ -52,7 +52,7 @@ def timed(genes: int, intervals: bool) -> None:
     work(counts[:, :GENES])
     began = time.process_time()
     work(counts)
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    peak = peak_so_far()
     sys.stdout.write(f"{time.process_time() - began} {peak}")
 
 

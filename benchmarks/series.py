@@ -4,14 +4,13 @@ import argparse
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import signal
 
 import hola
-from benchmarks.timing import process
+from benchmarks.timing import peak_so_far, process
 from studies.report import markdown, publish
 
 LENGTHS, BESIDE_R = (500, 1500, 5000, 50_000), 1500
@@ -35,7 +34,7 @@ def timed(length: int) -> None:
     hola.regress("y ~ ar1(t)", data, "poisson")
     began = time.process_time()
     loglik = hola.regress("y ~ ar1(t)", data, "poisson").loglik
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    peak = peak_so_far()
     sys.stdout.write(f"{time.process_time() - began} {loglik} {peak:,.0f}")
 
 

@@ -41,6 +41,11 @@ def process(*arguments: str, **environment: str) -> str:
     ).stdout
 
 
+def peak_so_far() -> float:
+    """Of this process's resident memory, in MB. Linux only."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 def peak_megabytes(code: str) -> float:
     """The peak resident memory of a new process that runs `code` with no cache. Linux only."""
     report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
