@@ -22,6 +22,7 @@ from hola._internals.derivatives import elementwise
 
 # For the negative binomial's K: the spacing of its nodes, their two ends, and where they turn.
 _LOG_STEP, _FIRST, _LAST, _BELOW, _MOST_BEND = 0.35, 1 / 25, 36.0, 2.0, 1e16
+_MOST_MEAN = 1e10  # its error is 10⁻¹² of the mean, and beyond this would spoil the information
 
 
 def _not_count(y: Array) -> Array:
@@ -172,9 +173,11 @@ def _mean_log_rising(mean: Array, dispersion: Array, step: Array) -> Array:
     log(1 + jα) = ∫ (1 − e^(−jαs)) e^(−s) ds / s. Summed over j < Y, the integrand's mean comes from
     Y's generating function, so the unbounded support needs no sum. The nodes are evenly spaced in
     log s down to where the integrand turns linear, and from there they fall ever faster to 0.
+    It is NaN where they cannot give the information to three digits.
     """
     bends = lax.stop_gradient(jnp.abs(step * (1 + mean) * (1 + dispersion)))
-    turn = 1 / (_BELOW + _BELOW * jnp.max(jnp.where(bends < _MOST_BEND, bends, 0.0)))
+    within = (bends < _MOST_BEND) & (mean < _MOST_MEAN)
+    turn = 1 / (_BELOW + _BELOW * jnp.max(jnp.where(within, bends, 0.0)))
 
     def one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, total = state
@@ -185,7 +188,8 @@ def _mean_log_rising(mean: Array, dispersion: Array, step: Array) -> Array:
         return x * np.exp(_LOG_STEP), total + lost * (jnp.exp(-s) * (1 + 1 / x))
 
     begin: tuple[Array, Array] = np.array(_FIRST), jnp.zeros_like(mean)
-    return mean * _LOG_STEP * lax.while_loop(lambda now: turn * now[0] < _LAST, one_more, begin)[1]
+    total = lax.while_loop(lambda now: turn * now[0] < _LAST, one_more, begin)[1]
+    return mean * total * jnp.where(within, _LOG_STEP, np.nan)
 
 
 class BetaBinomial(Family):

@@ -1,6 +1,7 @@
 """Factorials and draws on both sides of the sizes at which their methods change."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -45,3 +46,24 @@ def test_counts_too_large_for_the_usual_kernel_are_drawn_by_the_full_one():
     )
     expected, found = (x.fit(data).test("power", 1.6) for x in (exact, drawn))
     assert found.status.sound and found.statistic == pytest.approx(expected.statistic, abs=0.03)
+
+
+def test_a_negative_binomials_information_is_right_or_else_nan():
+    law = lambda p, d: hola.NegativeBinomial(jnp.exp(p["log"]), dispersion=p["dispersion"])
+    model = hola.Model({"log": hola.real(), "dispersion": hola.positive()}, distribution=law)
+    information = lambda mean: model.likelihood({"y": [1, 2]}).expected_information(
+        [np.log(mean), 1.0]
+    )
+    # So large a count is exponential, whose shape has the information π²/6 − 1.
+    assert information(9e9) / 2 == pytest.approx(np.diag([1, np.pi**2 / 6 - 1]), abs=0.003)
+    assert np.isnan(information(1.1e10)).any()
+
+
+@pytest.mark.long
+def test_a_few_small_counts_have_both_ends():
+    """Their profile is so flat that the search for an end goes out to such means."""
+    data = {"y": [3, 1, 2, 0, 0, 0, 2, 0], "x": np.arange(8) // 4}
+    fit = hola.regress("y ~ x", data, "negative_binomial")
+    ends = fit.confint("x")
+    assert ends.status.sound
+    assert [fit.test("x", end).pvalue for end in ends] == pytest.approx([0.05] * 2, abs=1e-6)
