@@ -64,17 +64,20 @@ def find_ends(
 
 
 def _solved_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batch | None) -> Ends:
-    """By the quick pass, with a row for each end; and where either is uncertain, by the scan."""
+    """By the quick pass, with a row for each end; and where either is uncertain, the careful."""
     if not (asking.serves(statistic) and statistic.method.formula and cut > 0):
         return _direct_or_scanned(statistic, cut, asked, near)
     count, sides = statistic.estimate.count, SIDES[asked]
-    rows = statistic.take(np.arange(count).repeat(len(sides)))
+    # A tile waits for its slowest member, so those that are alike go together.
+    order = np.lexsort((statistic.estimate.optimum.value, statistic.estimate.optimum.status))
+    rows, back = statistic.take(order.repeat(len(sides))), np.argsort(order)
     found, certain = asking.ends(rows, cut, np.tile(sides, count))
-    by_side = lambda x: np.broadcast_to(x.reshape(count, -1), (count, 2))
+    by_side = lambda x: np.broadcast_to(x.reshape(count, -1)[back], (count, 2))
     ends = Ends.plain(
         by_side(found.reached), by_side(found.status), np.zeros((count, 2)), statistic
     )
-    return _scanned_where(~np.all(by_side(certain), axis=1), ends, statistic, cut, near)
+    carefully = lambda statistic, near: _direct_or_scanned(statistic, cut, asked, near)
+    return only(~np.all(by_side(certain), axis=1), carefully, ends, statistic, near)
 
 
 def _direct_or_scanned(
@@ -85,15 +88,9 @@ def _direct_or_scanned(
     solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
     found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
     ends = Ends.plain(found.value, found.status | own, found.mc_error, statistic)
-    return _scanned_where(~np.all(found.checked, axis=1), ends, statistic, cut, near)
-
-
-def _scanned_where(
-    needed: Batch, ends: Ends, statistic: Statistic, cut: float, near: Batch | None
-) -> Ends:
     some = lambda statistic, near: _scanned_ends(statistic.remembering(), cut, near)
     scanned = lambda at, near: in_blocks(some, at.estimate.count, _SCANNED_AT_ONCE, at, near)
-    return only(needed, scanned, ends, statistic, near)
+    return only(~np.all(found.checked, axis=1), scanned, ends, statistic, near)
 
 
 def _wald_ends(statistic: Statistic, cut: float | Batch) -> Ends:
