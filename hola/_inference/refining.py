@@ -28,6 +28,7 @@ from hola._latent.structure import MOST_REFINED
 # how often the rule was refined. 0.004 moves the upper end for a variance by about 0.5%. A huge
 # variance spoils the slopes of the second rule for one effect before it spoils its value.
 _TOLERANCE = {1: (0.001, 0.0001, 0.001), 2: (0.004, 0.004, 0.004)}
+_ASIDE = 0.2  # of the way back to the estimate
 _FEW_TERMS = 2**20  # for which an unoptimised kernel is done before an optimised one is compiled
 _STALLED = int(Status.NOT_CONVERGED | Status.INVALID_DATA)
 
@@ -83,7 +84,11 @@ def rough_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
         gap = value - interest.at(estimate.problem, hat.theta)[0]
         move = tangent_at(estimate, interest) * gap[:, None]
         tilde = follow(estimate, interest, value, hat.theta, move, roughly=True).optimum
-        error = _error(estimate.problem, tilde.theta, tilde.value)
+        # The error swings about 0 as θ moves, so at one point it may vanish by chance.
+        held = dataclasses.replace(estimate.solver, everywhere=False)
+        aside = tilde.theta + _ASIDE * (hat.theta - tilde.theta)
+        other = held.solve(aside, np.ones((1, aside.shape[1]), bool))
+        error = np.fmax(*(_error(estimate.problem, x.theta, x.value) for x in (tilde, other)))
         return error > np.maximum((hat.value - tilde.value) / 2, 1)
 
     if estimate.solver.estimator != "ml":

@@ -60,7 +60,9 @@ def with_long_tails(
     still = lax.stop_gradient(var)
     spread = (1 / still + curvature[0, 0]) ** -0.5
     scale = jnp.minimum(spread, _CLOSE * width)
-    reach = jnp.minimum(_REACH[0] * jnp.sqrt(still), _REACH[1] * spread) * np.array([[-1], [1]])
+    # Where log f falls on one side only, nothing but the effect's own density ends the other.
+    within = jnp.where(sides[0] == sides[1], np.inf, _REACH[1] * spread)
+    reach = jnp.minimum(_REACH[0] * jnp.sqrt(still), within) * np.array([[-1], [1]])
     first, last = jnp.arcsinh((mode + reach - sides) / scale).sum(axis=1)
     half = (first + (last - first) * np.linspace(0, 1, count)) / 2
     apart = jnp.arcsinh((sides[1] - sides[0]) / (2 * scale * jnp.cosh(half)))

@@ -8,6 +8,7 @@ from common import ROOT
 from scipy import optimize, special, stats
 
 import hola
+from benchmarks import large_variances
 from hola import Status
 
 DOSE = np.arange(4.0)
@@ -73,6 +74,21 @@ def test_a_large_variance_takes_more_nodes():
     ends = fit.confint("var(g)", method="r")
     falls = [fit.loglik + highest(lambda m, v=v: loglik(m, v), (-20, 20)).fun for v in ends]
     assert ends.status == Status.OK and falls == pytest.approx([1.9207] * 2, abs=3e-3)
+
+
+ERROR_OF_0_AT_THE_END = (
+    "001111 000000 000010 111111 101111 111111 101111 011111 000000 000001 111111 111111"
+)
+A_TAIL_BEYOND_THE_CURVATURE = (
+    "111111 000000 000000 101111 000000 000000 000000 000000 111111 000000 000000 000000"
+)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("groups", [ERROR_OF_0_AT_THE_END, A_TAIL_BEYOND_THE_CURVATURE])
+def test_the_ends_of_a_large_variance_against_a_grid(groups):
+    y = np.array([[*map(float, group)] for group in groups.split()])
+    assert large_variances.verdict(y) == "right"
 
 
 @pytest.mark.long
