@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks analyses screens gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks analyses screens series gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -65,6 +65,9 @@ analyses: .venv/.hola
 screens: .venv/.hola
 	$(BIN)/python -m benchmarks.screens $(FLAGS)
 
+series: .venv/.hola
+	$(BIN)/python -m benchmarks.series $(FLAGS)
+
 gallery-times: .venv/.hola
 	$(BIN)/python -m benchmarks.gallery $(FLAGS)
 
@@ -74,6 +77,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.two_peaks
 	$(BIN)/python -m benchmarks.many_peaks
 	$(BIN)/python -m benchmarks.large_variances
+	$(BIN)/python -m benchmarks.nist
 
 studies: .venv/.hola
 	for name in figures calibration limits grouped latent regression screens size far_tails subgroups guolo_varin_2017 kyriakou_2019 control_rate; do \

@@ -70,6 +70,7 @@ class Verdict(NamedTuple):
     detail: str = ""
     first: float = np.nan  # seconds for hola's fit, with any compiling
     again: float = np.nan
+    alarm: str = ""  # the fit's status, if that is not sound
 
 
 def frame_of(case: Case, path: Path) -> pd.DataFrame:
@@ -155,7 +156,9 @@ def compared(case: Case, path: Path, designs_only: bool) -> Verdict:
     faults = [fault] if (fault := design_fault(np.asarray(fit.data["X"]), case)) else []
     if not faults and case.loglik is not None:
         faults = fit_faults(fit, case, frame[case.columns].dropna())
-    return Verdict("DIFFERS" if faults else "agrees", "; ".join(faults), *seconds)
+    status, (first, again) = hola.Status(int(fit.status)), seconds
+    alarm = "" if status.sound else f"The fit's status is: {status}."
+    return Verdict("DIFFERS" if faults else "agrees", "; ".join(faults), first, again, alarm)
 
 
 def judged(path: Path, designs_only: bool) -> tuple[Case, Verdict]:
@@ -192,12 +195,14 @@ def main() -> None:
             times = f"{case.seconds:6.3f} {verdict.first:5.1f} {verdict.again:6.3f}"
             source = f"{case.set} as a {'frame' if case.declared else 'file'}"
             what = f"{source}, {case.family}, {case.formula}"
-            print(f"{len(results):4} {times}  {verdict.kind}: {what}. {verdict.detail}", flush=True)
+            said = f"{verdict.kind}: {what}. {verdict.detail} {verdict.alarm}"
+            print(f"{len(results):4} {times}  {said.strip()}", flush=True)
     counts = collections.Counter(verdict.kind for _, verdict in results)
     print(f"Seed {flags.seed}, {len({case.set for case, _ in results})} data sets: {dict(counts)}")
     if not flags.designs_only:
         medians = np.nanmedian([(c.seconds, v.first, v.again) for c, v in results], axis=0)
         print("Median seconds: R {:.3f}; hola {:.2f} at first and {:.3f} again.".format(*medians))
+        print(f"Fits with an unsound status: {sum(bool(v.alarm) for _, v in results)}")
     sys.exit(counts["DIFFERS"] > 0)
 
 

@@ -5,11 +5,13 @@ import subprocess
 import sys
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import signal
 
 import hola
+from benchmarks.analyses import a_start, by_hola
 from benchmarks.timing import peak_so_far, process
 from studies.report import markdown, publish
 
@@ -38,6 +40,28 @@ def timed(length: int) -> None:
     sys.stdout.write(f"{time.process_time() - began} {loglik} {peak:,.0f}")
 
 
+def volatility() -> None:
+    """It prints the status of an r* test. The data are the last 400 returns of MASS's SP500."""
+    y = np.loadtxt(Path(__file__).with_name("data") / "sp500.csv")
+    model = hola.Model(
+        {"mean": hola.real(), "var": hola.nonnegative(), "rho": hola.between(-1, 1)},
+        latent=lambda p, d: {"h": hola.AR1(p["mean"] + 0 * y, var=p["var"], rho=p["rho"])},
+        distribution=lambda p, d: hola.Normal(0.0, var=jnp.exp(p["h"])),
+        start=lambda d: {"mean": 0.0, "var": 0.3, "rho": 0.9},
+    )
+    print(model.fit({"y": y - y.mean()}).test("rho", 0.8).status)
+
+
+def first_answer() -> str:
+    cold, cached = by_hola("-c", "from benchmarks.series import volatility; volatility()")
+    start = a_start()
+    return (
+        f"A model of stochastic volatility in 400 returns gives its fit and an r\\* test in "
+        f"{cold.seconds / start:.1f} starts of CPU time, or {cached.seconds / start:.1f} with a "
+        f"full cache. The test's status is `{cached.last_word}`."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
@@ -54,7 +78,8 @@ def main() -> None:
         rows[name] = [f"{float(seconds):.2f}", f"{float(loglik):.4f}", "".join(peak)]
     columns = ["CPU seconds", "log-likelihood", "peak MB"]
     table = markdown(pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("counts"))
-    publish("benchmarks.md", "series", table) if options.publish else print(table)
+    parts = table, first_answer()
+    publish("benchmarks.md", "series", *parts) if options.publish else print(*parts, sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -93,6 +93,8 @@ def _prepared(
     notes, unknown = list[str](), np.zeros(count)
     if asked.effects or asked.kind == "observation":
         unknown, notes = _in_their_groups(fitted, new, entries, asked.effects)
+    if frame.categories and asked.kind != "probabilities":
+        notes += _how_they_count(frame.category_names)
     if asked.kind == "observation" and "precision" in entries:
         notes.append("It has the weight 1.")
 
@@ -193,6 +195,13 @@ def _scores(names: tuple[str, ...]) -> np.ndarray:
     except ValueError:
         return np.arange(float(len(names)))
     return values if np.all(np.diff(values) > 0) else np.arange(float(len(names)))
+
+
+def _how_they_count(names: tuple[str, ...]) -> list[str]:
+    """A note, unless each category counts as its own name."""
+    scores = [f"{score:g}" for score in _scores(names)]
+    pairs = ", ".join(f"{name} as {score}" for name, score in zip(names, scores, strict=True))
+    return [] if scores == list(names) else [f"The categories count as numbers: {pairs}."]
 
 
 def _mean_score(scores: np.ndarray, model: Specification, p: Arrays, data: Arrays) -> Array:

@@ -237,6 +237,10 @@ def test_an_ordinal_response_by_its_own_numbers():
         [2.053, 3.848], abs=5e-4
     )
     assert chances.labels[6] == "2: 2" and chances.lower.min() > 0
+    table = pd.read_csv(ROOT / "benchmarks/data/analyses/wine.csv")
+    table["rating"] = pd.Categorical.from_codes(table.rating - 1, list("abcde"), ordered=True)
+    by_letters = hola.regress(fit.formula, table, "ordinal").predict(new, method="wald")
+    assert "a as 0, b as 1" in by_letters.note and "count" not in fit.predict(new, 0.9, "wald").note
 
 
 @LONG
