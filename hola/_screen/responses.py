@@ -8,6 +8,7 @@ import numpy as np
 from hola._base.errors import HolaError, quoted
 from hola._tables import frames
 from hola._tables.reader import Source, as_table
+from hola._tables.rows import chosen
 from hola._tables.table import Table
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ Matrix: TypeAlias = Source | np.ndarray | Sequence[Sequence[float]]
 class Responses(NamedTuple):
     values: np.ndarray  # responses × samples
     names: Sequence[str]
+    notes: tuple[str, ...] = ()
 
 
 def matched(given: Matrix, samples: Table, what: str = "responses") -> Responses:
@@ -28,7 +30,7 @@ def matched(given: Matrix, samples: Table, what: str = "responses") -> Responses
         return _by_position(values, [str(k) for k in range(values.shape[-1])], samples, what)
     frame = cast("pd.DataFrame", given)
     if frames.index_of(given) is None or any(kind.kind not in "iufb" for kind in frame.dtypes):
-        return _by_name(*_of_a_table(as_table(frame)), samples, what)
+        return _of_a_table(as_table(frame), samples, what)
     plain = all(isinstance(kind, np.dtype) for kind in frame.dtypes)  # else it may hold pd.NA
     values = _numeric(frame.to_numpy() if plain else frame.astype(float), what)
     rows, columns = ([str(x) for x in names] for names in (frame.index, frame.columns))
@@ -46,23 +48,30 @@ def _numeric(given: object, what: str) -> np.ndarray:
     return values
 
 
-def _of_a_table(table: Table) -> tuple[np.ndarray, list[str] | None, list[str]]:
-    """Its numbers, the names of their rows if it has any, and those of their columns."""
-    first, *rest = table.columns
+def _of_a_table(table: Table, samples: Table, what: str) -> Responses:
+    """Where its columns are the samples, it may have others too, such as a gene's chromosome."""
+    across = next((key for key in _keys(samples) if table.columns.keys() >= set(key)), None)
+    table = chosen(table) if across else table  # otherwise a total is a row that no sample names
+    first, *rest = [x for x in table.columns if x not in (across or ())] or [""]
     of_a_file = table.lines is not None  # whose first column is always the names
-    named = of_a_file or not table.is_numeric(first)
-    columns = rest if named else [first, *rest]
-    if not columns:
+    named = first in table.columns and (of_a_file or not table.is_numeric(first))
+    if not (columns := across or (rest if named else [first, *rest])):
         raise HolaError("The table of responses has names, and no numbers.")
     values = np.column_stack([table.numbers(name) for name in columns])
-    return values, table.texts(first) if named else None, columns
+    found = _by_name(values, table.texts(first) if named else None, columns, samples, what)
+    return found._replace(notes=table.notes)
+
+
+def _keys(samples: Table) -> list[list[str]]:
+    """The index and the columns that could name the samples."""
+    own = [[str(x) for x in samples.index]] if samples.index is not None else []
+    return [x for x in (*own, *map(samples.texts, samples.columns)) if len(set(x)) == len(x)]
 
 
 def _by_name(
     values: np.ndarray, rows: list[str] | None, columns: list[str], samples: Table, what: str
 ) -> Responses:
-    own = [[str(x) for x in samples.index]] if samples.index is not None else []
-    keys = [x for x in (*own, *map(samples.texts, samples.columns)) if len(set(x)) == len(x)]
+    keys = _keys(samples)
     ways = [
         (values.T, rows, columns),
         (values, columns, rows or [str(k) for k in range(len(values))]),

@@ -72,7 +72,7 @@ def screen(
     link, further = checked_options(family, parts, link, dispersion, zero, integration)
     if family == "normal" and any(x.time for x in parts.random):
         raise HolaError("A screen of normal responses takes no ar1(). Fit each by regress.")
-    values, names = matched(responses, table)
+    values, names, notes = matched(responses, table)
     if trials is not None and kind.response != "successes":
         raise HolaError("trials= is for a binomial or beta-binomial response.")
     if isinstance(trials, str) and table.find(trials):
@@ -115,9 +115,8 @@ def screen(
     found["qvalue"] = qvalues(found["pvalue"])
     label = frame.designs["mean"].labels[columns[0]] if len(columns) == 1 else term
     how = getattr(estimator, "__name__", str(estimator))
-    return Screen(
-        label, str(used or "rstar"), how, level, frame.table.notes, names, **found, status=status
-    )
+    notes = *frame.table.notes, *notes
+    return Screen(label, str(used or "rstar"), how, level, notes, names, **found, status=status)
 
 
 def _frame_for(

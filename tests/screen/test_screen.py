@@ -68,6 +68,16 @@ def test_a_refusal_names_its_cause(formula, responses, cause):
         hola.screen(formula, SAMPLES, responses, term="arm")
 
 
+def test_a_file_may_have_other_columns_and_a_total(tmp_path):
+    genes = LEVELS.T.rename_axis("gene")
+    genes.loc["Total"] = genes.sum()
+    genes.insert(0, "chromosome", "chr1")
+    genes.assign(length=1200).to_csv(path := tmp_path / "genes.csv")
+    found = hola.screen("~ arm", SAMPLES, path, term="arm")
+    assert list(found.names) == list(levels().names) and "'Total', which adds up" in str(found)
+    assert found.qvalue == pytest.approx(levels().qvalue, **SAME)
+
+
 def test_the_command_writes_what_the_function_returns(tmp_path, capsys):
     samples, genes, out, plot = (tmp_path / x for x in ("s.csv", "g.tsv", "out.csv", "plot.svg"))
     SAMPLES.to_csv(samples, index=False)
