@@ -6,7 +6,8 @@ h(t) = cut. All the rays of a batch take each step together.
 1. Newton's method starts from Wald's end, and works on r alone until that is near the cut. Then it
    adds the adjustment h − r, whose slow change it takes from the last two steps.
 2. The fit at the end is confirmed, by a search from every start if there is any doubt of it.
-3. A few probes show that r rises through the end, and goes on rising well past it.
+3. A few probes show that r rises through the end, and goes on rising well past it. Near a bound
+   the first shows that of the statistic too.
 4. The guard, if r* needs it there, must leave the end as it is.
 
 `make stress` compares the ends with a dense scan, on likelihoods with two peaks.
@@ -26,7 +27,7 @@ from hola._intervals.rays import Point, Rays
 from hola._intervals.scan import plan_for
 from hola._search.lagrangian import Constrained
 from hola._statistics.evaluation import Evaluation, Statistic
-from hola._statistics.quick.answer import MARGIN, MOST_PROBES, PROBE_RISE
+from hola._statistics.quick.answer import LEAST_RISE, MARGIN, MOST_PROBES, PROBE_RISE, WATCHED_ROOM
 from hola._statistics.ratio import Ratio
 
 _MOST_STEPS = 16
@@ -191,7 +192,7 @@ def _is_the_end(end: _Latest, rays: Rays) -> Batch:
     halfway = rays.visit(point.t / 2, point, by=_roughly)[0]
     sound = (best.optimum.value < end.fit.optimum.value + SAME_PEAK) & (halfway.r < point.r)
     begin = _Probing(sound, sound, np.zeros(len(sound)), point)
-    probed = iterate(_probe, begin, rays, point.r + MARGIN)
+    probed = iterate(_probe, begin, rays, end)
     last = probed.last
     flattening = probed.rising & (last.t > last.r * rays.scale) & (last.t < rays.reach)
     return only(flattening, _rises_further_out, probed.rising, last, rays)
@@ -215,13 +216,23 @@ def _has_risen(last: Point, here: Point, rays: Rays) -> Batch:
     return (here.r > last.r) & ((here.slope > 0) | (here.t == rays.reach))
 
 
-def _probe(old: _Probing, rays: Rays, high_enough: Batch) -> _Probing:
+def _keeps_up(at: Ratio, end: _Latest, rays: Rays) -> Batch:
+    """Whether the statistic has risen from the end by enough of what r has."""
+    found = cast(Callable[..., Evaluation], rays.statistic.method.formula)(at, rays.statistic)
+    rise, rise_of_r = found.statistic - end.found.statistic, found.r - end.found.r
+    return rise / rise_of_r > LEAST_RISE
+
+
+def _probe(old: _Probing, rays: Rays, end: _Latest) -> _Probing:
     last = old.last
     t = np.minimum(last.after_rising(PROBE_RISE, last.slope), rays.reach)
     here, at = rays.visit(t, last, by=constrain.checked)
     walled = _walled(at)  # if even the careful search finds no fit, the scan could see no further
     rising = walled | _has_risen(last, here, rays)
-    far_enough = walled | (t == rays.reach) | (here.r > high_enough)
+    # With a simulated K that would cost a quarter more draws.
+    watched = (old.probes == 0) & (end.found.room < WATCHED_ROOM) & (not rays.statistic.is_noisy)
+    rising = only(rising & ~walled & watched, _keeps_up, rising, at, end, rays)
+    far_enough = walled | (t == rays.reach) | (here.r > end.point.r + MARGIN)
     more = old.probes + 1 < MOST_PROBES
     going = rising & ~far_enough & more
     return _Probing(going, rising & (far_enough | more), old.probes + 1, here)

@@ -37,6 +37,29 @@ def test_the_two_routes_agree_on_a_batch(interest, method):
 ROUTES = (lambda work: work(), carefully)
 
 
+FALLING_BACK = {
+    "tau2 jumps to another peak": (
+        [3.912, 0.055, 0.112, -0.051, 0.294, -0.101, -0.278, 0.101],
+        [0.7895, 0.0127, 3.1099, 0.0058, 0.2964, 0.3319, 0.4075, 0.0041],
+        -0.3,
+    ),
+    "tau2 leaves 0": (
+        [-0.303, 0.058, 0.93, 0.134, -0.939, -0.207, 0.023, -0.312],
+        [0.184, 0.134, 0.339, 0.024, 0.423, 0.124, 0.31, 0.093],
+        0.245,
+    ),
+}
+
+
+@pytest.mark.parametrize("model", [META, META.frozen()], ids=["careful pass", "quick pass"])
+@pytest.mark.parametrize("case", FALLING_BACK)
+def test_an_interval_takes_in_the_values_where_rstar_falls_back(case, model):
+    y, v, accepted = FALLING_BACK[case]
+    fit = model.fit({"y": y, "v": v})
+    lower, upper = fit.confint("beta")
+    assert fit.test("beta", accepted).pvalue > 0.05 and lower < accepted < upper
+
+
 def test_an_easy_summary_scans_nothing_and_is_exact(monkeypatch):
     data, scans = linear_data(400), counting(monkeypatch, ends, "scan")
     fit = LINEAR.fit(data)

@@ -5,7 +5,7 @@ An end is found in stages, at a distance t from the estimate. A test is the seco
 1. Solve for the t at which the formula reaches the cut, each fit starting from the last.
 2. Test that value with all care: from every start, and with the guard. Nothing may change.
 3. See that r is lower halfway back.
-4. Probe outwards until r has risen by a margin.
+4. Probe outwards until r has risen by a margin. At the first probe r* must have risen too.
 5. If the profile is flatter than Wald's parabola, see that r still rises at twice that distance.
 
 The stages are turns of one loop, so that the search and the formula are compiled once.
@@ -36,6 +36,9 @@ APART = 1e-6  # the least share of t between two fits whose secant is not mostly
 PROBE_RISE = 0.6  # of r, from each probe to the next
 MARGIN = 1.0  # by which r must rise past the end
 MOST_PROBES = 5
+# Where a variance leaves 0 or jumps to another peak, r* can fall back and accept further values.
+WATCHED_ROOM = 3.0  # standard errors from the end's fit to a bound, within which that is checked
+LEAST_RISE = 0.35  # of r* to the first probe, as a share of r's. 1% of meta-analyses have less
 
 
 class Question(NamedTuple):
@@ -115,7 +118,7 @@ def _evaluation(visit: _Visit, hat: Hat, rule: Scalar) -> Evaluation:
 def _end(profile: Profile, question: Question, thorough: Care) -> _Visit:
     layout, hat, adjust, yes = profile.layout, profile.hat, thorough.adjust, np.array(True)
     ray = _Ray(profile, question.side, question.number)
-    # A survey has shown the estimate to be the only peak, so its probes need look for no other.
+    # A survey has shown the estimate to be the only peak, so only a watched probe seeks another.
     probes_search = profile.search.likelihood.scanned is None
 
     def stage(state: tuple[Scalar, _Walk]) -> tuple[Scalar, _Walk]:
@@ -130,7 +133,10 @@ def _end(profile: Profile, question: Question, thorough: Care) -> _Visit:
             value = jnp.where(question.side == 0, question.number, ray.value(old.next))
             ahead = old.theta + old.tangent * (old.next - old.t)
             guess = jnp.clip(ahead, *((old.theta + x) / 2 for x in (layout.lower, layout.upper)))
-            return ray.after(number, old, _Visit(value, tested(profile, value, guess, care)))
+            watched = adjust & (number == _PROBE) & (old.steps == 0) & _near_a_bound(old.answer)
+            more = {name: getattr(care, name) | watched for name in ("adjust", "everywhere")}
+            found = tested(profile, value, guess, care._replace(**more))
+            return ray.after(number, old, _Visit(value, found), watched)
 
         going = lambda now: now.going & now.answer.found.point.certain & now.answer.found.finished
         return number + 1, lax.while_loop(going, step, ray.entering(number, walk))
@@ -142,6 +148,10 @@ def _end(profile: Profile, question: Question, thorough: Care) -> _Visit:
     begin = _Walk(yes, zero, first, zero, hat.theta, tangent, zero, zero, zero, _Visit(zero, blank))
     state: tuple[Scalar, _Walk] = np.array(_SOLVE), begin
     return lax.while_loop(lambda now: now[0] <= _FAR, stage, state)[1].answer
+
+
+def _near_a_bound(end: _Visit) -> Scalar:
+    return end.found.point.room < WATCHED_ROOM
 
 
 class _Ray:
@@ -183,7 +193,7 @@ class _Ray:
         )
         return walk._replace(going=going, steps=np.zeros(()), next=jnp.minimum(first, self.reach))
 
-    def after(self, stage: Scalar, old: _Walk, seen: _Visit) -> _Walk:
+    def after(self, stage: Scalar, old: _Walk, seen: _Visit, watched: Scalar) -> _Walk:
         """What a visit shows, and where to go next."""
         point, t, steps = seen.found.point, old.next, old.steps + 1
         r, slope = -self.side * point.r, point.slope / point.r * self.speed(t)  # as r r′ = −l′
@@ -208,6 +218,7 @@ class _Ray:
         )
 
         rising = (r > old.r) & ((slope > 0) | at_the_wall)
+        rising &= ~watched | (miss > LEAST_RISE * (r - old.r))
         high = at_the_wall | (r > MARGIN - self.side * old.answer.found.point.r)
         onward = self.risen(here, PROBE_RISE, slope)
         probing = ~high, onward, rising & (high | (steps < MOST_PROBES))
