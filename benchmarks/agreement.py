@@ -1,7 +1,8 @@
 """`hola.regress` against R, on analyses that a seed draws from R's own data sets.
 
 agreement.R draws them and gives R's answers. Each case agrees, is refused for a reason that R's
-answer bears out, differs after a warning that names the cause, or DIFFERS, which fails the run.
+answer bears out, differs after a warning or note that names the cause, or DIFFERS, which fails
+the run.
 """
 
 import argparse
@@ -26,6 +27,7 @@ import hola
 
 # Both sides iterate. R's lmer and glm.nb stop the soonest, at about 10⁻⁶ of an estimate.
 CLOSE = 1e-4
+TINY = 1e-300  # a ratio may underflow on both sides
 # Warnings on a guess that read.csv makes the other way. docs/coming-from-r.md explains them.
 READ_OTHERWISE = ("was taken as missing",)
 
@@ -132,8 +134,12 @@ def further_gaps(
         gaps["the restricted likelihood"] = np.array(restricted) - case.restricted
     if case.exponentials and case.rank == np.shape(case.X)[-1]:
         found = fit.ratios(method="wald")
-        logs = apart(sign * np.log(found.estimate), np.log(case.exponentials))
-        gaps["the ratios"] = logs / (10 * np.max(found.se / found.estimate))
+        ours, theirs = (
+            np.log(np.clip(x, TINY, 1 / TINY)) for x in (found.estimate, case.exponentials)
+        )
+        gaps["the ratios"] = apart(sign * ours, theirs) / (
+            10 * np.nanmax(found.se / found.estimate)
+        )
     if case.observation:  # by simulation, to 3% of its length
         band = fit.predict(rows[:1], kind="observation")
         ends = np.r_[band.lower, band.upper] - case.observation
@@ -156,9 +162,14 @@ def compared(case: Case, path: Path, designs_only: bool) -> Verdict:
     faults = [fault] if (fault := design_fault(np.asarray(fit.data["X"]), case)) else []
     if not faults and case.loglik is not None:
         faults = fit_faults(fit, case, frame[case.columns].dropna())
-    status, (first, again) = hola.Status(int(fit.status)), seconds
+    kind, (first, again) = "DIFFERS" if faults else "agrees", seconds
+    # R's redundant columns span the constant twice over, so there it is no part of a term's test.
+    of_terms = len(faults) == 1 and "tests of terms" in faults[0]
+    if of_terms and case.rank < np.shape(case.X)[-1] and "stands in" in str(fit.anova("r")):
+        kind = "differs, with a note"
+    status = hola.Status(int(fit.status))
     alarm = "" if status.sound else f"The fit's status is: {status}."
-    return Verdict("DIFFERS" if faults else "agrees", "; ".join(faults), first, again, alarm)
+    return Verdict(kind, "; ".join(faults), first, again, alarm)
 
 
 def judged(path: Path, designs_only: bool) -> tuple[Case, Verdict]:

@@ -88,8 +88,8 @@ def rough_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
         held = dataclasses.replace(estimate.solver, everywhere=False)
         aside = tilde.theta + _ASIDE * (hat.theta - tilde.theta)
         other = held.solve(aside, np.ones((1, aside.shape[1]), bool))
-        error = np.fmax(*(_error(estimate.problem, x.theta, x.value) for x in (tilde, other)))
-        return error > np.maximum((hat.value - tilde.value) / 2, 1)
+        here, there = (_error(estimate.problem, x.theta, x.value) for x in (tilde, other))
+        return np.fmax(here, there) > np.maximum((hat.value - tilde.value) / 2, 1)
 
     if estimate.solver.estimator != "ml":
         return np.zeros(values.shape, bool)

@@ -65,7 +65,18 @@ def tests_of_terms(fitted: Fitted, method: How) -> Summary:
         )
         record |= {"statistic": _squared(test), "pvalue": float(test.pvalue), "method": test.method}
         records.append(record | {"mc_error": float(test.mc_error), "status": test.status})
-    return _table(records, fit.estimator)
+    return _table(records, fit.estimator, [*_for_the_intercept(fitted.frame.designs["mean"])])
+
+
+def _for_the_intercept(design: Design) -> Iterator[str]:
+    """A note on a factor that has a column for every level."""
+    for name, labels in design.terms.items():
+        own = design.X[:, [*map(design.labels.index, labels)]]
+        if len(labels) > 1 and np.all(own.sum(axis=1) == 1):
+            yield (
+                f"{name} stands in for the intercept. So its test is that all its coefficients are "
+                "0, and not that they are equal. For that, keep the intercept in the formula."
+            )
 
 
 def _terms(fitted: Fitted, part: str) -> Iterator[_Term]:
@@ -111,7 +122,7 @@ def _squared(test: Test) -> float:
     return float(test.statistic) ** (2 if test.df == 1 else 1)
 
 
-def _table(records: list[Record], estimator: str) -> Summary:
+def _table(records: list[Record], estimator: str, remarks: list[str]) -> Summary:
     tested = [record for record in records if record["df"]]
     method = tested[0]["method"] if tested else "r"
     if all(record["status"] & Status.NO_ADJUSTMENT for record in tested):
@@ -124,7 +135,7 @@ def _table(records: list[Record], estimator: str) -> Summary:
         for x in records
     ]
     adjusted = "W* is the likelihood ratio adjusted for a small sample. With 1 df it is r* squared."
-    notes = [_TYPE_II, adjusted * (method == "rstar")]
+    notes = [_TYPE_II, adjusted * (method == "rstar"), *remarks]
     notes += [f"{x['term']}: {x['status']}. {x['status'].advice}" for x in records if x["status"]]
     plain = [x | {"status": str(x["status"])} for x in records]
     return Summary.of(f"Tests of terms, by {by}", header, rows, notes, records=plain)

@@ -75,6 +75,11 @@ def test_the_tests_of_partly_confounded_terms_do_not_depend_on_their_order():
         assert found.likelihood_ratio["soil"] == pytest.approx(15 * np.log(ratio), **SAME)
 
 
+def test_a_factor_that_stands_in_for_the_intercept_says_what_its_test_is():
+    assert "group stands in for" in str(hola.regress("weight ~ 0 + group", PLANTS).anova("r"))
+    assert "stands in" not in str(plants().anova("r"))
+
+
 def test_a_whole_term_that_is_dropped_raises_a_warning():
     with pytest.warns(hola.HolaWarning, match="'twice' are collinear"):
         fit = hola.regress("weight ~ x + twice", PLANTS.assign(x=range(30), twice=range(0, 60, 2)))
