@@ -76,8 +76,12 @@ def _solved_ends(statistic: Statistic, cut: float, asked: np.ndarray, near: Batc
     ends = Ends.plain(
         by_side(found.reached), by_side(found.status), np.zeros((count, 2)), statistic
     )
+    uncertain = ~np.all(by_side(certain), axis=1)
+    # After a survey the fits are seldom in doubt: a check has failed, which would only fail again.
+    if statistic.estimate.problem.likelihood.scanned is not None:
+        return _scanned_where(uncertain, ends, statistic, cut, near)
     carefully = lambda statistic, near: _direct_or_scanned(statistic, cut, asked, near)
-    return only(~np.all(by_side(certain), axis=1), carefully, ends, statistic, near)
+    return only(uncertain, carefully, ends, statistic, near)
 
 
 def _direct_or_scanned(
@@ -88,9 +92,15 @@ def _direct_or_scanned(
     solve = lambda statistic, near: direct.solve_ends(statistic, cut, asked, near)
     found = only(direct.applies(statistic, cut), solve, unsolved, statistic, near)
     ends = Ends.plain(found.value, found.status | own, found.mc_error, statistic)
+    return _scanned_where(~np.all(found.checked, axis=1), ends, statistic, cut, near)
+
+
+def _scanned_where(
+    needed: Batch, ends: Ends, statistic: Statistic, cut: float, near: Batch | None
+) -> Ends:
     some = lambda statistic, near: _scanned_ends(statistic.remembering(), cut, near)
     scanned = lambda at, near: in_blocks(some, at.estimate.count, _SCANNED_AT_ONCE, at, near)
-    return only(~np.all(found.checked, axis=1), scanned, ends, statistic, near)
+    return only(needed, scanned, ends, statistic, near)
 
 
 def _wald_ends(statistic: Statistic, cut: float | Batch) -> Ends:
