@@ -21,6 +21,11 @@ from hola._cli.arguments import parser
 from hola._cli.main import main
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
+FILES = {
+    "groups": "group,y,v\na,1,1\na,2,1\na,4,1\n",
+    "samples": "sample,arm\ns1,a\ns2,a\ns3,b\ns4,b\n",
+    "assays": "assay,s1,s2,s3,s4\nup,4.1,5.0,6.2,5.5\nflat,5.0,5.4,4.7,5.3\n",
+}
 COMMANDS = [
     "meta example:diuretics --methods dl,rstar,mean,median",
     "meta example:bcg --formula y~latitude --methods dl",
@@ -30,6 +35,9 @@ COMMANDS = [
     "network {data}/hasselblad1998.csv --methods reml",
     "crr example:hypertension --methods wls,wald",
     "fit meta_analysis example:anaesthesia --method r",
+    "regress example:plants --formula weight~group --method r --anova --means group "
+    "--contrasts group --residuals",
+    "screen {samples} {assays} --formula ~arm --term arm --method r",
 ]
 
 
@@ -88,20 +96,11 @@ def paths(value, prefix=""):
 
 def outputs(command):
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as text:
-        table = Path(folder, "out.csv")
-        groups = Path(folder, "groups.csv")
-        groups.write_text("group,y,v\na,1,1\na,2,1\na,4,1\n")
-        assert (
-            main(
-                [
-                    *[word.format(groups=groups, data=DATA) for word in command.split()],
-                    "--json",
-                    "--output",
-                    str(table),
-                ]
-            )
-            == 0
-        )
+        table, files = Path(folder, "out.csv"), {n: Path(folder, f"{n}.csv") for n in FILES}
+        for name, path in files.items():
+            path.write_text(FILES[name])
+        words = [word.format(data=DATA, **files) for word in command.split()]
+        assert main([*words, "--json", "--output", str(table)]) == 0
         columns = next(csv.reader(table.read_text("utf-8-sig").splitlines()))
     keys = {path for path in paths(json.loads(text.getvalue())) if "notes" not in path}
     return {"json": sorted(keys), "csv": columns}
