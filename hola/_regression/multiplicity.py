@@ -42,7 +42,8 @@ class Largest:
 
         scale = np.sqrt(covariance.diagonal())
         sizes, axes = np.linalg.eigh(covariance / scale / scale[:, None])
-        root = L * scale @ axes * np.sqrt(np.abs(sizes))
+        # The symmetric root, since in a balanced design rounding decides how the axes lie.
+        root = L * scale @ (axes * np.sqrt(np.abs(sizes))) @ axes.T
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         rng, picked = np.random.default_rng(0), np.arange(_DRAWS) % len(L)
         along = (root @ root.T)[picked].astype(np.float32)

@@ -108,6 +108,13 @@ def test_the_largest_of_independent_tests_is_sidaks(p):
     assert found == pytest.approx(-np.expm1(8 * np.log1p(-p)), rel=0.01)  # three of its errors
 
 
+def test_rounding_does_not_move_the_simultaneous_tests_of_a_balanced_design():
+    pairs, rng = np.array([[1.0, -1, 0], [1, 0, -1], [0, 1, -1]]), np.random.default_rng(0)
+    nearly = [np.eye(3) + 1e-14 * (x + x.T) for x in rng.normal(size=(3, 3, 3))]
+    first, *others = (float(Largest(pairs, x).adjusted(np.array(0.02))) for x in nearly)
+    assert others == pytest.approx([first] * 2, rel=1e-4)  # a few counts; other draws give 0.2%
+
+
 def test_families_within_strata_and_contrasts_of_ones_own():
     fit = hola.regress("breaks ~ wool * tension", ROOT / "examples/data/warpbreaks.csv", "poisson")
     plain, within = (
