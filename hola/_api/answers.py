@@ -1,7 +1,9 @@
 """Tests and intervals, of one data set or of a batch."""
 
+import collections
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +30,8 @@ METHOD_NAMES = {
     "score": "score",
     "r": "r",
     "rstar": "r*",
+    "restricted": "restricted r*",
+    "exact": "exact",
     "rstar_unguarded": "unguarded r*",
     "tem": "tangent r*",
     "near_optimal": "nearly optimal",
@@ -43,8 +47,25 @@ def method_name(method: str, estimator: str, status: Status | Array = Status.OK)
         method = "r"
     name = METHOD_NAMES.get(method, method)  # a user's own has no other
     if estimator in ("ml", "reml"):
-        return "REML " * (estimator == "reml") + name
+        return "REML " * (estimator == "reml" and method in ("wald", "score", "r")) + name
     return f"{estimator}-{'penalised' if method == 'r' else 'adjusted'} {name}"
+
+
+def commonest(methods: Array) -> str:
+    """Of the names of some numbers' methods."""
+    if np.all(methods == (first := np.ravel(methods)[0])):
+        return str(first)
+    return collections.Counter(np.ravel(methods).tolist()).most_common(1)[0][0]
+
+
+def exceptions_note(methods: Array | str, labels: Sequence[str] = ()) -> str:
+    """Which numbers are by another method than most are: by name, or else how many."""
+    methods, notes = np.ravel(methods), []
+    for method in dict.fromkeys(methods[methods != commonest(methods)].tolist()):
+        own = methods == method
+        which = ", ".join(itertools.compress(labels, own)) or f"{own.sum():,} of {own.size:,}"
+        notes.append(f"By {METHOD_NAMES.get(method, method)}: {which}.")
+    return " ".join(notes)
 
 
 def pieces_text(pieces: list[tuple[float, float]]) -> str:
@@ -67,7 +88,10 @@ class Test(Frozen):
 
     Attributes:
         statistic: signed, positive when the estimate is above the value; for a joint test, χ² on
-            `df` degrees of freedom. A bootstrap test shows the statistic that it calibrates.
+            `df` degrees of freedom. A bootstrap test shows the statistic that it calibrates, and
+            an exact one t, F, or for a variance χ².
+        method, methods: the name of the method. The default may take another for some of a batch's
+            data sets, so `methods` has each one's, and `method` is the commonest.
         mc_error: the Monte Carlo error of the statistic, or for a bootstrap of the p-value.
         failed: how many bootstrap replicates, of `replicates`, failed and were left out.
         nuisance_adjustment, information_adjustment: the two parts of r* − r (Pierce and Peters,
@@ -95,11 +119,13 @@ class Test(Frozen):
     information_adjustment: Array | float = np.nan
     better_start: Mapping[str, Array] | None = None
     note: str = ""
+    methods: Array | str = ""
 
     def _table(self) -> Summary:
         name = method_name(self.method, self.estimator, self.status)
         if self.df > 1:
-            title = f"Joint {name} test of {self.interest}, χ² on {self.df} degrees of freedom"
+            scale = "F with" if self.method == "exact" else "χ² on"
+            title = f"Joint {name} test of {self.interest}, {scale} {self.df} degrees of freedom"
         else:
             null = f" = {float(self.value):g}" if np.ndim(self.value) == 0 else ""
             title = f"{name} test of {self.interest}{null}, {self.alternative}"
@@ -112,9 +138,10 @@ class Test(Frozen):
             columns["information part"] = self.information_adjustment, number
         shown, more = first_rows(np.size(self.pvalue))
         rows = [[show(np.ravel(values)[k]) for values, show in columns.values()] for k in shown]
-        drawn = self.replicates * np.size(self.failed)
-        failed = f"{np.sum(self.failed):,} of {drawn:,} replicates failed."
-        notes = [more, failed if self.replicates else "", self.note, status_note(self.status)]
+        failed = f"{np.max(self.failed):,} of {self.replicates:,} replicates failed"
+        failed += ", in the data set that lost most." if np.size(self.failed) > 1 else "."
+        notes = [more, exceptions_note(self.methods), failed if self.replicates else ""]
+        notes += [self.note, status_note(self.status)]
         return Summary.of(title, list(columns), rows, notes, left=0)
 
 
@@ -126,7 +153,7 @@ class Interval(Frozen):
         mc_error: the larger Monte Carlo error of the statistic at the two ends.
         gaps: up to three stretches of rejected values between the ends, as rows of two numbers.
             The other rows are NaN. `pieces` has what lies between them.
-        better_start, note, alternative: as in `Test`.
+        better_start, note, alternative, methods: as in `Test`.
     """
 
     interest: str
@@ -143,6 +170,7 @@ class Interval(Frozen):
     better_start: Mapping[str, Array] | None = None
     note: str = ""
     alternative: str = dataclasses.field(default="two-sided", kw_only=True)
+    methods: Array | str = dataclasses.field(default="", kw_only=True)
 
     @property
     def pieces(self) -> list[tuple[float, float]]:
@@ -171,6 +199,7 @@ class Interval(Frozen):
             return self
         own = {n: getattr(self, n)[k] for n in ("estimate", "lower", "upper", "mc_error", "gaps")}
         own |= {n: Status(int(getattr(self, n)[k])) for n in ("lower_status", "upper_status")}
+        own |= dict.fromkeys(["method", "methods"], np.ravel(self.methods)[k])
         names = [field.name for field in dataclasses.fields(Interval)]
         return Interval(**({name: getattr(self, name) for name in names} | own))
 
@@ -204,7 +233,8 @@ class Interval(Frozen):
             for k in shown
         ]
         plain = labels and not np.any(self.status)
-        notes = [more, self.note, "" if plain else status_note(self._asked_status)]
+        notes = [more, exceptions_note(self.methods, labels), self.note]
+        notes += ["" if plain else status_note(self._asked_status)]
         if not np.ndim(self.lower) and len(self.pieces) > 1:
             notes.insert(0, f"The accepted values are {pieces_text(self.pieces)}.")
         if both and isinstance(self.status, Status) and self.lower_status != self.upper_status:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hola._api.answers import Interval, Test
+from hola._api.answers import Interval, Test, commonest
 from hola._api.band import Band
 from hola._api.profile import ALONE, JOINTLY, Profile, Span, default_grid
 from hola._api.surface import Surface
@@ -19,11 +19,13 @@ from hola._core.estimate import Estimate
 from hola._core.interest import Asked, Interest, coordinates, resolve
 from hola._declaration.parameters import real
 from hola._inference import latent, nesting, questions
+from hola._inference.bootstrap import sequential
+from hola._inference.default import Answered, Question, answered, first_choice
 from hola._inference.model_checks import gross_mismatch
 from hola._inference.refitting import holding, under_constraint, with_functions_as_parameters
 from hola._statistics.evaluation import Evaluation, Method, Statistic
 
-Answered = TypeVar("Answered", Test, Interval, Profile, Surface)
+Result = TypeVar("Result", Test, Interval, Profile, Surface)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -38,11 +40,26 @@ class Asking:
         what = self._interest(interest)
         values, shape = what.checked(value), (what.length,) * (what.length > 1)
         estimate, each = self._pointwise(what)
-        found, estimate = questions.test(estimate, each, how, self._for_each(values, shape).ravel())
-        found = Evaluation(*(x.reshape(-1, *shape) for x in found))
-        reported = Statistic(estimate, each, how).reported.reshape(-1, *shape)
-        test = self._test_of(what.label, values, reported, found, how, side, 1)
-        return self._with_better_start(test, estimate)
+        flat, limits = self._for_each(values, shape).ravel(), what.range
+        ask = lambda fit, members, how: questions.test(fit, each.take(members), how, flat[members])
+        lowest, highest = (how.is_default & (flat == x) for x in (limits.lower, limits.upper))
+        answer = answered(estimate, Question(each, ask, lowest | highest), how)
+        found = Evaluation(*(x.reshape(-1, *shape) for x in answer.found))
+        if lowest.all() or highest.all():  # a value on the bound has only one side
+            side = "greater" if lowest.all() else "less"
+        elif (
+            side == "two-sided"
+        ):  # so its two-sided p-value, twice the smaller tail, is that side's
+            inwards = np.where(lowest.reshape(-1, *shape), found.greater, found.less) / 2
+            on_a_bound = (lowest | highest).reshape(-1, *shape)
+            tails = {
+                x: np.where(on_a_bound, inwards, getattr(found, x)) for x in ("less", "greater")
+            }
+            found = found._replace(**tails) if on_a_bound.any() else found
+        reported = Statistic(answer.estimate, each, how).reported.reshape(-1, *shape)
+        names = answer.methods.reshape(-1, *shape)
+        test = self._test_of(what.label, values, reported, found, names, how, side, 1)
+        return self._with_better_start(test, answer.estimate)
 
     def _several(self, interest: Asked | Interest) -> list[int]:
         """The coordinates of a list that names more than one; otherwise none."""
@@ -55,10 +72,14 @@ class Asking:
         if side != "two-sided":
             raise HolaError("A joint test has no direction, so it cannot be one-sided.")
         values, each = self._for_several(indices, value)
-        found, estimate = questions.joint_test(self._estimate, indices, how, each)
+        layout = self._estimate.problem.layout
+        ask = lambda fit, members, how: questions.joint_test(fit, indices, how, each[members])
+        on_a_bound = (each == layout.lower[indices]) | (each == layout.upper[indices])
+        question = Question(indices, ask, on_a_bound.any(axis=1))
+        found, estimate, names = answered(self._estimate, question, how)
         label = ", ".join(self.labels[k] for k in indices)
         reported = estimate.reported[:, indices]
-        test = self._test_of(label, values, reported, found, how, side, len(indices))
+        test = self._test_of(label, values, reported, found, names, how, side, len(indices))
         return self._with_better_start(test, estimate)
 
     def _tested_as_parameters(
@@ -102,16 +123,20 @@ class Asking:
     def _compared(self, small: "Asking", how: Method) -> Test:
         if held := nesting.embedding(small._estimate, self._estimate, (small.labels, self.labels)):
             indices, values = held[0], held[1][0] if self._single else held[1]
-            names = [self.labels[k] for k in indices]
-            return self._tested(
-                names, values if len(names) > 1 else values[..., 0], how, "two-sided"
-            )
+            if len(names := [self.labels[k] for k in indices]) > 1:
+                return self._tested(names, values, how, "two-sided")
+            limits, value = self._estimate.problem.layout.ranges[indices[0]], values[..., 0]
+            sides = {"greater": limits.lower, "less": limits.upper}
+            side = next((x for x, end in sides.items() if np.all(value == end)), "two-sided")
+            return self._tested(names, value, how, side)
+        how = sequential(self._estimate, how.replicates) if how.is_default else how
         found = nesting.by_their_maxima(small._estimate, self._estimate, how)
         df, blank = len(self.labels) - len(small.labels), found.statistic * np.nan
         if df == 1:  # √W against greater values has W's p-value only in the bootstrap
             found = found._replace(statistic=found.statistic**0.5)
         side = "greater" if df == 1 and how.name == "bootstrap" else "two-sided"
-        return self._test_of("the smaller model", blank, blank, found, how, side, df)
+        by = np.full(len(blank), how.name)
+        return self._test_of("the smaller model", blank, blank, found, by, how, side, df)
 
     def _test_of(
         self,
@@ -119,24 +144,26 @@ class Asking:
         values: Array,
         reported: Array,
         found: Evaluation,
+        names: np.ndarray,
         how: Method,
         side: str,
         df: int,
     ) -> Test:
-        pvalue, error = questions.pvalue(found, how, side, df)
-        status = self._checked(f"The test of {label}", found.status, how, pvalue)
+        pvalue, error = questions.pvalue(found, names, side, df)
+        status = self._checked(f"The test of {label}", found.status, names, pvalue)
         return Test(
             interest=label,
             value=frozen(values[None], single=True),
-            method=how.name,
+            method=commonest(names),
             estimator=self._estimate.solver.estimator,
             alternative=side,
             df=df,
             status=frozen_status(status, self._single),
-            replicates=how.replicates if how.name == "bootstrap" else 0,
+            replicates=int(np.fmax(found.replicates, 0).max()),
             note=how.note,
             **self._frozen(
                 estimate=reported,
+                methods=names,
                 statistic=found.statistic,
                 pvalue=pvalue,
                 mc_error=error,
@@ -148,12 +175,13 @@ class Asking:
 
     def _interval(self, what: Interest, level: float, how: Method, side: str) -> Interval:
         (estimate, each), shape = self._pointwise(what), (-1, what.length)[: 1 + (what.length > 1)]
-        ends, estimate = questions.interval(estimate, each, level, how, side)
-        status = self._checked(f"The interval for {what.label}", ends.status, how, ends.value)
+        ask = lambda fit, some, how: questions.interval(fit, each.take(some), level, how, side)
+        ends, estimate, names = answered(estimate, Question(each, ask), how)
+        status = self._checked(f"The interval for {what.label}", ends.status, names, ends.value)
         found = (Band if what.length > 1 else Interval)(
             interest=what.label,
             level=level,
-            method=how.name,
+            method=commonest(names),
             estimator=estimate.solver.estimator,
             lower_status=frozen_status(status[:, 0].reshape(shape), self._single),
             upper_status=frozen_status(status[:, 1].reshape(shape), self._single),
@@ -161,6 +189,7 @@ class Asking:
             alternative=side,
             **self._frozen(
                 estimate=Statistic(estimate, each, how).reported.reshape(shape),
+                methods=names.reshape(shape),
                 lower=ends.value[:, 0].reshape(shape),
                 upper=ends.value[:, 1].reshape(shape),
                 mc_error=ends.mc_error.max(axis=1).reshape(shape),
@@ -176,13 +205,16 @@ class Asking:
         if what.length > 1:
             raise HolaError(f"A profile is of one number, and {what.label} has {what.length}.")
         grid = self._grid(what, values, how, ALONE)
-        found, estimate = questions.profile(estimate, what, how, grid)
-        status = self._checked(f"The profile of {what.label}", found.status, how, found.r)
+        ask = lambda fit, members, how: questions.profile(
+            fit, what.take(members), how, grid[members]
+        )
+        found, estimate, names = self._along(Question(what, ask), how)
+        status = self._checked(f"The profile of {what.label}", found.status, names, found.r)
         modified = how.like_rstar or how.has_an_estimate
         profile = Profile(
             interest=what.label,
             estimator=estimate.solver.estimator,
-            method=how.name,
+            method=commonest(names),
             _confint=confint,
             **self._frozen(
                 estimate=Statistic(estimate, what, how).reported,
@@ -207,9 +239,10 @@ class Asking:
         first, second = (self._grid(*x, how, JOINTLY) for x in zip(parts, given, strict=True))
         pairs = np.stack(np.broadcast_arrays(first[:, :, None], second[:, None]), axis=-1)
         flat = pairs.reshape(len(pairs), -1, 2)
-        found, estimate = questions.surface(self._estimate, indices, how, flat)
+        ask = lambda fit, members, how: questions.surface(fit, indices, how, flat[members])
+        found, estimate, by = self._along(Question(indices, ask), how)
         names = self.labels[indices[0]], self.labels[indices[1]]
-        status = self._checked(f"The profile of {' and '.join(names)}", found.status, how, found.r)
+        status = self._checked(f"The profile of {' and '.join(names)}", found.status, by, found.r)
         table = lambda field: field.reshape(pairs.shape[:3])
         surface = Surface(
             interests=names,
@@ -226,6 +259,16 @@ class Asking:
         )
         return self._with_better_start(surface, estimate)
 
+    def _along(self, question: Question[Evaluation], how: Method) -> Answered[Evaluation]:
+        """For a profile, whose likelihood and r are the plain ones under any method."""
+        how = first_choice(self._estimate, question.interest) if how.is_default else how
+        answer = answered(self._estimate, question, how)
+        if how.name != "restricted":
+            return answer
+        plain = answered(self._estimate, question, questions.METHODS["rstar"]).found
+        own = {name: getattr(plain, name) for name in ("loglik", "r", "modification")}
+        return answer._replace(found=answer.found._replace(**own))
+
     def _grid(self, what: Interest, values: Values | None, how: Method, span: Span) -> Array:
         if values is None:
             return default_grid(self._estimate, what, how, span)
@@ -233,7 +276,7 @@ class Asking:
             raise HolaError("values is empty.")
         return self._for_each(grid, grid.shape[-1:])
 
-    def _with_better_start(self, result: Answered, estimate: Estimate) -> Answered:
+    def _with_better_start(self, result: Result, estimate: Estimate) -> Result:
         """`estimate` is where the result came from, with a member for each of its numbers."""
         if not np.count_nonzero(has(result.status, Status.LOCAL_MAXIMUM)):
             return result
@@ -291,10 +334,10 @@ class Asking:
                 "To test many values, use profile."
             ) from None
 
-    def _checked(self, what: str, status: Array, how: Method, numbers: Array) -> Array:
+    def _checked(self, what: str, status: Array, names: np.ndarray, numbers: Array) -> Array:
         """Every result passes through here, so that no NaN among its `numbers` passes for sound."""
         status = status | flag(np.isnan(numbers) & ~has(status, UNSOUND), Status.NOT_CONVERGED)
-        if self._estimate.solver.estimator != "ml" or how.name not in ("wald", "r", "tem"):
+        if self._estimate.solver.estimator != "ml" or {*names.flat} - {"wald", "r", "tem"}:
             status = status | self._mismatch
         status = self._with_laplace_flag(status)
         warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from hola._api.answers import Interval, method_name
+from hola._api.answers import Interval, commonest, method_name
 from hola._base.display import percent
 from hola._base.errors import HolaError
 from hola._base.figures import COLOURS, axes, literal
@@ -17,7 +17,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-BY_POINT = "estimate", "lower", "upper", "lower_status", "upper_status", "mc_error", "gaps"
+BY_POINT = (
+    "estimate",
+    "lower",
+    "upper",
+    "lower_status",
+    "upper_status",
+    "mc_error",
+    "methods",
+    "gaps",
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +46,8 @@ class Band(Interval):
     @classmethod
     def like(cls, other: Interval, changes: Mapping[str, object]) -> Self:
         """With the fields of `other`, but for some changes and additions."""
-        return cls(**{**vars(other), **changes})
+        fields = {**vars(other), **changes}
+        return cls(**fields | {"method": commonest(np.append(fields["methods"], other.method))})
 
     def noting(self, *sentences: str) -> Self:
         return dataclasses.replace(self, note=" ".join(filter(None, [self.note, *sentences])))
@@ -58,8 +68,8 @@ class Band(Interval):
 
         def longer(name: str) -> Array:
             values = getattr(self, name)
-            blank = int(status) if name.endswith("status") else np.nan
-            found = np.full((len(known), *values.shape[1:]), blank)
+            blank = {"methods": self.method}.get(name, int(status) if "status" in name else np.nan)
+            found = np.full((len(known), *values.shape[1:]), blank, values.dtype)
             found[known] = values
             return found
 

@@ -1,6 +1,7 @@
 """What is read off a fit, with no further search."""
 
 import dataclasses
+import functools
 import types
 from collections.abc import Callable, Mapping
 
@@ -9,13 +10,14 @@ import numpy as np
 from hola._api.asking import Asking
 from hola._api.effects import Effects
 from hola._base.display import frozen, frozen_status
-from hola._base.errors import check_choice
+from hola._base.errors import HolaError, check_choice
 from hola._base.status import Status, flag, warn_if_unsound
 from hola._base.types import Array, Arrays, Numbers
 from hola._core.matrices import invert, quadratic
 from hola._declaration.reml import REML
 from hola._execution.bundled import bundled_name
-from hola._inference import latent
+from hola._inference import flat, latent
+from hola._inference.least_squares import unbiased
 from hola._inference.posing import observations
 
 
@@ -41,7 +43,7 @@ class Estimates(Asking):
     @property
     def se(self) -> Mapping[str, Array]:
         """Standard errors, from `vcov()`. A fixed parameter's is 0."""
-        layout, covariance = self._estimate.problem.layout, self._estimate.covariance
+        layout, covariance = self._estimate.problem.layout, self._covariance
         if not (layout.regions or layout.fixed):
             return self._by_name(layout.split(self._errors, {}))
         infinite = np.isinf(self._errors)[..., None] & np.eye(layout.size, dtype=bool)
@@ -128,7 +130,7 @@ class Estimates(Asking):
         """
         estimate = self._estimate
         if information is None:
-            return frozen(estimate.covariance, self._single)
+            return frozen(self._covariance, self._single)
         check_choice("information", information, ("observed", "expected"))
         if information == "expected":
             inverse = estimate.inverse_expected(estimate.usable)
@@ -152,12 +154,41 @@ class Estimates(Asking):
         gradient = each.at(estimate.problem, estimate.optimum.theta)[1]
         endless = np.any(estimate.optimum.diverging * gradient != 0, axis=1)
         errors = np.where(endless, np.inf, np.sqrt(quadratic(estimate.covariance, gradient)))
+        if directions := flat.flat_directions(estimate):
+            held = np.sqrt(quadratic(flat.covariance(estimate), gradient))
+            errors = np.where(
+                directions.any & directions.identifies(gradient[:, None]), held, errors
+            )
         return frozen(errors.reshape((-1, what.length)[: 1 + (what.length > 1)]), self._single)
 
     @property
+    def unidentified(self) -> tuple[tuple[str, ...], ...]:
+        """Each set of parameters in which the likelihood is flat: the data cannot tell them apart.
+
+        A coefficient whose estimate is infinite is such a set, alone or with those that offset it.
+        """
+        if not self._single:
+            raise HolaError("That is for one data set: use fit[k].unidentified.")
+        found = flat.flat_directions(self._estimate)
+        return tuple(tuple(self.labels[k] for k in x) for x in (found.sets(0) if found else ()))
+
+    @functools.cached_property
+    def _covariance(self) -> Array:
+        """With NaN for the coordinates that are not identified."""
+        if (found := flat.flat_directions(self._estimate)) is None:
+            return self._estimate.covariance
+        lost = found.directions.any(axis=1)
+        return np.where(lost[:, None] | lost[:, :, None], np.nan, flat.covariance(self._estimate))
+
+    @property
     def _errors(self) -> Array:
-        errors = np.sqrt(np.diagonal(self._estimate.covariance, axis1=1, axis2=2))
+        errors = np.sqrt(np.diagonal(self._covariance, axis1=1, axis2=2))
         return np.where(self._estimate.optimum.diverging != 0, np.inf, errors)
+
+    @property
+    def _exact_errors(self) -> Array:
+        """Those of least squares, which go with the exact tests of a normal linear model."""
+        return self._errors * np.sqrt(unbiased(self._estimate))[:, None]
 
     def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
         return types.MappingProxyType(self._frozen(**values))

@@ -40,6 +40,9 @@ from hola._inference.posing import unpadded
 from hola._inference.questions import choose_method
 from hola._inference.residuals import quantile_residuals
 
+_COMPARING = "r", "rstar", "restricted", "exact", "bartlett", "bootstrap"
+_PROFILED = "r", "rstar", "restricted", "rstar_unguarded", "tem", "modified_profile"
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Estimates, Shown):
@@ -64,11 +67,13 @@ class Fit(Estimates, Shown):
             interest: "beta", "beta[1]", a term's label, or a JAX function of the parameter dict.
                 A list of names or functions gives a joint test, and a function's vector a test of
                 each entry.
-            method: "wald", "score", "r", "rstar", "rstar_unguarded", "tem", "near_optimal",
-                "modified_profile", "bartlett" or "bootstrap". The default is "rstar"; for a mean or
-                median fit "r", or "score" if the model has no penalty; and "r" for a model with
-                only a loglik. A statistic of your own is a JAX function of a `Likelihood`, the
-                estimate, the constrained estimate, and the interest's place in those two vectors.
+            method: by default hola chooses, and the result's `method` says what: a form of r*, an
+                exact test or the bootstrap. A mean or median fit gets "r", or "score" if the model
+                has no penalty, and a model with only a loglik gets "r". Or name one of "wald",
+                "score", "r", "rstar", "restricted", "exact", "rstar_unguarded", "tem",
+                "near_optimal", "modified_profile", "bartlett" and "bootstrap". A statistic of your
+                own is a JAX function of a `Likelihood`, the estimate, the constrained estimate, and
+                the interest's place in those two vectors.
             alternative: "two-sided", "less" or "greater".
             boundary: the information that r* uses on a bound, "expected" or "observed".
             replicates: for the bootstrap; 1,999 by default.
@@ -87,8 +92,8 @@ class Fit(Estimates, Shown):
     ) -> Test:
         """Test the smaller of two nested ML fits against the larger, by the likelihood ratio.
 
-        `method` is "rstar" (the default), "r", "bartlett" or "bootstrap". The higher-order forms
-        need the smaller fit to be the larger with some parameters at 0, or held by `fixed=`.
+        `method` is as for `test`. All but "r" and "bootstrap" need the smaller fit to be the larger
+        with some parameters at 0, or held by `fixed=`. A variance of 0 gets a one-sided test.
 
         >>> model, data = hola.models.meta_analysis.model, {"y": [1, 0, 3, 2], "v": [0.5] * 4}
         >>> print(model.fit(data).compare(model.fit(data, fixed={"beta": 1.0})).pvalue.round(3))
@@ -96,7 +101,7 @@ class Fit(Estimates, Shown):
         """
         if not isinstance(other, Fit):
             raise HolaError(f"compare takes another fit, not {type(other).__name__}.")
-        check_choice("method", method or "rstar", ("r", "rstar", "bartlett", "bootstrap"))
+        check_choice("method", method or "r", _COMPARING)
         small, large = sorted((self, other), key=lambda fit: len(fit.labels))
         check_comparable(small._estimate, large._estimate)
         return large._compared(
@@ -163,17 +168,15 @@ class Fit(Estimates, Shown):
         [ 2.03  0.85 -0.85]
         """
         adjusted = self.estimator == "ml" and self._estimate.problem.likelihood.can_simulate
-        name = method or ("rstar" if adjusted else "r")
-        if not callable(name):
-            check_choice(
-                "method", name, ("r", "rstar", "rstar_unguarded", "tem", "modified_profile")
-            )
+        name = method or (None if adjusted else "r")
+        if isinstance(name, str):
+            check_choice("method", name, _PROFILED)
         how = choose_method(self._estimate, name, boundary, labels=self.labels)
         if indices := self._several(interest):
             return self._surface(indices, values, how)
         what = self._interest(interest)
         confint = functools.partial(self.confint, what, boundary=boundary)
-        return self._profiled(what, values, how, _ByName(confint, {how.name: name}))
+        return self._profiled(what, values, how, _ByName(confint, {how.name: name} if name else {}))
 
     def constrained(self, interest: Asked, value: Values = 0.0) -> "Fit":
         """The fit under the hypothesis that `interest` equals `value`.

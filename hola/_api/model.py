@@ -11,7 +11,7 @@ from hola._api.check import Check
 from hola._api.fit import Fit
 from hola._api.profile_plots import plot_deviances
 from hola._base.display import Shown, Summary
-from hola._base.errors import HolaError, check_count
+from hola._base.errors import HolaError, check_count, quoted
 from hola._base.status import FAILED, UNSOUND, has, warn_if_unsound
 from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays, Estimator, Executor, Numbers
@@ -27,6 +27,7 @@ from hola._inference import model_checks
 from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.failure import explain_failure
 from hola._inference.fixed_start_weights import ByName, Given, Weights
+from hola._inference.flat import without_drift
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.latent import check_structure
@@ -286,17 +287,17 @@ class Model(Specification, Shown):
 
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         plain = {k: dict(v) or None if isinstance(v, Mapping) else v for k, v in values.items()}
-        return _unpickled, (cloudpickle.dumps(plain),)
+        return _unpickled, (type(self), cloudpickle.dumps(plain))
 
 
 def _bundled(name: str) -> Model:
     return importlib.import_module(name).model
 
 
-def _unpickled(content: bytes) -> Model:
+def _unpickled(kind: type[Model], content: bytes) -> Model:
     import cloudpickle
 
-    return Model(**cloudpickle.loads(content))
+    return kind(**cloudpickle.loads(content))
 
 
 def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
@@ -304,6 +305,8 @@ def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     model_checks.check_weights(found)
     if not is_ours(found.problem.model):
         check_structure(found)
-    fit = Fit(found, single, labels)
-    warn_if_unsound("The fit", fit._statuses)
+    fit = Fit(without_drift(found), single, labels)
+    sets = " and ".join(f"({quoted(x)})" for x in fit.unidentified) if single else ""
+    named = f"The data do not settle {sets}. All else has its usual tests." * bool(sets)
+    warn_if_unsound("The fit", fit._statuses, named)
     return fit

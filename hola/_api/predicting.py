@@ -21,10 +21,10 @@ from hola._inference.prediction import AT_ZERO, Feature, average, chances, new_d
 from hola._inference.questions import choose_method
 
 KINDS = "mean", "observation", "probabilities"
-_OBSERVATION = (
-    "Each interval is for one new observation, and allows for the error of the estimates. Its ends "
-    "are found by simulation, and another seed moves them a little."
+ONE_OBSERVATION = (
+    "Each interval is for one new observation, and allows for the error of the estimates."
 )
+_BY_SIMULATION = "Its ends are found by simulation, and another seed moves them a little."
 _NEW_GROUP = "It is from a new group, and the estimate is the mean at latent effects of zero."
 
 
@@ -88,7 +88,9 @@ def observations(fit: Asking, new: Data, asked: Request, centre: Feature = avera
     mean = new_data(estimate, new, fit.labels, centre).feature
     means = mean.one_each(np.arange(mean.length)).at(estimate.problem, estimate.optimum.theta)[0]
     found = _band(fit, "new observation", "calibrated", asked.level, means, ends, status, error)
-    return found.noting(_OBSERVATION, _NEW_GROUP * bool(estimate.problem.likelihood.effects))
+    return found.noting(
+        ONE_OBSERVATION, _BY_SIMULATION, _NEW_GROUP * bool(estimate.problem.likelihood.effects)
+    )
 
 
 def _band(
@@ -115,6 +117,7 @@ def _band(
         lower_status=status[:, 0],
         upper_status=status[:, 1],
         mc_error=error,
+        methods=np.full(len(values), method, object),
         gaps=np.zeros((len(values), 0, 2)),
     )
 

@@ -66,7 +66,7 @@ class Profile(Frozen):
 
     def _columns(self) -> dict[str, Array]:
         names = ("loglik", "modified_loglik", "r", "rstar")
-        like_rstar = self.method in ("rstar", "rstar_unguarded", "tem")
+        like_rstar = self.method in ("rstar", "restricted", "rstar_unguarded", "tem")
         shown = lambda name: "statistic" if name == "rstar" and not like_rstar else name
         found = {shown(name): getattr(self, name) for name in names}
         return {"value": self.values} | {name: x for name, x in found.items() if x is not None}

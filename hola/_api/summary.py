@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from hola._api.answers import Interval, Test, method_name, pieces_text
+from hola._api.answers import Interval, Test, commonest, exceptions_note, method_name, pieces_text
 from hola._base.display import Summary, digits_for, number, percent, probability, status_note
 from hola._base.errors import warn
 from hola._base.status import Status
@@ -44,6 +44,8 @@ class Fitted(Protocol):
     def _theta(self) -> Array: ...
     @property
     def _errors(self) -> Array: ...
+    @property
+    def _exact_errors(self) -> Array: ...
     @property
     def params(self) -> Mapping[str, Array]: ...
     @property
@@ -139,10 +141,8 @@ def summarised(
     alternative: str = "two-sided",
 ) -> Summarised:
     """An interval for each of `terms`, and a test. Unasked, no parameter is tested on its bound."""
-    layout = fit._estimate.problem.layout
-    if method is None and fit.estimator == "ml" and fit.status & Status.INFINITE_ESTIMATE:
-        method = "r"  # there is no standard error, and no adjustment
-    elif method is None and terms is None and layout.size > _MANY:
+    layout, exact = fit._estimate.problem.layout, fit._estimate.problem.model.exact
+    if method is None and terms is None and layout.size > _MANY and not exact:
         method = "wald"
     records, notes, null, entries = {}, [], value or 0.0, _entries(fit)
     named = lambda term: [fit.labels[k] for k in coordinates(term, layout, fit.labels)]
@@ -168,8 +168,10 @@ def summarised(
             record: Record = dict(
                 zip(("parameter", "estimate", "se"), (label, *entries[label]), strict=True)
             )
-            if own.method == "modified_profile":
+            if method == "modified_profile":
                 record["estimate"] = own.estimate
+            elif own.method == "exact" and what.range.lower < 0:  # that of least squares
+                record["se"] = fit._exact_errors[0, fit.labels.index(label)]
             record |= {"lower": own.lower, "upper": own.upper, "statistic": None, "pvalue": None}
             record |= {
                 "method": own.method,
@@ -229,8 +231,11 @@ def summary_table(summary: Summarised) -> Summary:
     rows += _fixed_rows(fit, 7)
     first = records[0]
     tests = f"tests of {first['null']:g} ({first['alternative']})"
-    method = method_name(first["method"], fit.estimator, np.array([r["status"] for r in records]))
-    notes = [f"{percent(first['level'])} intervals and {tests} by {method}.", *remarks]
+    methods, statuses = (np.array([r[name] for r in records]) for name in ("method", "status"))
+    method = method_name(commonest(methods), fit.estimator, statuses)
+    by = {"exact": "the exact t and χ² distributions"}.get(method, method)
+    others = exceptions_note(methods, [r["parameter"] for r in records])
+    notes = [f"{percent(first['level'])} intervals and {tests} by {by}. {others}".strip(), *remarks]
     if (noise := max(record["mc_error"] for record in records)) > 1e-9:
         notes.append(f"Monte Carlo error of the statistic: about {number(noise, 1)}.")
     notes += [*_perfect_correlations(fit), status_note(fit.status)]

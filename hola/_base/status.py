@@ -37,6 +37,7 @@ class Status(enum.IntFlag):
     QUADRATURE_ERROR = enum.auto()
     NOT_ESTIMABLE = enum.auto()
     INCOMPLETE = enum.auto()
+    HELD = enum.auto()
 
     @functools.cache
     def __str__(self) -> str:
@@ -57,7 +58,7 @@ class Status(enum.IntFlag):
 
 
 _SOUND = Status.BOUNDARY | Status.UNBOUNDED | Status.NOT_MONOTONE | Status.GUARDED
-UNSOUND = int(~(_SOUND | Status.INCOMPLETE))
+UNSOUND = int(~(_SOUND | Status.INCOMPLETE | Status.HELD))
 # With any of these there is no number to report.
 FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
 
@@ -108,6 +109,8 @@ _ADVICE = {
     Status.NOT_ESTIMABLE: "The data say nothing of this value, as when it involves a combination "
     "of levels that has no rows.",
     Status.INCOMPLETE: "Some of this response's values are missing, and it was fitted to the rest.",
+    Status.HELD: "The data say nothing in some direction, which does not concern this result. It "
+    "was held, and fit.unidentified names its parameters.",
     Status.ALL_REJECTED: "Every value in the range is rejected, so the interval has shrunk to a "
     'bound. The data are surprising under the model. For a limit all the same, use method="r".',
 }
@@ -129,7 +132,7 @@ def count_flags(status: Array) -> dict[str, int]:
     return {name: count for name, count in counts.items() if count}
 
 
-def warn_if_unsound(what: str, status: Array) -> None:
+def warn_if_unsound(what: str, status: Array, more: str = "") -> None:
     """Warn once, with advice, if any of an array of statuses is not sound.
 
     >>> hola.toolkit.warn_if_unsound("The fit", np.array([hola.Status.BOUNDARY]))
@@ -138,4 +141,4 @@ def warn_if_unsound(what: str, status: Array) -> None:
     if np.count_nonzero(unsound):
         flags = Status(int(np.bitwise_or.reduce(unsound, axis=None)))
         share = f" in {np.count_nonzero(unsound)} of {status.size}" if status.size > 1 else ""
-        warn(f"{what}{share}: {flags}. {flags.advice}")
+        warn(f"{what}{share}: {flags}. {flags.advice} {more}".rstrip())

@@ -140,7 +140,7 @@ def _screen(command: argparse.ArgumentParser) -> None:
         "--trials", metavar="COLUMN|FILE", help="of binomial responses"
     )
     command.add_argument("--term", required=True, help="the coefficient or term to test")
-    command.add_argument("--method", help="rstar (the default), r, wald, ...")
+    command.add_argument("--method", help="by default hola chooses; or rstar, r, wald, ...")
     command.add_argument("--no-intervals", action="store_true", help="which is much quicker")
     command.add_argument("--plot", metavar="FILE", help="write a plot, as .png, .svg or .pdf")
     command.add_argument("--plot-kind", choices=("volcano", "pvalues"), help="(default: both)")
@@ -168,7 +168,9 @@ def _regression(command: argparse.ArgumentParser) -> None:
     model = _model(command, "y ~ x + (1 | group)")
     model.add_argument("--weights", metavar="COLUMN", help="trials, precisions or frequencies")
     asked = command.add_argument_group("what to ask of it")
-    asked.add_argument("--method", help="rstar (the default), r, wald, bootstrap, ...")
+    asked.add_argument(
+        "--method", help="by default hola chooses; or rstar, r, wald, bootstrap, ..."
+    )
     asked.add_argument("--anova", action="store_true", help="test each term")
     asked.add_argument("--means", metavar="FACTOR", help="its marginal means; a:b for two factors")
     asked.add_argument("--contrasts", metavar="FACTOR", help="compare each pair of its levels")

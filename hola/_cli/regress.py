@@ -18,6 +18,13 @@ from hola._tables.reader import credited
 from hola._tables.writer import as_csv, as_json
 
 _PASSED_ON = "link", "dispersion", "zero", "weights", "estimator", "integration", "subset", "seed"
+_ADJUSTED = "a likelihood ratio statistic that is adjusted for small samples (Skovgaard, 1996)"
+_METHODS = {
+    "rstar": f"r*, {_ADJUSTED}",
+    "restricted": f"r*, {_ADJUSTED}, from a restricted likelihood (Cox and Reid, 1987)",
+    "exact": "the exact distributions of the normal linear model",
+    "bootstrap": "the parametric bootstrap of the likelihood ratio",
+}
 _ROWS_SHOWN = 200  # of the data, in a report
 
 
@@ -83,11 +90,11 @@ def _report(
     shown = table.take(np.arange(min(len(table), _ROWS_SHOWN)))
     rows = zip(map(str, shown.rows), *(shown_cells(shown, x) for x in columns), strict=True)
     more = f"These are the first {len(shown)} of {len(table):,} rows." * (len(shown) < len(table))
-    by = method_name(str(first["method"]), fit.estimator)
-    source = ", a likelihood ratio statistic that is adjusted for small samples (Skovgaard, 1996)"
+    used = dict.fromkeys(str(record["method"]) for record in tables["parameter"].records)
+    by = ", and by ".join(_METHODS.get(x) or method_name(x, fit.estimator) for x in used)
     level = percent(first["level"])  # type: ignore[arg-type]
     methods = f"{fit._title}. {tables['parameter'].blocks[0].title[0]}. The tests and the {level} "
-    methods += f"intervals are by {by}{source * (first['method'] == 'rstar')}."
+    methods += f"intervals are by {by}."
     said = {name: str(tables.get(name)) for name in ("contrasts", "predictions")}
     if "are simultaneous" in said["contrasts"]:
         methods += " The contrasts are simultaneous (Hothorn, Bretz and Westfall, 2008)."

@@ -47,7 +47,8 @@ class Interest:
     def expansion(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch, Batch]:
         """A function's value, gradient and Hessian."""
         goal = self.goal(np.zeros(1), np.ones(1))
-        return problem.run(_expansion, theta, goal, effort=Effort.SOME, function=self.function)
+        run = problem.unrestricted.run
+        return run(_expansion, theta, goal, effort=Effort.SOME, function=self.function)
 
     def at(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch]:
         """Its value and its gradient."""
@@ -55,7 +56,9 @@ class Interest:
             if problem.tilts:  # which will need the Hessian too
                 return self.expansion(problem, theta)[:2]
             goal = self.goal(np.zeros(1), np.ones(1))
-            return problem.run(_value_and_gradient, theta, goal, function=self.function)
+            return problem.unrestricted.run(
+                _value_and_gradient, theta, goal, function=self.function
+            )
         return self.of(theta), problem.xp.zeros(theta.shape) + self.marks(theta.shape[1])
 
     def of(self, vectors: Batch) -> Batch:

@@ -24,12 +24,11 @@ class Round(NamedTuple):
 
 
 class Kept:
-    """The rounds that were drawn at one point. Asking at another point starts afresh."""
+    """The rounds that were drawn at each point. Without room, those at other points give way."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()  # threads that share a fit wait for each other's rounds
-        self._point: Hashable = None
-        self._rounds: dict[int, Round] = {}
+        self._rounds: dict[tuple[Hashable, int], Round] = {}
         self._results: dict[Hashable, Cross] = {}
 
     def recalled(
@@ -54,14 +53,15 @@ class Kept:
     ) -> list[Round]:
         """`make(numbers)` makes those that are missing. They are kept up to `room` values."""
         with self._lock:
-            if point != self._point:
-                self._point, self._rounds = point, {}
-            missing = [number for number in numbers if number not in self._rounds]
+            known = self._rounds
+            missing = [number for number in numbers if (point, number) not in known]
             made = dict(zip(missing, make(missing) if missing else [], strict=True))
             for number, new in made.items():
+                if (len(self._rounds) + 1) * new.size > room:
+                    self._rounds = {k: x for k, x in self._rounds.items() if k[0] == point}
                 if (len(self._rounds) + 1) * new.size <= room:
-                    self._rounds[number] = new
-            return [made.get(number) or self._rounds[number] for number in numbers]
+                    self._rounds[point, number] = new
+            return [made.get(number) or known[point, number] for number in numbers]
 
     def __reduce__(self) -> tuple[type["Kept"], tuple[()]]:
         """A pickle holds none of them, since they can be drawn again."""

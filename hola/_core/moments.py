@@ -78,7 +78,7 @@ def with_closed_form(
     """The covariances come too, so that another formula can have them from the same kernel."""
     none = np.zeros((1, problem.layout.size), bool)
     dropped = none if problem.dropped is None else problem.dropped
-    return problem.run(_in_closed_form, at, dropped, arguments, formula=formula)
+    return problem.unrestricted.run(_in_closed_form, at, dropped, arguments, formula=formula)
 
 
 def covariances(problem: Problem, at: Points, rounds: Batch) -> Covariances:
@@ -108,8 +108,8 @@ def expected_information(problem: Problem, theta: Batch, rounds: Batch) -> Batch
     problem.require_expectation("The expected information")
     if problem.costly_expectation:
         return _costly(problem, theta, None, rounds).i
-    found = problem.run(_closed_information, theta)[:, None]
-    return found if problem.dropped is None else without(problem.dropped, found)
+    found = problem.unrestricted.run(_closed_information, theta)[:, None]
+    return found if problem.dropped is None else without(problem.dropped[:, None], found)
 
 
 def _less(dropped: Batch, found: Cross) -> Cross:
@@ -232,12 +232,12 @@ def _cross_of_block(
 def _costly(problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: bool = True) -> Cross:
     """With no `b` only the information is wanted. `keep` says that `a` will be asked for again."""
     if problem.restated is not None:
-        return _from_the_original(problem.restated, a, b, rounds, keep)
-    if problem.simulated:
-        found = _sampled(problem, a, b, rounds, keep)
+        found = _from_the_original(problem.restated, a, b, rounds, keep)
+    elif problem.simulated:
+        found = _sampled(problem.unrestricted, a, b, rounds, keep)
     else:
-        found = Cross(*(x[:, None] for x in _by_pairs(problem, a, b, keep)))
-    return found if problem.dropped is None else _less(problem.dropped, found)
+        found = Cross(*(x[:, None] for x in _by_pairs(problem.unrestricted, a, b, keep)))
+    return found if problem.dropped is None else _less(problem.dropped[:, None], found)
 
 
 def _slopes(problem: Problem, a: Batch, b: Batch) -> tuple[Batch, Batch]:

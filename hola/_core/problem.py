@@ -18,6 +18,7 @@ from hola._core.kept import Kept
 from hola._declaration.edges import STIFFNESS
 from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.restriction import RESTRICTION, restriction_in
 from hola._declaration.specification import Specification
 from hola._expectation.jackknife import BINS
 
@@ -74,7 +75,7 @@ class Problem(Portable):
     waiting: bool = True  # not in a loop, as a frozen model is: a first answer is what counts
     rows: int = 0  # the most members before any `take`, so that a part finds its kernels compiled
     kept: Kept = dataclasses.field(default_factory=Kept)
-    dropped: np.ndarray | None = None  # marks coordinates that stay at 0, as in a smaller model
+    held: Batch | None = None  # the values at which some coordinates stay, and NaN for the rest
     restated: "Restated | None" = None
 
     @property
@@ -125,6 +126,19 @@ class Problem(Portable):
         """Whether the fit's kernel takes a constraint as data. That costs each step a little."""
         plain = not self.traced and not self.optimizer and self.likelihood.scanned is None
         return plain and 1 < self.layout.size <= _MOST_TILTED
+
+    @property
+    def dropped(self) -> Batch | None:
+        """Marks the coordinates that are `held`. They take no part in any statistic."""
+        return None if self.held is None else ~np.isnan(self.held)
+
+    @property
+    def unrestricted(self) -> Self:
+        """Without any penalty of the restricted likelihood, which is no part of K."""
+        if restriction_in(self.data) is None:
+            return self
+        data = {name: x for name, x in self.data.items() if not name.startswith(RESTRICTION)}
+        return dataclasses.replace(self, data=data)
 
     @property
     def edged(self) -> bool:
@@ -202,6 +216,7 @@ class Problem(Portable):
             rows=max(self.count, self.rows),
             replicate=shared_or(self.replicate, members),
             start=None if self.start is None else shared_or(self.start, members),
+            held=None if self.held is None else shared_or(self.held, members),
             restated=self.restated and self.restated.take(members),
             origin=members if self.origin is None else self.origin[members],
         )

@@ -92,7 +92,7 @@ class Solver:
     def plain(self) -> bool:
         """Whether it is what the quick pass is for: few data and parameters, in simple ranges."""
         problem, layout = self.problem, self.problem.layout
-        plain = not (problem.optimizer or layout.regions) and problem.dropped is None
+        plain = not (problem.optimizer or layout.regions) and problem.held is None
         plain &= not (problem.likelihood.effects or problem.edged) and layout.size <= _QUICK
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
         return plain and exact and problem.values <= FEW_VALUES
@@ -156,7 +156,7 @@ class Solver:
         if problem.tilts and tilt is None:
             tilt = Tilt(np.zeros((1, size)), np.zeros((1, size)), np.zeros((1, size, size)))
         if (dropped := problem.dropped) is not None:
-            guess, fixed = np.where(dropped, 0.0, guess), fixed | dropped
+            guess, fixed = np.where(dropped, problem.held, guess), fixed | dropped
         roughly = np.array([self.roughly]) if problem.tilts and not problem.layout.regions else None
         arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
         found = problem.search(

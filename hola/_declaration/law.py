@@ -39,6 +39,7 @@ class Traits(NamedTuple):
     ours: bool  # so its sampler needs no check
     reads_y: bool  # so it is the law of each response given others, and cannot draw them all
     has_edges: bool  # see edges.py
+    moving_support: bool
 
 
 class Law(NamedTuple):
@@ -118,6 +119,7 @@ def _arguments(make: Maker, data: Arrays, theta: Array) -> tuple[Static[Traits],
         ours=ours,
         reads_y=_reads_y(make, data, theta),
         has_edges=plain and has_edges(made),
+        moving_support=isinstance(made, Family) and made.moving_support,
     )
     return Static(traits), vars(made) if plain else {}
 

@@ -17,6 +17,7 @@ from hola._declaration import edges
 from hola._declaration.law import trace_law
 from hola._declaration.layout import FIXED
 from hola._declaration.reml import REML, not_normal
+from hola._declaration.restriction import restriction_in
 from hola._declaration.source import Source
 from hola._declaration.specification import Specification
 from hola._declaration.starts import default_starts
@@ -196,6 +197,20 @@ class Likelihood:
         terms = self.marginal.terms(theta, data)
         return masked(terms, data) if self.structure.by_rows else terms
 
+    @functools.cached_property
+    def centre(self) -> Traced[Array] | None:
+        """Of the response at latent effects of zero, if it has one of hola's families."""
+        if self.law is None or not self.law.traits.ours:
+            return None
+        effects = {EFFECT + e.name: np.zeros(e.shape) for e in self.effects}
+        example = cast(Arrays, self.blank_data | effects)
+        return Traced("distribution", self._source.centre, example, np.zeros(self.layout.size))
+
+    @property
+    def has_moving_support(self) -> bool:
+        """Whether the values that y can take depend on the parameters, and there is a pivot."""
+        return self.has_pivot and bool(self.law and self.law.traits.moving_support)
+
     @property
     def has_edges(self) -> bool:
         return bool(self.law and self.law.traits.has_edges and not (self._loglik or self.effects))
@@ -238,7 +253,10 @@ class Likelihood:
         return masked(self.law.terms(data, theta), data)
 
     def loglik(self, theta: Array, data: Arrays) -> Array:
-        return jnp.sum(weighted(self.terms(theta, data), data))
+        """With the penalty of the restricted likelihood, if the data hold one."""
+        total = jnp.sum(weighted(self.terms(theta, data), data))
+        restriction = restriction_in(data)
+        return total if restriction is None else total + restriction.at(theta)
 
     def expected_loglik(self, a: Array, b: Array, data: Arrays) -> Array:
         """K(a, b), where the family has it in closed form."""

@@ -18,17 +18,21 @@ from hola._declaration.information import Information
 from hola._declaration.law import Distribution
 from hola._declaration.layout import FIXED, Layout
 from hola._declaration.parameters import Entries
+from hola._declaration.restriction import RESTRICTION
 from hola._declaration.specification import Specification
 from hola._declaration.starts import Start, given_starts, scanned_coordinate
 from hola._declaration.tracing import MASK, WEIGHTS, Static
+from hola._families.base import Family
 from hola._latent import effects
 from hola._latent.effects import EFFECT, Effect
 from hola._latent.structure import LEVELS
 
+_PREFIXES = FIXED, EFFECT, LEVELS, RESTRICTION
+
 
 def hidden(name: str) -> bool:
     """Whether a data entry is hola's own."""
-    return name in (MASK, WEIGHTS, STIFFNESS) or name.startswith((FIXED, EFFECT, LEVELS))
+    return name in (MASK, WEIGHTS, STIFFNESS) or name.startswith(_PREFIXES)
 
 
 class Source:
@@ -76,6 +80,9 @@ class Source:
         made = self.model.distribution(self.parameters(theta, data), entries)
         entries["y"]  # the response is read, so it must be there
         return cast(Distribution, made)
+
+    def centre(self, data: Arrays, theta: Array) -> Array:
+        return cast(Family, self.distribution(data, theta)).centre()
 
     def loglik(self, data: Arrays, theta: Array) -> Array:
         loglik = self.model._declared("loglik")

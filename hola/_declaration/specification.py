@@ -3,7 +3,7 @@
 import dataclasses
 import types
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import ClassVar, Literal
 
 from hola._base.errors import HolaError, check_choice
 from hola._base.types import Array, Arrays, ModelFunction, Simulator
@@ -25,6 +25,8 @@ class Specification:
     pivot: ModelFunction | None = None
     latent: ModelFunction | None = None
     integration: str | None = None
+    # A model that hola builds may have exact tests. This gives the method for a question, or None.
+    exact: ClassVar[Callable[..., object] | None] = None
 
     def __post_init__(self) -> None:
         _check_ranges("params", self.params)

@@ -18,6 +18,7 @@ class Family(abc.ABC):
     """Independent observations of one kind. Arguments broadcast to the shape of `y`."""
 
     has_expectation = True  # else K is a sum over `outcome`, or is simulated
+    moving_support = False  # whether the values that y can take depend on the arguments
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("hola."):
@@ -41,6 +42,10 @@ class Family(abc.ABC):
         if "mean" not in vars(self):
             raise HolaError(f"{type(self).__name__} does not say what its mean is.")
         return vars(self)["mean"]
+
+    def centre(self) -> Array:
+        """Where y lies, apart from its spread and its shape. It is usually the mean."""
+        return self.average()
 
     @abc.abstractmethod
     def faults(self) -> dict[str, Array]:

@@ -51,6 +51,9 @@ class Censored(Family):
         """Of the values before they are censored."""
         return self.family.average()
 
+    def centre(self) -> Array:
+        return self.family.centre()
+
     def _past(self, y: Array) -> dict[int, Array]:
         return {side: y >= x if side else y <= x for side, x in self.limits.items()}
 

@@ -130,6 +130,9 @@ class Weibull(Continuous):
     def __init__(self, shape: Values, scale: Values) -> None:
         self.power, self.scale = floats(shape, scale)
 
+    def centre(self) -> Array:
+        return self.scale
+
     def pivot(self, y: Array) -> Array:
         return self.power * jnp.log(y / self.scale)
 
@@ -168,6 +171,9 @@ class LogNormal(Continuous):
     def __init__(self, log_mean: Values, *, var: Values) -> None:
         self.log_mean, self.var = floats(log_mean, var)
 
+    def centre(self) -> Array:
+        return self.log_mean
+
     @property
     def _of_the_log(self) -> Normal:
         return Normal(self.log_mean, var=self.var)
@@ -204,13 +210,17 @@ class LogNormal(Continuous):
 class GeneralisedPareto(Continuous):
     """Excesses over a threshold, as in SciPy's `genpareto`. A `shape` of 0 is the exponential.
 
-    With a negative shape the support moves with the parameters, so prefer `method="tem"` there.
+    With a negative shape the support moves with the parameters, so the default is the tangent r*.
     """
 
     has_expectation = False
+    moving_support = True
 
     def __init__(self, scale: Values, shape: Values) -> None:
         self.scale, self.xi = floats(scale, shape)
+
+    def centre(self) -> Array:
+        return self.scale
 
     def average(self) -> Array:
         return jnp.where(self.xi < 1, self.scale / (1 - self.xi), np.inf)

@@ -123,13 +123,17 @@ class GEV(Continuous):
     """The generalised extreme value distribution. A positive `shape` gives a heavy upper tail.
 
     That is the sign in R's evd and in Coles (2001); SciPy's `c` is minus it. 0 gives Gumbel's
-    distribution. The support moves with the parameters, so prefer `method="tem"` to Skovgaard's r*.
+    distribution. The support moves with the parameters, so the default is the tangent r*.
     """
 
     has_expectation = False
+    moving_support = True
 
     def __init__(self, loc: Values, scale: Values, shape: Values) -> None:
         self.loc, self.scale, self.xi = floats(loc, scale, shape)
+
+    def centre(self) -> Array:
+        return self.loc
 
     def pivot(self, y: Array) -> Array:
         """A standard Gumbel variable. It is infinite outside the support."""

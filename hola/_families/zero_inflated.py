@@ -38,6 +38,9 @@ class ZeroInflated(Family):
         self.extra = Binomial(1, logits=logits, probs=probs)
         self.has_expectation = family.has_expectation
 
+    def centre(self) -> Array:
+        return self.family.centre()
+
     @property
     def shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.family.shape, self.extra.shape)

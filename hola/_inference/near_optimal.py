@@ -237,4 +237,4 @@ def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
     return evaluation(flag(np.isnan(z), Status.NOT_CONVERGED), statistic=z)
 
 
-NEAR_OPTIMAL = Method("near_optimal", _evaluate, None, _prepare)
+NEAR_OPTIMAL = Method("near_optimal", _evaluate, None, _prepare, can_hold=False)

@@ -97,7 +97,7 @@ def by_their_maxima(small: Estimate, large: Estimate, method: Method) -> Evaluat
         problem = redrawn(whole.take(members), drawn, np.asarray(refit.problem.replicate))
         return _deviance(refit, estimate_with_enough_draws(problem, "ml")).clip(0)
 
-    return with_tails(found, small, small.optimum.theta, again, method.replicates)
+    return with_tails(found, small, small.optimum.theta, again, method, squared=True)
 
 
 def _deviance(small: Estimate, large: Estimate) -> np.ndarray:

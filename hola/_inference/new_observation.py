@@ -65,8 +65,8 @@ def calibrated(estimate: Estimate, new: NewData, level: float, replicates: int |
                 "else be normal and linear in them."
             )
     replicates = replicates or (WITH_EFFECTS if structure else REPLICATES)
-    fits = [*refits(estimate, estimate.optimum.theta, np.zeros(1, int), replicates)]
-    thetas = np.concatenate([fit.optimum.theta for fit, _ in fits])
+    fits = [*refits(estimate, estimate.optimum.theta, np.zeros(1, int), range(replicates))]
+    thetas = np.concatenate([x.estimate.optimum.theta.repeat(x.times, axis=0) for x in fits])
 
     rows = (1,) if new.by_row else new.entries["y"].shape
     exact = likelihood.integration == "exact"

@@ -1,6 +1,7 @@
 """Check a user's data against a model, and make a `Problem` of the two."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
@@ -123,6 +124,13 @@ def observations(problem: Problem) -> Array:
         real.reshape(*real.shape[:2], -1).sum(axis=2) * data.get(MASK, 1) * data.get(WEIGHTS, 1)
     )
     return np.broadcast_to(by_row.sum(axis=1), problem.count)
+
+
+def unit_count(problem: Problem) -> int:
+    """The fewest observations that a member has. Without a y, those of the largest drawn entry."""
+    if "y" not in problem.data:
+        return max(math.prod(x.shape) for x in problem.likelihood.random.values())
+    return int(observations(problem).min())
 
 
 def _traced(model: Specification, batch: Arrays, estimator: Estimator | None) -> Likelihood:

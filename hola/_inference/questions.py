@@ -12,14 +12,16 @@ from hola._core.batch import each, in_blocks
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
+from hola._declaration.reml import REML
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
+from hola._inference.default import NOT_EXACT
 from hola._inference.draws import TARGET_ERROR, Result, with_enough_draws
 from hola._inference.local_maxima import Answer, from_the_highest
 from hola._inference.model_checks import check_pivot
 from hola._inference.near_optimal import NEAR_OPTIMAL
 from hola._inference.refining import rough_at, sturdily
 from hola._inference.refitting import UnderConstraint
-from hola._intervals.ends import Ends, find_ends
+from hola._intervals.ends import Ends, find_ends, one_sided, unasked_sides
 from hola._intervals.scan import SIDES
 from hola._statistics import methods
 from hola._statistics.anchors import anchored, kept_or_moved
@@ -29,7 +31,11 @@ from hola._statistics.modified_profile import MODIFIED_PROFILE
 from hola._statistics.quick import asking
 from hola._statistics.rstar import finished
 
-METHODS = methods.METHODS | {x.name: x for x in (BOOTSTRAP, NEAR_OPTIMAL, MODIFIED_PROFILE)}
+METHODS = methods.METHODS | {
+    x.name: x for x in (methods.RESTRICTED, BOOTSTRAP, NEAR_OPTIMAL, MODIFIED_PROFILE)
+}
+_DEFAULT = METHODS["rstar"]._replace(is_default=True)
+_EXACT = _DEFAULT._replace(name="exact")  # the model has its own for each question
 _BLOCK = 10_000  # members whose intervals are found at once
 _EDGES = 3.2, 9.3  # W* at the edges of joint regions of 80% to 99%
 
@@ -49,6 +55,12 @@ def choose_method(
         )
     count = REPLICATES if replicates is None else check_count("replicates", replicates, 1)
     check_choice("alternative", alternative, methods.ALTERNATIVES)
+    problem, estimator = estimate.problem, estimate.solver.estimator
+    if name == "exact" or name is None and boundary == "expected":
+        if estimator in ("ml", REML) and problem.likelihood.can_simulate:
+            return (_EXACT if name else _DEFAULT)._replace(replicates=count if replicates else 0)
+        if name:
+            raise HolaError(NOT_EXACT)
     method = methods.choose_method(estimate.solver, name, boundary, METHODS, labels)
     if method.name == "near_optimal" and alternative != "two-sided":
         raise HolaError('method="near_optimal" is a two-sided test.')
@@ -57,18 +69,20 @@ def choose_method(
     return method._replace(replicates=count) if method.name == "bootstrap" else method
 
 
-def pvalue(found: Evaluation, method: Method, alternative: str, df: int) -> tuple[Batch, Batch]:
-    """The p-value, and the Monte Carlo error: the statistic's, or for a bootstrap the p-value's."""
-    if method.name == "bootstrap":
-        p = (
-            found.greater
-            if df > 1
-            else methods.combine_tails(found.less, found.greater, alternative)
-        )
-        sides = 2 if df == 1 and alternative == "two-sided" else 1
-        return p, np.sqrt(p * (sides - p) / np.maximum(method.replicates - found.failed, 1))
+@np.errstate(all="ignore")
+def pvalue(found: Evaluation, names: np.ndarray, alternative: str, df: int) -> tuple[Batch, Batch]:
+    """The p-value, and the Monte Carlo error: the statistic's, or for a bootstrap the p-value's.
+
+    `names` are those of each member's method.
+    """
     error = found.mc_error if df == 1 else 2 * np.sqrt(found.statistic) * found.mc_error
-    return methods.pvalue(found.statistic, alternative, df), error
+    usual, simulated = methods.pvalue(found.statistic, alternative, df), names == "bootstrap"
+    if not (has_tails := simulated | (names == "exact")).any():
+        return usual, error
+    p = found.greater if df > 1 else methods.combine_tails(found.less, found.greater, alternative)
+    sides = 2 if df == 1 and alternative == "two-sided" else 1
+    of_p = np.sqrt(p * (sides - p) / np.maximum(found.replicates - found.failed, 1))
+    return np.where(has_tails, p, usual), np.where(simulated, of_p, error)
 
 
 def _evaluated(estimate: Estimate, compute: Callable[..., Evaluation]) -> Evaluation:
@@ -183,7 +197,11 @@ def interval(
     estimate: Estimate, interest: Interest, level: float, method: Method, alternative: str
 ) -> Answer[Ends]:
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
-    if method.name == "bootstrap" and tail * (method.replicates + 1) <= 1:
+    if method.ends:
+        statistic, own = Statistic(estimate, interest, method), estimate.optimum.status[:, None]
+        ends = Ends.plain(method.ends(statistic, tail), own + [0, 0], 0.0 * own + [0, 0], statistic)
+        return Answer(one_sided(ends, statistic, alternative), estimate)
+    if not method.is_default and 0 < tail * method.replicates <= 1 - tail:
         raise HolaError(f"A {level:.4g} interval needs over {1 / tail:.0f} bootstrap replicates.")
     cut = -float(normal_quantile(np.array(tail)))
 
@@ -204,7 +222,7 @@ def interval(
 
     beaten_at: Callable[[Ends], Batch] = lambda ends: ends.beaten_at
     higher = _start_at(interest, beaten_at)
-    unasked = np.array([alternative == "less", alternative == "greater"])
+    unasked = unasked_sides(alternative)
     check = lambda fit, ends: rough_at(fit, interest, np.where(unasked, np.nan, ends.value))
     answer = lambda fit: from_the_highest(fit, ask, higher)
     return sturdily(estimate, answer, None if method.name == "wald" else check)

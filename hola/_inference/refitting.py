@@ -58,7 +58,9 @@ def dropping(estimate: Estimate, indices: Sequence[int]) -> Estimate:
     """
     dropped = np.isin(np.arange(estimate.parameters), indices)[None]
     start = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
-    problem = dataclasses.replace(estimate.problem, dropped=dropped, start=start, kept=Kept())
+    problem = dataclasses.replace(
+        estimate.problem, held=np.where(dropped, 0.0, np.nan), start=start, kept=Kept()
+    )
     return sturdy(estimate_with_enough_draws(problem, "ml"))
 
 

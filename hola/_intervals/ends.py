@@ -45,14 +45,23 @@ def find_ends(
 
     `near` are ends that were found from fewer draws. Where it is NaN, that end is not wanted again.
     """
-    xp, own = statistic.estimate.problem.xp, statistic.estimate.optimum.status[:, None]
-    unasked = np.array([alternative == "less", alternative == "greater"])
     if statistic.method.name == "wald":
         ends = _wald_ends(statistic, cut)
     elif statistic.estimate.problem.traced:  # one program would have to hold both routes
         ends = _scanned_ends(statistic, cut, near)
     else:
-        ends = _solved_ends(statistic, float(cut), ~unasked, near)
+        ends = _solved_ends(statistic, float(cut), ~unasked_sides(alternative), near)
+    return one_sided(ends, statistic, alternative)
+
+
+def unasked_sides(alternative: str) -> np.ndarray:
+    return np.array([alternative == "less", alternative == "greater"])
+
+
+def one_sided(ends: Ends, statistic: Statistic, alternative: str) -> Ends:
+    """With the end of the range on a side that was not asked for."""
+    xp, own = statistic.estimate.problem.xp, statistic.estimate.optimum.status[:, None]
+    unasked = unasked_sides(alternative)
     centre = statistic.centre[:, None, None]
     # A one-sided test rejects nothing on its other side, so it has no gap there.
     accepted = xp.where(ends.gaps[..., :1] < centre, *unasked)

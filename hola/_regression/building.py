@@ -13,6 +13,7 @@ from hola._declaration.parameters import Range
 from hola._declaration.specification import Specification
 from hola._execution.bundled import vouch_for
 from hola._families.base import Family
+from hola._regression.exact import NormalLinear
 from hola._regression.families import KINDS, Given, Kind
 from hola._regression.frame import Frame, codes_entry
 from hola._regression.groups import Block
@@ -20,6 +21,7 @@ from hola._regression.links import LINKS
 from hola._regression.response import ABOVE, BELOW, BETWEEN
 
 _CANONICAL = ("binomial", "logit"), ("poisson", "log")  # where Jeffreys's penalty is Firth's
+_LINEAR = ("normal", "identity"), ("lognormal", "log")  # where least squares is exact
 _FEW_ZEROS, _MANY_ZEROS = -2.5, 0.0  # logits, to start from
 _SOME_MEMORY = 0.5  # and a correlation
 _LEAST_SHARE = 1e-4  # of the variance about the fixed terms, for the residuals beside a series
@@ -170,7 +172,8 @@ def model_for(frame: Frame, family: str, link: str, integration: str | None) -> 
     censoring = frozenset(map(int, np.unique(frame.response.get("censoring", 0)))) - {0}
     form = _Form(KINDS[family], link, random, frame.categories, censoring)
     firth = (family, link) in _CANONICAL and not random and len(frame.designs) == 1
-    model = hola.Model(
+    linear = (family, link) in _LINEAR and not random and len(frame.designs) == 1 and not censoring
+    model = (NormalLinear if linear else hola.Model)(
         _parameters(frame, form),
         distribution=form.distribution,
         latent=form.latent if random else None,

@@ -12,7 +12,7 @@ from hola._base.types import Array, How
 from hola._regression.grid import Grid, Names
 from hola._regression.labelled import Contrasts
 from hola._regression.linear import Fitted, Linear, by_delta
-from hola._regression.multiplicity import Largest, holm
+from hola._regression.multiplicity import Largest, Range, holm
 from hola._regression.scales import Back, scale_note, way_back
 from hola._tables.column import text_of
 from hola._tables.factors import level_key
@@ -55,7 +55,7 @@ def contrasts(
 
     families = [strata == x for x in dict.fromkeys(strata)] if asked.within else [strata == strata]
     parts = [
-        _family(Linear(fitted, L[family], method), adjust, check_level(level))
+        _family(Linear(fitted, L[family], method), adjust, check_level(level), _pairs_of(C[family]))
         for family in families
     ]
     order = np.argsort(np.concatenate([np.flatnonzero(family) for family in families]))
@@ -86,7 +86,16 @@ def tested(linear: Linear, level: float) -> Contrasts:
     return _family(linear, "none", level)
 
 
-def _family(linear: Linear, adjust: str, level: float) -> Contrasts:
+def _pairs_of(C: Array) -> int:
+    """How many means there are, if those contrasts are all their pairs; and otherwise 0."""
+    means = np.count_nonzero(C.any(axis=0))
+    pairs = {
+        tuple(np.flatnonzero(row)) for row in C if np.count_nonzero(row) == 2 and not row.sum()
+    }
+    return means if len(C) == len(pairs) == means * (means - 1) // 2 else 0
+
+
+def _family(linear: Linear, adjust: str, level: float, means: int = 0) -> Contrasts:
     """What cannot be estimated is not one of the family."""
     tests, known, each = linear.tests(), linear.estimable, level
     pvalue = np.array(tests["pvalue"])
@@ -96,7 +105,8 @@ def _family(linear: Linear, adjust: str, level: float) -> Contrasts:
         L, covariance = linear.L[known], linear.covariance
         if not np.isfinite(covariance).all():
             raise HolaError("A simultaneous test needs standard errors, and this fit has none.")
-        largest = Largest(L, covariance)
+        by_range = means and known.all() and np.isfinite(linear.df)
+        largest = Range(means, linear.df) if by_range else Largest(L, covariance, linear.df)
         pvalue, each = np.asarray(largest.adjusted(pvalue)), largest.level_of_each(level)
     band: Band = linear.band(each)
     fields = {"level": level, "se": linear.se, "statistic": tests["statistic"], "pvalue": pvalue}

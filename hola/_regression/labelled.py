@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._api.answers import method_name
+from hola._api.answers import exceptions_note, method_name
 from hola._api.band import Band
 from hola._api.summary import shown
 from hola._base.display import Summary, percent
@@ -41,7 +41,7 @@ class Means(Band):
         numbers, statuses = self._numbers() | {"mc_error": self.mc_error}, np.ravel(self.status)
         return [
             {"label": label, **{name: float(x[k]) for name, x in numbers.items()}}
-            | {"status": str(Status(int(statuses[k])))}
+            | {"status": str(Status(int(statuses[k]))), "method": str(np.ravel(self.methods)[k])}
             for k, label in enumerate(self.labels)
         ]
 
@@ -67,7 +67,12 @@ class Means(Band):
 
     def _notes(self) -> list[str]:
         flagged = zip(self.labels, map(Status, np.ravel(self.status).tolist()), strict=True)
-        return [self.note, *(f"{name}: {x}. {x.advice}" for name, x in flagged if not x.sound)]
+        others = exceptions_note(self.methods, self.labels)
+        return [
+            others,
+            self.note,
+            *(f"{name}: {x}. {x.advice}" for name, x in flagged if not x.sound),
+        ]
 
     def _table(self) -> Summary:
         names, records = list(self._numbers()), self.records()
@@ -120,7 +125,12 @@ class Ratios(Contrasts):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Variances(Means):
-    """Standard deviations and correlations."""
+    """Standard deviations and correlations. `pvalue` tests that a random term's variance is 0."""
+
+    pvalue: Array
+
+    def _numbers(self) -> dict[str, Array]:
+        return super()._numbers() | ({} if np.isnan(self.pvalue).all() else {"pvalue": self.pvalue})
 
     def _title(self) -> str:
         both = " and correlations" * any(not label.startswith("sd(") for label in self.labels)

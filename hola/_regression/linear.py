@@ -20,13 +20,18 @@ from hola._base.types import Array, Arrays, How
 from hola._core.matrices import quadratic
 from hola._core.moments import keeps_scores
 from hola._core.problem import Restated
+from hola._declaration.reml import REML
+from hola._inference import flat
 from hola._inference.draws import estimate_with_enough_draws
+from hola._inference.least_squares import residual_df, unbiased
 from hola._inference.posing import redrawn
+from hola._regression.exact import NormalLinear
 from hola._regression.families import Kind
-from hola._regression.frame import Frame
+from hola._regression.frame import ENTRIES, Frame
 from hola._regression.links import LINKS
 
 _HELD = 2**22  # entries of the changed matrices at once
+_HUGE = 1e6  # times the largest variance
 
 
 class Fitted(NamedTuple):
@@ -36,17 +41,32 @@ class Fitted(NamedTuple):
     link: str
     response: str  # the formula's left side
 
-    def method(self, asked: How) -> How:
-        """With an infinite estimate there is no adjustment."""
-        infinite = self.fit.estimator == "ml" and self.fit.status & Status.INFINITE_ESTIMATE
-        return "r" if asked is None and infinite else asked
+    @property
+    def covariance(self) -> Array:
+        """Of θ. Along a direction in which the data say nothing it is huge, but finite."""
+        estimate = self.fit._estimate
+        found = flat.covariance(estimate)[0]
+        if directions := flat.flat_directions(estimate):
+            along = directions.directions[0]
+            found = found + _HUGE * found.diagonal().max() * along.T @ along
+        return found
+
+    def is_exact(self, method: How) -> bool:
+        """Whether that method is the exact test of a normal linear model."""
+        linear = isinstance(self.fit._estimate.problem.model, NormalLinear)
+        return linear and method in (None, "exact") and self.fit.estimator in ("ml", REML)
+
+    def parameter(self, part: str) -> slice:
+        """The places in θ of one formula's coefficients."""
+        name = {"mean": "beta", "zero": "zero"}.get(part, f"log_{self.kind.spread}")
+        return self.fit._estimate.problem.layout.slices.get(name, slice(0, 0))
 
 
 class Linear:
     """The rows of a matrix with all the design's columns, times the coefficients."""
 
     def __init__(self, fitted: Fitted, L: Array, method: How) -> None:
-        self._fit, self._method = fitted.fit, fitted.method(method)
+        self._fitted, self._fit, self._method = fitted, fitted.fit, method
         if self._fit._estimate.solver.own:
             raise HolaError(
                 "With an estimator of your own, ask fit.confint for a function instead."
@@ -58,18 +78,19 @@ class Linear:
         step = max(_HELD // self._fit._estimate.problem.data["X"].size, 1)
         rows = self.L[self._asked] if self._asked.any() else np.ones_like(self.L[:1])
         self._blocks = np.split(rows, range(step, len(rows), step))
-        self._first = _as_first_coefficients(self._fit, self._blocks[0])
+        self._first = _as_first_coefficients(fitted, self._blocks[0])
 
     def _each(self, ask: Callable[[Fit], object], names: Sequence[str]) -> tuple[object, Arrays]:
         """One answer, and all their fields of these names with an entry for each row."""
-        later = (_as_first_coefficients(self._fit, block) for block in self._blocks[1:])
+        later = (_as_first_coefficients(self._fitted, block) for block in self._blocks[1:])
         answers, fields = [ask(fits) for fits in itertools.chain([self._first], later)], {}
         for name in names:
             found = np.concatenate([getattr(answer, name) for answer in answers])
             blank = int(Status.NOT_ESTIMABLE) if name.endswith("status") else np.nan
-            fields[name] = np.full((len(self.L), *found.shape[1:]), blank)
+            blank, zero = {"methods": found[[0, 0]], "gaps": (blank, blank)}.get(name, (blank, 0))
+            fields[name] = np.full((len(self.L), *found.shape[1:]), blank, found.dtype)
             fields[name][self._asked] = found[: self._asked.sum()]
-            fields[name][self._zero & self.estimable] = np.nan if name == "gaps" else 0
+            fields[name][self._zero & self.estimable] = zero
         return answers[0], fields
 
     def band(self, level: float) -> Band:
@@ -89,32 +110,51 @@ class Linear:
     def covariance(self) -> Array:
         """Of the coefficients."""
         size = self.L.shape[1]
-        return self._fit._estimate.covariance[0, :size, :size]
+        return self._fitted.covariance[:size, :size]
+
+    @property
+    def df(self) -> float:
+        """Of the residuals, if the tests are exact. Otherwise their scale is the normal."""
+        exact = self._fitted.is_exact(self._method)
+        return float(residual_df(self._fit._estimate)[0]) if exact else np.inf
 
     @property
     def se(self) -> Array:
-        return np.where(self.estimable, np.sqrt(quadratic(self.covariance, self.L)), np.nan)
+        estimate, size = self._fit._estimate, self.L.shape[1]
+        variances = quadratic(flat.covariance(estimate)[0, :size, :size], self.L)
+        if directions := flat.flat_directions(estimate):
+            normals = np.pad(self.L, [(0, 0), (0, estimate.parameters - size)])[:, None]
+            variances = np.where(directions.identifies(normals), variances, np.inf)
+        factor = unbiased(estimate)[0] if self._fitted.is_exact(self._method) else 1.0
+        return np.where(self.estimable, np.sqrt(variances * factor), np.nan)
+
+
+def _as_first_coefficients(fitted: Fitted, L: Array) -> Fit:
+    """Each row of `L` goes above all but one of the unit vectors."""
+    X, unit = fitted.fit._estimate.problem.data["X"][0], np.eye(L.shape[1])
+    replaced = np.abs(L / np.linalg.norm(X, axis=0)).argmax(axis=1)
+    pairs = zip(L, replaced, strict=True)
+    return restated(fitted, "mean", np.array([[row, *np.delete(unit, k, 0)] for row, k in pairs]))
 
 
 @np.errstate(divide="ignore")
-def _as_first_coefficients(fit: Fit, L: Array) -> Fit:
-    """With M each row of `L` above all but one of the unit vectors, X β = X M⁻¹ (M β)."""
-    estimate, size = fit._estimate, L.shape[1]
-    X, theta = estimate.problem.data["X"], np.where(np.isinf(fit._theta), np.nan, fit._theta)
-    replaced = np.abs(L / np.linalg.norm(X[0], axis=0)).argmax(axis=1)
-    M = np.array(
-        [[row, *np.delete(np.eye(size), k, 0)] for row, k in zip(L, replaced, strict=True)]
-    )
-    start = np.c_[M @ theta[0, :size], theta[:, size:].repeat(len(L), axis=0)]
-    basis = np.tile(np.eye(theta.shape[1]), (len(L), 1, 1))
-    basis[:, :size, :size] = np.linalg.inv(M)
-    problem = redrawn(
-        estimate.problem, {"X": X @ basis[:, :size, :size]}, np.zeros(len(L), np.int64)
-    )
+def restated(fitted: Fitted, part: str, M: Array) -> Fit:
+    """The fit with each of the matrices `M` times one formula's coefficients in their place.
+
+    It is the same model, since X β = X M⁻¹ (M β).
+    """
+    fit, own, entry = fitted.fit, fitted.parameter(part), ENTRIES[part]
+    estimate, inverse = fit._estimate, np.linalg.inv(M)
+    start = np.where(np.isinf(fit._theta), np.nan, fit._theta).repeat(len(M), axis=0)
+    start[:, own] = M @ start[0, own]
+    basis = np.tile(np.eye(estimate.parameters), (len(M), 1, 1))
+    basis[:, own, own] = inverse
+    changed = {entry: estimate.problem.data[entry] @ inverse}
+    problem = redrawn(estimate.problem, changed, np.zeros(len(M), np.int64))
     if keeps_scores(estimate.problem):
         errors = np.abs(estimate.optimum.information.diagonal(0, 1, 2)) ** -0.5
-        restated = Restated(estimate.problem, estimate.optimum.theta, errors, basis)
-        problem = dataclasses.replace(problem, restated=restated)
+        original = Restated(estimate.problem, estimate.optimum.theta, errors, basis)
+        problem = dataclasses.replace(problem, restated=original)
     found = estimate_with_enough_draws(dataclasses.replace(problem, start=start), fit.estimator)
     return Fit(found, False, tuple(problem.layout.names))
 

@@ -75,6 +75,6 @@ def _of_a_function(
     if not known.any():
         raise HolaError(f"None of those means can be estimated. {Status.NOT_ESTIMABLE.advice}")
     warn_if_unsound("The estimate", ~known * int(Status.NOT_ESTIMABLE))
-    band, se = Band.of(fitted.fit.confint(function, level, fitted.method(method))), known * np.nan
+    band, se = Band.of(fitted.fit.confint(function, level, method)), known * np.nan
     se[known] = fitted.fit.se_of(function)
     return band.spread(known, Status.NOT_ESTIMABLE), se

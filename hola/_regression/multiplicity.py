@@ -1,11 +1,15 @@
 """p-values that allow for the number of tests in a family."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hola._base.special import normal_below, normal_quantile
 from hola._base.types import Array
 
 _DRAWS = 40_000  # with which an adjusted p-value is good to about 0.3% of itself
+_EXACT_DRAWS = 2**20  # times the contrasts, where the tests are exact and so deserve more
+_SCALES = 400  # nodes, over the distribution of an estimated standard deviation
 _CUTS = np.r_[np.arange(0, 5, 0.2), 5, 6, 8, 12, 20, 37]
 
 
@@ -34,9 +38,11 @@ class Largest:
     Draw Z given that one entry, picked at random, is past the cut, and count how many are. The
     chance that any is, is Bonferroni's bound times the mean of 1 / count (Owen, Maximov and
     Chertkov, 2019). SciPy's integral has an absolute error, which would swamp a small p-value.
+
+    On finite degrees of freedom it is the largest |t|, and that chance is averaged over the scale.
     """
 
-    def __init__(self, L: Array, covariance: Array) -> None:
+    def __init__(self, L: Array, covariance: Array, df: float = np.inf) -> None:
         """For the rows of `L`, times estimates that have this covariance."""
         from scipy.interpolate import PchipInterpolator
 
@@ -45,22 +51,33 @@ class Largest:
         # The symmetric root, since in a balanced design rounding decides how the axes lie.
         root = L * scale @ (axes * np.sqrt(np.abs(sizes))) @ axes.T
         root /= np.linalg.norm(root, axis=1, keepdims=True)
-        rng, picked = np.random.default_rng(0), np.arange(_DRAWS) % len(L)
+        draws = max(_DRAWS, _EXACT_DRAWS // len(L) ** 2 * len(L) * int(np.isfinite(df)))
+        rng, picked = np.random.default_rng(0), np.arange(draws) % len(L)
         along = (root @ root.T)[picked].astype(np.float32)
-        Z = (rng.normal(size=(_DRAWS, len(axes))) @ root.T).astype(np.float32)
-        across = Z - along * Z[np.arange(_DRAWS), picked, None]
-        shares = (np.arange(_DRAWS) + 0.5) / _DRAWS
+        Z = (rng.normal(size=(draws, len(axes))) @ root.T).astype(np.float32)
+        across = Z - along * Z[np.arange(draws), picked, None]
+        shares = (np.arange(draws) + 0.5) / draws
 
         def log_factor(cut: float) -> float:
             past = -normal_quantile(shares * normal_below(np.array(-cut))).astype(np.float32)
             counts = np.count_nonzero(np.abs(across + along * past[:, None]) >= cut, axis=1)
             return np.log(len(L) * np.mean(1 / np.maximum(counts, 1)))
 
+        self._df = df
         self._log_factor = PchipInterpolator(_CUTS, [*map(log_factor, _CUTS)])
 
     def adjusted(self, pvalues: Array) -> Array:
-        cuts = np.minimum(-normal_quantile(pvalues / 2), _CUTS[-1])
-        return np.minimum(pvalues * np.exp(self._log_factor(cuts)), 1.0)
+        factor = lambda cuts: np.exp(self._log_factor(np.minimum(cuts, _CUTS[-1])))
+        if np.isinf(self._df):
+            return np.minimum(pvalues * factor(-normal_quantile(pvalues / 2)), 1.0)
+        from scipy.special import chdtri, erfcx, stdtrit
+
+        # Given |Z| > t s, the scale s is a small one. The nodes are those of such a scale.
+        t, df = -stdtrit(self._df, np.maximum(pvalues, 1e-100) / 2)[..., None], self._df
+        squares = chdtri(df, (np.arange(_SCALES) + 0.5) / _SCALES) / (df + t**2)
+        cuts = t * np.sqrt(squares)
+        weights = erfcx(cuts / np.sqrt(2))
+        return np.minimum(pvalues * (weights * factor(cuts)).sum(-1) / weights.sum(-1), 1.0)
 
     def level_of_each(self, level: float) -> float:
         """At which all the intervals together have `level`."""
@@ -68,3 +85,24 @@ class Largest:
 
         excess = lambda log_p: self.adjusted(np.exp(np.array(log_p))) - (1 - level)
         return float(-np.expm1(brentq(excess, np.log(1 - level) - 10, np.log(1 - level) + 1e-9)))
+
+
+class Range(NamedTuple):
+    """Tukey's studentised range, for all pairs of so many means. Kramer (1956) lets them differ."""
+
+    means: int
+    df: float
+
+    def adjusted(self, pvalues: Array) -> Array:
+        from scipy.special import stdtrit
+        from scipy.stats import studentized_range
+
+        found = studentized_range.sf(-np.sqrt(2) * stdtrit(self.df, pvalues / 2), *self)
+        # The integral's error is absolute, and these bounds are close where that would show.
+        return np.clip(found, pvalues, pvalues * self.means * (self.means - 1) / 2)
+
+    def level_of_each(self, level: float) -> float:
+        from scipy.special import stdtr
+        from scipy.stats import studentized_range
+
+        return float(1 - 2 * stdtr(self.df, -studentized_range.ppf(level, *self) / np.sqrt(2)))

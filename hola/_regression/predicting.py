@@ -18,6 +18,7 @@ from hola._declaration.specification import Specification
 from hola._inference.given_effects import given_the_effects
 from hola._inference.prediction import AT_ZERO, Feature, average, chances, new_data
 from hola._regression.building import linear_predictor, variance_names
+from hola._regression.exact import new_observations
 from hola._regression.frame import codes_entry
 from hola._regression.linear import Fitted, Linear, shifted, through
 from hola._regression.links import LINKS
@@ -38,6 +39,10 @@ class _Rows(NamedTuple):
     entries: dict[str, np.ndarray]
     L: np.ndarray  # with all the columns of the mean's design
     unknown: Array  # the variance of the effects of groups that were not fitted
+
+    @property
+    def offset(self) -> Array:
+        return self.entries.get("offset", np.zeros(len(self.L)))
 
     def repeated(self, times: int) -> "_Rows":
         entries = {name: x.repeat(times, axis=0) for name, x in self.entries.items()}
@@ -140,6 +145,8 @@ def _band(fitted: Fitted, rows: _Rows, asked: Request, zeros: bool) -> Band:
     fit, frame, kind, link, _ = fitted
     scores = _scores(frame.category_names)
     mean: Feature = functools.partial(_mean_score, scores) if frame.categories else average
+    if asked.kind == "observation" and fitted.is_exact(asked.method):
+        return _exact_observations(fitted, rows, asked.level)
     if asked.kind == "observation":
         found = predicting.observations(fit, rows.entries, asked, mean)
         if not frame.categories:
@@ -164,16 +171,26 @@ def _band(fitted: Fitted, rows: _Rows, asked: Request, zeros: bool) -> Band:
             .band(asked.level)
             .noting(AT_ZERO * bool(frame.blocks))
         )
-        return through(link, shifted(band, rows.entries.get("offset", 0 * band.estimate)), name)
-    asked = asked._replace(method=fitted.method(asked.method))
+        return through(link, shifted(band, rows.offset), name)
     return through(link, predicting.feature_band(fit, rows.entries, asked, feature), name)
+
+
+def _exact_observations(fitted: Fitted, rows: _Rows, level: float) -> Band:
+    linear = Linear(fitted, rows.L, None)
+    band = shifted(linear.band(level), rows.offset)
+    lower, upper = new_observations(fitted.fit._estimate, band.estimate, linear.se, level).T
+    band = through(
+        fitted.link, Band.like(band, {"lower": lower, "upper": upper}), "new observation"
+    )
+    # A log-normal response's estimate is its mean, as for any family, and not its median.
+    skew = np.exp(fitted.fit.params["var"] / 2) if fitted.link == "log" else 1.0
+    return Band.like(band, {"estimate": band.estimate * skew}).noting(predicting.ONE_OBSERVATION)
 
 
 def _given(fitted: Fitted, rows: _Rows, feature: Feature, level: float) -> Band:
     fit = fitted.fit
     new = new_data(fit._estimate, rows.entries, fit.labels, feature)
     loadings = {name: x for name, x in rows.entries.items() if name.startswith("Z(")}
-    offset = rows.entries.get("offset", np.zeros(len(rows.L)))
 
     def at(offset: Array) -> tuple[Array, Array]:
         """The model reads these entries if they are there, though the fit may have had none."""
@@ -183,8 +200,8 @@ def _given(fitted: Fitted, rows: _Rows, feature: Feature, level: float) -> Band:
             fit._estimate, new._replace(entries=entries, by_row=by_row), feature
         )
 
-    values, variances = at(offset)
-    slopes = (at(offset + _NUDGE)[0] - values) / _NUDGE if rows.unknown.any() else 0.0
+    values, variances = at(rows.offset)
+    slopes = (at(rows.offset + _NUDGE)[0] - values) / _NUDGE if rows.unknown.any() else 0.0
     return predicting.first_order(fit, values, variances + slopes**2 * rows.unknown, level)
 
 

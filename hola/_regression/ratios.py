@@ -15,6 +15,7 @@ _NAMES = {"logit": "odds ratio", "cloglog": "hazard ratio"}
 _BY_RESPONSE = {"count": "rate ratio", "successes": "risk ratio"}
 
 
+@np.errstate(invalid="ignore")
 def ratios(fitted: Fitted, level: float, method: How) -> Ratios:
     fit, labels = fitted.fit, fitted.frame.designs["mean"].labels
     name, inverse = _BY_RESPONSE.get(fitted.kind.response, "ratio"), np.exp
@@ -27,11 +28,12 @@ def ratios(fitted: Fitted, level: float, method: How) -> Ratios:
     if not (places := np.flatnonzero([label != "Intercept" for label in labels])).size:
         raise HolaError("The formula has no coefficient beside its intercept.")
     what = Interest("the coefficients", real(), places if len(places) > 1 else int(places[0]))
-    band = Band.of(fit.confint(what, level, fitted.method(method))).through(inverse, name)
-    test = fit.test(what, 0.0, fitted.method(method))
+    band = Band.of(fit.confint(what, level, method)).through(inverse, name)
+    test = fit.test(what, 0.0, method)
+    errors = fit._exact_errors if test.method == "exact" else fit._errors
     fields = {
         "labels": tuple(labels[k] for k in places),
-        "se": band.estimate * np.log(inverse(1.0)) * fit._errors[0, places],
+        "se": band.estimate * np.log(inverse(1.0)) * errors[0, places],
         "statistic": np.ravel(test.statistic),
         "pvalue": np.ravel(test.pvalue),
         "lower_status": band.lower_status | np.ravel(test.status),

@@ -74,16 +74,18 @@ class Regression(Fit):
                 found[name] = Effects(name, mode, se, tuple(labels[k] for k in real))
         return types.MappingProxyType(found)
 
-    def anova(self, method: How = None) -> Summary:
-        """A test of each term: by W* if it has several coefficients, and by r* if it has one.
+    def anova(self, method: How = None, type: int = 2) -> Summary:
+        """A test of each term: by F in a normal linear model, and otherwise by a form of W* or r*.
 
-        A term is tested in the model that lacks the interactions which contain it (type II).
+        With `type=2` a term is tested given all the others but the interactions that contain it.
+        With `type=3` it is given those too, under contrasts that sum to 0. The dispersion is
+        always that of the whole model.
 
         >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
         >>> print(hola.regress("y ~ arm", trial).anova().to_frame().pvalue[0].round(3))
         0.015
         """
-        return tests_of_terms(self._fitted, method)
+        return tests_of_terms(self._fitted, method, type)
 
     def means(
         self,
@@ -173,6 +175,8 @@ class Regression(Fit):
 
     def variances(self, level: float = 0.95, method: How = None) -> Variances:
         """The standard deviations and correlations of the random terms, and the residuals' own.
+
+        Each random term's has a one-sided test that it is 0, which is simulated by default.
 
         >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
         >>> hola.regress("y ~ arm", trial).variances().labels

@@ -8,7 +8,7 @@ import numpy as np
 
 from hola._api.band import BY_POINT, Band
 from hola._base.errors import HolaError
-from hola._base.status import Status
+from hola._base.status import UNSOUND, Status
 from hola._base.types import Array, Arrays, How
 from hola._regression.building import variance_names
 from hola._regression.labelled import Variances
@@ -16,7 +16,7 @@ from hola._regression.linear import Fitted
 
 
 def variances(fitted: Fitted, level: float, method: How) -> Variances:
-    fit, method = fitted.fit, fitted.method(method)
+    fit, pvalues = fitted.fit, dict[str, float]()
     layout, rows = fit._estimate.problem.layout, dict[str, tuple[Band, Array]]()
 
     def deviation(name: str) -> tuple[Band, Array]:
@@ -30,7 +30,11 @@ def variances(fitted: Fitted, level: float, method: How) -> Variances:
         effects, parameter = block.effects, layout.parameters[name]
         for k, effect in enumerate(effects):
             label = block.group if effects == ["Intercept"] else f"{effect} | {block.group}"
-            rows[f"sd({label})"] = deviation(parameter.label((k, k)))
+            band, error = deviation(parameter.label((k, k)))
+            test = fit.test(parameter.label((k, k)), 0.0, method, "greater")
+            pvalues[f"sd({label})"] = float(test.pvalue)
+            flags = band.lower_status | int(test.status) & UNSOUND
+            rows[f"sd({label})"] = Band.like(band, {"lower_status": flags}), error
         if (rho := f"rho({block.group})") in layout.names:
             rows[rho] = (
                 Band.of(fit.confint(rho, level, method)),
@@ -52,9 +56,11 @@ def variances(fitted: Fitted, level: float, method: How) -> Variances:
         raise HolaError("This model has no random term, and no variance of its residuals.")
     bands, errors = zip(*rows.values(), strict=True)
     fields = {name: np.concatenate([getattr(x, name) for x in bands]) for name in BY_POINT}
-    return Variances.like(
-        bands[0], fields | {"labels": tuple(rows), "se": np.concatenate(errors), "factor": ""}
-    )
+    fields |= {
+        "se": np.concatenate(errors),
+        "pvalue": np.array([pvalues.get(x, np.nan) for x in rows]),
+    }
+    return Variances.like(bands[0], fields | {"labels": tuple(rows), "factor": ""})
 
 
 def _correlation(name: str, a: int, b: int, p: Arrays) -> Array:

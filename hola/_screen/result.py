@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hola._api.answers import Frozen, method_name
+from hola._api.answers import Frozen, exceptions_note, method_name
 from hola._api.summary import shown
 from hola._base.display import Summary, percent, probability, status_note
 from hola._base.errors import check_choice
@@ -30,6 +30,7 @@ class Screen(Frozen):
     Attributes:
         estimate: of the coefficient, on the scale of the link. A term of several has none.
         qvalue: the least false discovery rate at which that response is a discovery.
+        methods: the method of each test, of which `method` is the commonest.
     """
 
     term: str
@@ -47,14 +48,17 @@ class Screen(Frozen):
     qvalue: np.ndarray
     mc_error: np.ndarray
     status: np.ndarray
+    methods: np.ndarray
 
     def records(self) -> Iterator[Record]:
         columns = [getattr(self, name).tolist() for name in NUMBERS]
-        for name, status, *numbers in zip(self.names, self.status.tolist(), *columns, strict=True):
+        rows = zip(self.names, self.status.tolist(), self.methods, *columns, strict=True)
+        for name, status, method, *numbers in rows:
             yield {
                 "response": name,
                 **dict(zip(NUMBERS, numbers, strict=True)),
                 "status": str(Status(status)),
+                "method": method,
             }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -64,7 +68,9 @@ class Screen(Frozen):
         frame = pd.DataFrame(
             {x: getattr(self, x) for x in NUMBERS}, pd.Index(self.names, name="response")
         )
-        return frame.assign(status=[str(Status(x)) for x in self.status.tolist()])
+        return frame.assign(
+            status=[str(Status(x)) for x in self.status.tolist()], method=self.methods
+        )
 
     def plot(self, kind: str = "volcano", ax: "Axes | None" = None) -> "Axes":
         """The p-values against the estimates; or for "pvalues", against uniform ones."""
@@ -120,5 +126,6 @@ class Screen(Frozen):
         notes = [
             f"These have the smallest p-values. In all, {found:,} have a q-value of 0.05 or less."
         ]
+        notes += [exceptions_note(self.methods[self.methods != ""]) if any(self.methods) else ""]
         header = ["", *names, "p-value", "q-value", "status"]
         return Summary.of(title, header, rows, [*notes, status_note(self.status), *self.notes])

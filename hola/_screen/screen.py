@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hola._api.answers import commonest
 from hola._api.fit import Fit
 from hola._base.errors import HolaError, check_level, collect_warnings
 from hola._base.status import Status, flag, warn_if_unsound
@@ -87,7 +88,10 @@ def screen(
     frame = _frame_for(parts, table, kind, further, trials is not None)
     columns, rows = _columns(frame, term), np.searchsorted(table.rows, frame.table.rows)
     found = {name: np.full(len(values), np.nan) for name in NUMBERS}
-    status, used = np.full(len(values), int(Status.INVALID_DATA)), method
+    status, methods = (
+        np.full(len(values), int(Status.INVALID_DATA)),
+        np.full(len(values), "", object),
+    )
     with doing("screening") as text, collect_warnings():
         for block in _blocks(len(values), len(rows)):
             text[0] = f"screening, {block[0]:,} of {len(values):,} responses"
@@ -107,7 +111,7 @@ def screen(
                     labels=labels_for(frame, family),
                     executor=executor,
                 )
-                numbers, flags, used = _answers(fits, columns, method, level, intervals)
+                numbers, flags, methods[at] = _answers(fits, columns, method, level, intervals)
                 status[at] = flags | flag(present is not None, Status.INCOMPLETE)
                 for name, x in numbers.items():
                     found[name][at] = x
@@ -116,7 +120,8 @@ def screen(
     label = frame.designs["mean"].labels[columns[0]] if len(columns) == 1 else term
     how = getattr(estimator, "__name__", str(estimator))
     notes = *frame.table.notes, *notes
-    return Screen(label, str(used or "rstar"), how, level, notes, names, **found, status=status)
+    used = commonest(methods[methods != ""]) if any(methods) else str(method or "rstar")
+    return Screen(label, used, how, level, notes, names, **found, status=status, methods=methods)
 
 
 def _frame_for(
@@ -186,15 +191,16 @@ def _alike(
 
 def _answers(
     fits: Fit, columns: list[int], method: How, level: float, intervals: bool
-) -> tuple[dict[str, np.ndarray], np.ndarray, str]:
-    """The numbers by name, their statuses, and the method's name."""
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """The numbers by name, their statuses, and the names of the tests' methods."""
     names = [fits._estimate.problem.layout.names[k] for k in columns]
     test = fits.test(names, 0.0, method)
     found = {name: getattr(test, name) for name in ("statistic", "pvalue", "mc_error")}
     status = np.asarray(test.status)
     if len(columns) == 1:
-        found |= {"estimate": test.estimate, "se": fits._errors[:, columns[0]]}
+        errors = fits._exact_errors if test.method == "exact" else fits._errors
+        found |= {"estimate": test.estimate, "se": errors[:, columns[0]]}
     if len(columns) == 1 and intervals:
         ends = fits.confint(names[0], level, method)
         found, status = found | {"lower": ends.lower, "upper": ends.upper}, status | ends.status
-    return found, status, test.method
+    return found, status, np.asarray(test.methods)

@@ -29,7 +29,8 @@ class Maximum(NamedTuple):
 
     @classmethod
     def of(cls, optimum: Optimum, normal: Batch) -> "Maximum":
-        return cls(optimum.information, normal, optimum.on_bound)
+        """A parameter at infinity, such as a shape, is on a bound of its inverse."""
+        return cls(optimum.information, normal, optimum.on_bound | (optimum.diverging != 0))
 
 
 class Determinants(NamedTuple):

@@ -30,7 +30,10 @@ def anchored(statistic: Statistic, values: Batch) -> Statistic:
     """With all its draws only at `values`, which are members × sides. A NaN is no anchor."""
     estimate, name = statistic.estimate, statistic.method.name
     first = estimate.problem.first_rounds
-    if name not in ("rstar", "rstar_unguarded") or estimate.rounds.max() < _WORTHWHILE * first:
+    if (
+        name not in ("rstar", "rstar_unguarded", "restricted")
+        or estimate.rounds.max() < _WORTHWHILE * first
+    ):
         return statistic
     few = np.maximum(estimate.rounds // _FEWER, first)
     none: Batch = np.zeros((len(values), 2, 1 + BINS))

@@ -206,4 +206,4 @@ def _jointly(values: Batch, estimate: Estimate, indices: list[int], _: Method) -
     return adjusted(plain, plain.r / factor, (plain.r / factor) ** 0.5 * error / (2 * factor))
 
 
-BARTLETT = Method("bartlett", _evaluate, _jointly, _prepare, formula=_from_ratio)
+BARTLETT = Method("bartlett", _evaluate, _jointly, _prepare, formula=_from_ratio, can_hold=False)

@@ -29,9 +29,10 @@ class Evaluation(NamedTuple):
     loglik: Batch  # at the constrained fit, with any penalty
     modification: Batch  # the modified profile, less the profile
     reached: Batch  # the value, or the nearest one that the interest can take
-    less: Batch  # the bootstrap's one-sided p-values
+    less: Batch  # the one-sided p-values of the bootstrap, or of an exact test
     greater: Batch
-    failed: Batch  # its replicates that did
+    replicates: Batch  # the bootstrap's
+    failed: Batch  # and those of them that did
 
 
 def evaluation(status: Batch, **fields: Batch) -> Evaluation:
@@ -70,6 +71,10 @@ class Method(NamedTuple):
     like_rstar: bool = False  # it starts from the maximum past the interest's own bound
     has_an_estimate: bool = False  # of its own, which is the first thing that `prepare` gives
     note: str = ""  # for its results, where it stands in for the usual default
+    is_default: bool = False  # so another may answer in its place: see _inference/default.py
+    can_hold: bool = True  # it allows for the coordinates that a `Problem` holds
+    # An interval's ends in closed form, as members × 2, from the chance in each tail.
+    ends: Callable[["Statistic", float], Batch] | None = None
     # For direct.py: the statistic from a `Ratio`, away from the estimate; and its last checks.
     formula: Callable[..., Evaluation] | None = None
     settle: Callable[[Evaluation, "Statistic"], Evaluation] = lambda found, _: found
@@ -138,7 +143,7 @@ class Statistic:
     @property
     def is_noisy(self) -> bool:
         """Whether it comes from a simulated K."""
-        exact = self.method.name in ("r", "tem", "near_optimal")
+        exact = self.method.name in ("r", "tem", "near_optimal", "exact")
         return self.estimate.problem.simulated and not exact
 
     @property

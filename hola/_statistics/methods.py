@@ -34,12 +34,13 @@ _RSTAR = Method(
 _UNGUARDED = _RSTAR._replace(
     name="rstar_unguarded", evaluate=unguarded, formula=None, quick=Rule.UNGUARDED
 )
-_TEM = _RSTAR._replace(name="tem", jointly=None, prepare=tangent.prepare, quick=None)
+_TEM = _RSTAR._replace(
+    name="tem", jointly=None, prepare=tangent.prepare, quick=None, can_hold=False
+)
+# Its formula is r*'s. The fit that it is given makes the difference: see _inference/restricted.py.
+RESTRICTED = _RSTAR._replace(name="restricted")
 METHODS = {m.name: m for m in (WALD, SCORE, _R, _RSTAR, _UNGUARDED, _TEM, BARTLETT)}
 ALTERNATIVES = ("two-sided", "less", "greater")
-_ON_AN_EDGE = (
-    "This is plain r, as r* has no basis where a fitted probability is 0 or 1, or a mean 0."
-)
 
 
 def choose_method(
@@ -57,8 +58,6 @@ def choose_method(
         name = "rstar" if solver.estimator == "ml" else "r" if solver.penalised else "score"
         if name == "rstar" and not solver.problem.likelihood.can_simulate:
             return _R._replace(note=_why_not_rstar(solver.problem.likelihood))
-        if name == "rstar" and solver.problem.edged:
-            return _R._replace(note=_ON_AN_EDGE)
     check_choice("method", name, known)
     check_choice("boundary rule", boundary, ("expected", "observed"))
     if name not in ("wald", "score", "r", "bootstrap") and solver.estimator != "ml":
@@ -72,8 +71,8 @@ def choose_method(
         solver.problem.likelihood.require_pivot()
     elif name not in ("wald", "r"):
         solver.problem.require_expectation(f'method="{name}"')
-    if name == "rstar" and boundary == "observed":  # the papers' formula, as it stands
-        return _RSTAR._replace(evaluate=unguarded, formula=None, quick=None, boundary=boundary)
+    if name in ("rstar", "restricted") and boundary == "observed":  # the papers' formula
+        return known[name]._replace(evaluate=unguarded, formula=None, quick=None, boundary=boundary)
     return known[name] if boundary == "expected" else known[name]._replace(boundary=boundary)
 
 

@@ -37,7 +37,7 @@ _FOR_A_FUNCTION = (
 
 def own_method(function: Callable[..., Array], name: str, labels: tuple[str, ...]) -> Method:
     own = _OwnStatistic(function, labels)
-    return Method(name, own.evaluate, own.jointly, formula=own.formula)
+    return Method(name, own.evaluate, own.jointly, formula=own.formula, can_hold=False)
 
 
 def traced_for(

@@ -12,6 +12,8 @@ from hola._core.batch import namespace
 from hola._core.constrain import room_of
 from hola._core.detour import Detour, with_detour
 from hola._core.moments import Points, from_covariances
+from hola._core.problem import Problem
+from hola._declaration.restriction import moved_into_r, restriction_in
 from hola._expectation.jackknife import jackknife_error
 from hola._search.newton import Optimum
 from hola._statistics.adjustment import Maximum, adjustment
@@ -26,8 +28,16 @@ _LARGE = 3.0  # an adjustment past which coverage fails: see studies/limits.py
 
 
 def irregular(hat: Optimum, tilde: Optimum) -> Batch:
-    """On a bound, or with an information that is not positive definite."""
-    return has(hat.status | tilde.status, Status.BOUNDARY | Status.SINGULAR_INFORMATION)
+    """On a bound or at infinity, or with an information that is not positive definite."""
+    signs = Status.BOUNDARY | Status.SINGULAR_INFORMATION | Status.INFINITE_ESTIMATE
+    return has(hat.status | tilde.status, signs)
+
+
+def has_no_basis(problem: Problem, hat: Optimum, tilde: Optimum, tested: Batch) -> Batch:
+    """With a coefficient or a `tested` coordinate at infinity, or with a mean on its edge."""
+    running = (hat.diverging != 0) | (tilde.diverging != 0)
+    lost = (running & (problem.layout.locations | tested)).any(axis=1)
+    return lost | has(hat.status | tilde.status, FAILED | Status.BOUNDARY * problem.edged)
 
 
 def _direct(values: Batch, statistic: Statistic) -> Evaluation:
@@ -49,7 +59,7 @@ def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
     """The two results of `adjustment`: members × (the estimate, then any jackknife replicates)."""
     estimate, problem = statistic.estimate, statistic.estimate.problem
     hat, tilde = at.hat, at.tilde.optimum
-    lost = has(at.status, FAILED | Status.INFINITE_ESTIMATE | Status.BOUNDARY * problem.edged)
+    lost = has_no_basis(problem, hat, tilde, at.normal != 0)
     maxima = Maximum.of(hat, at.normal), Maximum.of(tilde, at.tilde.normal)
     observed = np.array([statistic.method.boundary == "observed"])
     arguments = *maxima, at.r, observed, turned(at, statistic)
@@ -60,6 +70,10 @@ def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
     else:
         found = from_covariances(adjustment, problem, points, estimate.rounds, *arguments)
     shifts, modifications = (problem.xp.where(lost[:, None], np.nan, stack) for stack in found)
+    if restriction_in(problem.data) is not None:
+        moved = np.reshape(moved_into_r(problem.data, hat.theta, tilde.theta), (-1, 1))
+        shifts = shifts - np.where(at.r[:, None] == 0, 0.0, moved / at.r[:, None])
+        modifications = modifications + moved
     if statistic.corrections is not None:
         by_rule = points.with_i_tilde & ~observed
         shifts += statistic.corrections[np.arange(len(shifts)), 1 * (at.r < 0), 1 * by_rule]

@@ -5,22 +5,26 @@ With U the score at θ̃ and J = ĩ S⁻¹ ĵ î⁻¹ S, which is ĵ carried to 
     γ = |ĩ|^½ |î|^½ |S|⁻¹ |j̃_λλ|^½ |J_λλ|^−½ (UᵀJ⁻¹U)^(d/2) / (W^(d/2 − 1) UᵀS⁻¹q).
 
 For one coordinate γ = r / u.
+
+From the restricted likelihood the statistic is his other form, W − 2 log γ. The two agree to the
+order of their error, but in a normal linear model with 4 tested coefficients and 3 residual degrees
+of freedom its 5% test has a size of 5.6%, and that of W* 7.8%.
 """
 
 import numpy as np
 
-from hola._base.status import Status, has
 from hola._base.types import Batch
 from hola._core.batch import namespace
 from hola._core.estimate import Estimate
 from hola._core.matrices import solve, without
 from hola._core.moments import Covariances, Points, covariances, with_closed_form
+from hola._declaration.restriction import moved_into_r, restriction_in
 from hola._expectation.jackknife import jackknife_error
 from hola._search.newton import Optimum
 from hola._statistics.adjustment import adjustment, blank_arguments
 from hola._statistics.evaluation import Evaluation, Method, adjusted
 from hola._statistics.ratio import joint_ratio
-from hola._statistics.rstar import irregular
+from hola._statistics.rstar import has_no_basis, irregular
 
 _AT_THE_ESTIMATE = 1e-3  # √W, below which log γ / W is rounding error
 
@@ -64,9 +68,12 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     tested, w = np.isin(np.arange(problem.layout.size), indices), plain.r
     by_rule, at = irregular(hat, tilde), Points(hat.theta, tilde.theta, xp.ones(len(w), bool))
     logs = log_gamma(_covariances(estimate, at), hat, tilde, tested, w, by_rule)
+    logs += xp.reshape(moved_into_r(problem.data, hat.theta, tilde.theta), (-1, 1))
     fade, root = xp.where(by_rule, xp.minimum(w, 1), 1)[:, None], xp.sqrt(w)[:, None]
     shifted = xp.maximum(root - fade * logs / xp.maximum(root, _AT_THE_ESTIMATE), 0)
+    if restriction_in(problem.data) is not None:
+        shifted = xp.sqrt(xp.maximum(root**2 - 2 * fade * logs, 0))
     root = xp.where(root < _AT_THE_ESTIMATE, root, shifted)
-    lost = has(plain.status, Status.INFINITE_ESTIMATE | Status.BOUNDARY * problem.edged)
+    lost = has_no_basis(problem, hat, tilde, tested)
     root = xp.where(lost[:, None], np.nan, root)
     return adjusted(plain, root[:, 0] ** 2, jackknife_error(root))

@@ -63,10 +63,10 @@ def study(
             every data. A model with `rows` needs no "y" here; for others it gives the shape.
         interest: as for `Fit.test`. The default is the first parameter.
         value: the value under test. The default is the true one, which gives the size.
-        methods: those of `Fit.test`; "mean" and "median", or as "mean:wald"; "rstar_observed";
-            and for the meta-analytic models the keys of `hola.meta.METHODS`, and "wls". A method of
-            your own is a statistic, as for `Fit.test`; or a function of a `Replicates` and the
-            value, which returns p-values.
+        methods: "default" and those of `Fit.test`; "mean" and "median", or as "mean:wald";
+            "rstar_observed"; and for the meta-analytic models the keys of `hola.meta.METHODS`, and
+            "wls". A method of your own is a statistic, as for `Fit.test`; or a function of a
+            `Replicates` and the value, which returns p-values.
         estimators: "ml", "mean" and "median"; for meta-analysis also "fe", "dl", "eb" and "reml".
             One of your own is a penalty or an adjustment, as for `Model.fit`; or a function of a
             `Replicates`. Either list may be a dict by name.

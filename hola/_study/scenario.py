@@ -25,6 +25,7 @@ from hola._inference.questions import METHODS
 
 # Each stands for an estimator, a test and a boundary rule.
 TESTS: dict[str, tuple[str, str | None, str]] = {
+    "default": ("ml", None, "expected"),
     **{name: ("ml", name, "expected") for name in METHODS},
     **{name: (name, None, "expected") for name in ("mean", "median")},
     **{

@@ -117,14 +117,17 @@ def sides(formula: str | None) -> tuple[str | None, str | None]:
     return left.strip("`") or None, None if right == "1" else right
 
 
-def design(right: str | None, table: Table) -> Design:
-    """The rows of `table` must be complete in the formula's variables."""
+def design(right: str | None, table: Table, summing: bool = False) -> Design:
+    """The rows of `table` must be complete in the formula's variables.
+
+    With `summing`, every factor has contrasts that sum to 0, whatever the formula says.
+    """
     if right is None:
         return Design.intercept(len(table))
     with uncollected():
         from hola._tables.terms import Terms
 
-    learnt, (X, labels, offset) = Terms.learnt(right, table)
+    learnt, (X, labels, offset) = Terms.learnt(right, table, summing)
     if not labels:
         raise HolaError(f"The formula {right!r} has no term to estimate.")
     names = [learnt.name_of(name) for name in learnt.specification.column_names]

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import C
+from formulaic.transforms.contrasts import SumContrasts
 
 from hola._base.errors import HolaError, quoted
 from hola._tables import code as codes
@@ -38,6 +39,7 @@ class Part:
     memory: Memory = dataclasses.field(default_factory=dict)
     levels: list[Cell] | None = None  # if it is a factor
     plain: bool = True  # if so, its first level is the baseline
+    summing: bool = False  # or else its contrasts sum to 0, whatever its code says
 
     @property
     def is_offset(self) -> bool:
@@ -57,6 +59,8 @@ class Part:
             return series.astype(float), 1
         factor, self.plain = self._as_fitted(series, table), coded is None
         size = len(factor.cat.categories)
+        if self.summing:
+            return C(factor, SumContrasts()), size
         if coded is None:
             return factor, size
         return C(factor, coded.contrasts, spans_intercept=coded.spans_intercept), size  # type: ignore[arg-type]
@@ -93,14 +97,14 @@ class Terms:
     probes: np.ndarray  # what those rows gave
 
     @classmethod
-    def learnt(cls, text: str, table: Table) -> tuple[Self, Matrix]:
+    def learnt(cls, text: str, table: Table, summing: bool = False) -> tuple[Self, Matrix]:
         codes.columns_in(table, text)
         skeleton, parts = _taken_apart(text)
         with explained(text, table):
             formula = formulaic.Formula(skeleton)
         _check_meaning(text, skeleton, formula, parts)
         used = {str(x) for term in formula for x in term.factors} & parts.keys()  # type: ignore[attr-defined]
-        parts = {name: part for name, part in parts.items() if name in used}
+        parts = {x: dataclasses.replace(parts[x], summing=summing) for x in parts if x in used}
         blank = formulaic.ModelSpec(formula, na_action="ignore")  # type: ignore[arg-type]
         specification, matrix = _built(text, blank, parts, table)
         some = np.unique(np.linspace(1, len(table) - 2, _PROBES).clip(0).astype(int))[::-1]

@@ -11,6 +11,7 @@ from hola._base.linalg import diagonal, eliminated, restricted
 from hola._base.status import Status
 from hola._base.types import Array, Arrays, Matrix, Scalar, Vector
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.restriction import moved_into_r, restriction_in
 from hola._search.maximise import Penalties, Penalty
 from hola._search.newton import Optimum, jacobian
 from hola._search.quick import Found, Search
@@ -75,6 +76,7 @@ class Profile:
         adjusts: bool,
     ) -> None:
         self.layout, self.hat, self.held, self.adjusts = likelihood.layout, hat, held, adjusts
+        self.data = data
         self.search = Search(likelihood, data, penalty, penalties, draws=0)
         self.curvature = jnp.abs(diagonal(hat.information))
         self.room = self._room(hat.theta, hat.information)
@@ -163,6 +165,9 @@ class Profile:
         )
         no = np.array(False)
         shift, modification = from_determinants(signs, logs, r, jnp.any(bound), no, no)
+        if restriction_in(self.data) is not None:
+            moved = moved_into_r(self.data, hat.theta, tilde.theta)
+            shift, modification = shift - moved / r, modification + moved
         return shift, modification, jnp.all(found.stable) & (at_tilde > 0)
 
     def _factored(self, matrices: list[Matrix], q: Vector) -> _Factored:

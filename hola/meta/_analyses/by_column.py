@@ -21,7 +21,7 @@ from hola._tables.writer import Record, as_csv, strict
 from hola.meta._analyses.comparison import RECOMMENDED, natural_text
 from hola.meta._analyses.many_at_once import Group, Members, analyse_sets, by_value, qvalues
 from hola.meta._methods.answers import NUMBERS, REPLICATES, Methods, Question, chosen
-from hola.meta._methods.catalogue import EVERY_METHOD, NAMES
+from hola.meta._methods.catalogue import EVERY_METHOD, NAMES, with_restricted
 from hola.meta._methods.pooled_counts import COUNT_METHODS
 from hola.meta._output.call import recording_its_call
 from hola.meta._output.references import cited
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 _DEFAULT = ("dl", "hk", "wald", "r", "rstar")
 _SHOWN = 200
 _ADVICE = (
-    f"The recommended method is {RECOMMENDED}. Of the groups whose q-value by it is under 0.05, "
+    "The recommended method is {}. Of the groups whose q-value by it is under 0.05, "
     "5% or fewer are expected to be false discoveries (Benjamini and Hochberg, 1995)."
 )
 
@@ -154,7 +154,9 @@ class Groups(Shown):
         title += f"\nTests of {self.question}, with {percent(self.question.level)} intervals"
         total = sum(len(group.methods) or 1 for group in self.groups.values())
         more = f"The first {most} of {total:,} rows. --output and --json give them all."
-        advice = "" if self.title else _ADVICE
+        used = {key for group in self.groups.values() for key in group.methods}
+        leading = next((key for key in RECOMMENDED if key in used), "rstar")
+        advice = "" if self.title else _ADVICE.format(leading)
         notes = [more * (len(rows) < total), advice, *remarks(self.notes)]
         return Summary.of(title, [*header, "warning"], rows, notes, left=2)
 
@@ -202,7 +204,9 @@ def analyse_groups(
     question = Question(
         design.labels[design.column(term)], null, alternative, level, seed, replicates
     )
-    keys = chosen(methods, list(EVERY_METHOD), _DEFAULT, list(COUNT_METHODS))
+    keys = chosen(
+        methods, list(EVERY_METHOD), with_restricted(_DEFAULT, design.labels), list(COUNT_METHODS)
+    )
     groups = analyse_sets(sets, question, keys) | unread
     if all(group.cause for group in groups.values()):
         name, group = next(iter(groups.items()))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-RECOMMENDED = "rstar"  # for its size in docs/simulations.md
+RECOMMENDED = "counts", "restricted", "rstar"  # for their sizes in docs/simulations.md
 _USUAL = (
     ("dl", "reml", "wald"),
     ("hk", "cr2", "reml_t", "r"),
@@ -166,7 +166,7 @@ def natural_text(row: Row, shown_as: str) -> str:
 
 def recommend(rows: Mapping[str, Row]) -> str | None:
     """Never a row that is not sound: the bootstrap then stands in, if it can."""
-    order = (RECOMMENDED, "bootstrap") if RECOMMENDED in rows else ()
+    order = (*RECOMMENDED, "bootstrap") if rows.keys() & RECOMMENDED else ()
     return next((key for key in order if key in rows and rows[key].status.sound), None)
 
 

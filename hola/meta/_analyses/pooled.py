@@ -12,8 +12,16 @@ from hola._tables.reader import Source
 from hola.meta._analyses.comparison import recommend, row_notes, warn_of_unsound
 from hola.meta._analyses.pooled_result import MetaAnalysis
 from hola.meta._analyses.subgroups import subgroups
+from hola.meta._methods import rare_events
 from hola.meta._methods.answers import REPLICATES, Methods, Question, chosen
-from hola.meta._methods.catalogue import EVERY_METHOD, METHODS, NAMES, RESAMPLING, Batch
+from hola.meta._methods.catalogue import (
+    EVERY_METHOD,
+    METHODS,
+    NAMES,
+    RESAMPLING,
+    Batch,
+    with_restricted,
+)
 from hola.meta._methods.heterogeneity import heterogeneity
 from hola.meta._methods.pooled_counts import COUNT_METHODS, count_methods, count_row
 from hola.meta._output.call import recording_its_call
@@ -57,7 +65,8 @@ def analyse(
         term: the coefficient to test. The default is the last.
         null: its value under test, on the scale of the effect (so 0 for a log ratio).
         methods: keys of `METHODS`, which are the default; "near_optimal"; and for counts "mh"
-            and "peto". Beyond 200 studies the default has no resampling.
+            and "peto". Beyond 200 studies the default has no resampling. With covariates it has
+            "restricted" too. Where ½ was added to zeros, "rstar" brings the row "counts" with it.
         measure: "or", "rr" or "rd" from counts; "md", "smd" or "rom" from means; "irr", "rate",
             "proportion", "mean" or "z". For ready-made effects, it says what they are.
         subset: a condition such as "year > 1960", or a truth value for each row.
@@ -91,7 +100,9 @@ def analyse(
         (studies.y - design.offset)[None], studies.v[None], design.X[None], design.labels, question
     )
     default = [m for m in METHODS if count <= _RESAMPLED_STUDIES or m not in RESAMPLING]
-    default[1:1] = count_methods(studies) if batch.plain and not design.offset.any() else []
+    default = with_restricted(default, design.labels)
+    pools = batch.plain and not design.offset.any()
+    default[1:1] = count_methods(studies) if pools else []
     keys = chosen(methods, list(EVERY_METHOD), default, list(COUNT_METHODS))
     counted = {
         m: count_row(m, studies, np.arange(count), question) for m in keys if m in COUNT_METHODS
@@ -110,11 +121,13 @@ def analyse(
         [
             *(functools.partial(counted.get if k in counted else batch.row, k) for k in keys),
             lambda: heterogeneity(batch, estimators),
+            lambda: rare_events.row(studies, question) if pools and "rstar" in keys else None,
         ]
     )
-    spread, fit = found.pop(), batch.fit()
+    rare, spread, fit = found.pop(), found.pop(), batch.fit()
     rows = {key: row.member(0) for key, row in zip(keys, found, strict=True) if row is not None}
     notes = [*studies.notes, *_cautions(count, design, fit, set(keys) - set(rows), methods is None)]
+    rows |= {rare_events.KEY: rare} if rare and rare.status.sound else {}
     recommended, tau2 = recommend(rows), float(fit.params["tau2"])
     if (
         fixed_if_homogeneous

@@ -23,7 +23,7 @@ from hola.meta._analyses.small_studies import Egger
 from hola.meta._analyses.subgroups import Subgroups
 from hola.meta._methods import classical
 from hola.meta._methods.answers import Methods, Row, chosen
-from hola.meta._methods.catalogue import EVERY_METHOD, Batch
+from hola.meta._methods.catalogue import EVERY_METHOD, Batch, with_restricted
 from hola.meta._methods.heterogeneity import Heterogeneity
 from hola.meta._methods.pooled_counts import COUNT_METHODS
 from hola.meta._output import forest_lines, scatter
@@ -155,14 +155,18 @@ class MetaAnalysis(Comparison):
         found = self._batch().row(method)
         return found and found.member(0)
 
+    @property
+    def _for_sensitivity(self) -> list[str]:
+        return with_restricted(_FOR_SENSITIVITY, self.design.labels)
+
     def leave_one_out(self, methods: Methods = None) -> Groups:
         """The analysis without each study in turn, as one batch. By default: dl, reml and rstar."""
-        keys = chosen(methods, list(EVERY_METHOD), _FOR_SENSITIVITY, list(COUNT_METHODS))
+        keys = chosen(methods, list(EVERY_METHOD), self._for_sensitivity, list(COUNT_METHODS))
         return leaving_one_out(self.studies, self.design, self.question, keys)
 
     def cumulative(self, order: str | None = None, methods: Methods = None) -> Groups:
         """The analysis as each study is added, in the order of a column or else of the file."""
-        keys = chosen(methods, list(EVERY_METHOD), _FOR_SENSITIVITY, list(COUNT_METHODS))
+        keys = chosen(methods, list(EVERY_METHOD), self._for_sensitivity, list(COUNT_METHODS))
         return accumulating(self.studies, self.design, self.question, keys, order)
 
     def egger(self) -> Egger:

@@ -21,7 +21,7 @@ from hola.meta._methods.catalogue import METHODS, Batch
 from hola.meta._reading.studies import Studies
 
 TESTS = {"q": "Q between, each with its own tau2", "dl": METHODS["dl"], "hk": "Hartung-Knapp F"}
-TESTS |= {key: METHODS[key] for key in ("r", "rstar", "bartlett", "bootstrap")}
+TESTS |= {key: METHODS[key] for key in ("r", "rstar", "restricted", "bartlett", "bootstrap")}
 _WITHIN = ("dl", "hk", "rstar")
 _MOST = 30  # subgroups
 
@@ -46,7 +46,7 @@ class Subgroups(Shown):
     @property
     def recommended(self) -> str | None:
         sound = [key for key, test in self.tests.items() if test.status.sound]
-        return next((key for key in (RECOMMENDED, "bootstrap") if key in sound), None)
+        return next((key for key in (*RECOMMENDED, "bootstrap") if key in sound), None)
 
     @property
     def sentence(self) -> str:
@@ -140,7 +140,7 @@ def _by_regression(batch: Batch) -> dict[str, Difference]:
         "hk": Difference(float(f), df, float(fdtrc(df, data.df[0], f)), undefined),
     }
     with collect_warnings():
-        for key in ("r", "rstar", "bartlett", *["bootstrap"] * (batch.y.size <= 200)):
+        for key in ("r", "rstar", "restricted", "bartlett", *["bootstrap"] * (batch.y.size <= 200)):
             test = batch.fit().test(terms, 0.0, key, replicates=batch.question.replicates)
             statistic = test.statistic ** (2 if df == 1 else 1)
             tests[key] = Difference(

@@ -122,7 +122,7 @@ def one_sided(
 def likelihood_row(
     fit: Fit,
     name: str,
-    method: str,
+    method: str | None,
     question: Question,
     boundary: str = "expected",
     tau2: float | None = None,
@@ -132,7 +132,7 @@ def likelihood_row(
         "method": method,
         "alternative": question.alternative,
         "boundary": boundary,
-        "replicates": question.replicates,
+        "replicates": question.replicates if method else None,
     }
     test = fit.test(name, question.null, **how)
     status, note = test.status, ""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from hola import Fit, Status
 from hola._base.display import percent
 from hola._base.streams import random_numbers
 from hola._intervals.roots import find_roots
-from hola.meta._methods import classical, resampling
+from hola.meta._methods import classical, rare_events, resampling
 from hola.meta._methods.answers import (
     NUMBERS,
     Question,
@@ -34,6 +35,7 @@ EVERY_METHOD = {
     "wald": "ML, Wald",
     "r": "Likelihood ratio r",
     "rstar": "Skovgaard's r*",
+    "restricted": "Restricted r*",
     "near_optimal": "Nearly optimal",
     "bartlett": "Bartlett",
     "mean": "Mean-penalised ratio",
@@ -58,10 +60,18 @@ class _Unasked(dict[str, str]):
         return EVERY_METHOD.get(key, default)
 
 
-# The nearly optimal test takes a few seconds to solve.
-METHODS = _Unasked({key: name for key, name in EVERY_METHOD.items() if key != "near_optimal"})
-NAMES = EVERY_METHOD | COUNT_METHODS
+# The nearly optimal test takes a few seconds to solve, and the restricted r* is for covariates.
+METHODS = _Unasked(
+    {k: x for k, x in EVERY_METHOD.items() if k not in ("near_optimal", "restricted")}
+)
+NAMES = EVERY_METHOD | COUNT_METHODS | {rare_events.KEY: rare_events.NAME}
 RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
+
+
+def with_restricted(keys: Sequence[str], terms: Sequence[str]) -> list[str]:
+    """A default list of methods. With covariates it has the restricted r* after Skovgaard's."""
+    place = keys.index("rstar") + 1
+    return [*keys[:place], *["restricted"] * (len(terms) > 1), *keys[place:]]
 
 
 @dataclasses.dataclass(eq=False)
@@ -108,7 +118,7 @@ class Batch:
     def row(self, method: str) -> Row | None:
         """None if the method cannot test this term."""
         question = self.question
-        if method in ("wald", "r", "rstar", "bartlett", "bootstrap"):
+        if method in ("wald", "r", "rstar", "restricted", "bartlett", "bootstrap"):
             return likelihood_row(self.fit(), self.parameter, method, question)
         if method == "near_optimal":
             applies = self.X.shape[-1] == 1 and question.alternative == "two-sided"

@@ -13,6 +13,8 @@ REFERENCES = {
     "Elliott et al., 2015": "Elliott, Müller and Watson (2015). Econometrica 83, 771–811.",
     "Berkey et al., 1998": "Berkey, Hoaglin, Antczak-Bouckoms, Mosteller and Colditz (1998). "
     "Statistics in Medicine 17, 2537–2550.",
+    "Cox and Reid, 1987": "Cox and Reid (1987). Journal of the Royal Statistical Society B 49, "
+    "1–39.",
     "Chu and Cole, 2006": "Chu and Cole (2006). Journal of Clinical Epidemiology 59, 1331–1332.",
     "Higgins et al., 2012": "Higgins, Jackson, Barrett, Lu, Ades and White (2012). Research "
     "Synthesis Methods 3, 98–110.",
@@ -51,6 +53,8 @@ _SOURCES = {
     "hk": "Hartung and Knapp, 2001",
     "r": "Hardy and Thompson, 1996",
     "rstar": "Skovgaard, 1996; Guolo, 2012",
+    "restricted": "Skovgaard, 1996; Cox and Reid, 1987",
+    "counts": "Stijnen et al., 2010; Skovgaard, 1996",
     "bartlett": "Bartlett, 1937",
     "mean": "Kyriakou et al., 2019",
     "median": "Kyriakou et al., 2019",
@@ -82,12 +86,14 @@ def methods_paragraph(
     model = f"meta-regression on {', '.join(covariates)}" if covariates else "model"
     others = [(key, name) for key, name in methods.items() if key != leading]
     first = cited([(leading, methods[leading])]) if leading else ""
+    basis = "the likelihood of its counts" if leading == "counts" else "inverse variance"
     sentences = {
-        f"Each study's {measure} was analysed by inverse variance in a "
+        f"Each study's {measure} was analysed by {basis} in a "
         f"{'fixed-effect' if leading in ('fe', 'mh', 'peto') else 'random-effects'} {model}.": True,
         f"The reported interval and p-value are by {first}.": first,
         "That is a higher-order form of the likelihood ratio test, made for few studies; the "
-        "estimate and τ² are those of maximum likelihood.": leading == "rstar",
+        "estimate and τ² are those of maximum likelihood.": leading
+        in ("rstar", "restricted", "counts"),
         f"For comparison, the table also gives: {cited(others)}.": others,
         "Heterogeneity is described by Cochran's Q and by I² (Higgins and Thompson, 2002).": True,
         "The prediction interval uses REML and Student's t (Higgins et al., 2009).": prediction,

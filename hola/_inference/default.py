@@ -1,0 +1,275 @@
+"""Which method answers for each data set, and from which fit.
+
+A named method answers as it is. The default starts with the most accurate method that the model
+and the interest allow. A data set whose status shows that it did not serve goes on to the next in
+`FALLBACKS`. Under any method, a direction in which the data say nothing is held (flat.py).
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, cast
+
+import numpy as np
+
+from hola._base.errors import HolaError
+from hola._base.status import FAILED, Status, flag, has
+from hola._base.types import Batch
+from hola._core.batch import concatenate, put, take
+from hola._core.constrain import constrain, hold, step_size
+from hola._core.estimate import Estimate, fitted
+from hola._core.interest import Interest
+from hola._declaration.reml import REML
+from hola._inference import flat
+from hola._inference.bootstrap import BOOTSTRAP, sequential
+from hola._inference.dispersions import dispersions
+from hola._inference.draws import Result, estimate_with_enough_draws
+from hola._inference.local_maxima import Answer
+from hola._inference.posing import unit_count
+from hola._inference.restricted import restricted
+from hola._statistics.evaluation import Method
+from hola._statistics.methods import METHODS, RESTRICTED
+from hola._statistics.modified_profile import MODIFIED_PROFILE
+
+# r* stands in for the restricted r* with so many units in all, and for each nuisance coefficient.
+_MANY_UNITS, _UNITS_FOR_EACH = 20, 6
+_PROBES = -3.0, 3.0  # standard errors from the estimate, at which a direction must still be flat
+NOT_EXACT = (
+    'method="exact" is for the coefficients and the variance of a normal linear model from '
+    "regress or screen, with no random terms."
+)
+_RSTAR, _TANGENT = METHODS["rstar"], METHODS["tem"]
+
+
+class Fallback(NamedTuple):
+    after: tuple[str, ...]  # the methods that it may follow
+    signs: Status  # where their status has any of these
+    method: Method
+
+
+_HIGHER_ORDER = "restricted", "rstar", "tem", "modified_profile"
+_NO_BASIS = Status.NO_ADJUSTMENT | Status.OWN_BOUND | Status.LARGE_ADJUSTMENT
+FALLBACKS = (
+    Fallback(("tem",), Status.NO_ADJUSTMENT, _RSTAR),
+    Fallback(("restricted",), Status.NOT_CONVERGED, _RSTAR),
+    Fallback(("restricted", "rstar"), Status.LARGE_ADJUSTMENT, MODIFIED_PROFILE),
+    Fallback(_HIGHER_ORDER, _NO_BASIS, BOOTSTRAP),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Question(Generic[Result]):
+    """`ask(estimate, members, method)` answers it for those members, whose estimate that is."""
+
+    interest: Interest | list[int]  # a list of coordinates is tested jointly
+    ask: Callable[[Estimate, np.ndarray, Method], Answer[Result]]
+    on_a_bound: Batch | bool = False  # the tested value is, so that no expansion holds
+
+    def normals(self, estimate: Estimate, members: np.ndarray) -> Batch:
+        return _normals(self.interest, estimate, members)
+
+
+def _normals(interest: Interest | list[int], estimate: Estimate, members: np.ndarray) -> Batch:
+    """Members × interests × p: their gradients at the estimate."""
+    if isinstance(interest, list):
+        return np.tile(np.eye(estimate.parameters)[interest], (len(members), 1, 1))
+    return interest.take(members).at(estimate.problem, estimate.optimum.theta)[1][:, None]
+
+
+class Answered(NamedTuple, Generic[Result]):
+    found: Result
+    estimate: Estimate  # the one that was given, unless the answer met a higher maximum
+    methods: np.ndarray  # the name of each member's
+
+
+@np.errstate(all="ignore")
+def answered(estimate: Estimate, question: Question[Result], method: Method) -> Answered[Result]:
+    everyone = np.arange(estimate.count)
+    if not method.is_default:
+        return _by(method, estimate, question, everyone)
+    if estimate.solver.estimator == REML:  # the tests make its allowance for the mean themselves
+        found = answered(_by_maximum_likelihood(estimate), question, method)
+        return found._replace(estimate=estimate)
+    exact = estimate.problem.model.exact
+    if own := cast(Method | None, exact and exact(estimate, question.interest)):
+        return _by(own, estimate, question, everyone)
+    if method.name == "exact":
+        raise HolaError(NOT_EXACT)
+    simulating, first = (
+        sequential(estimate, method.replicates),
+        first_choice(estimate, question.interest),
+    )
+    simulated = question.on_a_bound | np.zeros(estimate.count, bool)
+    if first is RESTRICTED:  # its formula fails for a variance that the mean has left at 0
+        involved = question.normals(estimate, everyone).any(axis=1)
+        simulated |= (estimate.optimum.on_bound | ~involved).all(axis=1)
+    result = _in_turn(
+        simulated,
+        lambda some: _by(first, _part(estimate, some), question, some),
+        lambda some: _by(simulating, _part(estimate, some), question, some),
+        estimate,
+    )
+    for after, signs, fallback in FALLBACKS if np.count_nonzero(result.found.status) else ():
+        needed = has(result.found.status, signs).reshape(estimate.count, -1).any(axis=1)
+        can = fallback.jointly is not None or not isinstance(question.interest, list)
+        if can and needed.any():
+            needed &= ~has(estimate.optimum.status, FAILED) & np.isin(result.methods, after)
+            fallback = simulating if fallback is BOOTSTRAP else fallback
+            result = _revised(result, needed, fallback, question)
+    return result
+
+
+def _by_maximum_likelihood(estimate: Estimate) -> Estimate:
+    if "by_ml" not in vars(estimate):
+        problem = dataclasses.replace(estimate.problem, start=estimate.optimum.theta)
+        vars(estimate)["by_ml"] = estimate_with_enough_draws(problem, "ml")
+    return vars(estimate)["by_ml"]
+
+
+def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
+    """Which form of r* to try first."""
+    if estimate.problem.likelihood.has_moving_support and not isinstance(interest, list):
+        return _TANGENT
+    # Each count is known before the next is needed, and the last may take a compilation.
+    if estimate.parameters < 3 or _are_few(estimate.parameters - 2, estimate):
+        return _RSTAR
+    marked = _dispersions(estimate)
+    nuisance = np.count_nonzero(~marked) - 1
+    if not marked.any() or marked.all() or _are_few(nuisance, estimate):
+        return _RSTAR
+    if nuisance or isinstance(interest, list):
+        return RESTRICTED
+    own = _normals(interest, estimate, np.arange(estimate.count))[:, 0, ~marked]
+    return _RSTAR if own.all() else RESTRICTED
+
+
+def _are_few(nuisance: int, estimate: Estimate) -> bool:
+    """With latent effects, the units that count are the levels of the factor that has fewest."""
+    units = unit_count(estimate.problem)
+    for effect in estimate.problem.likelihood.effects:
+        units = min(units, math.prod(effect.shape[:1]))
+    return units >= max(_MANY_UNITS, _UNITS_FOR_EACH * nuisance)
+
+
+def _dispersions(estimate: Estimate) -> np.ndarray:
+    known = vars(estimate.problem.likelihood)
+    if "dispersions" not in known and estimate.usable.any():
+        known["dispersions"] = dispersions(estimate)
+    return known.get("dispersions", np.zeros(estimate.parameters, bool))
+
+
+def _part(estimate: Estimate, some: np.ndarray) -> Estimate:
+    if len(some) == estimate.count:
+        return estimate
+    return dataclasses.replace(estimate.take(some), executor=estimate.executor)
+
+
+def _in_turn(
+    marked: Batch,
+    others: Callable[[np.ndarray], Answered[Result]],
+    those: Callable[[np.ndarray], Answered[Result]],
+    estimate: Estimate,
+) -> Answered[Result]:
+    """One answer from those of the `marked` members and of the others."""
+    if not (count := np.count_nonzero(marked)) or count == len(marked):
+        return (those if count else others)(np.arange(len(marked)))
+    parts = others(np.flatnonzero(~marked)), those(np.flatnonzero(marked))
+    joined = concatenate([(x.found, x.methods, x.estimate.optimum) for x in parts])
+    found, methods, optimum = take(joined, np.argsort(np.argsort(marked, stable=True)))
+    return Answered(found, dataclasses.replace(estimate, optimum=optimum), methods)
+
+
+def _revised(
+    old: Answered[Result], needed: Batch, method: Method, question: Question[Result]
+) -> Answered[Result]:
+    kept = lambda some: Answered(
+        take(old.found, some), _part(old.estimate, some), old.methods[some]
+    )
+    again = lambda some: _by(method, _part(old.estimate, some), question, some)
+    return _in_turn(needed, kept, again, old.estimate)
+
+
+def _by(
+    method: Method, estimate: Estimate, question: Question[Result], members: np.ndarray
+) -> Answered[Result]:
+    """With the flat directions held, for the members whose interest is identified."""
+
+    def free(some: np.ndarray) -> Answered[Result]:
+        answer = _asked(method, _part(estimate, some), question, members[some])
+        return Answered(*answer, np.full(len(some), method.name, object))
+
+    directions = flat.flat_directions(estimate) if method.can_hold else None
+    if directions is None or not directions.any.any():
+        return free(np.arange(len(members)))
+
+    def holding(some: np.ndarray) -> Answered[Result]:
+        found = _asked(method, held.take(some), question, members[some]).found
+        found = found._replace(status=found.status | int(Status.HELD))
+        return Answered(found, _part(estimate, some), np.full(len(some), method.name, object))
+
+    holds = directions.any & directions.identifies(question.normals(estimate, members))
+    held = flat.with_them_held(estimate, directions)
+    if (some := np.flatnonzero(holds)).size:
+        holds[some] = _stays_flat(estimate.take(some), held.take(some), question, members[some])
+    return _in_turn(holds, free, holding, estimate)
+
+
+def _stays_flat(
+    free: Estimate, held: Estimate, question: Question[Result], members: np.ndarray
+) -> Batch:
+    """Whether holding costs the constrained fits nothing, as it would a chance of extra zeros."""
+    if isinstance(indices := question.interest, list):
+        limits = free.problem.layout.lower[indices], free.problem.layout.upper[indices]
+        centre = held.optimum.theta[:, indices]
+        scale = np.sqrt(held.covariance.diagonal(0, 1, 2)[:, indices] / len(indices))
+        height = lambda estimate, values: hold(estimate, indices, values).value
+    else:
+        interest = indices.take(members)
+        limits = np.array(interest.range.lower), np.array(interest.range.upper)
+        centre, scale = interest.at(held.problem, held.optimum.theta)[0], step_size(held, interest)
+        height = lambda estimate, values: constrain(estimate, interest, values).optimum.value
+    points = (np.clip(centre + x * scale, *((centre + end) / 2 for end in limits)) for x in _PROBES)
+    return ~np.any([height(free, x) > height(held, x) + flat.SAME_HEIGHT for x in points], axis=0)
+
+
+def _asked(
+    method: Method, estimate: Estimate, question: Question[Result], members: np.ndarray
+) -> Answer[Result]:
+    if method.name == "bootstrap":
+        return _simulated(question.ask(estimate, members, method))
+    marked = _dispersions(estimate) if method.name == "restricted" else np.zeros(1, bool)
+    if not marked.any() or marked.all():
+        return _at_its_limit(question.ask(estimate, members, method), question, members)
+    penalised = restricted(estimate, marked, question.normals(estimate, members))
+    found, source = _at_its_limit(question.ask(penalised, members, method), question, members)
+    if (beaten := np.flatnonzero(source.optimum.value > penalised.optimum.value)).size:
+        # A higher peak of the restricted likelihood need not be one of the likelihood itself.
+        again = fitted(estimate.solver.take(beaten), source.optimum.theta[beaten])
+        higher = again.value > estimate.optimum.value[beaten] + flat.SAME_HEIGHT
+        optimum = put(estimate.optimum, beaten[higher], take(again, np.flatnonzero(higher)))
+        estimate = dataclasses.replace(estimate, optimum=optimum)
+        found.status[beaten[~higher]] &= ~int(Status.LOCAL_MAXIMUM)
+    return Answer(found, estimate)
+
+
+def _simulated(answer: Answer[Result]) -> Answer[Result]:
+    """An infinite estimate takes nothing from the bootstrap, whose replicates have theirs too."""
+    status = answer.found.status
+    infinite = has(status, Status.INFINITE_ESTIMATE)
+    status = status & ~int(Status.INFINITE_ESTIMATE) | flag(infinite, Status.BOUNDARY)
+    return answer._replace(found=answer.found._replace(status=status))
+
+
+def _at_its_limit(
+    answer: Answer[Result], question: Question[Result], members: np.ndarray
+) -> Answer[Result]:
+    """A nuisance shape at infinity is on a bound of its range, which does no harm."""
+    found, estimate = answer
+    if not np.count_nonzero(infinite := has(found.status, Status.INFINITE_ESTIMATE)):
+        return answer
+    counts = estimate.problem.layout.locations | question.normals(estimate, members).any(axis=1)
+    harmless = ~((estimate.optimum.diverging != 0) & counts).any(axis=1)
+    infinite &= harmless.reshape((-1,) + (1,) * (infinite.ndim - 1))
+    infinite &= ~has(found.status, FAILED | Status.NO_ADJUSTMENT)
+    status = found.status & ~flag(infinite, Status.INFINITE_ESTIMATE)
+    return Answer(found._replace(status=status | flag(infinite, Status.BOUNDARY)), estimate)
