@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-slow docs gallery browser agreement metadat lint wheel test-newest notebooks compare benchmarks analyses screens series gallery-times stress studies
+.PHONY: demo test test-long test-slow docs gallery browser agreement levels metadat lint wheel test-newest notebooks compare benchmarks analyses screens series gallery-times stress studies
 
 demo: .venv/.hola
 	$(BIN)/hola meta example:diuretics
@@ -36,6 +36,9 @@ browser: .venv/.browser
 
 agreement: .venv/.hola
 	$(BIN)/python -m benchmarks.agreement $(FLAGS)
+
+levels: .venv/.hola
+	$(BIN)/python -m studies.levels $(FLAGS)
 
 metadat: .venv/.hola
 	$(BIN)/python -m benchmarks.metadat

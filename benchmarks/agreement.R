@@ -1,6 +1,6 @@
 # Draw analyses of R's own data sets at random, and write each one's data and R's answers.
 # Rscript agreement.R FOLDER SEED COUNT
-suppressMessages({library(splines); library(lme4); library(emmeans); library(jsonlite)})
+suppressMessages({library(splines); library(lme4); library(emmeans); library(car); library(jsonlite)})
 arguments <- commandArgs(TRUE)
 folder <- arguments[1]
 invisible(Sys.setlocale("LC_COLLATE", "C"))  # hola sorts a file's levels by code point
@@ -75,7 +75,7 @@ fitted_to <- function(right, case, d) {
   random <- if (length(case$group)) sprintf("+ (1 | %s)", case$group)
   formula <- as.formula(paste(case$response, "~", right, random))
   w <- if (length(case$weights)) d[[case$weights]]
-  exact <- glm.control(1e-12, 200)
+  tight <- glm.control(1e-12, 200)
   fit <- if (length(random)) {
     settings <- lmerControl("bobyqa", check.conv.singular = "ignore", check.scaleX = "ignore")
     mixed <- do.call(lmer, list(formula, d, REML = FALSE, control = settings))
@@ -83,9 +83,9 @@ fitted_to <- function(right, case, d) {
     if (logLik(plain) > logLik(mixed)) plain else mixed
   } else switch(case$family,
     normal = do.call(lm, list(formula, d, weights = w)),
-    gamma = glm(formula, Gamma("log"), d, control = exact),
+    gamma = glm(formula, Gamma("log"), d, control = tight),
     negative_binomial = MASS::glm.nb(formula, d, control = glm.control(1e-10, 200)),
-    glm(formula, case$family, d, control = exact))
+    glm(formula, case$family, d, control = tight))
   loglik <- as.numeric(logLik(fit))
   if (case$family == "gamma") {
     shape <- MASS::gamma.shape(fit, it.lim = 100, eps.max = 1e-9)$alpha
@@ -96,7 +96,8 @@ fitted_to <- function(right, case, d) {
   list(fit = fit, loglik = loglik)
 }
 
-# Each term's likelihood ratio, in the model that lacks the interactions which contain it.
+# Each term's likelihood ratio, in the model that lacks the interactions which contain it. hola keeps
+# those in a model that has a dispersion, so there such a term is left out here.
 ratios <- function(case, d, X, layout, offset) {
   inside <- attr(layout, "factors") > 0
   loglik <- function(without) {
@@ -106,10 +107,26 @@ ratios <- function(case, d, X, layout, offset) {
     right <- paste(if (ncol(d$X.)) "0 + X." else "0", if (any(offset != 0)) "+ offset(offset.)")
     fitted_to(right, case, d)$loglik
   }
-  vapply(seq_len(ncol(inside)), function(k) {
+  found <- vapply(seq_len(ncol(inside)), function(k) {
     above <- setdiff(which(colSums(inside[inside[, k], , drop = FALSE]) == sum(inside[, k])), k)
+    if (length(above) && !case$family %in% c("poisson", "binomial")) return(NA_real_)
     2 * (loglik(above) - loglik(c(above, k)))
   }, 0)
+  found[!is.na(found)]
+}
+
+# A normal linear model's t and F tests.
+exact <- function(case, d, fit) {
+  first <- function(kind) suppressWarnings(predict(fit, interval = kind))[1, 2:3]
+  found <- list(coefficients = coef(summary(fit))[, 4], ends = c(na.omit(confint(fit))),
+                prediction = first("confidence"))
+  if (is.null(case$weights)) found$observation <- first("prediction")
+  if (!anyNA(coef(fit)) && attr(terms(fit), "intercept")) {
+    of_terms <- function(table) table[!rownames(table) %in% c("(Intercept)", "Residuals"), 4]
+    summed <- update(fit, data = d, contrasts = lapply(fit$contrasts, function(x) "contr.sum"))
+    found <- c(found, list(type_2 = of_terms(Anova(fit)), type_3 = of_terms(Anova(summed, type = 3))))
+  }
+  found
 }
 
 # What is given the effects, by REML, on another scale, or for a new observation.
@@ -119,8 +136,6 @@ further <- function(case, d, fit) {
          restricted = as.numeric(logLik(update(fit, REML = TRUE))))
   } else if (case$family != "normal") {
     list(exponentials = I(unname(exp(na.omit(coef(fit)[names(coef(fit)) != "(Intercept)"])))))
-  } else if (is.null(c(case$weights, case$group))) {
-    list(observation = suppressWarnings(predict(fit, interval = "prediction"))[1, 2:3])
   }
 }
 
@@ -140,6 +155,8 @@ answers <- function(case, d) {
                          ratios = I(ratios(case, d, X, layout, offset))))
   if (case$family == "binomial") found$successes <- unname(whole$fit$y)
   found <- c(found, further(case, d, whole$fit))
+  linear <- case$family == "normal" && is.null(case$group)
+  if (linear) found$exact <- exact(case, d, whole$fit)
   # R works a summary such as mean(x) out afresh on the grid of the means, where hola keeps it.
   factors <- intersect(having(d[case$used], is.factor), attr(layout, "term.labels"))
   if (length(factors) && !grepl("mean|median|quantile|cut|relevel|offset|/|:", case$fixed)) {
@@ -149,6 +166,14 @@ answers <- function(case, d) {
     found <- c(found, list(factor = factors[1], means = as.list(setNames(table[[2]], table[[1]]))))
     if (case$family %in% c("poisson", "binomial"))  # whose standard errors are hola's
       found$tukey <- I(summary(pairs(grid), adjust = "mvt")$p.value)
+    if (linear) {
+      precisely <- mvtnorm::GenzBretz(1e6, 1e-5)
+      against <- contrast(grid, "trt.vs.ctrl1")
+      dunnett <- sapply(abs(summary(against)$t.ratio), function(t) 1 - mvtnorm::pmvt(
+        -t, rep(t, nrow(table) - 1), df = table$df[1], sigma = cov2cor(vcov(against)), algorithm = precisely))
+      found$exact <- c(found$exact, list(means = c(table$lower.CL, table$upper.CL), dunnett = dunnett,
+                                         tukey = summary(pairs(grid))$p.value))
+    }
     measured <- having(d[case$used], is_measured)
     if (length(measured) && !grepl("ifelse|pmin|>|%", case$fixed)) {
       trends <- emtrends(whole$fit, factors[1], var = measured[1], data = d, nesting = NULL,
@@ -156,6 +181,7 @@ answers <- function(case, d) {
       found <- c(found, list(covariate = measured[1], slopes = I(summary(trends)[[2]])))
     }
   }
+  if (linear) found$exact <- lapply(found$exact, function(x) I(unname(x)))
   found
 }
 

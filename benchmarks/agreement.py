@@ -8,6 +8,7 @@ the run.
 import argparse
 import collections
 import dataclasses
+import functools
 import json
 import multiprocessing
 import subprocess
@@ -15,8 +16,8 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ import hola
 
 # Both sides iterate. R's lmer and glm.nb stop the soonest, at about 10⁻⁶ of an estimate.
 CLOSE = 1e-4
+EXACT, DUNNETT = 1e-6, 1e-3  # for a normal linear model. Dunnett's test is simulated on both sides
+_ON_A_SCALE = "prediction", "observation", "means"
 TINY = 1e-300  # a ratio may underflow on both sides
 # Warnings on a guess that read.csv makes the other way. docs/coming-from-r.md explains them.
 READ_OTHERWISE = ("was taken as missing",)
@@ -60,7 +63,7 @@ class Case:
     deviations: list[float] | None = None
     restricted: float | None = None
     exponentials: list[float] | None = None  # of the coefficients
-    observation: list[float] | None = None  # the ends for the first row
+    exact: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # see `exact_gaps`
 
     @property
     def formula(self) -> str:
@@ -95,7 +98,8 @@ def design_fault(X: np.ndarray, case: Case) -> str:
 
 
 def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str]:
-    ratios = np.sort(fit.anova("r").to_frame().likelihood_ratio.fillna(0))
+    ratios = fit.anova("r").to_frame().likelihood_ratio.fillna(0).to_numpy()
+    misses = np.abs(np.subtract.outer(case.ratios, ratios)) / np.maximum(ratios, 1)
     # hola may count the other level as the success, and then says so in a note.
     turned = bool(case.successes) and np.allclose(fit.data["y"], 1 - np.array(case.successes))  # type: ignore[arg-type]
     as_hola = lambda means: 1 - np.array(means) if turned else np.array(means)
@@ -103,7 +107,7 @@ def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str
     unit = max(np.abs(predictions).max(), np.std(np.asarray(fit.data["y"])))  # they may all be 0
     gaps = {
         "the log-likelihood": fit.loglik - np.array(case.loglik),
-        "the tests of terms": (ratios - np.sort(case.ratios)) / np.maximum(ratios, 1),
+        "the tests of terms": misses.min(axis=1),
         "the predictions": (fit.predict(rows, method="wald").estimate - predictions) / unit,
     }
     if case.factor:
@@ -111,7 +115,8 @@ def fit_faults(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> list[str
         expected = as_hola([case.means[x] for x in means.labels])
         gaps["the means"] = (means.estimate - expected) / unit
     gaps |= further_gaps(fit, case, rows, unit, -1 if turned else 1)
-    worst = {name: np.abs(gap).max() for name, gap in gaps.items()}
+    gaps |= exact_gaps(fit, case, rows, unit)
+    worst = {name: np.abs(gap).max(initial=0) for name, gap in gaps.items()}
     return [f"{name} by {gap:.2g}" for name, gap in worst.items() if not gap < CLOSE]
 
 
@@ -140,10 +145,33 @@ def further_gaps(
         gaps["the ratios"] = apart(sign * ours, theirs) / (
             10 * np.nanmax(found.se / found.estimate)
         )
-    if case.observation:  # by simulation, to 3% of its length
-        band = fit.predict(rows[:1], kind="observation")
-        ends = np.r_[band.lower, band.upper] - case.observation
-        gaps["a new observation"] = ends / (300 * np.ptp(case.observation))
+    return gaps
+
+
+def exact_gaps(
+    fit: hola.Regression, case: Case, rows: pd.DataFrame, unit: float
+) -> dict[str, np.ndarray]:
+    """The default's p-values and intervals in a normal linear model, in any order."""
+    table = functools.cache(lambda: fit.summary().to_frame()[:-1])
+    factor = case.factor or ""
+    ours: dict[str, Callable[[], object]] = {
+        "coefficients": lambda: table().pvalue,
+        "ends": lambda: table()[["lower", "upper"]],
+        "prediction": lambda: [*fit.predict(rows[:1])],
+        "observation": lambda: [*fit.predict(rows[:1], kind="observation")],
+        "type_2": lambda: fit.anova().to_frame().pvalue,
+        "type_3": lambda: fit.anova(type=3).to_frame().pvalue,
+        "means": lambda: [*fit.means(factor)],
+        "tukey": lambda: fit.contrasts(factor, adjust="tukey").pvalue,
+        "dunnett": lambda: fit.contrasts(factor, adjust="dunnett").pvalue,
+    }
+    gaps = {}
+    for name, theirs in case.exact.items():
+        if name in ("coefficients", "ends") and case.rank < np.shape(case.X)[-1]:
+            continue  # each side may drop other columns
+        size = np.abs(theirs).max() if name == "ends" else unit if name in _ON_A_SCALE else 1.0
+        gap = (np.sort(np.ravel(np.asarray(ours[name]()))) - np.sort(theirs)) / size
+        gaps[f"the exact {name}"] = gap * CLOSE / (DUNNETT if name == "dunnett" else EXACT)
     return gaps
 
 
@@ -201,7 +229,9 @@ def main() -> None:
         subprocess.run(["Rscript", script, folder, str(flags.seed), str(flags.cases)], check=True)
         paths = [Path(folder, f"{k + 1}.json") for k in range(flags.cases)]
         print("case, seconds for the fit in R and in hola (first, again), and verdict")
-        for case, verdict in pool.map(partial(judged, designs_only=flags.designs_only), paths):
+        for case, verdict in pool.map(
+            functools.partial(judged, designs_only=flags.designs_only), paths
+        ):
             results.append((case, verdict))
             times = f"{case.seconds:6.3f} {verdict.first:5.1f} {verdict.again:6.3f}"
             source = f"{case.set} as a {'frame' if case.declared else 'file'}"

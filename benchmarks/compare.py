@@ -15,7 +15,7 @@ from benchmarks.rival import DATA, WORKLOADS
 from benchmarks.timing import Timer, in_turns, timed
 
 ROOT = Path(__file__).parents[1]
-LAST_RELEASE = "f99cde8"  # 0.3.0
+LAST_RELEASE = "96906f9"  # 0.4.0
 LIMIT = 1.2
 CLUSTERED = ["-m", "hola", "meta", str(DATA / "konstantopoulos2011.csv"), "--cluster", "district"]
 # The arguments of each whole process, and whether it may use the kernels of an earlier one.

@@ -87,7 +87,11 @@ def response(family: str, rng: Random) -> Response:
             f"shape {shape:g}", lambda x: rng.gamma(shape, np.exp(x) / shape), ("shape", shape)
         ),
         "weibull": Response(
-            f"shape {shape:g}", lambda x: np.exp(x) * rng.weibull(shape, x.shape), ("shape", shape)
+            f"shape {shape:g}",
+            lambda x: np.exp(x) * rng.weibull(shape, x.shape),
+            ("shape", shape),
+            0,
+            True,
         ),
         "beta": Response(f"precision {precision:g}", shares, ("precision", precision)),
         "generalised_pareto": Response(
@@ -100,7 +104,7 @@ def response(family: str, rng: Random) -> Response:
             f"mean {mean:g}, dispersion {dispersion:g}",
             lambda x: rng.poisson(rng.gamma(1 / dispersion, dispersion * mean * np.exp(x))),
             ("dispersion", dispersion),
-            simulates=mean < 2,
+            simulates=mean < 2 or dispersion < 0.1,
         ),
         "binomial": Response(
             of_trials, lambda x: rng.binomial(trials, p(x)), None, trials, trials * chance < 2
@@ -176,7 +180,7 @@ def meta_regression(rng: Random) -> Design:
         {"X": X, "v": v},
         lambda replicates: rng.normal(size=(replicates, count)) * np.sqrt(v + tau2),
         tests | ({"term": ([f"beta[{k}]" for k in range(size - 1)], 0.0)} if size > 2 else {}),
-        simulates=tau2 == 0,
+        simulates=tau2 < 0.1,
     )
 
 

@@ -47,7 +47,8 @@ class Band(Interval):
     def like(cls, other: Interval, changes: Mapping[str, object]) -> Self:
         """With the fields of `other`, but for some changes and additions."""
         fields = {**vars(other), **changes}
-        return cls(**fields | {"method": commonest(np.append(fields["methods"], other.method))})
+        fields["method"] = commonest(np.append(fields["methods"], other.method))
+        return cls(**fields)
 
     def noting(self, *sentences: str) -> Self:
         return dataclasses.replace(self, note=" ".join(filter(None, [self.note, *sentences])))

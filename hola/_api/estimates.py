@@ -177,7 +177,7 @@ class Estimates(Asking):
         """With NaN for the coordinates that are not identified."""
         if (found := flat.flat_directions(self._estimate)) is None:
             return self._estimate.covariance
-        lost = found.directions.any(axis=1)
+        lost = np.any(found.directions, axis=1)
         return np.where(lost[:, None] | lost[:, :, None], np.nan, flat.covariance(self._estimate))
 
     @property

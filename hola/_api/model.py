@@ -117,7 +117,7 @@ class Model(Specification, Shown):
         names = label_coordinates(problem.likelihood, data, labels)
         estimator = named(estimator, problem.likelihood, names, problem.units)
         with doing("fitting"), head_start(problem, estimator):
-            found = explored(sturdy(estimate(problem, estimator)))
+            found = without_drift(explored(sturdy(estimate(problem, estimator))))
         if has(found.optimum.status[0], FAILED):
             explain_failure(problem)
         return _checked_fit(found, True, names)
@@ -171,7 +171,7 @@ class Model(Specification, Shown):
             found = estimated(
                 problem, named(estimator, problem.likelihood, texts, problem.units), executor
             )
-            found = explored(sturdy(found))
+            found = without_drift(explored(sturdy(found)))
         model_checks.check_mask(found)
         return _checked_fit(found, False, texts)
 
@@ -305,7 +305,7 @@ def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     model_checks.check_weights(found)
     if not is_ours(found.problem.model):
         check_structure(found)
-    fit = Fit(without_drift(found), single, labels)
+    fit = Fit(found, single, labels)
     sets = " and ".join(f"({quoted(x)})" for x in fit.unidentified) if single else ""
     named = f"The data do not settle {sets}. All else has its usual tests." * bool(sets)
     warn_if_unsound("The fit", fit._statuses, named)

@@ -63,14 +63,15 @@ UNSOUND = int(~(_SOUND | Status.INCOMPLETE | Status.HELD))
 FAILED = int(Status.NOT_CONVERGED | Status.INVALID_DATA | Status.OUT_OF_RANGE)
 
 _ADVICE = {
-    Status.BOUNDARY: "A parameter is on a bound of its range, so standard errors and the default "
-    "r* use expected information.",
+    Status.BOUNDARY: "A parameter is on a bound of its range, so standard errors and r* use "
+    "expected information.",
     Status.UNBOUNDED: "No value on this side is rejected: the interval runs to the end of its "
     "range.",
     Status.NOT_MONOTONE: "The statistic is not monotone; the interval is the hull of the "
     "accepted values, and `pieces` leaves out its gaps.",
     Status.NOT_CONVERGED: "The search did not converge. Give the model a `start`, or rescale.",
-    Status.INFINITE_ESTIMATE: "An estimate is infinite. Use r, or a mean or median fit.",
+    Status.INFINITE_ESTIMATE: "An estimate is infinite. The default's tests and intervals hold, "
+    "and a mean or median fit has finite estimates.",
     Status.SINGULAR_INFORMATION: "The information is singular: the data do not identify every "
     "parameter.",
     Status.INVALID_DATA: "The data are not valid for the model. Fit them alone to see why.",
@@ -79,7 +80,7 @@ _ADVICE = {
     "result uses the better one, and the fit's own estimates do not. Fit again with "
     "start=result.better_start.",
     Status.NO_ADJUSTMENT: "The higher-order adjustment is undefined here, so this is plain r. "
-    'For continuous data with a pivot, try method="tem"; otherwise method="bootstrap".',
+    "The default takes another method.",
     Status.SIMULATOR_MISMATCH: "The simulator and the log-likelihood disagree, so the result is "
     "wrong. Run model.check(data).",
     Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "
@@ -90,13 +91,12 @@ _ADVICE = {
     Status.GUARDED: "The formula for r* jumps or turns back near here, so the guard has moved it "
     "towards 0.",
     Status.LARGE_ADJUSTMENT: "The statistic is too far from r to be trusted, as happens with many "
-    'nuisance parameters. Use method="modified_profile". If that is flagged too, condition or '
-    'integrate them out, or use method="bootstrap".',
+    "nuisance parameters. The default takes another method.",
     Status.UNDEFINED_STATISTIC: "The method's function gave no finite number here. Call it plainly "
     "on model.likelihood(data), fit.theta and fit.constrained(...).theta to see why.",
     Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
-    "it. So r* is rough: usually too cautious, but after no events a limit is far too short. Check "
-    'it by method="bootstrap".',
+    "it. So r* is rough: usually too cautious, but after no events a limit is far too short. The "
+    "default takes the bootstrap.",
     Status.LAPLACE_ERROR: "Laplace's method is rough for these data, in which each latent effect "
     "has little information. Exact integration may move an estimate by over a quarter of its "
     "standard error: fit.laplace_error says how far. If the effects fall into independent groups "

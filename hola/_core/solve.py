@@ -156,7 +156,7 @@ class Solver:
         if problem.tilts and tilt is None:
             tilt = Tilt(np.zeros((1, size)), np.zeros((1, size)), np.zeros((1, size, size)))
         if (dropped := problem.dropped) is not None:
-            guess, fixed = np.where(dropped, problem.held, guess), fixed | dropped
+            guess, fixed = np.where(dropped, np.asarray(problem.held), guess), fixed | dropped
         roughly = np.array([self.roughly]) if problem.tilts and not problem.layout.regions else None
         arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
         found = problem.search(

@@ -70,7 +70,9 @@ def refits(fit: Estimate, truth: Batch, live: np.ndarray, numbers: range) -> Ite
             )
 
 
-def _distinct(drawn: Arrays, mask: Batch | None, members: np.ndarray) -> tuple[Batch, Batch]:
+def _distinct(
+    drawn: Arrays, mask: Batch | None, members: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The place of each different data set, and how often it was drawn. A random sum names it."""
     rng, sums = np.random.default_rng(0), np.zeros(len(members))
     for x in drawn.values():

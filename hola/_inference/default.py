@@ -26,7 +26,7 @@ from hola._inference.dispersions import dispersions
 from hola._inference.draws import Result, estimate_with_enough_draws
 from hola._inference.local_maxima import Answer
 from hola._inference.posing import unit_count
-from hola._inference.restricted import restricted
+from hola._inference.restricted import is_strained, restricted
 from hola._statistics.evaluation import Method
 from hola._statistics.methods import METHODS, RESTRICTED
 from hola._statistics.modified_profile import MODIFIED_PROFILE
@@ -52,7 +52,7 @@ _NO_BASIS = Status.NO_ADJUSTMENT | Status.OWN_BOUND | Status.LARGE_ADJUSTMENT
 FALLBACKS = (
     Fallback(("tem",), Status.NO_ADJUSTMENT, _RSTAR),
     Fallback(("restricted",), Status.NOT_CONVERGED, _RSTAR),
-    Fallback(("restricted", "rstar"), Status.LARGE_ADJUSTMENT, MODIFIED_PROFILE),
+    Fallback(("rstar",), Status.LARGE_ADJUSTMENT, MODIFIED_PROFILE),
     Fallback(_HIGHER_ORDER, _NO_BASIS, BOOTSTRAP),
 )
 
@@ -134,7 +134,7 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
     if estimate.parameters < 3 or _are_few(estimate.parameters - 2, estimate):
         return _RSTAR
     marked = _dispersions(estimate)
-    nuisance = np.count_nonzero(~marked) - 1
+    nuisance = int(np.count_nonzero(~marked)) - 1
     if not marked.any() or marked.all() or _are_few(nuisance, estimate):
         return _RSTAR
     if nuisance or isinstance(interest, list):
@@ -202,13 +202,14 @@ def _by(
     if directions is None or not directions.any.any():
         return free(np.arange(len(members)))
 
+    held = flat.with_them_held(estimate, directions)
+
     def holding(some: np.ndarray) -> Answered[Result]:
         found = _asked(method, held.take(some), question, members[some]).found
         found = found._replace(status=found.status | int(Status.HELD))
         return Answered(found, _part(estimate, some), np.full(len(some), method.name, object))
 
     holds = directions.any & directions.identifies(question.normals(estimate, members))
-    held = flat.with_them_held(estimate, directions)
     if (some := np.flatnonzero(holds)).size:
         holds[some] = _stays_flat(estimate.take(some), held.take(some), question, members[some])
     return _in_turn(holds, free, holding, estimate)
@@ -218,6 +219,8 @@ def _stays_flat(
     free: Estimate, held: Estimate, question: Question[Result], members: np.ndarray
 ) -> Batch:
     """Whether holding costs the constrained fits nothing, as it would a chance of extra zeros."""
+    centre: Batch
+    scale: Batch
     if isinstance(indices := question.interest, list):
         limits = free.problem.layout.lower[indices], free.problem.layout.upper[indices]
         centre = held.optimum.theta[:, indices]
@@ -228,7 +231,8 @@ def _stays_flat(
         limits = np.array(interest.range.lower), np.array(interest.range.upper)
         centre, scale = interest.at(held.problem, held.optimum.theta)[0], step_size(held, interest)
         height = lambda estimate, values: constrain(estimate, interest, values).optimum.value
-    points = (np.clip(centre + x * scale, *((centre + end) / 2 for end in limits)) for x in _PROBES)
+    low, high = ((centre + end) / 2 for end in limits)
+    points = (np.clip(centre + x * scale, low, high) for x in _PROBES)
     return ~np.any([height(free, x) > height(held, x) + flat.SAME_HEIGHT for x in points], axis=0)
 
 
@@ -240,8 +244,11 @@ def _asked(
     marked = _dispersions(estimate) if method.name == "restricted" else np.zeros(1, bool)
     if not marked.any() or marked.all():
         return _at_its_limit(question.ask(estimate, members, method), question, members)
-    penalised = restricted(estimate, marked, question.normals(estimate, members))
+    normals = question.normals(estimate, members)
+    penalised = restricted(estimate, marked, normals)
     found, source = _at_its_limit(question.ask(penalised, members, method), question, members)
+    strained = flag(is_strained(estimate, penalised, marked, normals), Status.LARGE_ADJUSTMENT)
+    found = found._replace(status=(found.status.T | strained).T)
     if (beaten := np.flatnonzero(source.optimum.value > penalised.optimum.value)).size:
         # A higher peak of the restricted likelihood need not be one of the likelihood itself.
         again = fitted(estimate.solver.take(beaten), source.optimum.theta[beaten])

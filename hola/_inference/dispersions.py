@@ -29,21 +29,26 @@ def dispersions(estimate: Estimate) -> np.ndarray:
     first = estimate.take(np.array([np.argmin(estimate.optimum.status)]))
     if (centre := estimate.problem.likelihood.centre) is None:
         return _by_the_draws(first)
-    return first.problem.run(_unmoved, first.optimum.theta, effort=Effort.LEAST, centre=centre)[0]
+    arguments = first.optimum.theta, np.abs(first.optimum.information.diagonal(0, 1, 2)) ** -0.5
+    return np.asarray(first.problem.run(_unmoved, *arguments, effort=Effort.LEAST, centre=centre))[
+        0
+    ]
 
 
-def _unmoved(data: Arrays, hat: Vector, *, likelihood: Likelihood, centre: Traced[Array]) -> Array:
+def _unmoved(
+    data: Arrays, hat: Vector, errors: Vector, *, likelihood: Likelihood, centre: Traced[Array]
+) -> Array:
     """At a start as well as at the estimate, where a separated mean has stopped moving."""
     starts, layout = likelihood.starts(data), likelihood.layout
     points = jnp.stack([starts[jnp.isfinite(starts).all(axis=1).argmax()], hat])
     inwards = np.where(np.isfinite(layout.upper), -1, 1) * np.linspace(1, 2, layout.size)
-    sizes = jnp.where(points == 0, 1.0, jnp.abs(points))
+    sizes = jnp.abs(points) + jnp.where(layout.locations | (points == 0), errors.clip(max=1), 0.0)
 
     def moves(theta: Vector, size: Vector) -> Array:
         slopes, values = jax.jacfwd(lambda x: (centre(data, x).ravel(),) * 2, has_aux=True)(theta)
         return jnp.any(jnp.abs(slopes) * size > _ROUNDING * jnp.abs(values)[:, None], axis=0)
 
-    return ~jax.vmap(moves)(points + _ASIDE * inwards * sizes, sizes).any(axis=0)
+    return ~jnp.any(jax.vmap(moves)(points + _ASIDE * inwards * sizes, sizes), axis=0)
 
 
 def _by_the_draws(estimate: Estimate) -> np.ndarray:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._base.effort import Effort
-from hola._base.status import FAILED, Status, has
-from hola._base.types import Array, Arrays, Batch
+from hola._base.status import FAILED, Status, flag, has
+from hola._base.types import Batch
 from hola._core.batch import choose, only
 from hola._core.estimate import Estimate, fitted
 from hola._core.matrices import invert, without
+from hola._core.moments import expected_information
 from hola._core.solve import Solver
-from hola._declaration.likelihood import Likelihood
+from hola._inference.peaks import own_starts
 from hola._search.newton import Optimum
 
 SIGNS = int(Status.INFINITE_ESTIMATE | Status.SINGULAR_INFORMATION)
@@ -38,7 +39,7 @@ class Flat(NamedTuple):
 
     @property
     def any(self) -> Batch:
-        return ~np.isnan(self.held).all(axis=1)
+        return ~np.all(np.isnan(self.held), axis=1)
 
     def identifies(self, normals: Batch) -> Batch:
         """Whether all of a member's interests are identified. `normals` are their gradients."""
@@ -66,18 +67,37 @@ def flat_directions(estimate: Estimate) -> Flat | None:
     return vars(estimate)["flat"]
 
 
+@np.errstate(all="ignore")
 def without_drift(estimate: Estimate) -> Estimate:
-    """The same maximum, but back near the start if the search drifted along a finite direction."""
-    hat = estimate.optimum
+    """The fit near its start, where the search drifted in a finite direction or was lost in it."""
+    first, problem = estimate.optimum, estimate.problem
+    lost = first.status == int(Status.NOT_CONVERGED)
+    if estimate.solver.estimator == "ml" and problem.likelihood.can_simulate and lost.any():
+        estimate = dataclasses.replace(estimate, optimum=only(lost, _on_a_ridge, first, estimate))
     if (flat := flat_directions(estimate)) is None:
         return estimate
-    drifted = flat.any & ~has(hat.status, Status.INFINITE_ESTIMATE)
-    status = flat.optimum.status | int(Status.SINGULAR_INFORMATION)
-    information = only(drifted, _curvature, hat.information, estimate, flat.optimum.theta)
-    back = flat.optimum._replace(status=status, information=information)
-    moved = dataclasses.replace(estimate, optimum=choose(drifted, back, hat))
+    drifted = flat.any & ~has(estimate.optimum.status, Status.INFINITE_ESTIMATE)
+    optimum = only(drifted, _released, first, estimate, flat.optimum)
+    moved = dataclasses.replace(estimate, optimum=optimum)
     vars(moved)["flat"] = flat
     return moved
+
+
+def _on_a_ridge(estimate: Estimate) -> Optimum:
+    """For a failed fit. Parameters that cannot be told apart make i singular at any point."""
+    failed, start = estimate.optimum, _beside_the_start(estimate, 2 * _ASIDE)
+    information = expected_information(estimate.problem, start, estimate.rounds)[:, 0]
+    none = np.zeros(start.shape, bool)
+    pivots = _pivots(failed._replace(information=information), none, none)
+    pivots &= np.all(np.isfinite(information), axis=2)
+    fit = lambda some, held: _released(some, fitted(_holding(some, held), held))
+    return only(np.any(pivots, axis=1), fit, failed, estimate, np.where(pivots, start, np.nan))
+
+
+def _released(estimate: Estimate, held: Optimum) -> Optimum:
+    """The same point as a maximum in all the coordinates, which is singular."""
+    status = held.status | flag(~has(held.status, FAILED), Status.SINGULAR_INFORMATION)
+    return held._replace(status=status, information=_curvature(estimate, held.theta))
 
 
 def covariance(estimate: Estimate) -> Batch:
@@ -107,7 +127,7 @@ def _found(estimate: Estimate, none: Flat) -> Flat:
     pivots = _pivots(hat, running, hat.on_bound & layout.closed | (hat.diverging != 0) & ~running)
     guess = np.where((hat.diverging != 0) & ~running, np.nan, hat.theta)
     if (adrift := (pivots & ~running).any(axis=1) & ~running.any(axis=1)).any():
-        starts = estimate.problem.run(_a_start, effort=Effort.LEAST)
+        starts = _beside_the_start(estimate, _ASIDE)
         guess = np.where(adrift[:, None], np.where(pivots, starts, np.nan), guess)
     held = np.where(pivots, guess, np.nan)
     optimum = fitted(_holding(estimate, held), guess)
@@ -152,9 +172,9 @@ def _curvature(estimate: Estimate, theta: Batch) -> Batch:
     return solver.solve(theta, np.ones((1, theta.shape[1]), bool)).information
 
 
-def _a_start(data: Arrays, *, likelihood: Likelihood) -> Array:
-    """A little way from the model's first, since a search may drift far along a flat direction."""
-    starts, layout = likelihood.starts(data), likelihood.layout
-    first = starts[(starts == starts).all(axis=1).argmax()]
-    room = (layout.upper - first).clip(max=abs(first) + (first == 0))
-    return first + _ASIDE * room
+def _beside_the_start(estimate: Estimate, share: float) -> Batch:
+    """That far from the model's first, as a share of each coordinate or of its room."""
+    starts = estimate.problem.run(own_starts, effort=Effort.LEAST)
+    first = starts[np.arange(len(starts)), np.isfinite(starts).all(axis=2).argmax(axis=1)]
+    room = np.minimum(estimate.problem.layout.upper - first, np.abs(first) + (first == 0))
+    return np.broadcast_to(first + share * room, estimate.optimum.theta.shape)

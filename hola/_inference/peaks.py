@@ -65,7 +65,7 @@ def _hides(found: Optimum) -> Batch:
     return np.asarray(idle.any(axis=1) & (found.on_bound & ~idle).any(axis=1))
 
 
-def _own_starts(data: Arrays, *, likelihood: Likelihood) -> Array:
+def own_starts(data: Arrays, *, likelihood: Likelihood) -> Array:
     return likelihood.starts(data)
 
 
@@ -73,7 +73,7 @@ def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
     """For one member. A model that has a scan, or a grid of its own, has starts enough."""
     problem, rng = solver.problem, np.random.default_rng(0)
     climber = dataclasses.replace(solver, everywhere=False)
-    own = problem.run(_own_starts, effort=Effort.LEAST)[0]
+    own = problem.run(own_starts, effort=Effort.LEAST)[0]
     met = first.rival.theta[first.rival.value > -np.inf]
     known = np.concatenate([np.where(first.diverging != 0, np.nan, first.theta), met, own])
     known = known[np.isfinite(known).all(axis=1)]

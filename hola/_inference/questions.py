@@ -198,8 +198,9 @@ def interval(
 ) -> Answer[Ends]:
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     if method.ends:
-        statistic, own = Statistic(estimate, interest, method), estimate.optimum.status[:, None]
-        ends = Ends.plain(method.ends(statistic, tail), own + [0, 0], 0.0 * own + [0, 0], statistic)
+        statistic = Statistic(estimate, interest, method)
+        own = estimate.optimum.status[:, None].repeat(2, axis=1)
+        ends = Ends.plain(method.ends(statistic, tail), own, 0.0 * own, statistic)
         return Answer(one_sided(ends, statistic, alternative), estimate)
     if not method.is_default and 0 < tail * method.replicates <= 1 - tail:
         raise HolaError(f"A {level:.4g} interval needs over {1 / tail:.0f} bootstrap replicates.")

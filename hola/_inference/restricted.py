@@ -20,11 +20,12 @@ from hola._core.moments import expected_information
 from hola._core.solve import Solver
 from hola._declaration.layout import Layout
 from hola._declaration.regions import Covariance
-from hola._declaration.restriction import Restriction
+from hola._declaration.restriction import Restriction, restriction_in
 
 _POWERS = np.array([1.0, -1.0, 2.0, -2.0])  # of a variance, a shape, a scale and a Weibull shape
 _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
+_STRAIN = 0.3  # in the logarithm of a determinant
 _NO_PART = 1e-9  # of the interest's standard error, that is due to the mean
 
 
@@ -66,6 +67,29 @@ def restricted(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> E
     return Estimate(
         solver, found, estimate.rounds, executor=estimate.executor, peaks=estimate.peaks
     )
+
+
+def is_strained(
+    estimate: Estimate, penalised: Estimate, dispersions: np.ndarray, normals: Batch
+) -> Batch:
+    """Whether the observed j_λλ grows beside i_λλ as the penalty raises the dispersions.
+
+    It does not in an exponential family. With heavy tails the residuals then look too small for the
+    model, so S overstates how j moves, and the test rejects 7% for 5%. The bootstrap mends that,
+    but only where r is nearly a pivot: for continuous data, with no variance that may be 0.
+    """
+    problem, mean = estimate.problem, np.flatnonzero(~dispersions)
+    law, restriction = problem.likelihood.law, restriction_in(penalised.problem.data)
+    if (
+        restriction is None
+        or problem.layout.closed[dispersions].any()
+        or law
+        and law.traits.discrete
+    ):
+        return np.zeros(estimate.count, bool)
+    both = np.stack([x.optimum.information for x in (estimate, penalised)], axis=1)
+    ratios = _variance_ratios(both[..., mean, :][..., mean], normals[..., mean])
+    return 2 * restriction.at(penalised.optimum.theta) - np.log(ratios).sum(axis=(1, 2)) > _STRAIN
 
 
 def _fitted_penalty(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> Restriction:
@@ -118,7 +142,7 @@ def _variance_ratios(informations: Batch, normals: Batch) -> Batch:
     `informations` are the mean's, first at the estimate. The interest's own directions get a 1.
     """
     unit = np.eye(informations.shape[-1])
-    regular = ~np.isnan(invert(informations)).any(axis=(2, 3), keepdims=True)
+    regular = ~np.isnan(invert(informations)[..., :1, :1])
     at_the_estimate = np.where(regular, informations, unit)[:, :1]
     moved = np.where(regular & regular[:, :1], informations, at_the_estimate)[:, 1:]
     whiten = np.linalg.inv(np.linalg.cholesky((at_the_estimate + at_the_estimate.mT) / 2))
@@ -139,16 +163,16 @@ def _coefficients(
     count, size = phi.shape
     powers, shares = np.ones((count, size)), np.zeros((count, ratios.shape[2], size))
     for second, k in enumerate(np.flatnonzero(axes.half_line), start=size):
-        both = [k, second]
+        both = np.array([k, second])
         powers[:, k], shares[..., k] = _power_law(phi[:, k], moves[:, both, k], ratios[:, both])
     steps = moves[:, :size].diagonal(0, 1, 2)
     for k in np.flatnonzero(axes.covariances):
         rest = ratios[:, k] - ratios[:, axes.ends[:, k]].sum(axis=1) + 1
         shares[..., k] = np.nan_to_num(rest / steps[:, k, None]) * (powers == 1).all(1)[:, None]
-    shares, base = _never_negative(shares, np.nan_to_num(shares * phi[:, None] ** powers[:, None]))
+    bounded, base = _never_negative(shares, np.nan_to_num(shares * phi[:, None] ** powers[:, None]))
     slopes = np.log(ratios[:, :size]).sum(axis=2) / (2 * steps)
     in_the_sum = axes.half_line | axes.covariances
-    return powers, base, shares, np.where(in_the_sum | ~np.isfinite(slopes), 0.0, slopes)
+    return powers, base, bounded, np.where(in_the_sum | ~np.isfinite(slopes), 0.0, slopes)
 
 
 def _never_negative(shares: Batch, parts: Batch) -> tuple[Batch, Batch]:

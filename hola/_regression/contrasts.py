@@ -88,7 +88,7 @@ def tested(linear: Linear, level: float) -> Contrasts:
 
 def _pairs_of(C: Array) -> int:
     """How many means there are, if those contrasts are all their pairs; and otherwise 0."""
-    means = np.count_nonzero(C.any(axis=0))
+    means = int(np.count_nonzero(C.any(axis=0)))
     pairs = {
         tuple(np.flatnonzero(row)) for row in C if np.count_nonzero(row) == 2 and not row.sum()
     }

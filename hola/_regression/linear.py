@@ -87,10 +87,10 @@ class Linear:
         for name in names:
             found = np.concatenate([getattr(answer, name) for answer in answers])
             blank = int(Status.NOT_ESTIMABLE) if name.endswith("status") else np.nan
-            blank, zero = {"methods": found[[0, 0]], "gaps": (blank, blank)}.get(name, (blank, 0))
+            blank = found[0] if name == "methods" else blank
             fields[name] = np.full((len(self.L), *found.shape[1:]), blank, found.dtype)
             fields[name][self._asked] = found[: self._asked.sum()]
-            fields[name][self._zero & self.estimable] = zero
+            fields[name][self._zero & self.estimable] = blank if name in ("gaps", "methods") else 0
         return answers[0], fields
 
     def band(self, level: float) -> Band:

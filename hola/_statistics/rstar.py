@@ -7,7 +7,7 @@ import numpy as np
 
 from hola._base.special import magnitude
 from hola._base.status import FAILED, Status, flag, has
-from hola._base.types import Batch
+from hola._base.types import Arrays, Batch
 from hola._core.batch import namespace
 from hola._core.constrain import room_of
 from hola._core.detour import Detour, with_detour
@@ -25,6 +25,8 @@ from hola._statistics.tangent import from_the_tangent
 GAP, _SIMULATED_GAP = 0.02, 0.15
 NEAR_THE_GAP = 5  # half widths, in r
 _LARGE = 3.0  # an adjustment past which coverage fails: see studies/limits.py
+# The restricted r has little left to gain. More is a spike, as where t's scale trades with its df.
+_LARGE_IF_RESTRICTED = 0.6
 
 
 def irregular(hat: Optimum, tilde: Optimum) -> Batch:
@@ -176,15 +178,17 @@ def rstar(values: Batch, statistic: Statistic) -> Evaluation:
     return adjusted(found, found.r + found.shift, found.mc_error)
 
 
-def flagged_if_large(found: Evaluation) -> Evaluation:
+def flagged_if_large(found: Evaluation, data: Arrays) -> Evaluation:
     large = magnitude(found.statistic - found.r) > _LARGE
     large &= (magnitude(found.shift) > _LARGE) & (magnitude(found.nuisance) > _LARGE / 2)
+    if restriction_in(data) is not None:
+        large |= magnitude(found.statistic) - magnitude(found.r) > _LARGE_IF_RESTRICTED
     return found._replace(status=found.status | flag(large, Status.LARGE_ADJUSTMENT))
 
 
 def finished(found: Evaluation, statistic: Statistic) -> Evaluation:
     """With a flag on a large adjustment, and with r from the maximum within the range."""
-    found = flagged_if_large(found)
+    found = flagged_if_large(found, statistic.estimate.problem.data)
     if (gain := statistic.gain) is None:
         return found
     xp = namespace(gain)

@@ -95,12 +95,12 @@ def answer(
     else:
         visit = _Visit(question.number, tested(profile, question.number, hat.theta, thorough))
     point, finished = visit.found.point, visit.found.finished
-    return Answer(_evaluation(visit, hat, question.rule), point.certain & finished, finished)
+    return Answer(_evaluation(visit, profile, question.rule), point.certain & finished, finished)
 
 
-def _evaluation(visit: _Visit, hat: Hat, rule: Scalar) -> Evaluation:
+def _evaluation(visit: _Visit, profile: Profile, rule: Scalar) -> Evaluation:
     point, guarded = visit.found.point, visit.found.guarded
-    status = hat.status | flag(point.on_bound, Status.BOUNDARY)
+    status = profile.hat.status | flag(point.on_bound, Status.BOUNDARY)
     plain = evaluation(
         status, statistic=point.r, r=point.r, loglik=point.loglik, reached=visit.value
     )
@@ -112,7 +112,7 @@ def _evaluation(visit: _Visit, hat: Hat, rule: Scalar) -> Evaluation:
         room=point.room,
     )
     rstar = choose(rule == Rule.GUARDED, lowered(formula, guarded), flagged(formula, guarded))
-    return choose(rule == Rule.R, plain, flagged_if_large(rstar))
+    return choose(rule == Rule.R, plain, flagged_if_large(rstar, profile.data))
 
 
 def _end(profile: Profile, question: Question, thorough: Care) -> _Visit:
