@@ -45,15 +45,20 @@ class Interest:
         return Goal(value, scale, FIRST, {name: x[self.component] for name, x in self.rows.items()})
 
     def expansion(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch, Batch]:
-        """A function's value, gradient and Hessian."""
+        """A function's value, gradient and Hessian. Coordinates that are held do not move it."""
         goal = self.goal(np.zeros(1), np.ones(1))
         run = problem.unrestricted.run
-        return run(_expansion, theta, goal, effort=Effort.SOME, function=self.function)
+        value, normal, bend = run(
+            _expansion, theta, goal, effort=Effort.SOME, function=self.function
+        )
+        if (held := problem.dropped) is None:
+            return value, normal, bend
+        return value, normal * ~held, bend * ~(held[:, None] | held[:, :, None])
 
     def at(self, problem: Problem, theta: Batch) -> tuple[Batch, Batch]:
         """Its value and its gradient."""
         if self.index is None:
-            if problem.tilts:  # which will need the Hessian too
+            if problem.tilts or problem.held is not None:  # tilting will need the Hessian too
                 return self.expansion(problem, theta)[:2]
             goal = self.goal(np.zeros(1), np.ones(1))
             return problem.unrestricted.run(

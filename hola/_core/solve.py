@@ -162,7 +162,11 @@ class Solver:
         found = problem.search(
             maximise, *arguments, settled, tilt, roughly, optimizer=optimizer, **self._static
         )
-        if dropped is None:
+        return self._less(found)
+
+    def _less(self, found: Optimum) -> Optimum:
+        """As if the coordinates that the problem holds were apart from the rest."""
+        if (dropped := self.problem.dropped) is None:
             return found
         information = without(dropped, found.information)
         return found._replace(gradient=found.gradient * ~dropped, information=information)
@@ -224,8 +228,14 @@ class Solver:
         if self.maximises:
             step = guess * np.nan if step is None else step
             arguments = guess, goal, step, np.array([self.everywhere]), self.penalty(guess)
-            return self.problem.search(
+            meeting = self.problem.search(
                 maximise_subject_to, *arguments, function=function, **self._static
+            )
+            if (held := self.problem.dropped) is None:
+                return meeting
+            # This search holds nothing, which along a flat direction leads to the same height.
+            return meeting._replace(
+                optimum=self._less(meeting.optimum), normal=meeting.normal * ~held
             )
         found = self._adjusted_score(guess, np.zeros((1, guess.shape[1]), bool), goal, function)
         reached, normal = interest.at(self.problem, found.theta)

@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, cast
 
 import numpy as np
 
+from hola._families.real_line import Normal
 from hola._base.errors import HolaError
 from hola._base.status import FAILED, Status, flag, has
 from hola._base.types import Batch
@@ -109,6 +110,8 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
         lambda some: _by(simulating, _part(estimate, some), question, some),
         estimate,
     )
+    if np.count_nonzero(result.found.status) and _is_cautious_on_its_bound(estimate):
+        result = result._replace(found=_as_a_boundary(result.found, Status.OWN_BOUND))
     for after, signs, fallback in FALLBACKS if np.count_nonzero(result.found.status) else ():
         needed = has(result.found.status, signs).reshape(estimate.count, -1).any(axis=1)
         can = fallback.jointly is not None or not isinstance(question.interest, list)
@@ -117,6 +120,18 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
             fallback = simulating if fallback is BOOTSTRAP else fallback
             result = _revised(result, needed, fallback, question)
     return result
+
+
+def _is_cautious_on_its_bound(estimate: Estimate) -> bool:
+    """For one variance beside one mean, r* holds its level there: see studies/limits.py."""
+    law = estimate.problem.likelihood.law
+    return estimate.parameters == 2 and law is not None and law.traits.kind is Normal
+
+
+def _as_a_boundary(found: Result, harmless: Status, where: Batch | bool = True) -> Result:
+    marked = has(found.status, harmless) & where
+    status = found.status & ~flag(marked, harmless) | flag(marked, Status.BOUNDARY)
+    return found._replace(status=status)
 
 
 def _by_maximum_likelihood(estimate: Estimate) -> Estimate:
@@ -240,7 +255,8 @@ def _asked(
     method: Method, estimate: Estimate, question: Question[Result], members: np.ndarray
 ) -> Answer[Result]:
     if method.name == "bootstrap":
-        return _simulated(question.ask(estimate, members, method))
+        found, source = question.ask(estimate, members, method)  # its replicates are infinite too
+        return Answer(_as_a_boundary(found, Status.INFINITE_ESTIMATE), source)
     marked = _dispersions(estimate) if method.name == "restricted" else np.zeros(1, bool)
     if not marked.any() or marked.all():
         return _at_its_limit(question.ask(estimate, members, method), question, members)
@@ -259,14 +275,6 @@ def _asked(
     return Answer(found, estimate)
 
 
-def _simulated(answer: Answer[Result]) -> Answer[Result]:
-    """An infinite estimate takes nothing from the bootstrap, whose replicates have theirs too."""
-    status = answer.found.status
-    infinite = has(status, Status.INFINITE_ESTIMATE)
-    status = status & ~int(Status.INFINITE_ESTIMATE) | flag(infinite, Status.BOUNDARY)
-    return answer._replace(found=answer.found._replace(status=status))
-
-
 def _at_its_limit(
     answer: Answer[Result], question: Question[Result], members: np.ndarray
 ) -> Answer[Result]:
@@ -278,5 +286,4 @@ def _at_its_limit(
     harmless = ~((estimate.optimum.diverging != 0) & counts).any(axis=1)
     infinite &= harmless.reshape((-1,) + (1,) * (infinite.ndim - 1))
     infinite &= ~has(found.status, FAILED | Status.NO_ADJUSTMENT)
-    status = found.status & ~flag(infinite, Status.INFINITE_ESTIMATE)
-    return Answer(found._replace(status=status | flag(infinite, Status.BOUNDARY)), estimate)
+    return Answer(_as_a_boundary(found, Status.INFINITE_ESTIMATE, infinite), estimate)

@@ -15,10 +15,10 @@ from hola._core import moments
 
 def test_draws_at_the_estimate_are_made_and_scored_once(monkeypatch):
     fit = simulated(LINEAR).fit(linear_data(), draws=2000)
-    first = fit.test("beta[0]").statistic
+    first = fit.test("beta[0]", 0, "rstar").statistic
     draws = counting(monkeypatch, moments, "draw_blocks")
     scores = counting(monkeypatch, moments, "scores_of_blocks")
-    fit.confint("var"), fit.vcov("expected"), fit.test(["beta[1]"], 0.1)
-    assert fit.test("beta[0]").statistic == first and not draws
+    fit.confint("var", method="rstar"), fit.vcov("expected"), fit.test(["beta[1]"], 0.1, "rstar")
+    assert fit.test("beta[0]", 0, "rstar").statistic == first and not draws
     assert scores and not any(np.array_equal(at, fit._theta) for *_, at in scores)
-    assert pickle.loads(pickle.dumps(fit)).test("beta[0]").statistic == first
+    assert pickle.loads(pickle.dumps(fit)).test("beta[0]", 0, "rstar").statistic == first

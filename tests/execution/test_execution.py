@@ -103,7 +103,7 @@ def test_this_jax_takes_the_fast_path(monkeypatch, afresh):
     monkeypatch.setattr(Program, "lower", recorded)
     with hola.options(cache=False):
         hola.Model(REGRESSION.params, distribution=REGRESSION.distribution).fit(bcg()).test(
-            "tau2", 1
+            "tau2", 1, "rstar"
         )
     assert fused == [True, True]
 

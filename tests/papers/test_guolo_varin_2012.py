@@ -33,7 +33,13 @@ def test_diuretics():
 def test_bcg(data, figures):
     fit = REGRESSION.fit(data)
     r, rstar = (fit.test("beta[1]", method=method).statistic for method in ("r", "rstar"))
-    found = [fit.params["beta"][1], fit.params["tau2"], r, rstar, *fit.confint("beta[1]")]
+    found = [
+        fit.params["beta"][1],
+        fit.params["tau2"],
+        r,
+        rstar,
+        *fit.confint("beta[1]", method="rstar"),
+    ]
     assert found == [printed(figure) for figure in figures.split()]
 
 

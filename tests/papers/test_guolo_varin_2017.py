@@ -22,8 +22,11 @@ def test_meat():
     fit = REGRESSION.fit(studies("meat", lambda table: table.type == "processed"))
     assert [fit.params["beta"][1], fit.params["tau2"]] == [printed("0.106341"), printed("0.008504")]
     assert fit.test("beta[1]", method="r").statistic == printed("1.671392")
-    assert fit.test("beta[1]").statistic == printed("1.456392")
-    assert tuple(fit.confint("beta[1]")) == (printed("-0.050339"), printed("0.277907"))
+    assert fit.test("beta[1]", method="rstar").statistic == printed("1.456392")
+    assert tuple(fit.confint("beta[1]", method="rstar")) == (
+        printed("-0.050339"),
+        printed("0.277907"),
+    )
 
 
 def test_anaesthesia_pvalues():

@@ -292,9 +292,9 @@ merged = lambda: LINEAR.fit({**linear_data(), "X": linear_data()["X"] @ [[1, 0],
 # A phrase of the message, a call that provokes it, and the calls as advised.
 CALLS = [
     (
-        'try method="tem"',
+        "The default takes another method",
+        lambda: pareto().test("shape", -0.45, "rstar"),
         lambda: pareto().test("shape", -0.45),
-        lambda: pareto().test("shape", -0.45, "tem"),
     ),
     (
         "simulate= in its place",
@@ -339,9 +339,9 @@ CALLS = [
         lambda: linear().test("beta[1]", 0, "rstar"),
     ),
     (
-        'Check it by method="bootstrap"',
+        "The default allows for that",
+        lambda: homogeneous().test("tau2", 0.1, "rstar"),
         lambda: homogeneous().test("tau2", 0.1),
-        lambda: homogeneous().test("tau2", 0.1, "bootstrap"),
     ),
     (
         "start=result.better_start",
@@ -351,15 +351,9 @@ CALLS = [
         ).confint("m"),
     ),
     pytest.param(
-        'Use method="modified_profile"',
+        "nuisance parameters. The default takes another method",
+        lambda: pairs().test("var", 1, "rstar"),
         lambda: pairs().test("var", 1),
-        lambda: pairs().test("var", 1, "modified_profile"),
-        marks=LONG,
-    ),
-    pytest.param(
-        'them out, or use method="bootstrap"',
-        lambda: pairs().test("var", 1),
-        lambda: pairs().test("var", 1, "bootstrap", replicates=99),
         marks=LONG,
     ),
     pytest.param(

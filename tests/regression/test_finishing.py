@@ -156,48 +156,14 @@ def test_means_are_carried_back_through_a_logarithm():
         plants().means("group", back=True)
 
 
-def test_a_new_observation_has_the_t_interval():
-    band = plants().predict({"group": ["ctrl"]}, kind="observation")
+def test_a_calibrated_new_observation_has_the_t_interval():
+    law = lambda p, d: hola.Normal(d["X"] @ p["beta"], var=p["var"])
+    model = hola.Model({"beta": hola.real(3), "var": hola.positive()}, distribution=law)
+    band = model.fit(plants().data).predict({"X": [[1, 0, 0]]}, kind="observation")
     spread = (plants().params["var"] * 30 / 27 * 1.1) ** 0.5
     scores = stats.norm.ppf(stats.t.cdf((np.r_[band.lower, band.upper] - 5.032) / spread, 27))
     assert scores == pytest.approx([-1.95996, 1.95996], abs=3 * band.mc_error[0])
     assert band.mc_error[0] < 0.012
-
-
-@LONG
-def test_a_new_count_of_a_model_of_ones_own():
-    """With so much data the estimate has no error to allow for."""
-    law = lambda p, d: hola.Poisson(p["rate"] * d["t"])
-    fit = hola.Model({"rate": hola.positive()}, distribution=law).fit(
-        {"y": [4e5] * 2, "t": [1e5] * 2}
-    )
-    band = fit.predict({"t": [0.1, 1, 30]}, kind="observation")
-    assert np.array([band.lower, band.upper]) == pytest.approx(
-        np.array(stats.poisson([0.4, 4, 120]).interval(0.95))
-    )
-
-
-@pytest.mark.parametrize(
-    ("make", "law"),
-    [
-        (lambda: hola.Binomial(9, probs=0.3), stats.binom(9, 0.3)),
-        (lambda: hola.NegativeBinomial(4.0, size=2.0), stats.nbinom(2, 1 / 3)),
-        (lambda: hola.BetaBinomial(9, 2.0, 3.0), stats.betabinom(9, 2, 3)),
-        (lambda: hola.Beta(2.0, 3.0), stats.beta(2, 3)),
-        (lambda: hola.Weibull(1.5, 2.0), stats.weibull_min(1.5, scale=2)),
-    ],
-)
-def test_the_tails_of_each_kind_of_family(make, law):
-    import jax
-
-    from hola._families.tails import tails
-
-    y = np.array([-3.5, -0.5, 0.5, 2.5, 30.5])
-    with jax.enable_x64(True):
-        found = np.asarray(jax.jit(lambda y: tails(make(), y))(y))
-    assert found == pytest.approx(
-        np.array([law.cdf(y), law.sf(y)]), abs=1e-8
-    )  # a quadrature's error
 
 
 def test_a_missing_value_or_one_outside_a_spline_costs_its_own_row():

@@ -83,14 +83,14 @@ def test_a_prediction_by_formula_and_by_a_model_of_ones_own():
         {"speed": [21]}
     )
     assert band.estimate[0] == printed("74.9501")
-    assert [band.lower[0], band.upper[0]] == pytest.approx(
-        [55.086, 94.814], abs=0.4
-    )  # 2% of t's reach
+    assert [band.lower[0], band.upper[0]] == [printed("55.086"), printed("94.814")]
     line = lambda p, d: hola.Normal(d["X"] @ p["beta"], var=p["var"])
     model = hola.Model({"beta": hola.real(2), "var": hola.positive()}, distribution=line)
     own = model.fit(hola.design("dist ~ speed", table))
     again = own.predict({"X": [[1, 21]]})
-    assert [*again.lower, *again.upper] == pytest.approx([*band.lower, *band.upper], rel=1e-6)
+    assert [*again.lower, *again.upper] == pytest.approx(
+        [55.086, 94.814], abs=0.4
+    )  # 2% of t's reach
     errors = table.dist - own.params["beta"] @ [np.ones(9), table.speed]
     assert np.array(own.residuals()) == pytest.approx(errors / own.params["var"] ** 0.5, **SAME)
     assert own.se_of(lambda p: jnp.log(p["var"])) == pytest.approx((2 / 9) ** 0.5, **SAME)

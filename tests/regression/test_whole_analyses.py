@@ -30,13 +30,13 @@ def compiled(monkeypatch):
 
 
 def test_a_smaller_model_compiles_nothing_and_equals_its_own_fit(compiled):
-    data = table("Salaries")
-    fit = hola.regress("salary ~ rank * discipline + sex", data)
+    data = table("Salaries").eval("high = salary > 85000")
+    fit = hola.regress("high ~ rank * discipline + sex", data, "binomial")
     fit.summary()
     compiled.clear()
     found = fit.anova().to_frame().set_index("term")
     assert not compiled
-    expected = hola.regress("salary ~ rank + discipline + sex", data).anova().to_frame()
+    expected = hola.regress("high ~ rank + discipline + sex", data, "binomial").anova().to_frame()
     for term in ("rank", "discipline"):
         statistic = expected.set_index("term").statistic[term]
         assert found.statistic[term] == pytest.approx(statistic, **SAME)

@@ -28,8 +28,8 @@ def test_a_fitted_probability_of_1():
     assert fit.loglik == pytest.approx(
         -highest(profile, (0, 1)).fun, abs=1e-5
     )  # it stops 1e-6 short
-    ends = fit.confint("dose")
-    assert ends.method == "r" and ends.status.sound
+    ends, default = fit.confint("dose", method="r"), fit.test("dose")
+    assert default.method == "bootstrap" and default.status.sound and ends.status.sound
     assert [2 * (fit.loglik - profile(b)) for b in ends] == pytest.approx([3.8415] * 2, abs=1e-3)
 
 

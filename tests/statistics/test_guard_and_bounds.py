@@ -63,7 +63,7 @@ SIGNAL = hola.Model(
 )
 @pytest.mark.parametrize("signal", [0.0, 1.0, 3.0])
 def test_a_signal_on_its_bound_gets_about_the_mid_p(count, background, signal):
-    test = SIGNAL.fit({"y": [count], "b": background}).test("mu", signal, alternative="less")
+    test = SIGNAL.fit({"y": [count], "b": background}).test("mu", signal, "rstar", "less")
     counts = stats.poisson(background + signal)
     assert test.pvalue == pytest.approx(counts.cdf(count) - counts.pmf(count) / 2, rel=0.25)
 
@@ -78,7 +78,8 @@ def test_limits_for_a_signal_on_its_bound():
         assert SIGNAL.fit({"y": [1], "b": 6.7}).confint("mu").upper == 0
     nothing = SIGNAL.fit({"y": [0], "b": 6.7})
     with pytest.warns(hola.HolaWarning, match="own bound"):
-        assert nothing.test("mu", 1.0).statistic == nothing.test("mu", 1.0, "r").statistic
+        assert nothing.test("mu", 1.0, "rstar").statistic == nothing.test("mu", 1.0, "r").statistic
+    assert nothing.test("mu", 1.0).method == "bootstrap"
 
 
 def test_a_variance_on_its_bound():
@@ -100,7 +101,7 @@ def test_a_large_adjustment_is_flagged_with_its_parts(pairs, flagged):
     )
     fit = model.fit({"y": np.tile([0.0, 2**0.5], (pairs, 1))})
     with hola.toolkit.collect_warnings() as said:
-        test = fit.test("var", 1.0)
+        test = fit.test("var", 1.0, "rstar")
     assert bool(said) == bool(test.status & Status.LARGE_ADJUSTMENT) == flagged
     r = fit.test("var", 1.0, "r").statistic
     assert test.nuisance_adjustment == pytest.approx(pairs / 2 * np.log(0.5) / r)  # by hand
@@ -162,7 +163,7 @@ def test_in_a_full_exponential_family_the_tangent_model_is_skovgaards():
         (LINEAR.fit(linear_data()), "var"),
     ):
         assert fit.test(interest, 3.0, "tem").statistic == pytest.approx(
-            fit.test(interest, 3.0).statistic, **SAME
+            fit.test(interest, 3.0, "rstar").statistic, **SAME
         )
 
 

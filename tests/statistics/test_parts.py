@@ -217,4 +217,4 @@ def test_the_modified_profile_of_a_normal_variance_is_reml():
     for data in studies("diuretics"), {"y": [0.1, 0.2, 0.0, 0.1], "v": [0.1, 0.2, 0.1, 0.01]}:
         ours, reml = META.fit(data).test("tau2", 0.5, "modified_profile"), META.fit(data, "reml")
         assert ours.estimate == pytest.approx(reml.params["tau2"], rel=1e-5)
-        assert ours.statistic == pytest.approx(reml.test("tau2", 0.5).statistic, abs=1e-6)
+        assert ours.statistic == pytest.approx(reml.test("tau2", 0.5, "r").statistic, abs=1e-6)

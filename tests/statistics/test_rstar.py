@@ -229,7 +229,9 @@ def test_skovgaards_joint_statistic_is_rstar_squared_for_one_parameter():
 
     fit = REGRESSION.fit(bcg())
     found = skovgaard(np.zeros((1, 1)), fit._estimate, [1], None)
-    assert found.statistic[0] == pytest.approx(fit.test("beta[1]").statistic ** 2, **SAME)
+    assert found.statistic[0] == pytest.approx(
+        fit.test("beta[1]", 0, "rstar").statistic ** 2, **SAME
+    )
 
 
 def test_import_and_calls_leave_jax_in_float32():

@@ -68,7 +68,7 @@ def test_subgroups_and_their_difference(bcg):
     assert found == pytest.approx(R["difference"], **ITERATED)
     regression = analyse(R["bcg"], "y ~ alloc", methods="dl").fit
     joint = regression.test(list(regression.labels[1:3]))
-    assert bcg.subgroups.tests["rstar"].pvalue == pytest.approx(joint.pvalue, **ITERATED)
+    assert bcg.subgroups.tests["restricted"].pvalue == pytest.approx(joint.pvalue, **ITERATED)
 
 
 def test_eggers_test_and_its_caution(bcg):
