@@ -46,7 +46,7 @@ def regress(
 
     >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
     >>> print(hola.regress("y ~ arm", trial).test("arm[T.b]").pvalue.round(3))
-    0.015
+    0.018
     """
     family, parts = family_named(family), parsed(formula)
     link, further = checked_options(family, parts, link, dispersion, zero, integration)

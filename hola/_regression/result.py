@@ -83,7 +83,7 @@ class Regression(Fit):
 
         >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
         >>> print(hola.regress("y ~ arm", trial).anova().to_frame().pvalue[0].round(3))
-        0.015
+        0.018
         """
         return tests_of_terms(self._fitted, method, type)
 

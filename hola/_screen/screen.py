@@ -62,7 +62,7 @@ def screen(
     >>> samples = {"arm": list("aaabbb")}
     >>> genes = {"up": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "flat": [5.0, 5.4, 4.1, 4.7, 5.3, 4.6]}
     >>> print(hola.screen("~ arm", samples, genes, term="arm").qvalue.round(2))
-    [0.03 0.94]
+    [0.04 0.94]
     """
     family, table, level = family_named(family), as_table(data), check_level(level)
     if not isinstance(formula, str) or formula.rpartition("~")[0].strip():
