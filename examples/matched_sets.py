@@ -1,6 +1,7 @@
 """Logistic regression with an intercept for each of 83 matched sets.
 
-Maximum likelihood is far off with so many nuisance parameters; r* comes near conditional inference.
+Maximum likelihood is far off with so many nuisance parameters. The default interval, by the
+modified profile likelihood, comes near conditional inference.
 Data: infertility after abortion (Trichopoulos et al., 1976), from R's datasets.
 """
 

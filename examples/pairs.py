@@ -1,7 +1,7 @@
 """Neyman and Scott's (1948) problem: a mean for each pair, and one variance.
 
 Maximum likelihood gives half the variance. r* mends most of that, but with 160 pairs its interval
-covers only about 86% of the time, and its status says so.
+covers only about 86% of the time. The default is the restricted r*, which gives the exact interval.
 Data: scores of two pupils in each school (Raudenbush and Bryk, 2002), from R's nlme.
 """
 

@@ -61,5 +61,22 @@ def main() -> None:
     publish("simulations.md", "control_rate", markdown(table), note, figure=tidy(figure, NAMES))
 
 
+def beside_the_restricted() -> None:
+    truths = [{"beta0": 0, "beta1": 1, "tau2": tau**2, **CONTROL_RISK} for tau in (0.1, 0.5, 1.2)]
+    designs = [{"gamma": np.tile(np.eye(2), (n, 1, 1))} for n in SIZES[:2]]
+    names, tables = {"rstar": "r*", "restricted": "restricted r*"}, []
+    for form in ("rate", "ratio"):
+        draw = functools.partial(generator, ratio=form == "ratio")
+        study = hola.study(
+            model, truths, designs, "beta1", None, list(names), [], replicates=1000, generator=draw
+        )
+        frame = study.to_frame().query("quantity == 'coverage'")
+        frame = frame.assign(tau=(frame.tau2**0.5).round(2))
+        tables.append(percentages(frame, ["n", "tau"], names).add_prefix(f"{form}: "))
+    table = pd.concat(tables, axis=1).rename_axis(["n", "τ"])
+    publish("simulations.md", "control_rate_restricted", markdown(table))
+
+
 if __name__ == "__main__":
     main()
+    beside_the_restricted()

@@ -141,14 +141,17 @@ def separation(e):
 def matched_sets(e):
     assert e.test("r").estimate == printed("3.23029")
     with pytest.warns(hola.HolaWarning, match="large adjustment"):
-        assert e.ends() == (printed("1.28"), printed("2.45"))
+        assert e.ends("rstar") == (printed("1.28"), printed("2.45"))
+    # survival's clogit gives 1.986, with the error 0.352. The default's ends are within half that.
+    assert e.ends() == near((1.986 - 1.96 * 0.352, 1.986 + 1.96 * 0.352), 0.176)
 
 
 def pairs(e):
     assert e.p["var"] == printed("20.80686")
     assert e.test("r").statistic == printed("-7.46")
     with pytest.warns(hola.HolaWarning, match="large adjustment"):
-        assert e.ends() == (printed("31.26"), printed("47.48"))
+        assert e.ends("rstar") == (printed("31.26"), printed("47.48"))
+    assert e.ends() == (printed("33.81"), printed("52.48"))  # the exact χ² interval on 160 df
 
 
 def selection(e):

@@ -12,7 +12,6 @@ from typing import Generic, NamedTuple, cast
 
 import numpy as np
 
-from hola._families.real_line import Normal
 from hola._base.errors import HolaError
 from hola._base.status import FAILED, Status, flag, has
 from hola._base.types import Batch
@@ -21,6 +20,7 @@ from hola._core.constrain import constrain, hold, step_size
 from hola._core.estimate import Estimate, fitted
 from hola._core.interest import Interest
 from hola._declaration.reml import REML
+from hola._families.real_line import Normal
 from hola._inference import flat
 from hola._inference.bootstrap import BOOTSTRAP, sequential
 from hola._inference.dispersions import dispersions
@@ -159,9 +159,11 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
 
 
 def _are_few(nuisance: int, estimate: Estimate) -> bool:
-    """With latent effects, the units that count are the levels of the factor that has fewest."""
-    units = unit_count(estimate.problem)
-    for effect in estimate.problem.likelihood.effects:
+    """Units must be independent: a family's vectors, or the levels of the smallest factor."""
+    units, likelihood = unit_count(estimate.problem), estimate.problem.likelihood
+    if likelihood.law and not likelihood.law.traits.elementwise:
+        units = min(units, math.prod(likelihood.conditional_shape))
+    for effect in likelihood.effects:
         units = min(units, math.prod(effect.shape[:1]))
     return units >= max(_MANY_UNITS, _UNITS_FOR_EACH * nuisance)
 

@@ -74,9 +74,12 @@ class Means(Band):
             *(f"{name}: {x}. {x.advice}" for name, x in flagged if not x.sound),
         ]
 
+    def _cell(self, record: Record, name: str) -> str:
+        return shown(record, name)
+
     def _table(self) -> Summary:
         names, records = list(self._numbers()), self.records()
-        rows = [[x["label"], *(shown(x, name) for name in names)] for x in records]
+        rows = [[x["label"], *(self._cell(x, name) for name in names)] for x in records]
         header = ["", *(name.replace("pvalue", "p-value") for name in names)]
         return Summary.of(self._title(), header, rows, self._notes(), records=records)
 
@@ -131,6 +134,9 @@ class Variances(Means):
 
     def _numbers(self) -> dict[str, Array]:
         return super()._numbers() | ({} if np.isnan(self.pvalue).all() else {"pvalue": self.pvalue})
+
+    def _cell(self, record: Record, name: str) -> str:
+        return "" if name == "pvalue" and np.isnan(record[name]) else shown(record, name)
 
     def _title(self) -> str:
         both = " and correlations" * any(not label.startswith("sd(") for label in self.labels)

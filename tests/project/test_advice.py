@@ -364,7 +364,7 @@ CALLS = [
     ),
     pytest.param(
         "needs the smaller fit",
-        lambda: linear().compare(merged()),
+        lambda: linear().compare(merged(), "rstar"),
         lambda: said_by(lambda: linear().compare(merged(), "r"))[1],
         marks=LONG,
     ),

@@ -103,7 +103,8 @@ def test_a_prediction_by_formula_and_by_a_model_of_ones_own():
 @LONG
 def test_several_functions_are_tested_as_their_parameters_would_be():
     functions = [lambda p: jnp.exp(p["beta"][1]), lambda p: p["beta"][2] - p["beta"][1]]
-    found, right = plants().test(functions, [1, 0]), plants().test(["beta[1]", "beta[2]"])
+    found = plants().test(functions, [1, 0], "rstar")
+    right = plants().test(["beta[1]", "beta[2]"], 0, "rstar")
     assert (found.df, found.statistic) == (2, pytest.approx(right.statistic, rel=1e-6))
     with pytest.raises(hola.HolaError, match="one follows from the others"):
         plants().test(["beta[1]", lambda p: 2 * p["beta"][1]])

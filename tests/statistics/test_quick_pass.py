@@ -109,7 +109,12 @@ def test_both_passes_agree(name, monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "case",
-    [("little heterogeneity",), ("hard studies",), ("no start",), ("hard studies", "median", "r")],
+    [
+        ("little heterogeneity",),
+        ("hard studies",),
+        ("no start", "ml", "rstar"),
+        ("hard studies", "median", "r"),
+    ],
     ids=str,
 )
 def test_both_passes_agree_in_the_lanes(case, monkeypatch, afresh):

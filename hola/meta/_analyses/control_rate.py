@@ -43,6 +43,7 @@ METHODS = {
     "r": "Likelihood ratio r",
     "rstar": "Skovgaard's r*",
     "rstar_observed": "r*, observed information",
+    "restricted": "Restricted r*",
     "bartlett": "Bartlett",
     "bootstrap": "Parametric bootstrap",
 }
@@ -247,7 +248,7 @@ def control_rate(
     Args:
         form: "rate" regresses the treated arm's log rate, and "ratio" the log rate ratio.
         null: the slope under test. The default is that of a constant effect: 1, or 0 for "ratio".
-        methods: wls, wald, r and rstar by default; also bartlett and bootstrap.
+        methods: wls, wald, r, rstar and restricted by default; also bartlett and bootstrap.
 
     The other arguments are as for `analyse`.
 
@@ -272,7 +273,7 @@ def control_rate(
         seed,
         replicates,
     )
-    keys = chosen(methods, list(METHODS), ("wls", "wald", "r", "rstar"))
+    keys = chosen(methods, list(METHODS), ("wls", "wald", "r", "rstar", "restricted"))
     with collect_warnings():
         fit = model.fit({"y": arms.y, "gamma": arms.gamma}, seed=seed)
 
