@@ -13,7 +13,8 @@ from hola._execution.options import current
 DELAY = 2.0  # seconds
 _TICK = 0.25
 _OFF = ("0", "off", "no", "false")
-_line: contextvars.ContextVar["_Line | None"] = contextvars.ContextVar("line", default=None)
+Activities = dict[int, list[str]]  # of one call, whose threads share them
+_activities = contextvars.ContextVar[Activities | None]("activities", default=None)
 
 
 def wanted() -> bool:
@@ -24,66 +25,33 @@ def wanted() -> bool:
     return watched and os.environ.get("HOLA_PROGRESS", "").lower() not in _OFF
 
 
-class _Line:
-    """One call's activities. Its threads share them, and the latest is shown."""
-
-    def __init__(self) -> None:
-        self.began, self.width = time.monotonic(), 0
-        self.activities: list[list[str]] = []
-
-    def show(self, text: str) -> None:
-        with contextlib.suppress(OSError, ValueError):
-            sys.stderr.write("\r" + text.ljust(self.width) + "\r" * (not text))
-            sys.stderr.flush()
-        self.width = len(text)
-
-    def tick(self) -> None:
-        seconds, latest = time.monotonic() - self.began, self.activities[-1:]
-        if seconds > DELAY:
-            self.show(f"hola: {latest[0][0] if latest else 'computing'}, {seconds:.0f} s")
-
-
-_shown: list[_Line] = []  # only the first is on the screen
-_lock = threading.Lock()
-_busy = threading.Event()
-
-
-def _keep_ticking() -> None:
-    while _busy.wait():
-        time.sleep(_TICK)
-        with _lock:
-            if _shown:
-                _shown[0].tick()
-            else:
-                _busy.clear()
-
-
-_ticker = threading.Thread(target=_keep_ticking, name="hola-progress", daemon=True)
-
-
 @contextlib.contextmanager
 def doing(activity: str) -> Iterator[list[str]]:
     """Name the work inside. The text can be updated, through the list of one that this gives."""
-    text, line = [activity], _line.get()
-    if line is None and not wanted():
+    text = [activity]
+    with contextlib.ExitStack() as stack:
+        if (activities := _activities.get()) is not None:
+            activities[id(text)] = text
+            stack.callback(activities.pop, id(text))
+        elif wanted():
+            activities, done = {id(text): text}, threading.Event()
+            line = threading.Thread(target=_show, args=(activities, done), daemon=True)
+            stack.callback(_activities.reset, _activities.set(activities))
+            line.start()
+            stack.callback(line.join)
+            stack.callback(done.set)
         yield text
+
+
+def _show(activities: Activities, done: threading.Event) -> None:
+    """The latest of them, until the call is done."""
+    began = time.monotonic()
+    if done.wait(DELAY):
         return
-    outermost, line = line is None, line or _Line()
-    token = _line.set(line)
-    with _lock:
-        line.activities.append(text)
-        if outermost:
-            _shown.append(line)
-            _busy.set()
-            if _ticker.ident is None:
-                _ticker.start()
-    try:
-        yield text
-    finally:
-        _line.reset(token)
-        with _lock:
-            line.activities[:] = [other for other in line.activities if other is not text]
-            if outermost:
-                _shown.remove(line)
-                if line.width:
-                    line.show("")
+    from tqdm import tqdm
+
+    with tqdm(bar_format="hola: {desc}", leave=False) as line:
+        while not done.is_set():
+            (latest,) = [*activities.values()][-1]
+            line.set_description_str(f"{latest}, {time.monotonic() - began:.0f} s")
+            done.wait(_TICK)
