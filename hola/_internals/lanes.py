@@ -150,7 +150,7 @@ class _Lanes:
             return [logarithms.IN_LANES[name](given[0])]
         if name in ENTRY_BY_ENTRY:
             pairs = zip(given, varies, strict=True)
-            as_it_is = lambda x: name != "select_n" and not np.ndim(x)
+            as_it_is = lambda x: name not in ("select_n", "add_any") and not np.ndim(x)
             spread = [x if as_it_is(x) else self.full(x, result.shape, own) for x, own in pairs]
             return applied(equation, spread)
         if name in _FOLDS:

@@ -79,3 +79,10 @@ def test_the_logarithms_are_good_to_rounding():
     # Raising x by 10 leaves a difference of two numbers near 15.
     assert lgamma == pytest.approx(special.gammaln(x), rel=2e-15, abs=2e-14)
     assert np.array_equal(odd, [-np.inf, np.inf, np.nan, np.nan], equal_nan=True)
+
+
+def test_a_derivative_with_a_part_that_all_members_share():
+    slope, x = jax.grad(lambda x: x + jnp.sin(x)), np.linspace(0, 3, 9)
+    with jax.enable_x64(True):
+        found = jax.jit(lambda x: lanes.map_in_lanes(slope, x))(x)
+    assert np.asarray(found) == pytest.approx(1 + np.cos(x), rel=1e-12)  # as above
