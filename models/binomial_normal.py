@@ -11,9 +11,6 @@ import numpy as np
 
 import hola
 from hola import Array, Arrays
-from hola.models._by_hand import with_marginals
-
-__all__ = ["loglik", "model", "outcomes", "simulate", "treated"]
 
 
 def treated(effect: Array, y: Array, n: Array) -> hola.Binomial:
@@ -39,5 +36,3 @@ model = hola.Model(
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.0, 0.1, 1.0])},
     rows={"y": hola.count(2), "n": hola.positive(2)},
 )
-model = with_marginals(model)
-loglik, simulate = model.loglik, model.simulate

@@ -9,9 +9,6 @@ import numpy as np
 
 import hola
 from hola import Arrays
-from hola.models._by_hand import with_marginals
-
-__all__ = ["loglik", "model", "simulate", "start"]
 
 
 def _logits(p: Arrays, d: Arrays) -> dict[str, hola.MultivariateNormal]:
@@ -30,5 +27,3 @@ model = hola.Model(
     start=start,
     rows={"y": hola.count(2), "n": hola.count(2)},
 )
-model = with_marginals(model)
-loglik, simulate = model.loglik, model.simulate

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 
 import hola
 from hola import Arrays
-from hola.models._by_hand import with_marginals
 from hola.models.control_rate import PARAMS, moments, starts
-
-__all__ = ["loglik", "model", "simulate"]
 
 
 def _true_rates(p: Arrays, d: Arrays) -> dict[str, hola.MultivariateNormal]:
@@ -26,5 +23,3 @@ model = hola.Model(
     start=lambda d: starts(*jnp.log((d["y"] + 0.5) / d["time"]).T),
     rows={"y": hola.count(2), "time": hola.positive(2)},
 )
-model = with_marginals(model)
-loglik, simulate = model.loglik, model.simulate

@@ -10,9 +10,6 @@ import numpy as np
 
 import hola
 from hola import Array
-from hola.models._by_hand import with_marginals
-
-__all__ = ["IMPOSSIBLE", "from_counts", "loglik", "model", "simulate", "treated"]
 
 IMPOSSIBLE = -1e9  # stands for the logarithm of no ways
 
@@ -40,5 +37,3 @@ model = hola.Model(
     outcomes=lambda k, d: {"y": jnp.where(k < (d["log_ways"] > IMPOSSIBLE).sum(axis=1), k, np.nan)},
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.5, 0.0])},
 )
-model = with_marginals(model)
-loglik, simulate = model.loglik, model.simulate

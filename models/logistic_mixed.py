@@ -10,7 +10,6 @@ import numpy as np
 
 import hola
 from hola import Array, Arrays
-from hola.models._by_hand import with_marginals
 
 Response = Callable[[Array, Array], hola.Binomial | hola.Poisson]  # of n and the linear predictor
 
@@ -19,13 +18,12 @@ def with_random_intercept(response: Response) -> hola.Model:
     def distribution(p: Arrays, d: Arrays) -> hola.Binomial | hola.Poisson:
         return response(d["n"], d["X"] @ p["beta"] + d.get("offset", 0.0) + p["u"])
 
-    model = hola.Model(
+    return hola.Model(
         params={"beta": hola.real(lambda d: d["X"].shape[-1]), "tau2": hola.nonnegative()},
         latent=lambda p, d: {"u": hola.Normal(np.zeros((len(d["y"]), 1)), var=p["tau2"])},
         distribution=distribution,
         start=lambda d: {"beta": 0.0, "tau2": np.array([1.0, 0.0])},
     )
-    return with_marginals(model)
 
 
 model = with_random_intercept(lambda n, predictor: hola.Binomial(n, logits=predictor))

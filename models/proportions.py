@@ -5,9 +5,6 @@ import numpy as np
 
 import hola
 from hola import Arrays
-from hola.models._by_hand import with_marginals
-
-__all__ = ["loglik", "model", "simulate", "start"]
 
 
 def start(d: Arrays) -> Arrays:
@@ -23,5 +20,3 @@ model = hola.Model(
     start=start,
     rows={"y": hola.count(), "n": hola.count()},
 )
-model = with_marginals(model)
-loglik, simulate = model.loglik, model.simulate

@@ -20,11 +20,7 @@ WIDTH = 100
 
 
 def number(value: Numbers | None, digits: int = 4) -> str:
-    """`digits` significant digits at least, and an exponent only for extreme sizes.
-
-    >>> hola.toolkit.number(0.0123456)
-    '0.01235'
-    """
+    """`digits` significant digits at least, and an exponent only for extreme sizes."""
     if value is None or math.isnan(value):
         return "" if value is None else "nan"
     if value == 0 or math.isinf(value):
@@ -44,31 +40,19 @@ def digits_for(lower: float, upper: float) -> int:
 
 
 def probability(p: Numbers | None) -> str:
-    """A p-value as text.
-
-    >>> hola.toolkit.probability(0.04321)
-    '0.0432'
-    """
+    """A p-value as text."""
     if p is None:
         return ""
     return "<1e-300" if p < 1e-300 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
 def percent(level: float) -> str:
-    """A share as text.
-
-    >>> hola.toolkit.percent(0.95)
-    '95%'
-    """
+    """A share as text."""
     return f"{100 * level:.6g}%"
 
 
 def printable(text: object) -> str:
-    """One line, with no control character for a terminal to act on.
-
-    >>> hola.toolkit.printable(" two  words ")
-    'two words'
-    """
+    """One line, with no control character for a terminal to act on."""
     words = " ".join(str(text).split())
     return "".join("?" if unicodedata.category(c) == "Cc" else c for c in words)
 

@@ -26,9 +26,9 @@ def collect_warnings() -> Iterator[list[str]]:
     """Gather hola's warnings in a list. Unlike `warnings.catch_warnings`, safe in threads.
 
     >>> with hola.toolkit.collect_warnings() as said:
-    ...     hola.toolkit.warn("Few studies.")
-    >>> said
-    ['Few studies.']
+    ...     hola.toolkit.warn_if_unsound("The fit", np.array([hola.Status.NOT_CONVERGED]))
+    >>> len(said)
+    1
     """
     messages: list[str] = []
     token = _collected.set(messages)
@@ -39,13 +39,7 @@ def collect_warnings() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    """Warn at the first line outside hola, so that each of a user's calls is told once.
-
-    >>> with hola.toolkit.collect_warnings() as said:
-    ...     hola.toolkit.warn("Few studies.")
-    >>> len(said)
-    1
-    """
+    """Warn at the first line outside hola, so that each of a user's calls is told once."""
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
@@ -57,21 +51,13 @@ def warn(message: str) -> None:
 
 
 def quoted(names: Iterable[object], most: int = 12) -> str:
-    """Names for a message.
-
-    >>> print(hola.toolkit.quoted("abc", most=2))
-    'a', 'b', ...
-    """
+    """Names for a message."""
     shown = [repr(name) for name in names]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> HolaError:
-    """The error for a name that is not among those known.
-
-    >>> print(hola.toolkit.unknown("dose", "lo", ["low", "high"]))
-    Unknown dose 'lo': choose from 'low', 'high'. Did you mean 'low'?
-    """
+    """The error for a name that is not among those known."""
     known = list(known)
     close = difflib.get_close_matches(str(name), [str(k) for k in known], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -79,21 +65,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> HolaError:
 
 
 def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
-    """Raise `unknown`'s error unless `name` is known.
-
-    >>> hola.toolkit.check_choice("dose", "low", ["low", "high"])
-    """
+    """Raise `unknown`'s error unless `name` is known."""
     known = list(known)
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, name, known)
 
 
 def check_count(name: str, value: float, least: int, most: int = 2**31 - 1) -> int:
-    """`value` as an integer, or an error that names it.
-
-    >>> hola.toolkit.check_count("draws", 1e3, 1)
-    1000
-    """
+    """`value` as an integer, or an error that names it."""
     whole = isinstance(value, numbers.Real) and least <= float(value) <= most and value % 1 == 0
     if not whole or isinstance(value, bool):
         raise HolaError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
@@ -105,11 +84,7 @@ def check_seed(seed: int) -> int:
 
 
 def check_level(level: float) -> float:
-    """A confidence level, or an error.
-
-    >>> hola.toolkit.check_level(0.9)
-    0.9
-    """
+    """A confidence level, or an error."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise HolaError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)

@@ -21,10 +21,7 @@ FORMATS = ("png", "svg", "pdf")
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.0)) -> "Axes":
-    """`ax` without its top and right lines; for None, that of a new figure.
-
-    >>> ax = hola.toolkit.axes(None)
-    """
+    """`ax` without its top and right lines; for None, that of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -34,20 +31,12 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.0)) -> "Axes":
 
 
 def literal(text: object) -> str:
-    """`text` as matplotlib will show it unchanged, and not as mathematics.
-
-    >>> print(hola.toolkit.literal("5 dollars"))
-    5 dollars
-    """
+    """`text` as matplotlib will show it unchanged, and not as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
 def typeset(figure: str) -> str:
-    """A formatted number with a true minus sign and infinity.
-
-    >>> hola.toolkit.typeset("-inf")
-    '−∞'
-    """
+    """A formatted number with a true minus sign and infinity."""
     return figure.replace("inf", "∞").replace("-", "−")
 
 
@@ -70,11 +59,7 @@ def picture(ax: "Axes", path: str | os.PathLike[str]) -> bytes:
 
 
 def fonts_for(text: str) -> list[str]:
-    """The usual font, then any installed ones that it takes to draw `text`.
-
-    >>> hola.toolkit.fonts_for("Müller")[-1]
-    'sans-serif'
-    """
+    """The usual font, then any installed ones that it takes to draw `text`."""
     from matplotlib import font_manager, ft2font
 
     def lacking(path: str, wanted: set[str]) -> set[str]:

@@ -7,11 +7,7 @@ from hola._base.errors import HolaError
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write beside `path`, then move into place; an old file survives any failure.
-
-    >>> import os
-    >>> hola.toolkit.write_whole(os.devnull, b"estimate,se")
-    """
+    """Write beside `path`, then move into place; an old file survives any failure."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{os.urandom(8).hex()}.part")
     try:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hola._base.errors import HolaError
+from hola._base.settings import own_settings
 from hola._base.streams import STREAM
 from hola._base.types import Array, Arrays, Numbers, Simulator
 from hola._declaration import edges
@@ -59,13 +60,13 @@ class Likelihood:
             self._latent = Traced("latent", source.latent, example, theta)
             self.effects = self._latent.shapes[0].value
             example = {**example, **{EFFECT + e.name: np.zeros(e.shape) for e in self.effects}}
-        if (simulate := model._declared("simulate")) is not None:
+        if (simulate := model.simulate) is not None:
             self._simulate = self.generator(cast(Simulator, simulate), example, "simulate")
             # Times that happen to be whole numbers must not truncate their simulated fellows.
             example = {**example, **_widened(example, self._simulate.shapes)}
         if model.distribution is not None:
             self.law = trace_law(source.distribution, self.layout, example)
-        if model._declared("loglik") is not None:
+        if model.loglik is not None:
             self._loglik = Traced("loglik", source.loglik, example, theta)
             _check_terms(self._loglik.shapes.shape, example, self.used)
         if model.start is not None:
@@ -178,6 +179,14 @@ class Likelihood:
         """The shape of the terms as the model gives them, before any integration."""
         terms = self._loglik or self.law and self.law.terms
         return terms.shapes.shape if isinstance(terms, Traced) else self._y_shape
+
+    @functools.cached_property
+    def vectors(self) -> int:
+        """How many independent ones a multivariate family has."""
+        assert self.law is not None
+        with own_settings():
+            terms = jax.eval_shape(self.law.terms, self.blank_data, np.zeros(self.layout.size))
+        return math.prod(terms.shape)
 
     @property
     def work(self) -> int:

@@ -85,7 +85,7 @@ class Source:
         return cast(Family, self.distribution(data, theta)).centre()
 
     def loglik(self, data: Arrays, theta: Array) -> Array:
-        loglik = self.model._declared("loglik")
+        loglik = self.model.loglik
         assert loglik is not None
         terms = loglik(self.parameters(theta, data), self.entries(data))
         if terms is None:

@@ -3,7 +3,7 @@
 import dataclasses
 import types
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from hola._base.errors import HolaError, check_choice
 from hola._base.types import Array, Arrays, ModelFunction, Simulator
@@ -40,7 +40,7 @@ class Specification:
                 raise HolaError("A shape in rows must be numbers, with -1 for any length.")
         if self.distribution is None and self.loglik is None:
             raise HolaError("A model needs distribution= or loglik=.")
-        if self.distribution is not None and self._declared("simulate") is not None:
+        if self.distribution is not None and self.simulate is not None:
             raise HolaError("Give distribution= or simulate=, not both: each defines the draws.")
         if self.outcomes is not None and self.distribution is None and self.simulate is None:
             raise HolaError("outcomes= also needs simulate=, for units with too many to list.")
@@ -56,20 +56,12 @@ class Specification:
             frozen = types.MappingProxyType(dict(getattr(self, name) or {}))
             object.__setattr__(self, name, frozen)
 
-    def _declared(self, name: Literal["loglik", "simulate"]) -> Callable[..., object] | None:
-        """That function as the engine wants it: with `latent`, it is given the effects.
-
-        A bundled model's own has the effects integrated out, and keeps the other form inside it.
-        """
-        function = getattr(self, name)
-        return getattr(function, "given_effects", function) if self.latent else function
-
     def _check_latent(self) -> None:
         if self.integration is not None:
             check_choice("integration", self.integration, INTEGRATIONS)
             if self.latent is None:
                 raise HolaError("integration= is for a model with latent=.")
-        if self.latent and self.distribution and self._declared("loglik"):
+        if self.latent and self.distribution and self.loglik:
             raise HolaError("With latent=, give distribution= or loglik=, and not both.")
         if self.latent is not None and self.pivot is not None:
             raise HolaError("A model with latent= takes no pivot=.")

@@ -36,9 +36,6 @@ def together(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
 
 
 def stop_if_abandoned() -> None:
-    """Ctrl-C reaches the main thread alone, so long work in a task has to ask.
-
-    >>> hola.toolkit.stop_if_abandoned()
-    """
+    """Ctrl-C reaches the main thread alone, so long work in a task has to ask."""
     if _abandoned.get(_NEVER).is_set():
         raise CancelledError

@@ -32,7 +32,7 @@ def check_agreement(estimate: Estimate) -> None:
     """A loglik and a distribution must differ by a constant, or K is another model's."""
     problem = estimate.problem
     if not (
-        problem.model._declared("loglik")
+        problem.model.loglik
         and problem.model.distribution
         and (usable := np.flatnonzero(estimate.usable)[:1]).size
     ):

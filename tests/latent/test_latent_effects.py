@@ -262,21 +262,6 @@ def test_a_bad_declaration_names_its_cause(changes, options, message):
         model.fit(data, **options)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["proportions", "binomial_normal", "bivariate_binomial"])
-def test_the_bundled_models_keep_their_marginal_functions(name):
-    module, y = getattr(hola.models, name), np.array([[3.0, 9], [8, 11], [20, 21], [1, 16]])
-    data = {"y": y, "n": y + 30} if name != "proportions" else {"y": y[:, 0], "n": y[:, 1]}
-    fit = module.model.fit(data)
-    with jax.enable_x64(True):
-        assert float(jax.jit(module.loglik)(dict(fit.params), data).sum()) == pytest.approx(
-            fit.loglik, **SAME
-        )
-        drawn = jax.eval_shape(module.simulate, jax.random.key(0), dict(fit.params), data)
-    assert drawn["y"].shape == data["y"].shape
-    assert (module.model.loglik, module.model.simulate) == (module.loglik, module.simulate)
-
-
 def test_a_code_of_minus_one_picks_no_effect():
     def model(place):
         return hola.Model(

@@ -2,12 +2,9 @@
 
 import ast
 import graphlib
-import json
 import re
 
 from common import ROOT
-
-import hola
 
 LAYERS = [
     "_version _base",
@@ -75,10 +72,8 @@ def test_models_and_examples_use_the_public_interface_alone():
     assert [path.name for path in paths if private.search(path.read_text("utf-8"))] == []
 
 
-def test_the_package_does_not_use_its_toolkit_and_that_gains_no_names():
+def test_the_package_does_not_use_its_toolkit():
     assert [module for module in FILES.keys() - {"hola"} if "hola.toolkit" in imports(module)] == []
-    released = json.loads((ROOT / "tests" / "released" / "0.2.0.json").read_text())["names"]
-    assert [name for name in hola.toolkit.__all__ if f"hola.toolkit.{name}" not in released] == []
 
 
 def test_only_one_package_leans_on_jaxs_internals():

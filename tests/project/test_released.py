@@ -75,4 +75,3 @@ def test_each_release_has_its_examples():
 def test_every_listed_method_is_in_a_default_result():
     result = hola.meta.analyse("example:anaesthesia")
     assert [result.methods[name] for name in hola.meta.METHODS] == list(result.methods.values())
-    assert hola.meta.METHODS["near_optimal"] == "Nearly optimal"

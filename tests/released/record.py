@@ -108,8 +108,7 @@ def outputs(command):
 
 def constants():
     statuses = [f"{flag.name}={flag.value}" for flag in hola.Status]
-    by_name = [key for key in ["near_optimal"] if key in hola.meta.METHODS]
-    return [*statuses, *hola.meta.METHODS, *by_name, *hola.datasets.NAMES]
+    return [*statuses, *hola.meta.METHODS, *hola.datasets.NAMES]
 
 
 def examples(root):

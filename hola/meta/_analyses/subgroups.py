@@ -17,11 +17,15 @@ from hola.meta._analyses.comparison import RECOMMENDED
 from hola.meta._analyses.many_at_once import Members, analyse_sets, by_value
 from hola.meta._methods import classical
 from hola.meta._methods.answers import Question
-from hola.meta._methods.catalogue import METHODS, Batch
+from hola.meta._methods.catalogue import EVERY_METHOD, Batch
 from hola.meta._reading.studies import Studies
 
-TESTS = {"q": "Q between, each with its own tau2", "dl": METHODS["dl"], "hk": "Hartung-Knapp F"}
-TESTS |= {key: METHODS[key] for key in ("r", "rstar", "restricted", "bartlett", "bootstrap")}
+TESTS = {
+    "q": "Q between, each with its own tau2",
+    "dl": EVERY_METHOD["dl"],
+    "hk": "Hartung-Knapp F",
+}
+TESTS |= {key: EVERY_METHOD[key] for key in ("r", "rstar", "restricted", "bartlett", "bootstrap")}
 _WITHIN = ("dl", "hk", "rstar")
 _MOST = 30  # subgroups
 

@@ -46,24 +46,9 @@ EVERY_METHOD = {
     "double_resampling": "Double resampling",
 }
 
-
-class _Unasked(dict[str, str]):
-    """It lists the methods that run unasked, and can also look up those that must be named."""
-
-    def __missing__(self, key: str) -> str:
-        return EVERY_METHOD[key]
-
-    def __contains__(self, key: object) -> bool:
-        return key in EVERY_METHOD
-
-    def get(self, key: str, default: str | None = None) -> str | None:  # type: ignore[override]
-        return EVERY_METHOD.get(key, default)
-
-
-# The nearly optimal test takes a few seconds to solve, and the restricted r* is for covariates.
-METHODS = _Unasked(
-    {k: x for k, x in EVERY_METHOD.items() if k not in ("near_optimal", "restricted")}
-)
+# Those that run unasked. The nearly optimal test takes a few seconds to solve, and the restricted
+# r* is for covariates.
+METHODS = {k: x for k, x in EVERY_METHOD.items() if k not in ("near_optimal", "restricted")}
 NAMES = EVERY_METHOD | COUNT_METHODS | {rare_events.KEY: rare_events.NAME}
 RESAMPLING = ("bootstrap", "permutation", "resampling", "double_resampling")
 
