@@ -127,9 +127,9 @@ def _tested(design: Design, y: np.ndarray, seed: int) -> pd.DataFrame:
     wald, r, formula = (fit.test("effect", 0.0, name) for name in ("wald", "r", "rstar_unguarded"))
     sizes, status = np.abs(formula.statistic), formula.status & ~int(hola.Status.ERRATIC)
     if (beyond := sizes >= CUT).any():
-        sizes[beyond] = np.abs(fitted(y[beyond], FEW_DRAWS).test("effect").statistic)
+        sizes[beyond] = np.abs(fitted(y[beyond], FEW_DRAWS).test("effect", 0, "rstar").statistic)
     if (close := np.abs(sizes - CUT) < design.close * formula.mc_error).any():
-        sizes[close] = np.abs(fitted(y[close], None).test("effect").statistic)
+        sizes[close] = np.abs(fitted(y[close], None).test("effect", 0, "rstar").statistic)
     return pd.DataFrame(
         {
             "Wald": wald.pvalue <= 0.05,

@@ -80,7 +80,7 @@ def weibull(e):
 
 def autoregression(e):
     assert e.test("r").statistic == printed("-1.642725")
-    assert e.test().statistic == printed("-1.159")
+    assert e.test("rstar").statistic == printed("-1.159")
     close_to_r(e)
 
 
@@ -251,7 +251,7 @@ def random_slopes(e):
     found = *np.diag(e.p["T"]) ** 0.5, correlation(e.p["T"]), e.p["var"] ** 0.5
     assert found == near((23.7798, 5.7168, 0.0813, 25.5919), 1e-3)  # lme4 stops early in these
     assert e.ends("r") == near((7.3587, 13.5759), 1e-4)
-    assert e.ends() == (printed("7.209"), printed("13.73"))
+    assert e.ends("rstar") == (printed("7.209"), printed("13.73"))
 
 
 def unbalanced(e):

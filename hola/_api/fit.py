@@ -31,7 +31,9 @@ from hola._base.types import Array, Arrays, How, Numbers, Values
 from hola._core.estimate import fitted
 from hola._core.interest import Asked, Interest
 from hola._declaration.data import Data
+from hola._declaration.reml import REML
 from hola._declaration.tracing import MASK
+from hola._inference.default import by_maximum_likelihood
 from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.given_effects import check_has_effects
 from hola._inference.identities import simulate
@@ -90,10 +92,11 @@ class Fit(Estimates, Shown):
     def compare(
         self, other: "Fit", method: str | None = None, *, replicates: int | None = None
     ) -> Test:
-        """Test the smaller of two nested ML fits against the larger, by the likelihood ratio.
+        """Test the smaller of two nested fits against the larger, by the likelihood ratio.
 
         `method` is as for `test`. All but "r" and "bootstrap" need the smaller fit to be the larger
         with some parameters at 0, or held by `fixed=`. A variance of 0 gets a one-sided test.
+        Both are by ML; or for the default, both may be by REML.
 
         >>> model, data = hola.models.meta_analysis.model, {"y": [1, 0, 3, 2], "v": [0.5] * 4}
         >>> print(model.fit(data).compare(model.fit(data, fixed={"beta": 1.0})).pvalue.round(3))
@@ -103,6 +106,11 @@ class Fit(Estimates, Shown):
             raise HolaError(f"compare takes another fit, not {type(other).__name__}.")
         check_choice("method", method or "r", _COMPARING)
         small, large = sorted((self, other), key=lambda fit: len(fit.labels))
+        if method is None and small.estimator == large.estimator == REML:  # as their tests are
+            small, large = (
+                dataclasses.replace(x, _estimate=by_maximum_likelihood(x._estimate))
+                for x in (small, large)
+            )
         check_comparable(small._estimate, large._estimate)
         return large._compared(
             small, choose_method(large._estimate, method, "expected", replicates)

@@ -39,7 +39,7 @@ class Request(NamedTuple):
         check_level(self.level)
         check_choice("kind of prediction", self.kind, KINDS)
         if self.replicates is not None:
-            check_count("replicates", self.replicates, 20)
+            check_count("replicates", self.replicates, 20, 10**6)
         if self.effects:
             check_has_effects(fit._estimate)
         if self.effects and self.kind == "observation":

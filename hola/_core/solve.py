@@ -227,13 +227,14 @@ class Solver:
         goal, function = interest.goal(value, scale), interest.function
         if self.maximises:
             step = guess * np.nan if step is None else step
-            arguments = guess, goal, step, np.array([self.everywhere]), self.penalty(guess)
+            if (held := self.problem.dropped) is not None:
+                guess = np.where(held, np.asarray(self.problem.held), guess)
+            arguments = guess, goal, step, np.array([self.everywhere]), self.penalty(guess), held
             meeting = self.problem.search(
                 maximise_subject_to, *arguments, function=function, **self._static
             )
-            if (held := self.problem.dropped) is None:
+            if held is None:
                 return meeting
-            # This search holds nothing, which along a flat direction leads to the same height.
             return meeting._replace(
                 optimum=self._less(meeting.optimum), normal=meeting.normal * ~held
             )

@@ -89,7 +89,7 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
     if not method.is_default:
         return _by(method, estimate, question, everyone)
     if estimate.solver.estimator == REML:  # the tests make its allowance for the mean themselves
-        found = answered(_by_maximum_likelihood(estimate), question, method)
+        found = answered(by_maximum_likelihood(estimate), question, method)
         return found._replace(estimate=estimate)
     exact = estimate.problem.model.exact
     if own := cast(Method | None, exact and exact(estimate, question.interest)):
@@ -134,7 +134,7 @@ def _as_a_boundary(found: Result, harmless: Status, where: Batch | bool = True) 
     return found._replace(status=status)
 
 
-def _by_maximum_likelihood(estimate: Estimate) -> Estimate:
+def by_maximum_likelihood(estimate: Estimate) -> Estimate:
     if "by_ml" not in vars(estimate):
         problem = dataclasses.replace(estimate.problem, start=estimate.optimum.theta)
         vars(estimate)["by_ml"] = estimate_with_enough_draws(problem, "ml")
@@ -161,8 +161,8 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
 def _are_few(nuisance: int, estimate: Estimate) -> bool:
     """Units must be independent: a family's vectors, or the levels of the smallest factor."""
     units, likelihood = unit_count(estimate.problem), estimate.problem.likelihood
-    if likelihood.law and not likelihood.law.traits.elementwise:
-        units = min(units, math.prod(likelihood.conditional_shape))
+    if likelihood.law and not (likelihood.law.traits.elementwise or likelihood.effects):
+        units = min(units, likelihood.vectors)
     for effect in likelihood.effects:
         units = min(units, math.prod(effect.shape[:1]))
     return units >= max(_MANY_UNITS, _UNITS_FOR_EACH * nuisance)
@@ -242,15 +242,16 @@ def _stays_flat(
         limits = free.problem.layout.lower[indices], free.problem.layout.upper[indices]
         centre = held.optimum.theta[:, indices]
         scale = np.sqrt(held.covariance.diagonal(0, 1, 2)[:, indices] / len(indices))
-        height = lambda estimate, values: hold(estimate, indices, values).value
+        fit = lambda estimate, values: hold(estimate, indices, values)
     else:
         interest = indices.take(members)
         limits = np.array(interest.range.lower), np.array(interest.range.upper)
         centre, scale = interest.at(held.problem, held.optimum.theta)[0], step_size(held, interest)
-        height = lambda estimate, values: constrain(estimate, interest, values).optimum.value
+        fit = lambda estimate, values: constrain(estimate, interest, values).optimum
     low, high = ((centre + end) / 2 for end in limits)
     points = (np.clip(centre + x * scale, low, high) for x in _PROBES)
-    return ~np.any([height(free, x) > height(held, x) + flat.SAME_HEIGHT for x in points], axis=0)
+    higher = lambda a, b: ~has(a.status, FAILED) & (a.value > b.value + flat.SAME_HEIGHT)
+    return ~np.any([higher(fit(free, x), fit(held, x)) for x in points], axis=0)
 
 
 def _asked(

@@ -24,7 +24,7 @@ _MOST_TRIES = 100
 def check_comparable(small: Estimate, large: Estimate) -> None:
     """An entry may differ only in its columns, as a design matrix does."""
     if {small.solver.estimator, large.solver.estimator} != {"ml"}:
-        raise HolaError("compare takes two fits by maximum likelihood.")
+        raise HolaError("compare takes two fits by maximum likelihood; or with no method, by REML.")
     if small.problem.layout.size == large.problem.layout.size:
         raise HolaError("The fits have equally many parameters, so neither is nested in the other.")
     ours, theirs = (

@@ -53,7 +53,7 @@ def choose_method(
             "This fit holds a function of the parameters, so it has no tests or intervals. Write "
             "the model with that function as a parameter, and hold that by fixed=."
         )
-    count = REPLICATES if replicates is None else check_count("replicates", replicates, 1)
+    count = REPLICATES if replicates is None else check_count("replicates", replicates, 1, 10**7)
     check_choice("alternative", alternative, methods.ALTERNATIVES)
     problem, estimator = estimate.problem, estimate.solver.estimator
     if name == "exact" or name is None and boundary == "expected":

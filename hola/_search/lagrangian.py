@@ -86,15 +86,17 @@ def maximise_subject_to(
     step: Vector,
     everywhere: Scalar,
     penalty: Penalty | None,
+    held: Vector | None = None,
     *,
     likelihood: Likelihood,
     function: Traced[Array],
     penalties: Penalties,
     draws: int,
 ) -> Constrained:
+    """The `held` coordinates stay at their `guess`, unless the parameters lie in a region."""
     layout = likelihood.layout
     target = criterion(likelihood, data, penalty, penalties, draws)
-    nothing_fixed = np.zeros(layout.size, bool)
+    fixed = np.zeros(layout.size, bool) if held is None else held
 
     def excess(theta: Vector) -> Scalar:
         return (goal.of(function, data, theta) - goal.value) / goal.scale
@@ -105,10 +107,11 @@ def maximise_subject_to(
             return target(theta) - gap * (old.multiplier + 0.5 * old.stiffness * gap)
 
         start = old.found.theta
-        found = climb(derivatives(augmented), layout, nothing_fixed, start, no_optimum(start))
+        found = climb(derivatives(augmented), layout, fixed, start, no_optimum(start))
         gap, normal = jax.value_and_grad(excess)(found.theta)
-        normal = jnp.where(found.on_bound, 0.0, normal)
-        solved, _ = solve_definite(restricted(found.information, ~found.on_bound), normal)
+        free = ~found.on_bound & ~fixed
+        normal = jnp.where(free, normal, 0.0)
+        solved, _ = solve_definite(restricted(found.information, free), normal)
         compliance = jnp.sum(normal * solved)  # how far a unit of multiplier moves the function
         met = (gap * gap <= CONVERGED * compliance * old.stiffness) | (jnp.abs(gap) < 1e-13)
         # Newton's update of the multiplier where the penalty dominates; else stiffen it.
@@ -139,22 +142,24 @@ def maximise_subject_to(
         missed = _MISSED * (1 + jnp.log1p(violation))
         return found._replace(value=jnp.where(violation > 2 * MET, missed, found.value))
 
-    first, starts = candidates(
-        layout, likelihood.starts(data), guess, nothing_fixed, everywhere, penalty
-    )
+    first, starts = candidates(layout, likelihood.starts(data), guess, fixed, everywhere, penalty)
     starts = jnp.vstack([first, starts, _past_a_pole(excess, guess, step, layout)])
     best = best_of(in_regions if layout.regions else search, starts)
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)
     # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.
-    movable, slope, missed = ~best.on_bound & (normal != 0), gradient, best.value <= _MISSED
+    movable, slope, missed = (
+        ~best.on_bound & ~fixed & (normal != 0),
+        gradient,
+        best.value <= _MISSED,
+    )
     if layout.regions:
-        _, push, stiffness = barrier(layout, best.theta, nothing_fixed)
+        _, push, stiffness = barrier(layout, best.theta, fixed)
         slope, best = gradient + push, best._replace(information=information + stiffness)
     weight = jnp.where(movable | ~jnp.any(movable), 1 / jnp.abs(jnp.diag(best.information)), 0.0)
     multiplier = jnp.sum(weight * normal * slope) / jnp.sum(weight * normal * normal)
-    best = unbarred(layout, nothing_fixed, best)
-    cornered = missed & (best.value > -np.inf) & ~jnp.any(~best.on_bound & (normal != 0))
+    best = unbarred(layout, fixed, best)
+    cornered = missed & (best.value > -np.inf) & ~jnp.any(~best.on_bound & ~fixed & (normal != 0))
     status = jnp.where(cornered, int(Status.OUT_OF_RANGE), best.status)
     optimum = best._replace(
         value=level - multiplier * gap,

@@ -51,7 +51,14 @@ def test_crr_reads_counts_and_the_six_column_table(command, tmp_path):
     )
     for file in ("example:hypertension", tmp_path / "six.csv"):
         result = parsed(command("crr", file, "--null", 1, "--json"))
-        assert list(result["methods"]) == ["wls", "wald", "r", "rstar", "rstar_observed"]
+        assert list(result["methods"]) == [
+            "wls",
+            "wald",
+            "r",
+            "rstar",
+            "rstar_observed",
+            "restricted",
+        ]
         assert result["methods"]["rstar"]["statistic"] == printed("-1.98190")
         assert any("boundary" in note for note in result["notes"])
 

@@ -198,6 +198,7 @@ def test_a_level_of_zeros_takes_nothing_from_the_rest(empty):
     assert whole.se["beta"][-1] == pytest.approx(rest.se["beta"][-1], rel=1e-5)
 
 
+@pytest.mark.long
 def test_two_parameters_that_enter_as_a_ratio_leave_a_third_its_interval():
     data = {"t": np.arange(8.0), "y": [10.3, 7.1, 5.6, 3.7, 3.1, 1.8, 1.7, 0.8]}
     law = lambda p, d: hola.Normal(p["F"] / p["V"] * jnp.exp(-p["k"] * d["t"]), var=p["var"])

@@ -85,7 +85,7 @@ def test_a_ragged_batch_equals_its_members_fitted_alone():
 
 
 @pytest.mark.filterwarnings("ignore:.*invalid data")
-@pytest.mark.filterwarnings("ignore:.*own bound:hola.HolaWarning")  # some have tau2 = 0
+@pytest.mark.filterwarnings("ignore:.*all rejected:hola.HolaWarning")  # one has no spread at all
 def test_one_failure_neither_stops_nor_changes_the_others():
     y, v = (x.copy() for x in DATA.values())
     y[1, 0], v[2, 0], y[3, 0] = np.nan, -1, np.inf
