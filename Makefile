@@ -79,6 +79,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.separation
 	$(BIN)/python -m benchmarks.two_peaks
 	$(BIN)/python -m benchmarks.many_peaks
+	$(BIN)/python -m benchmarks.outliers
 	$(BIN)/python -m benchmarks.large_variances
 	$(BIN)/python -m benchmarks.nist
 

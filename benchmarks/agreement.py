@@ -140,7 +140,8 @@ def further_gaps(
     if case.exponentials and case.rank == np.shape(case.X)[-1]:
         found = fit.ratios(method="wald")
         ours, theirs = (
-            np.log(np.clip(x, TINY, 1 / TINY)) for x in (found.estimate, case.exponentials)
+            np.log(np.array(x, float).clip(TINY, 1 / TINY))  # R's JSON has infinity as text
+            for x in (found.estimate, case.exponentials)
         )
         gaps["the ratios"] = apart(sign * ours, theirs) / (
             10 * np.nanmax(found.se / found.estimate)

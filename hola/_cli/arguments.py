@@ -139,6 +139,12 @@ def _screen(command: argparse.ArgumentParser) -> None:
     _model(command, "~ group + offset(log(size))").add_argument(
         "--trials", metavar="COLUMN|FILE", help="of binomial responses"
     )
+    command.add_argument(
+        "--sizes",
+        default="auto",
+        metavar="COLUMN|auto|none",
+        help="of the samples, for counts (default: estimated, unless there is an offset)",
+    )
     command.add_argument("--term", required=True, help="the coefficient or term to test")
     command.add_argument("--method", help="by default hola chooses; or rstar, r, wald, ...")
     command.add_argument("--no-intervals", action="store_true", help="which is much quicker")
@@ -225,6 +231,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
 def _table(command: argparse.ArgumentParser, subset: bool = True) -> None:
     command.add_argument("file", metavar="FILE", help=_FILE)
     command.add_argument("--sheet", help="of a workbook (default: the first visible one with data)")
+    command.add_argument("--encoding", help="of a text file, such as cp1250 (default: detected)")
     if subset:
         command.add_argument(
             "--subset", metavar="CONDITION", help='such as "year > 1960"; it is run as Python code'

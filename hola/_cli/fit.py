@@ -61,7 +61,7 @@ class Read(NamedTuple):
 def run(options: argparse.Namespace) -> str:
     check_outputs(options)
     model = _load(options.model)
-    table = study_table(as_table(options.file, options.sheet), options.subset)
+    table = study_table(as_table(options.file, options.sheet, options.encoding), options.subset)
     known = None if options.entry else _by_convention(options, table)
     data, terms, notes, scale = known or _by_name(
         model, table, options.formula, dict(options.entry)

@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> str:
     if options.plot or options.report:
         os.environ["MPLBACKEND"] = "agg"
 
-    table = credited(options.file, options.sheet)
+    table = credited(options.file, options.sheet, options.encoding)
     result = analysis(
         table, **given, **columns, methods=options.methods and ",".join(options.methods)
     )

@@ -30,7 +30,7 @@ _ROWS_SHOWN = 200  # of the data, in a report
 
 def run(options: argparse.Namespace) -> str:
     _check(options)
-    table = credited(options.file, options.sheet)
+    table = credited(options.file, options.sheet, options.encoding)
     given = {name: vars(options)[name] for name in _PASSED_ON}
     fit = regress(options.formula, table, options.family, **given)
     tables, plots = answers(fit, options)

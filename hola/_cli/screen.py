@@ -22,6 +22,7 @@ _PASSED_ON = (
     "method",
     "level",
     "seed",
+    "encoding",
 )
 
 
@@ -31,7 +32,11 @@ def run(options: argparse.Namespace) -> str:
         figures.plot_format(options.plot)
         os.environ["MPLBACKEND"] = "agg"
     given = {name: vars(options)[name] for name in _PASSED_ON}
-    samples, intervals = credited(options.file, options.sheet), not options.no_intervals
+    given["sizes"] = None if options.sizes == "none" else options.sizes
+    samples, intervals = (
+        credited(options.file, options.sheet, options.encoding),
+        not options.no_intervals,
+    )
     found = screen(
         options.formula, samples, options.responses, options.family, intervals=intervals, **given
     )
@@ -48,6 +53,7 @@ def run(options: argparse.Namespace) -> str:
     about = {
         name: getattr(found, name) for name in ("term", "method", "estimator", "level", "notes")
     }
+    about["sizes"] = None if found.sizes is None else found.sizes.tolist()
     return as_json({"format": 1, **about, "responses": list(found.records())})
 
 

@@ -16,15 +16,23 @@ _DIGITS = 24  # of a gap, in binary
 class AR1(Family):
     """A series along the last axis, with the variance `var` and the correlation `rho` ** lag.
 
-    `times` are rising whole numbers, for a series with gaps. `var` and `rho` may differ between
-    series, with a last axis of length 1.
+    `times` are rising numbers, for a series with gaps. Unless the gaps are whole, `rho` must be
+    positive. `restarts` is true where a new series begins within a row. `var` and `rho` may differ
+    between rows, with a last axis of length 1.
     """
 
     def __init__(
-        self, mean: Values, *, var: Values, rho: Values, times: Values | None = None
+        self,
+        mean: Values,
+        *,
+        var: Values,
+        rho: Values,
+        times: Values | None = None,
+        restarts: Values | None = None,
     ) -> None:
         self.mean, self.var, self.rho = floats(mean, var, rho)
         self.times = None if times is None else floats(times)[0]
+        self.restarts = None if restarts is None else floats(restarts)[0]
 
     def over(self, shape: tuple[int, ...]) -> Self:
         whole = copy.copy(self)
@@ -36,11 +44,12 @@ class AR1(Family):
         steps = jnp.broadcast_to(self.rho, shape)[..., 1:]
         if self.times is not None:
             gaps = jnp.diff(self.times)
-            steps = jnp.where(
-                (gaps >= 1) & (gaps % 1 == 0) & (gaps < 2**_DIGITS),
-                _power(steps, gaps.astype(int)),
-                jnp.nan,
-            )
+            whole = (gaps % 1 == 0) & (gaps < 2**_DIGITS)
+            other = jnp.exp(gaps * jnp.log(jnp.where(whole, 1.0, steps)))
+            steps = jnp.where(whole, _power(steps, gaps.astype(int)), other)
+            steps = jnp.where(gaps > 0, steps, jnp.nan)
+        if self.restarts is not None:
+            steps = steps * (1 - self.restarts[..., 1:])
         return jnp.pad(steps, [(0, 0)] * (len(shape) - 1) + [(1, 0)])
 
     def _innovations(self, y: Array) -> tuple[Array, Array]:
@@ -69,7 +78,7 @@ class AR1(Family):
 
     def outside_support(self, y: Array) -> dict[str, Array]:
         gaps = jnp.ones(1) if self.times is None else jnp.diff(self.times)
-        return {"the times are not rising whole numbers": ~((gaps >= 1) & (gaps % 1 == 0))}
+        return {"the times are not rising": ~(gaps > 0)}
 
     def _draw(self, key: jax.Array, shape: tuple[int, ...]) -> Array:
         return self.mean + jnp.sqrt(self.var) * coloured(

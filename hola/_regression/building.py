@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 import hola
 from hola._base.linalg import solve_definite
@@ -19,11 +20,14 @@ from hola._regression.frame import Frame, codes_entry
 from hola._regression.groups import Block
 from hola._regression.links import LINKS
 from hola._regression.response import ABOVE, BELOW, BETWEEN
+from hola._regression.timeline import Timeline, between
 
 _CANONICAL = ("binomial", "logit"), ("poisson", "log")  # where Jeffreys's penalty is Firth's
 _LINEAR = ("normal", "identity"), ("lognormal", "log")  # where least squares is exact
 _FEW_ZEROS, _MANY_ZEROS = -2.5, 0.0  # logits, to start from
 _SOME_MEMORY = 0.5  # and a correlation
+_HEAVY, _REWEIGHTINGS = 1.5, 4  # degrees of freedom, to start from; and steps towards that start
+_EXTREME = 1.2  # times the mean leverage
 _LEAST_SHARE = 1e-4  # of the variance about the fixed terms, for the residuals beside a series
 
 
@@ -35,32 +39,33 @@ class _Random(NamedTuple):
     codes: str  # the entry
     levels: int
     size: int
-    times: np.ndarray | None
+    timeline: Timeline | None
 
     @classmethod
     def of(cls, name: str, block: Block) -> "_Random":
         size, group = len(block.effects), block.group
         alone = group if block.effects == ["Intercept"] else f"{block.effects[0]} | {group}"
         parameter = f"cov({name})" if size > 1 else f"var({alone})"
-        return cls(name, parameter, codes_entry(block), len(block.levels), size, block.times)
+        return cls(name, parameter, codes_entry(block), len(block.levels), size, block.timeline)
 
     @property
     def rho(self) -> str:
         return f"rho({self.effect})"
 
     def prior(self, p: Arrays) -> hola.Normal | hola.MultivariateNormal | hola.AR1:
-        if self.times is not None:
-            times = None if np.all(np.diff(self.times) == 1) else self.times
-            return hola.AR1(
-                jnp.zeros(self.times.shape), var=p[self.parameter], rho=p[self.rho], times=times
-            )
+        if line := self.timeline:
+            times = None if np.all(np.diff(line.times) == 1) else line.times
+            zero, var, rho = jnp.zeros(line.times.shape), p[self.parameter], p[self.rho]
+            return hola.AR1(zero, var=var, rho=rho, times=times, restarts=line.restarts)
         if self.size == 1:
             return hola.Normal(jnp.zeros(self.levels), var=p[self.parameter])
         return hola.MultivariateNormal(jnp.zeros((self.levels, self.size)), p[self.parameter])
 
     def share(self, p: Arrays, d: Arrays) -> Array:
         """Of the linear predictor."""
-        levels = p[self.effect] if self.times is None else p[self.effect].ravel()
+        levels = p[self.effect].ravel() if self.timeline else p[self.effect]
+        if (near := d.get(f"neighbours({self.effect})")) is not None:  # of new rows
+            return jnp.sum(between(p[self.rho], near)[0] * levels[near[:, :2].astype(int)], axis=1)
         own, Z = levels[d[self.codes].astype(int)], d.get(f"Z({self.effect})")
         return own if Z is None else jnp.sum(Z * own.reshape(Z.shape), axis=1)
 
@@ -122,6 +127,8 @@ class _Form:
         if "X(zero)" in d:  # the zeros may be the family's own, or extra ones
             shares = [_projected(d["X(zero)"], x + 0 * y) for x in (_FEW_ZEROS, _MANY_ZEROS)]
             found = [start | {"zero": zero} for start in found for zero in shares]
+        if self.kind is KINDS["t"]:  # outliers may be fitted or set aside, and each gives a peak
+            found += [self._resistant(d, y, weights) for weights in _without_extremes(d["X"])]
         if self.random and self.kind is KINDS["normal"]:
             # A variance may also have a peak near 0, or where the groups explain all of y.
             found.append(found[0] | {x.parameter: found[0][x.parameter] / 30 for x in self.random})
@@ -147,10 +154,30 @@ class _Form:
             found["dispersion" if kind.spread == "size" else kind.spread] = spread
         return found | self._variances(d, jnp.mean((LINKS[self.link].of(y) - eta) ** 2))
 
+    def _resistant(self, d: Arrays, y: Array, weights: Array) -> dict[str, Numbers]:
+        """From the weighted rows, by a few steps that give the far ones less and less weight."""
+        X, target = d["X"], LINKS[self.link].of(y) - d.get("offset", 0.0)
+
+        def step(_: int, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            beta = _projected(X * old[0][:, None], target * old[0])
+            errors = jnp.abs(target - X @ beta)
+            scale = jnp.sum(errors * old[0] ** 2) / jnp.sum(old[0] ** 2)
+            return lax.rsqrt(1 + (errors / scale) ** 2), beta, scale
+
+        _, beta, scale = lax.fori_loop(0, _REWEIGHTINGS, step, (weights, 0 * X[0], 0 * y[0]))
+        found = self._near(d, y, X @ beta + d.get("offset", 0.0)) | {"df": _HEAVY}
+        return found | ({"scale": scale} if "scale" in found and self.link == "identity" else {})
+
     def _variances(self, d: Arrays, unexplained: Array) -> dict[str, Numbers]:
         share = jnp.where(unexplained > 0, unexplained, 1.0) / (len(self.random) + 1)
-        rho = {term.rho: _SOME_MEMORY for term in self.random if term.times is not None}
+        rho = {term.rho: _SOME_MEMORY for term in self.random if term.timeline}
         return {**rho, **{term.parameter: term.start(d, share) for term in self.random}}
+
+
+def _without_extremes(X: Array) -> list[Array]:
+    """Weights for all the rows; and for those whose covariates are not extreme."""
+    leverage = jnp.sum(X * solve_definite(X.T @ X, X.T)[0].T, axis=1)
+    return [jnp.ones(len(X)), jnp.where(leverage > _EXTREME * leverage.mean(), 1e-3, 1.0)]
 
 
 def _projected(X: Array, target: Array) -> Array:
@@ -193,7 +220,8 @@ def _parameters(frame: Frame, form: _Form) -> dict[str, Range]:
         params["cuts"] = hola.ordered(form.categories - 1)
     for term in form.random:
         params[term.parameter] = hola.covariance(term.size) if term.size > 1 else hola.nonnegative()
-        params |= {} if term.times is None else {term.rho: hola.between(-1, 1)}
+        if term.timeline:
+            params[term.rho] = hola.between(-1 if term.timeline.whole else 0, 1)
     if "dispersion" in sizes:
         params[f"log_{kind.spread}"] = hola.real(sizes["dispersion"])
     elif kind.spread == "size":
@@ -206,7 +234,7 @@ def _parameters(frame: Frame, form: _Form) -> dict[str, Range]:
 
 def _spread_range(frame: Frame, form: _Form) -> Range:
     """A series may leave no residual variance, and next to 0 its filter would lose every digit."""
-    if form.kind is not KINDS["normal"] or all(term.times is None for term in form.random):
+    if form.kind is not KINDS["normal"] or not any(term.timeline for term in form.random):
         return hola.positive()
     X, y = frame.designs["mean"].X, frame.response["y"] - frame.designs["mean"].offset
     unexplained = np.var(y - X @ np.linalg.lstsq(X, y)[0]) or 1.0

@@ -102,11 +102,12 @@ def _family(linear: Linear, adjust: str, level: float, means: int = 0) -> Contra
     if adjust == "holm":
         pvalue[known] = holm(pvalue[known])
     elif adjust != "none" and known.sum() > 1:
-        L, covariance = linear.L[known], linear.covariance
+        L, covariance = linear.with_covariance()
         if not np.isfinite(covariance).all():
             raise HolaError("A simultaneous test needs standard errors, and this fit has none.")
-        by_range = means and known.all() and np.isfinite(linear.df)
-        largest = Range(means, linear.df) if by_range else Largest(L, covariance, linear.df)
+        # An infinite estimate has no correlations, and the range's bound needs none.
+        by_range = means and (known.all() and np.isfinite(linear.df) or np.isinf(linear.se).any())
+        largest = Range(means, linear.df) if by_range else Largest(L[known], covariance, linear.df)
         pvalue, each = np.asarray(largest.adjusted(pvalue)), largest.level_of_each(level)
     band: Band = linear.band(each)
     fields = {"level": level, "se": linear.se, "statistic": tests["statistic"], "pvalue": pvalue}

@@ -57,9 +57,12 @@ class Frame(Portable):
         for name, text in {"mean": parts.fixed, **further}.items():
             designs[name] = _checked(formulas.design(text, table), name, table)
             table = _noting_aliases(table, designs[name], name)
+        if parts.response.call is None and (y := parts.response.parts[0]) in designs["mean"].terms:
+            raise HolaError(f"The response {y!r} is a term too. Take it off the right side.")
         if read.categories:
             designs["mean"] = _without_intercept(designs["mean"])
         blocks = blocks_of(table, parts.random)
+        table = table.noting(*filter(None, (x.timeline and x.timeline.note for x in blocks)))
         check_identified(blocks, kind is KINDS["normal"], entries.get("n"))
         both = " + ".join(f"({x})" for x in parts.response.parts)
         trials = both if parts.response.call == "cbind" else weights and f"`{weights}`"
@@ -223,7 +226,7 @@ def one_sided(name: str, text: object) -> str | None:
     return fixed
 
 
-def design(formula: str, data: Source) -> dict[str, object]:
+def design(formula: str, data: Source, *, encoding: str | None = None) -> dict[str, object]:
     """The data for a model of your own, from a formula.
 
     It has "y", and "X" as a data frame, whose columns then name the coefficients. There is "offset"
@@ -237,7 +240,7 @@ def design(formula: str, data: Source) -> dict[str, object]:
     """
     import pandas as pd
 
-    parts, table = parsed(formula), as_table(data)
+    parts, table = parsed(formula), as_table(data, encoding=encoding)
     name = columns_in(table, parts.response.parts[0])[0]
     by_call = {"cbind": "binomial", "ordered": "ordinal", "Surv": "t"}.get(
         parts.response.call or ""

@@ -127,17 +127,20 @@ class Grid:
 
 
 def _values(frame: Frame, design: Design) -> dict[str, Column]:
-    """A factor's levels, or a covariate's mean."""
+    """A factor's levels, or a covariate's mean. As in emmeans, two values count equally."""
     table, values = frame.table, {}
+    codes = {code for term in design.parts.values() for code in term}
     for name, heading in variables(design.text, table).items():
         if levels := design.levels.get(name):
             values[name] = Column.of_levels(np.arange(len(levels)), levels)
-        else:
-            column = table.columns[heading]
-            numbers = column.values if column.kind is Kind.DATE else table.numbers(heading)
-            values[name] = Column.of_numbers(
-                np.array([np.average(numbers, weights=frame.frequencies)])
-            )
+            continue
+        column = table.columns[heading]
+        numbers = column.values if column.kind is Kind.DATE else table.numbers(heading)
+        at = np.array([np.average(numbers, weights=frame.frequencies)])
+        if len(both := np.unique(numbers)) == 2:  # in a plain term, their midpoint does as well
+            plain = all(x.strip("`") == name for x in codes if name in variables(x, table))
+            at = both.mean(keepdims=True) if plain else both
+        values[name] = Column.of_numbers(at)
     return values
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hola._base.errors import HolaError
 from hola._regression.parsing import RandomTerm
+from hola._regression.timeline import Timeline
 from hola._tables import formula as formulas
-from hola._tables.column import Kind
 from hola._tables.factors import level_key
 from hola._tables.table import Table
 
@@ -27,7 +27,7 @@ class Block(NamedTuple):
     factors: tuple[str, ...] = ()
     columns: slice = slice(None)  # of that design
     origin: np.ndarray | float = 0.0  # that was taken from them
-    times: np.ndarray | None = None  # series × times, if the levels are those, one after the other
+    timeline: Timeline | None = None  # if the levels are the times of some series
 
     def loadings(self, new: Table) -> np.ndarray:
         """Z for new rows."""
@@ -44,8 +44,8 @@ class Block(NamedTuple):
 
 def group_names(table: Table, factors: Sequence[str]) -> list[str]:
     """For each row, the name of its combination of levels."""
-    if len(factors) == 1:
-        return table.texts(table.named(factors[0]))
+    if len(factors) <= 1:
+        return table.texts(table.named(factors[0])) if factors else [""] * len(table)
     escaped = ([x.replace(":", "::") for x in table.texts(table.named(name))] for name in factors)
     return [" : ".join(row) for row in zip(*escaped, strict=True)]
 
@@ -55,7 +55,7 @@ def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
     blocks = []
     for term in terms:
         if term.time:
-            blocks.append(_series(table, term.factors, table.named(term.time)))
+            blocks.append(_series(table, term.factors, table.named(term.time), len(terms) == 1))
             continue
         group, places = ":".join(map(table.named, term.factors)), dict[str, int]()
         codes = [places.setdefault(x, len(places)) for x in group_names(table, term.factors)]
@@ -79,34 +79,14 @@ def blocks_of(table: Table, terms: Sequence[RandomTerm]) -> list[Block]:
     return blocks
 
 
-def _series(table: Table, factors: tuple[str, ...], time: str) -> Block:
-    """A level for each time of each group. A short series is filled up with idle times."""
-    column = table.columns[time]
-    if column.kind is Kind.FACTOR and not column.declared:
-        raise HolaError(f"ar1() needs {time!r} to be whole numbers, dates or declared categories.")
-    values = table.numbers(time) if column.kind is Kind.NUMBER else column.values
-    table.require(values % 1 == 0, time, "a time in ar1() must be a whole number")
-    groups = group_names(table, factors) if factors else [""] * len(table)
-    series = np.unique(groups, return_inverse=True)[1]
-    pairs, first, level = np.unique(
-        np.c_[series, values], return_index=True, return_inverse=True, axis=0
-    )
-    owner = pairs[:, 0].astype(int)
-    place = np.arange(len(pairs)) - np.searchsorted(owner, owner)
-    if (length := place.max() + 1) < 3:
-        raise HolaError(f"ar1() needs a group with three or more values of {time!r}.")
-    times = values.max() + 1.0 + np.zeros((owner[-1] + 1, 1)) + np.arange(length)
-    times[owner, place] = pairs[:, 1]
-    names, levels = (
-        np.array(group_names(table, (*factors, time)), object),
-        np.full(times.shape, "", object),
-    )
-    levels[owner, place] = names[first]
+def _series(table: Table, factors: tuple[str, ...], time: str, alone: bool) -> Block:
+    """A level for each time of each group, and idle ones that fill the rows of `Timeline` up."""
+    line, codes = Timeline.of(table, time, group_names(table, factors), alone)
+    levels = np.full(line.times.size, "", object)
+    levels[codes] = group_names(table, (*factors, time))
     group = f"ar1({time}{' | ' * bool(factors)}{':'.join(map(table.named, factors))})"
-    one, codes = formulas.design(None, table), (owner * length + place)[level.ravel()]
-    return Block(
-        group, levels.ravel().tolist(), codes, one.labels, one.X, one, (*factors, time), times=times
-    )
+    one = formulas.design(None, table)
+    return Block(group, levels.tolist(), codes, one.labels, one.X, one, factors, timeline=line)
 
 
 def _centred(block: Block) -> Block:
@@ -127,7 +107,7 @@ def _centred(block: Block) -> Block:
 
 def check_identified(blocks: Sequence[Block], normal: bool, trials: np.ndarray | None) -> None:
     """`trials` are those of a binomial response."""
-    for block in (block for block in blocks if block.times is None):
+    for block in (block for block in blocks if block.timeline is None):
         group, largest = block.group, np.bincount(block.codes).max()
         if len(block.levels) < 2:
             raise HolaError(
@@ -136,7 +116,9 @@ def check_identified(blocks: Sequence[Block], normal: bool, trials: np.ndarray |
         if normal and largest <= sum(len(x.effects) for x in blocks if x.group == group):
             raise HolaError(
                 f"No {group!r} has more than {largest} row{'s' * int(largest > 1)}, so its random "
-                "effects cannot be told from the residuals."
+                f"effects cannot be told from the residuals. Use (1 | {group}), or "
+                f"ar1(time | {group}). For a variance at each time, add "
+                'dispersion="~ factor(time)".'
             )
         if trials is not None and np.bincount(block.codes, trials).max() == 1:
             raise HolaError(

@@ -72,6 +72,7 @@ class Linear:
                 "With an estimator of your own, ask fit.confint for a function instead."
             )
         self.L, self.estimable = fitted.frame.designs["mean"].fitted_part(np.asarray(L))
+        self.estimable &= ~self._are_indeterminate()
         self._zero = ~self.L.any(axis=1)  # as at the origin of a model with no intercept
         self._asked = self.estimable & ~self._zero
         warn_if_unsound("The estimate", ~self.estimable * int(Status.NOT_ESTIMABLE))
@@ -79,6 +80,17 @@ class Linear:
         rows = self.L[self._asked] if self._asked.any() else np.ones_like(self.L[:1])
         self._blocks = np.split(rows, range(step, len(rows), step))
         self._first = _as_first_coefficients(fitted, self._blocks[0])
+
+    def _are_indeterminate(self) -> Array:
+        """As the ratio of two means is, when both are 0. Its estimate is finite by chance."""
+        estimate, found = self._fit._estimate, np.zeros(len(self.L), bool)
+        if not estimate.optimum.diverging[0, : self.L.shape[1]].any():
+            return found
+        usual = np.sum((self.L @ np.linalg.pinv(estimate.problem.data["X"][0])) ** 2, axis=1)
+        if (vague := self.se**2 > _HUGE * usual).any():
+            fits = _as_first_coefficients(self._fitted, self.L[vague])
+            found[vague] = np.isfinite(fits._theta[:, 0])
+        return found
 
     def _each(self, ask: Callable[[Fit], object], names: Sequence[str]) -> tuple[object, Arrays]:
         """One answer, and all their fields of these names with an entry for each row."""
@@ -106,11 +118,14 @@ class Linear:
         ask = lambda fits: fits.test("beta[0]", 0.0, self._method)
         return self._each(ask, ("statistic", "pvalue", "status"))[1]
 
-    @property
-    def covariance(self) -> Array:
-        """Of the coefficients."""
-        size = self.L.shape[1]
-        return self._fitted.covariance[:size, :size]
+    def with_covariance(self) -> tuple[Array, Array]:
+        """`L` and the coefficients' covariance, for orthogonal columns, which lose no digits."""
+        fitted, size = self._fitted, self.L.shape[1]
+        if self._fit._estimate.optimum.diverging.any():
+            return self.L, fitted.covariance[:size, :size]
+        R = np.linalg.qr(self._fit._estimate.problem.data["X"][0]).R
+        fitted = fitted._replace(fit=restated(fitted, "mean", R[None]))
+        return np.linalg.solve(R.T, self.L.T).T, fitted.covariance[:size, :size]
 
     @property
     def df(self) -> float:
@@ -157,6 +172,20 @@ def restated(fitted: Fitted, part: str, M: Array) -> Fit:
         problem = dataclasses.replace(problem, restated=original)
     found = estimate_with_enough_draws(dataclasses.replace(problem, start=start), fit.estimator)
     return Fit(found, False, tuple(problem.layout.names))
+
+
+def containing(large: Fitted, small: Fitted) -> Fit:
+    """The larger fit, with the smaller's columns as its first ones if it spans them."""
+    ours, theirs = (x.frame.designs["mean"] for x in (large, small))
+    if set(theirs.labels) <= set(ours.labels) or len(theirs.labels) >= len(ours.labels):
+        return large.fit
+    within = np.linalg.lstsq(ours.X, theirs.X)[0]
+    if not np.allclose(ours.X @ within, theirs.X, 0, 1e-9 * np.abs(theirs.X).max(axis=0)):
+        return large.fit
+    rest = np.linalg.qr(within, "complete")[0][:, within.shape[1] :]
+    labels = [*theirs.labels, *(f"departure {k + 1}" for k in range(rest.shape[1]))]
+    found = restated(large, "mean", np.linalg.inv(np.c_[within, rest])[None])
+    return Fit(found._estimate, True, (*labels, *large.fit.labels[len(labels) :]))
 
 
 def shifted(band: Band, offset: Array) -> Band:

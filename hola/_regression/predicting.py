@@ -20,10 +20,12 @@ from hola._inference.prediction import AT_ZERO, Feature, average, chances, new_d
 from hola._regression.building import linear_predictor, variance_names
 from hola._regression.exact import new_observations
 from hola._regression.frame import codes_entry
+from hola._regression.groups import group_names
 from hola._regression.linear import Fitted, Linear, shifted, through
 from hola._regression.links import LINKS
 from hola._regression.response import numbers
 from hola._regression.scales import scale_note
+from hola._regression.timeline import between
 from hola._tables.table import Table
 
 _NUDGE = 1e-4  # of the linear predictor, for a slope in it
@@ -128,15 +130,18 @@ def _in_their_groups(
         Z = entries[f"Z({name})"] = block.loadings(new)
         if not fitted_groups:
             continue
-        codes = block.codes_of(new)
-        entries[codes_entry(block)], entries[f"Z({name})"] = (
-            np.maximum(codes, 0),
-            Z * (codes >= 0)[:, None],
-        )
-        unknown += (codes < 0) * np.sum(Z @ np.atleast_2d(fitted.fit.params[parameter]) * Z, axis=1)
-        if (codes < 0).any():
+        if block.timeline:
+            near = block.timeline.neighbours(new, group_names(new, block.factors))
+            entries[f"neighbours({name})"], known = near, (near[:, 2:] >= 0).any(axis=1)
+            left = np.asarray(between(fitted.fit.params[f"rho({name})"], near)[1])
+        else:
+            codes = block.codes_of(new)
+            known, left = codes >= 0, codes < 0
+            entries[codes_entry(block)], entries[f"Z({name})"] = codes * known, Z * known[:, None]
+        unknown += left * np.sum(Z @ np.atleast_2d(fitted.fit.params[parameter]) * Z, axis=1)
+        if (unseen := np.asarray(~known)).any():
             notes.append(
-                f"The {block.group} is new, so its effects are zero, {_in_rows(new, codes < 0)}."
+                f"The {block.group} is new, so its effects are zero, {_in_rows(new, unseen)}."
             )
     return unknown, list(dict.fromkeys(notes))
 
@@ -190,7 +195,9 @@ def _exact_observations(fitted: Fitted, rows: _Rows, level: float) -> Band:
 def _given(fitted: Fitted, rows: _Rows, feature: Feature, level: float) -> Band:
     fit = fitted.fit
     new = new_data(fit._estimate, rows.entries, fit.labels, feature)
-    loadings = {name: x for name, x in rows.entries.items() if name.startswith("Z(")}
+    loadings = {
+        name: x for name, x in rows.entries.items() if name.startswith(("Z(", "neighbours("))
+    }
 
     def at(offset: Array) -> tuple[Array, Array]:
         """The model reads these entries if they are there, though the fit may have had none."""

@@ -28,6 +28,7 @@ def regress(
     subset: str | Sequence[bool] | np.ndarray | None = None,
     seed: int = 0,
     draws: int | None = None,
+    encoding: str | None = None,
 ) -> Regression:
     """Fit a regression, with or without random effects, from a formula in R's notation.
 
@@ -42,6 +43,7 @@ def regress(
         weights: a column's name, or numbers. They are the trials behind a binomial proportion, the
             precisions of a normal response, and otherwise how often each row was seen.
         subset: a condition such as "year > 1960", or a truth value for each row.
+        encoding: of a text file, such as "cp1250". The usual ones are detected.
         estimator, integration, seed, draws: as for `Model.fit`.
 
     >>> trial = {"y": [4.1, 5.0, 4.4, 6.2, 5.5, 6.6], "arm": list("aaabbb")}
@@ -50,7 +52,7 @@ def regress(
     """
     family, parts = family_named(family), parsed(formula)
     link, further = checked_options(family, parts, link, dispersion, zero, integration)
-    kind, table = KINDS[family], as_table(data)
+    kind, table = KINDS[family], as_table(data, encoding=encoding)
     if weights is not None and not isinstance(weights, str):
         table, weights = table.with_column("(weights)", weights), "(weights)"
     frame = Frame.of(parts, table, kind, further, weights and table.named(weights), subset)

@@ -1,5 +1,6 @@
 """The left side of a formula as entries of the data, checked against what the family can take."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -137,7 +138,7 @@ def ordered(table: Table, response: Response) -> Read:
     """Codes from 0. Text has no order of its own, so it must be given one."""
     (code,), name = response.parts, columns_in(table, response.parts[0])[0]
     if "levels" in response.options:
-        levels = [x.strip("'\"") for x in arguments(response.options["levels"])]
+        levels = _listed(response.options["levels"])
     elif table.columns[name].declared:
         levels = [text_of(level) for level in table.columns[name].levels]
     elif table.is_numeric(name):
@@ -162,3 +163,13 @@ def ordered(table: Table, response: Response) -> Read:
     return Read(
         table.noting(f"The categories, numbered from 0: {' < '.join(names)}."), {"y": y}, names
     )
+
+
+def _listed(code: str) -> list[str]:
+    """The levels in c(...), or in R's 1:3."""
+    if ends := re.fullmatch(r"(-?\d{1,3})\s*:\s*(-?\d{1,3})", code):
+        first, last = int(ends[1]), int(ends[2])
+        return [f"{x:g}" for x in np.linspace(first, last, abs(last - first) + 1)]
+    if not re.fullmatch(r"c?\s*\(.*\)", code, re.DOTALL):
+        raise HolaError(f'Give the levels as c("low", "high") or as 1:3, and not as {code}.')
+    return [x.strip("'\"") for x in arguments(code)]

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from hola._api.answers import Test
+from hola._api.asking import Asking
 from hola._api.band import Band
 from hola._api.effects import Effects
 from hola._api.fit import Fit
@@ -19,13 +21,14 @@ from hola._regression.contrasts import Comparisons, contrasts
 from hola._regression.families import KINDS
 from hola._regression.frame import Frame
 from hola._regression.labelled import Contrasts, Means, Ratios, Slopes, Variances
-from hola._regression.linear import Fitted
+from hola._regression.linear import Fitted, containing
 from hola._regression.means import marginal_means
 from hola._regression.parsing import split
 from hola._regression.predicting import predicted
 from hola._regression.ratios import ratios
 from hola._regression.slopes import slopes
 from hola._regression.variances import variances
+from hola._statistics.evaluation import Method
 from hola._tables.notes import omissions, remarks
 from hola._tables.reader import Source, as_table
 
@@ -66,13 +69,18 @@ class Regression(Fit):
             ends = [f": {x}" for x in block.effects] if len(block.effects) > 1 else [""]
             labels = tuple(level + end for level in block.levels for end in ends)
             found[name] = dataclasses.replace(found[name], labels=labels)
-            if block.times is not None:  # as one vector, without the times that fill series up
+            if block.timeline is not None:  # as one vector, without the times that fill series up
                 real = np.unique(block.codes)
                 mode, se = (
                     frozen(x.ravel()[real], False) for x in (found[name].mode, found[name].se)
                 )
                 found[name] = Effects(name, mode, se, tuple(labels[k] for k in real))
         return types.MappingProxyType(found)
+
+    def _compared(self, small: Asking, how: Method) -> Test:
+        """A line is nested in a factor of its values, though they share no coefficient."""
+        large = containing(self._fitted, small._fitted) if isinstance(small, Regression) else self
+        return Asking._compared(large, small, how)
 
     def anova(self, method: How = None, type: int = 2) -> Summary:
         """A test of each term: by F in a normal linear model, and otherwise by a form of W* or r*.

@@ -31,6 +31,7 @@ class Screen(Frozen):
         estimate: of the coefficient, on the scale of the link. A term of several has none.
         qvalue: the least false discovery rate at which that response is a discovery.
         methods: the method of each test, of which `method` is the commonest.
+        sizes: of the samples, if they were estimated or given by `sizes=`.
     """
 
     term: str
@@ -49,6 +50,7 @@ class Screen(Frozen):
     mc_error: np.ndarray
     status: np.ndarray
     methods: np.ndarray
+    sizes: np.ndarray | None
 
     def records(self) -> Iterator[Record]:
         columns = [getattr(self, name).tolist() for name in NUMBERS]
@@ -121,6 +123,7 @@ class Screen(Frozen):
             )
         ends = f" and {percent(self.level)} intervals" * ("lower" in names)
         by = method_name(self.method, self.estimator)
+        by = "the exact distribution" if self.method == "exact" else by
         title = f"Tests{ends} of {self.term} in {len(self.names):,} responses, by {by}"
         found = np.count_nonzero(self.qvalue <= _FALSE_DISCOVERIES)
         notes = [

@@ -18,8 +18,9 @@ from hola._regression.multiplicity import qvalues
 from hola._regression.parsing import Parsed, Response, parsed
 from hola._regression.regress import checked_options
 from hola._regression.response import MOST_CATEGORIES, RULES
-from hola._screen.responses import Matrix, matched
+from hola._screen.responses import Matrix, Responses, matched
 from hola._screen.result import NUMBERS, Screen
+from hola._screen.sizes import COLUMN, Sizes, with_sizes
 from hola._tables.reader import Source, as_table
 from hola._tables.table import Table
 
@@ -38,6 +39,7 @@ def screen(
     dispersion: str | None = None,
     zero: str | None = None,
     trials: str | Matrix | None = None,
+    sizes: Sizes = "auto",
     estimator: Estimator = "ml",
     integration: str | None = None,
     method: How = None,
@@ -46,6 +48,7 @@ def screen(
     seed: int = 0,
     draws: int | None = None,
     executor: Executor | None = None,
+    encoding: str | None = None,
 ) -> Screen:
     """Test one term in the same regression of each of many responses, such as genes or voxels.
 
@@ -56,6 +59,8 @@ def screen(
             a file may be either way round, and is matched by the samples' names.
         term: a coefficient, or a term of the formula. One with several columns is tested jointly.
         trials: of binomial responses: a column of `data`, or a matrix like `responses`.
+        sizes: of the samples, for counts: numbers, a column of `data`, or None for equal ones.
+            "auto" estimates them, unless the formula has an offset.
         intervals: false leaves them out, which is several times quicker.
         executor: as for `Model.fit_many`. The other arguments are as for `regress`.
 
@@ -64,7 +69,11 @@ def screen(
     >>> print(hola.screen("~ arm", samples, genes, term="arm").qvalue.round(2))
     [0.04 0.94]
     """
-    family, table, level = family_named(family), as_table(data), check_level(level)
+    family, table, level = (
+        family_named(family),
+        as_table(data, encoding=encoding),
+        check_level(level),
+    )
     if not isinstance(formula, str) or formula.rpartition("~")[0].strip():
         raise HolaError(
             f'A screen takes a formula with no response, such as "~ x", not {formula!r}.'
@@ -73,17 +82,16 @@ def screen(
     link, further = checked_options(family, parts, link, dispersion, zero, integration)
     if family == "normal" and any(x.time for x in parts.random):
         raise HolaError("A screen of normal responses takes no ar1(). Fit each by regress.")
-    values, names, notes = matched(responses, table)
+    values, names, _, notes = given = matched(responses, table, encoding)
+    parts, table = with_sizes(parts, table, given, sizes, (kind.response, link) == ("count", "log"))
     if trials is not None and kind.response != "successes":
         raise HolaError("trials= is for a binomial or beta-binomial response.")
     if isinstance(trials, str) and table.find(trials):
         totals = table.numbers(table.named(trials))[None]
     else:
         totals = (
-            np.ones((1, len(table))) if trials is None else matched(trials, table, "trials").values
+            np.ones((1, len(table))) if trials is None else _trials(trials, table, given, encoding)
         )
-    if len(totals) not in (1, len(values)):
-        raise HolaError(f"There are trials for {len(totals):,} responses, and not {len(values):,}.")
 
     frame = _frame_for(parts, table, kind, further, trials is not None)
     columns, rows = _columns(frame, term), np.searchsorted(table.rows, frame.table.rows)
@@ -121,7 +129,19 @@ def screen(
     how = getattr(estimator, "__name__", str(estimator))
     notes = *frame.table.notes, *notes
     used = commonest(methods[methods != ""]) if any(methods) else str(method or "rstar")
-    return Screen(label, used, how, level, notes, names, **found, status=status, methods=methods)
+    found |= {"status": status, "methods": methods}
+    offsets = table.numbers(COLUMN) if COLUMN in table.columns else None
+    return Screen(label, used, how, level, notes, names, **found, sizes=offsets)
+
+
+def _trials(given: Matrix, table: Table, responses: Responses, encoding: str | None) -> np.ndarray:
+    """In the order of the responses, if both have the same names."""
+    totals, names, *_ = matched(given, table, encoding, "trials")
+    if len(totals) not in (1, count := len(responses.names)):
+        raise HolaError(f"There are trials for {len(totals):,} responses, and not {count:,}.")
+    places = {name: k for k, name in enumerate(names)}
+    named = len(places) == count and places.keys() == set(responses.names)
+    return totals[[places[name] for name in responses.names]] if named else totals
 
 
 def _frame_for(

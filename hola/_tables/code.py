@@ -121,6 +121,13 @@ def as_python(code: str, table: Table) -> tuple[ast.Expression, dict[str, str]]:
         raise HolaError(f"{code!r} cannot be read: {error.msg}.") from None
     if {"%%", "%/%"} & set(tokens(code)) and any(map(_divides_a_product, ast.walk(tree))):
         raise HolaError(f"In {code!r}, add brackets: write a * (b %% c), or (a * b) %% c.")
+    if "%in%" in tokens(code) and any(map(_seeks_a_result, ast.walk(tree))):
+        raise HolaError(f"In {code!r}, add brackets: write a * (b %in% c), or (a * b) %in% c.")
+    if any(map(_counts_levels, ast.walk(tree))):
+        raise HolaError(
+            f"In {code!r}, contrasts take no number. Write C(g, contr.sum) or the like, and "
+            'for another baseline relevel(factor(g), "its name").'
+        )
     return tree, columns
 
 
@@ -130,6 +137,26 @@ def _divides_a_product(node: ast.AST) -> bool:
         return False
     product = isinstance(node.left, ast.BinOp) and isinstance(node.left.op, ast.Mult | ast.Div)
     return product and node.left.col_offset == node.col_offset  # so it has no brackets
+
+
+def _seeks_a_result(node: ast.AST) -> bool:
+    """R would apply %in% first, and Python the arithmetic or the comparison beside it."""
+    if not (isinstance(node, ast.Compare) and any(isinstance(x, ast.In) for x in node.ops)):
+        return False
+    loose = lambda x: isinstance(x, ast.BinOp) and not isinstance(x.op, ast.Pow)
+    left, right = node.left, node.comparators[-1]
+    before = loose(left) and left.col_offset == node.col_offset  # so it has no brackets
+    return (
+        len(node.ops) > 1 or before or loose(right) and right.end_col_offset == node.end_col_offset
+    )
+
+
+def _counts_levels(node: ast.AST) -> bool:
+    """In R's contr.NAME a number is the count of levels or a place, and in formulaic's a level."""
+    if not (isinstance(node, ast.Call) and ast.unparse(node.func).startswith("contr.")):
+        return False
+    given = [*node.args, *(x.value for x in node.keywords if x.arg in ("n", "base"))]
+    return any(isinstance(x, ast.Constant) and type(x.value) in (int, float) for x in given)
 
 
 def label_of(code: str, backticks: bool = False) -> str:

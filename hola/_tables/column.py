@@ -141,7 +141,7 @@ class Column:
 
         Numbers stay numbers unless there is such a word among them, so that they sort as numbers.
         """
-        if self.kind is Kind.DATE:
+        if self.kind is Kind.DATE or np.any(np.abs(self.values) > 2**53):  # as a long code is
             return dataclasses.replace(self, kind=Kind.FACTOR)
         if self.origin is Origin.DECLARED:
             return self
@@ -165,6 +165,14 @@ def text_of(cell: Cell) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell % 1 == 0 else str(cell)
 
 
+def days_of(date: datetime.date) -> float:
+    """Since 1970. A time with a zone counts in UTC, so that it never runs backwards."""
+    if not isinstance(date, datetime.datetime):
+        return float((date - _EPOCH.date()).days)
+    epoch = _EPOCH.replace(tzinfo=date.tzinfo and datetime.UTC)
+    return (date - epoch) / datetime.timedelta(1)
+
+
 def _objects(cells: Sequence[Cell]) -> np.ndarray:
     return np.fromiter(cells, object, len(cells))
 
@@ -181,8 +189,7 @@ def _kind_of(counts: collections.Counter[Cell]) -> Kind:
 
 def _value(cell: Cell, kind: Kind, mark: str | None, points: bool) -> float:
     if isinstance(cell, datetime.date):
-        moment = datetime.datetime(*cell.timetuple()[:6]) if cell == cell else None
-        return (moment - _EPOCH) / datetime.timedelta(1) if moment and kind is Kind.DATE else np.nan
+        return days_of(cell) if cell == cell and kind is Kind.DATE else np.nan
     if not isinstance(cell, str):
         return cell if isinstance(cell, int | float) else np.nan
     found = readings(cell) if kind is Kind.NUMBER else {}

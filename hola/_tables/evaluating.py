@@ -11,7 +11,7 @@ import pandas as pd
 
 from hola._base.errors import HolaError, quoted
 from hola._tables import code as codes
-from hola._tables.column import Column, Kind, text_of
+from hola._tables.column import Column, Kind, days_of, text_of
 from hola._tables.factors import level_key
 from hola._tables.functions import FUNCTIONS, as_number
 from hola._tables.table import Table
@@ -81,7 +81,7 @@ def _series(table: Table, name: str) -> pd.Series:
     if column.kind is Kind.TRUTH:
         return _truths(column.values == 1, column.missing).rename(name)
     if column.declared:
-        return pd.Series(pd.Categorical(column.cells, column.levels), name=name)
+        return pd.Series(pd.Categorical(column.cells, column.declared), name=name)
     return pd.Series(np.where(column.missing, None, column.texts), dtype=object, name=name)  # type: ignore[call-overload]
 
 
@@ -198,7 +198,8 @@ class _Scope:
         """A value that is typed in the code, as those `values` would have it."""
         column = self._column(values)
         if column and column.kind is Kind.DATE and isinstance(literal, str):
-            return (np.datetime64(literal) - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+            zone = getattr(column.cells[~column.missing][0], "tzinfo", None)
+            return days_of(pd.Timestamp(literal, tz=zone))
         if pd.api.types.is_numeric_dtype(values):
             as_text = isinstance(literal, str) and pd.api.types.is_float_dtype(values)
             return pd.to_numeric(literal, errors="coerce") if as_text else literal

@@ -1,5 +1,6 @@
 """Frames, mappings and single columns of values. Their types are taken as declared."""
 
+import datetime
 import decimal
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
@@ -22,6 +23,7 @@ class DataFrame(Protocol):
 
 
 Frame: TypeAlias = DataFrame | Mapping[str, Iterable[Cell]]
+_DAY = np.timedelta64(1, "D")  # a length of time counts in days, as a date does
 
 
 def named_values(frame: object) -> list[tuple[str, object]]:
@@ -78,7 +80,7 @@ def column_of(name: str, values: object) -> Column:
         values = np.asarray(values)
         if values.dtype.kind in "biuf":
             return Column.of_numbers(values, Kind.TRUTH if values.dtype == bool else Kind.NUMBER)
-        values = (values.astype("M8[us]") if values.dtype.kind == "M" else values).tolist()
+        values = list(values) if values.dtype.kind in "mM" else values.tolist()
     return _from_cells(cast(Sequence[object], values))
 
 
@@ -90,6 +92,9 @@ def _from_cells(values: Iterable[object]) -> Column:
 
 
 def _cell(value: object) -> Cell:
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        value = float(value / (_DAY if isinstance(value, np.timedelta64) else _DAY.item()))
+    value = value.astype("M8[us]") if isinstance(value, np.datetime64) else value
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
         return tidy(value)
@@ -113,6 +118,8 @@ def _from_pandas(values: object) -> Column:
     from pandas.api import types
 
     series = pd.Series(values)
+    if isinstance(series.dtype, pd.ArrowDtype) and "dictionary" in series.dtype.name:
+        return _from_narwhals(str(series.name), series.array.__arrow_array__())  # type: ignore[attr-defined]
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _factor(series.cat.codes.to_numpy(int), series.cat.categories.tolist())
     if types.is_bool_dtype(series.dtype):
@@ -137,5 +144,6 @@ def _from_narwhals(name: str, values: object) -> Column:
     # Polars keeps no order for a Categorical, whose categories may even be other columns'.
     unordered = series.dtype == narwhals.Categorical and series.implementation.is_polars()
     order = sorted(set(cells) - {None}) if unordered else series.cat.get_categories().to_list()
+    order = [level for level in order if level is not None]
     places = {level: k for k, level in enumerate(order)}
     return _factor(np.array([places.get(cell, -1) for cell in cells], int), order)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,13 @@ def factor(
     return pd.Series(pd.Categorical.from_codes(codes, known if labels is None else list(labels)))
 
 
+def _all_levels(x: ArrayLike) -> list[object]:
+    """With those that a frame declares and no row has, which R counts too."""
+    values = pd.Series(x)
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    return list((values if declared else factor(x, _state={})).cat.categories)
+
+
 @stateful_transform
 def contrasted(
     x: ArrayLike,
@@ -83,7 +90,7 @@ def factor_or_contrasted(x: ArrayLike, *given: object, _state: State, **named: o
 @stateful_transform
 def relevel(x: ArrayLike, ref: object, *, _state: State) -> pd.Series:
     """As in R, a number is the level's place, from 1."""
-    levels = list(_state.setdefault("all", factor(x, _state={}).cat.categories))  # type: ignore[call-overload]
+    levels = list(_state.setdefault("all", _all_levels(x)))  # type: ignore[call-overload]
     texts = [text_of(level) for level in levels]
     if ref not in (range(1, len(texts) + 1) if isinstance(ref, int) else texts):
         raise HolaError(f"relevel() needs one of the levels {quoted(levels)}, and not {ref!r}.")
@@ -95,7 +102,7 @@ def relevel(x: ArrayLike, ref: object, *, _state: State) -> pd.Series:
 def cut(
     x: ArrayLike,
     breaks: int | Sequence[float],
-    labels: Sequence[object] | None = None,
+    labels: Sequence[object] | Literal[False] | None = None,
     include_lowest: bool = False,
     right: bool = True,
     *,
@@ -113,8 +120,13 @@ def cut(
     codes = np.searchsorted(edges, values, "left" if right else "right") - 1
     if include_lowest:
         codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
-    names = list(labels) if labels else _stretches(edges, right, include_lowest)
-    return pd.Series(pd.Categorical.from_codes(np.where(codes < len(names), codes, -1), names))
+    codes[codes > len(edges) - 2] = -1
+    if labels is False:
+        return pd.Series(np.where(codes < 0, np.nan, codes + 1.0))
+    names = _stretches(edges, right, include_lowest) if labels is None else list(labels)
+    if len(names) != len(edges) - 1:
+        raise HolaError(f"cut() needs a label for each of its {len(edges) - 1} stretches.")
+    return pd.Series(pd.Categorical.from_codes(codes, names))
 
 
 def _stretches(edges: np.ndarray, right: bool, include_lowest: bool) -> list[object]:
@@ -152,6 +164,31 @@ def natural_spline(
     return dict(enumerate(basis.T, 1))
 
 
+@stateful_transform
+def b_spline(
+    x: ArrayLike,
+    df: int | None = None,
+    knots: ArrayLike | None = None,
+    *given: object,
+    _state: State,
+    **named: object,
+) -> object:
+    """As in R, the knots may come in any order."""
+    rising = None if knots is None else np.sort(np.ravel(knots)).tolist()
+    return TRANSFORMS["bs"](x, df, rising, *given, _state=_state, **named)
+
+
+def rounded(x: ArrayLike, digits: int = 0) -> object:
+    """As R does (Maechler, 2020): to the nearer of the two candidates, as they are stored."""
+    values, scale = np.asarray(x, float), 10.0**digits
+    steps = np.floor(values * scale)
+    below, above = steps / scale, np.ceil(values * scale) / scale
+    tie = values - below == above - values
+    return np.where(np.where(tie, steps % 2 == 0, values - below < above - values), below, above)[
+        ()
+    ]
+
+
 def ifelse(test: ArrayLike, yes: object, no: object) -> pd.Series:
     mixed = isinstance(yes, str) or isinstance(no, str)
     return pd.Series(np.where(test, *(np.asarray(x, object if mixed else None) for x in (yes, no))))
@@ -162,14 +199,21 @@ def as_numeric(x: ArrayLike, *, _state: State) -> object:
     """As in R, a factor gives its levels' places, from 1. Text gives the numbers that it spells."""
     values = pd.Series(x)
     if isinstance(values.dtype, pd.CategoricalDtype):
+        _state.setdefault("levels", _all_levels(values))
         return factor(values, _state=_state).cat.codes + 1.0
     return values.astype(float)
 
 
-def _of_all(summary: Callable[[np.ndarray], float | np.floating]) -> Callable[..., float]:
-    """Of all its arguments' values together. As in R, a missing one spoils it unless na.rm."""
+def _summary(name: str, summary: Callable[..., float | np.floating]) -> Callable[..., float]:
+    """As in R, a missing value spoils it unless na.rm."""
 
     def summarised(*given: ArrayLike, na_rm: bool = False) -> float:
+        if len(given) > 1 and name not in (
+            "min",
+            "max",
+            "sum",
+        ):
+            raise HolaError(f"In a formula, {name}() takes one argument.")
         values = np.concatenate([np.ravel(np.asarray(x, float)) for x in given])
         return float(summary(values[~np.isnan(values)] if na_rm else values))
 
@@ -183,18 +227,20 @@ def _log(x: ArrayLike, base: float = np.e) -> object:
 FUNCTIONS: dict[str, object] = {
     **TRANSFORMS,
     **{name: getattr(np, name) for name in ("abs", "sqrt", "log1p", "expm1", "floor", "sign")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "round", "trunc", "pi")},
-    **{name: _of_all(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "trunc", "pi")},
+    **{name: _summary(name, getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
     **dict.fromkeys(("factor", "as_factor"), factor_or_contrasted),
     **dict.fromkeys(("ordered", "as_ordered"), factor),
     "C": contrasted,
     "relevel": relevel,
     "cut": cut,
     "ns": natural_spline,
+    "bs": b_spline,
+    "round": rounded,
     "ifelse": ifelse,
     "as_numeric": as_numeric,
-    "sd": _of_all(functools.partial(np.std, ddof=1)),
-    "var": _of_all(functools.partial(np.var, ddof=1)),
+    "sd": _summary("sd", functools.partial(np.std, ddof=1)),
+    "var": _summary("var", functools.partial(np.var, ddof=1)),
     "quantile": np.quantile,
     "pmin": lambda *given: functools.reduce(np.minimum, given),
     "pmax": lambda *given: functools.reduce(np.maximum, given),

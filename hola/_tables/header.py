@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable
 
+from hola._tables.column import text_of
 from hola._tables.compound_cells import holds_numbers
 from hola._tables.numbers import Cell, is_missing, tidy
 
@@ -27,11 +28,14 @@ def filled(rows: Iterable[tuple[int, list[Cell]]]) -> Rows:
 def find_header(rows: Rows) -> int | None:
     """The last row of names above the first row of data. Titles and headings are narrower."""
     names = None
+    width = next((len(x) for _, x in rows[:SAMPLE] if any(map(holds_numbers, x))), 0)
     for k, (_, cells) in enumerate(rows[:SAMPLE]):
         present = [cell for cell in cells if cell != ""]
         if any(map(holds_numbers, present)):
             if names is not None and 2 * len(rows[names][1]) >= len(cells):
                 return names
+        elif names is not None and _lacks_its_numbers(cells, rows[names][1], width):
+            continue
         elif len(present) >= 2 and not _is_empty_data(
             cells, [] if names is None else rows[names][1]
         ):
@@ -56,6 +60,12 @@ def without_units(rows: Rows) -> tuple[Rows, list[str]]:
     return rows, []
 
 
+def _lacks_its_numbers(cells: list[Cell], names_above: list[Cell], width: int) -> bool:
+    """Whether a row has a label and some blanks, beneath a name for each of the data's columns."""
+    whole = len(names_above) == width and "" not in names_above[1:]
+    return whole and cells[0] != "" and ("" in cells or len(cells) < width)
+
+
 def _is_empty_data(cells: list[Cell], names_above: list[Cell]) -> bool:
     """Whether a row with no number is data with its numbers missing, and no row of names.
 
@@ -70,7 +80,7 @@ def _is_empty_data(cells: list[Cell], names_above: list[Cell]) -> bool:
 
 def column_names(rows: Rows, header: int) -> list[str]:
     """With the row above, where names repeat under its headings or leave gaps for them."""
-    names = [str(cell) for cell in rows[header][1]]
+    names = [text_of(cell) for cell in rows[header][1]]
     above = [str(cell) for cell in rows[header - 1][1]] if header else []
     if sum(map(bool, above)) < 2 or any(map(holds_numbers, above)):
         return names

@@ -267,6 +267,13 @@ def _check_meaning(text: str, skeleton: str, formula: object, parts: dict[str, P
         formulaic.Formula(skeleton.replace("%in%", ":"))
     ):
         raise HolaError(f"In {text!r}, write x:a for x %in% a; or a / x, to have a as well.")
+    kept = {x for term in sets(formula) for x in term}
+    if numbers := sorted(kept - parts.keys() - {"1"}):
+        raise HolaError(f"In {text!r}, {numbers[0]} is no term. Put arithmetic inside I().")
+    if any(part.is_offset and name not in kept for name, part in parts.items()):
+        raise HolaError(f"In {text!r}, an offset is taken away. Write + offset(-t), or drop it.")
+    if any(re.search(r"[=!]=\s*c\(", part.code) for part in parts.values()):
+        raise HolaError(f"In {text!r}, write x %in% c(...). With ==, R takes the values by turns.")
     for term in sets(formula):
         if len(term) > 1 and any(parts[x].is_offset for x in term & parts.keys()):
             raise HolaError(f"In {text!r}, an offset is in an interaction. Write a + offset(t).")

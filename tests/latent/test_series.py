@@ -49,6 +49,6 @@ def test_counts_of_discoveries_agree_with_glmmtmb():
     assert fit.theta == pytest.approx([1.424439, -0.754819, 0.150367, 0.751643], abs=5e-5)
 
 
-def test_a_time_that_is_not_whole_is_refused():
-    with pytest.raises(hola.HolaError, match="must be a whole number"):
-        hola.regress("y ~ ar1(t)", {"y": [1, 2, 4, 3], "t": [1, 2, 2.5, 4]}, "poisson")
+def test_times_with_no_order_are_refused():
+    with pytest.raises(hola.HolaError, match="needs the order"):
+        hola.regress("y ~ ar1(t)", {"y": [1, 2, 4, 3], "t": list("abcd")}, "poisson")

@@ -30,7 +30,7 @@ def compiled(monkeypatch):
 
 
 def test_a_smaller_model_compiles_nothing_and_equals_its_own_fit(compiled):
-    data = table("Salaries").eval("high = salary > 85000")
+    data = table("Salaries").eval("high = salary % 3 == 0")
     fit = hola.regress("high ~ rank * discipline + sex", data, "binomial")
     fit.summary()
     compiled.clear()

@@ -108,7 +108,7 @@ def test_other_conventions(read):
     [
         ("", "empty"),
         ("1,2\n3,4\n", "no row of column names"),
-        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" * 3, "not text|no row"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" * 3, "not a spreadsheet, or text|no row"),
         (b"PK\x03\x04 cut short", "spreadsheet"),
         (workbook("XFD1000000"), "too large"),
         ("y,sd\n1,0.5\n", "never guesses"),
@@ -150,3 +150,25 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(hola.HolaError, match="No space"):
         result.to_csv(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("label", "code_page", "detected"),
+    [
+        ("García Muñoz", "cp1252", True),
+        ("Sørensen Åberg", "cp1252", True),
+        ("O’Brien – Côté", "cp1252", True),
+        ("Иванов Петрова", "cp1251", True),
+        ("Dvořák", "cp1250", False),
+        ("山田太郎", "shift_jis", False),
+    ],
+)
+def test_code_pages(read, label, code_page, detected):
+    content = CLEAN.replace("Müller", label).encode(code_page)
+    assert read(content, encoding=code_page).labels[0] == f"{label} 2001"
+    try:
+        found = read(content)
+    except hola.HolaError as error:
+        assert not detected and "encoding=" in str(error)
+    else:
+        assert (found.labels[0] == f"{label} 2001") == detected and "encoding=" in str(found.notes)

@@ -15,7 +15,7 @@ from hola._base.display import Shown, Summary, number, percent, probability
 from hola._base.errors import quoted
 from hola._base.files import write_whole
 from hola._tables.notes import omissions, remarks
-from hola._tables.reader import Source
+from hola._tables.reader import Source, as_table
 from hola._tables.table import Table
 from hola._tables.writer import Record, as_csv, strict
 from hola.meta._analyses.comparison import RECOMMENDED, natural_text
@@ -179,6 +179,7 @@ def analyse_groups(
     replicates: int = REPLICATES,
     se_scale: str | None = None,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: Column,
 ) -> Groups:
     """`analyse` for each value of the column `by`. By default: dl, hk, wald, r and rstar.
@@ -191,6 +192,7 @@ def analyse_groups(
     >>> [round(group.methods["dl"].estimate, 3) for group in found.groups.values()]
     [0.3, 1.2]
     """
+    data = as_table(data, encoding=encoding)
     table, given = named_table(data, columns | {"offset": offset}, subset, [by])
     by, choices = table.named(by), Choices(measure, se_scale, all_rows)
     if revman.source(table):

@@ -12,7 +12,7 @@ from hola._base.display import Summary, number
 from hola._base.errors import check_choice, collect_warnings, quoted
 from hola._execution.tasks import together
 from hola._tables.notes import omissions, remarks
-from hola._tables.reader import Source
+from hola._tables.reader import Source, as_table
 from hola.meta._analyses.comparison import Comparison, recommend, row_notes, warn_of_unsound
 from hola.meta._methods import classical
 from hola.meta._methods.answers import (
@@ -241,6 +241,7 @@ def control_rate(
     seed: int = 0,
     replicates: int = REPLICATES,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: str,
 ) -> ControlRate:
     """Test the slope of the treated risk on the true control risk.
@@ -256,6 +257,7 @@ def control_rate(
     >>> round(result.methods["wls"].estimate, 3)
     0.61
     """
+    data = as_table(data, encoding=encoding)
     arms = read_arms(recognise(study_table(data, subset), columns, all_rows), form, all_rows)
     if len(arms.y) < 3:
         raise HolaError(

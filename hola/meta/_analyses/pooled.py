@@ -8,7 +8,7 @@ import numpy as np
 from hola import Fit, HolaError
 from hola._execution.tasks import together
 from hola._tables.formula import Design
-from hola._tables.reader import Source
+from hola._tables.reader import Source, as_table
 from hola.meta._analyses.comparison import recommend, row_notes, warn_of_unsound
 from hola.meta._analyses.pooled_result import MetaAnalysis
 from hola.meta._analyses.subgroups import subgroups
@@ -55,6 +55,7 @@ def analyse(
     egger: bool = False,
     se_scale: str | None = None,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: Column,
 ) -> MetaAnalysis:
     """A meta-analysis or meta-regression by every method, side by side.
@@ -86,6 +87,7 @@ def analyse(
     >>> [round(row.pvalue, 3) for row in result.methods.values()]
     [0.007, 0.158]
     """
+    data = as_table(data, encoding=encoding)
     table, given = named_table(data, columns | {"offset": offset}, subset, [subgroup])
     studies, design = prepare(
         table, formula, given, Choices(measure, se_scale, all_rows), [subgroup]

@@ -11,7 +11,7 @@ from hola import Arrays, HolaError, blocks
 from hola._base.errors import check_choice, quoted
 from hola._tables.code import variables
 from hola._tables.formula import Design
-from hola._tables.reader import Source
+from hola._tables.reader import Source, as_table
 from hola.meta._grouped.cr2 import Cluster, condensed
 from hola.meta._grouped.result import Grouped
 from hola.meta._grouped.sampling_covariances import sampling_covariances
@@ -91,6 +91,7 @@ def clustered(
     replicates: int = REPLICATES,
     se_scale: str | None = None,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: Column,
 ) -> Clustered:
     """A three-level meta-analysis, or with `outcome` a multivariate one. See also `analyse`.
@@ -110,6 +111,7 @@ def clustered(
     >>> round(result.components["variance within clusters"].reml, 3)
     0.675
     """
+    data = as_table(data, encoding=encoding)
     check_choice("structure", structure, STRUCTURES)
     if rho is not None and not (
         isinstance(rho, int | float) and (-1 if outcome else -1e-300) < rho < 1

@@ -73,6 +73,7 @@ def mixed(
     subset: Subset = None,
     seed: int = 0,
     replicates: int = REPLICATES,
+    encoding: str | None = None,
 ) -> Mixed:
     """A linear mixed model, or a logistic or Poisson model with a random intercept.
 
@@ -90,7 +91,7 @@ def mixed(
     0.875
     """
     check_choice("family", family, FAMILIES)
-    parts, table = parsed(formula), as_table(data)
+    parts, table = parsed(formula), as_table(data, encoding=encoding)
     _check_form(parts, formula, family, n)
     factors = [table.named(name) for name in parts.random[0].factors]
     table, columns = rows_for(table, parts, [], n and table.named(n), subset)

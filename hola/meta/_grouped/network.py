@@ -173,6 +173,7 @@ def network(
     replicates: int = REPLICATES,
     se_scale: str | None = None,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: str,
 ) -> Network:
     """A network meta-analysis with one τ², from a row for each arm, contrast or trial.
@@ -189,7 +190,7 @@ def network(
     >>> round(result.terms["C"].estimate, 3)
     3.0
     """
-    table = as_table(data)
+    table = as_table(data, encoding=encoding)
     table = study_table(table, subset, [names[0] for names in study_columns(table, columns)])
     read = read_trials(table, columns, Choices(measure, se_scale, all_rows))
     treatments = _treatments(read.trials, reference)

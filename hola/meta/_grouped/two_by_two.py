@@ -10,7 +10,7 @@ import numpy as np
 from hola import HolaError
 from hola._base.display import Summary, number, percent
 from hola._base.errors import check_choice, quoted
-from hola._tables.reader import Source
+from hola._tables.reader import Source, as_table
 from hola.meta._grouped.clustered import Clustered
 from hola.meta._grouped.result import Grouped
 from hola.meta._grouped.setup import Setup, covariance_components, parameter
@@ -60,6 +60,7 @@ def hypergeometric(
     seed: int = 0,
     replicates: int = REPLICATES,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: str,
 ) -> Clustered:
     """The pooled odds ratio of 2×2 tables, with nothing added to zeros. See also `analyse`.
@@ -69,6 +70,7 @@ def hypergeometric(
     >>> hola.meta.hypergeometric(table, methods="wald").methods["wald"].estimate < 0
     True
     """
+    data = as_table(data, encoding=encoding)
     found = recognise(study_table(data, subset), columns, all_rows)
     if found.first_layout([COUNTS, CELLS]) is None:
         raise found.unknown_layout(
@@ -166,6 +168,7 @@ def diagnostic(
     seed: int = 0,
     replicates: int = REPLICATES,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: str,
 ) -> Diagnostic:
     """Pooled sensitivity and specificity, by the bivariate binomial model.
@@ -180,6 +183,7 @@ def diagnostic(
     >>> list(hola.meta.diagnostic(table, methods="wald").terms)
     ['sensitivity', 'specificity']
     """
+    data = as_table(data, encoding=encoding)
     check_choice("term", term, _CHANCES)
     reading = _read_accuracy(
         recognise(study_table(data, subset), columns, all_rows, DIAGNOSTIC), all_rows

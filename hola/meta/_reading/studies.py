@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hola._base.errors import check_choice, quoted
-from hola._tables.reader import Source
+from hola._tables.reader import Source, as_table
 from hola._tables.summary_rows import looks_like_a_study
 from hola._tables.table import Table, key
 from hola.meta import effects
@@ -96,6 +96,7 @@ def studies(
     subset: Subset = None,
     se_scale: str | None = None,
     all_rows: bool = False,
+    encoding: str | None = None,
     **columns: str,
 ) -> Studies:
     """Effects and variances from a frame or a file. Arguments are as for `analyse`.
@@ -104,6 +105,7 @@ def studies(
     >>> hola.meta.studies({"Treated": ["12/50", "8/80"], "Placebo": ["20/50", "15/82"]}).y.round(3)
     array([-0.747, -0.701])
     """
+    data = as_table(data, encoding=encoding)
     found = recognise(study_table(data, subset), columns, all_rows)
     return to_studies(found, Choices(measure, se_scale, all_rows)).warned_of_repeats()
 

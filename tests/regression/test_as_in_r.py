@@ -1,0 +1,124 @@
+"""Formulas, column types and comparisons that must mean what they do in R, or be refused."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from common import SAME
+
+import hola
+
+DATA = pd.DataFrame({"y": [1.2, 3.4, 2.2, 5.1, 4.3, 6.9], "k": [1, 2, 3] * 2}).assign(
+    x=[0.15, 0.25, 0.35, 0.45, 0.55, 0.65],
+    f=pd.Categorical(["none", "mid", "top"] * 2, ["none", "low", "mid", "top"]),
+)
+
+
+def columns(terms, data=DATA):
+    return hola.design(f"y ~ {terms}", data)["X"]
+
+
+@pytest.mark.parametrize(
+    ("term", "in_r"),
+    [
+        ("cut(x, 3, labels=FALSE)", [1, 1, 2, 2, 3, 3]),
+        ("as.numeric(f)", [1, 3, 4] * 2),
+        ("relevel(f, 3)", [0, 0, 1] * 2),
+        ("round(x, 1)", [0.1, 0.2, 0.3, 0.4, 0.6, 0.7]),
+        ("I(2 * (k %in% c(1, 2)))", [2, 2, 0] * 2),
+    ],
+)
+def test_the_last_column_is_rs(term, in_r):
+    assert columns(term).iloc[:, -1].tolist() == in_r
+
+
+def test_the_order_of_knots_does_not_matter():
+    a, b = (columns(f"bs(x, degree=1, knots=c({x}))").to_numpy() for x in ("0.3, 0.5", "0.5, 0.3"))
+    assert np.array_equal(a, b)
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [
+        ("I(x * k %in% c(1, 2))", "add brackets"),
+        ("I(k %in% c(1, 2) * x)", "add brackets"),
+        ("I(k == c(1, 2))", "%in%"),
+        ("C(factor(k), contr.treatment(3))", "no number"),
+        ("I(x - mean(x, 0.2))", "one argument"),
+        ("I(x / var(x, k))", "one argument"),
+        ("k - offset(x)", "taken away"),
+        ("2:x", "no term"),
+        ("x + y", "is a term too"),
+    ],
+)
+def test_another_meaning_is_refused(terms, cause):
+    with pytest.raises(hola.HolaError, match=cause):
+        columns(terms)
+
+
+def test_a_declared_type_holds_whatever_backs_it():
+    arrow = pa.Table.from_pandas(DATA).to_pandas(types_mapper=pd.ArrowDtype)
+    assert columns("f", arrow).equals(columns("f"))
+    clock = pd.date_range("2021-10-30 23:00", periods=6, freq="3600500ms", tz="UTC")
+    for t in clock.tz_convert("Europe/London"), clock - clock[0], (clock - clock[0]).to_numpy():
+        seconds = columns("I((t - min(t)) * 86400)", DATA.assign(t=t)).iloc[:, 1]
+        assert seconds.tolist() == pytest.approx(3600.5 * np.arange(6), abs=1e-6)
+    assert columns("factor(id)", DATA.assign(id=2**60 + DATA.k)).shape[1] == 3
+    assert hola.design("ordered(k, levels=3:1) ~ x", DATA)["y"].tolist() == [2, 1, 0] * 2
+
+
+def test_a_covariate_with_two_values_is_averaged_over_both():
+    data = DATA.assign(g=list("ab") * 3, dose=[10, 10, 10, 10, 20, 20])
+    means = lambda term: hola.regress(f"y ~ g + {term}", data).means("g").estimate
+    for term in "dose", "log(dose)":
+        assert means(term) == pytest.approx(means("factor(dose)"), **SAME)
+
+
+def test_a_covariates_origin_does_not_move_dunnetts_test():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"g": list("abcd") * 10, "x": rng.uniform(0, 10, 40)})
+    data["y"] = rng.normal(size=40)
+    near, far = (
+        hola.regress("y ~ g * x", data.assign(x=data.x + x)).contrasts("g", adjust="dunnett").pvalue
+        for x in (0, 1e6)
+    )
+    assert far == pytest.approx(near, rel=1e-3)  # the information loses 11 of its 16 digits
+
+
+def test_lack_of_fit():
+    y = [2.1, 4.4, 5.0, 5.3, 1.7, 3.9, 5.6, 5.1, 2.6, 4.0, 4.8, 5.9]
+    line, levels = (
+        hola.regress(f"y ~ {x}", {"x": [1, 2, 3, 4] * 3, "y": y}) for x in ("x", "C(x)")
+    )
+    assert levels.compare(line).pvalue == pytest.approx(0.01924, abs=5e-6)  # as R's anova prints
+
+
+@pytest.mark.long
+def test_reml_fits_are_compared_as_ml_fits_are():
+    data = DATA.assign(y=DATA.y + 3 * DATA.k)
+    reml, ml = (
+        hola.regress("y ~ x + (1 | k)", data, estimator=how)
+        .compare(hola.regress("y ~ x", data, estimator=how))
+        .statistic
+        for how in ("reml", "ml")
+    )
+    assert reml == pytest.approx(ml, rel=1e-5) and ml > 1  # each search stops by itself
+
+
+@pytest.mark.long
+def test_tukeys_test_beside_two_groups_of_zeros():
+    counts = {"g": list("aaaabbbbccccdddd"), "y": [0] * 8 + [3, 5, 2, 7, 9, 14, 6, 11]}
+    with pytest.warns(hola.HolaWarning):
+        found = hola.regress("y ~ g", counts, "poisson").contrasts("g", adjust="tukey")
+    assert np.isnan(found.estimate[0]) and found.estimate[-1] == pytest.approx(17 / 40)
+    # From emmeans' z and R's ptukey for four means. The bootstrap's error is about 0.004.
+    assert found.pvalue[-1] == pytest.approx(0.0165, abs=0.008)
+
+
+def test_outliers_at_large_x_do_not_hide_the_highest_peak():
+    x = [4.0, 4.2, 4.5, -1.3, 0.91, 0.45, -0.54, 0.58, 0.36, 0.29, 0.03, 0.55, -0.74, -0.16, -0.48]
+    x += [0.6, 0.04, -0.29, -0.78, -0.26, 0.01, -0.28, 1.29, 1.01, -2.71, -1.89, -0.17, -0.42, 0.21]
+    y = [-6.52, -5.26, -5.68, -2.15, 0.96, 1.55, -4.0, -1.02, -1.04, 0.96, -1.17, 5.46, 3.99, 0.43]
+    y += [-0.66, 0.6, -0.62, -0.21, -1.37, -0.4, -0.21, -1.69, 0.82, 1.55, -3.56, -3.09, 0.31, 0.88]
+    fit = hola.regress("y ~ x", {"x": [*x, 0.22], "y": [*y, -1.58, -0.65]}, "t")
+    assert fit.loglik == pytest.approx(-67.07149, abs=1e-5)  # SciPy's, from a start on that peak
