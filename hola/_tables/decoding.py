@@ -5,8 +5,8 @@ import codecs
 from hola._base.errors import HolaError
 
 _UNICODE = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# Any other code page would win some small Western files from cp1252.
-_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp1257", "cp949"]
+# Any other code page would win some small files from UTF-8 or cp1252.
+_CODE_PAGES = ["cp1252", "cp1253", "cp1255", "cp1256", "cp1257", "cp949"]
 _ADVICE = 'name its encoding by encoding= or --encoding, such as "cp1250" or "shift_jis"'
 
 

@@ -158,7 +158,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         ("García Muñoz", "cp1252", True),
         ("Sørensen Åberg", "cp1252", True),
         ("O’Brien – Côté", "cp1252", True),
-        ("Иванов Петрова", "cp1251", True),
+        ("Иванов Петрова", "cp1251", False),
         ("Dvořák", "cp1250", False),
         ("山田太郎", "shift_jis", False),
     ],
@@ -172,3 +172,8 @@ def test_code_pages(read, label, code_page, detected):
         assert not detected and "encoding=" in str(error)
     else:
         assert (found.labels[0] == f"{label} 2001") == detected and "encoding=" in str(found.notes)
+
+
+@pytest.mark.parametrize("label", ["Gola 👩‍💻 ✅", "≥65 → τ²", "Nguyễn", "Иванов 山田"])
+def test_no_code_page_wins_over_utf_8(read, label):
+    assert read(CLEAN.replace("Müller", label)).labels[0] == f"{label} 2001"
