@@ -52,6 +52,7 @@ def ascend(
     starts: Array,
     settled: Vector | None = None,
     roughly: Scalar | None = None,
+    inexact: bool = False,
 ) -> Optimum:
     """The highest maximum from the rows of `starts` without NaN. `barrier.unbarred` finishes it.
 
@@ -93,7 +94,7 @@ def ascend(
             theta, *barrier.barred(objective, logs_at, barrier.weight_of(old.stage))(theta)
         )
         known = known._replace(value=jnp.where(old.stage == 0, known.value, -np.inf))
-        climb = stepped(old.climb, point, layout, fixed, known)
+        climb = stepped(old.climb, point, layout, fixed, known, inexact=inexact)
         enough = barrier.near_enough(old.stage, climb.decrement)
         jammed = is_settled(old.row) & (climb.evaluations >= _SETTLED_PATIENCE)
         return climb._replace(converged=climb.converged | enough, done=climb.done | enough | jammed)
@@ -101,7 +102,8 @@ def ascend(
     def turn(old: _Ascent) -> _Ascent:
         if old.known is None:
             theta = old.climb.trial(layout)
-            climb = stepped(old.climb, Point(theta, *objective(theta)), layout, fixed, old.best)
+            point = Point(theta, *objective(theta))
+            climb = stepped(old.climb, point, layout, fixed, old.best, inexact=inexact)
             if roughly is not None:
                 near = _near(climb, roughly)
                 climb = climb._replace(converged=climb.converged | near, done=climb.done | near)

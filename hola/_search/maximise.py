@@ -154,7 +154,8 @@ def maximise(
     ):
         best = best_of(sparing_the_hessian, starts)
     else:
-        best = ascend(objective, layout, fixed, starts, settled, roughly)
+        inexact = likelihood.integration in ("quadrature", "laplace")
+        best = ascend(objective, layout, fixed, starts, settled, roughly, inexact)
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0

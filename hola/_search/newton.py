@@ -241,8 +241,12 @@ def stepped(
     fixed: Vector,
     best: Optimum,
     patience: int | None = None,
+    inexact: bool = False,
 ) -> Climb:
-    """Move to the trial `point`, or else shorten the step. A climb that heads for `best` ends."""
+    """Move to the trial `point`, or else shorten the step. A climb that heads for `best` ends.
+
+    The derivatives of an `inexact` objective, such as a quadrature, may not describe its value.
+    """
     move, first, evaluations = old.shrink * old.step, old.evaluations == 0, old.evaluations + 1
     spent = evaluations >= (patience or MAX_EVALUATIONS)
 
@@ -265,9 +269,9 @@ def stepped(
     shrink = old.shrink * jnp.minimum(jnp.maximum(old.shrink, _SHRINK[0]), _SHRINK[1])
     hopeless = shrink * old.decrement < _ROUNDING * jnp.abs(old.point.value)  # no gain could show
     stuck = first | spent | (shrink < _NO_STEP) | hopeless & (old.decrement > _QUADRATIC)
-    # Derivatives that do not describe the value, as those of a rough quadrature, lead nowhere.
-    misled = (shrink < _CRAWL) & (old.decrement < 1) & (old.point.value - point.value < _CRAWL)
-    stuck |= misled & (evaluations > _BEFORE_CRAWLING)
+    if inexact:  # with exact derivatives a crawl is a curved valley, which leads to the peak
+        misled = (shrink < _CRAWL) & (old.decrement < 1) & (old.point.value - point.value < _CRAWL)
+        stuck |= misled & (evaluations > _BEFORE_CRAWLING)
     refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
     sound = jnp.isfinite(point.value + newton.decrement)
     better = _gains_enough(old, point, move) | _closes_in(old, point, newton)
