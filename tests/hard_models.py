@@ -14,9 +14,10 @@ def given_the_last(p, d):
 
 
 # Cauchy's likelihood has a low peak at the two points near 0, and a higher at the three near 4.
+# A wide normal factor hides its heavy tails, which would set off a search for the second.
 PEAKS = {"y": np.array([-0.1, 0.1, 3.9, 4.0, 4.1])}
-CAUCHY = hola.Model(
+TWO_PEAKS = hola.Model(
     {"m": hola.real()},
-    loglik=lambda p, d: -jnp.log1p(((d["y"] - p["m"]) / 0.8) ** 2),
+    loglik=lambda p, d: -jnp.log1p(((d["y"] - p["m"]) / 0.8) ** 2) - (d["y"] - p["m"]) ** 2 / 1e3,
     start=lambda d: {"m": 0.0},
 )

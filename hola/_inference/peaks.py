@@ -11,7 +11,7 @@ import numpy as np
 from hola._base.effort import Effort
 from hola._base.status import FAILED, Status, flag, has
 from hola._base.types import Array, Arrays, Batch
-from hola._core.batch import concatenate, put, take
+from hola._core.batch import concatenate, each, put, take
 from hola._core.estimate import Estimate, fitted
 from hola._core.solve import Solver
 from hola._declaration.layout import Layout
@@ -30,6 +30,8 @@ _KEPT = 16  # peaks beside the highest
 _SAME_HEIGHT = 1e-4  # as mirror images have, such as a mixture's with its labels swapped
 _WIDER = 10.0  # the factor by which a scale is sought beyond those that are known
 _NO_EFFECT = 1e-10  # on the log-likelihood, of doubling a coordinate
+_FAR_OUT = 1e4  # standard errors, at which every unit is in its tail
+_FEW_UNITS = 2.0, 30.0  # standard errors, by which fits to a few of the units differ from the whole
 
 
 @np.errstate(all="ignore")
@@ -40,19 +42,20 @@ def explored(estimate: Estimate) -> Estimate:
     if estimate.solver.estimator != "ml" or surveyed or problem.optimizer or problem.is_large:
         return estimate
     doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
+    heavy: Batch = np.zeros(estimate.count, bool)
     if not is_ours(problem.model):  # whose starts may be far from the data's scale
         # Whoever gives a model a few starts expects peaks, and so few cannot rule them out.
         few = 1 < problem.likelihood.own_starts < _FOR_ONE_PEAK
         adrift = (optimum.on_bound & ~problem.layout.closed & ~problem.layout.in_region).any(axis=1)
-        doubt |= (few | adrift | has(optimum.status, _LOST)) & ~has(
-            optimum.status, Status.INVALID_DATA
-        )
+        heavy = _heavy_tailed(estimate)
+        lost = has(optimum.status, _LOST)
+        doubt |= (few | adrift | heavy | lost) & ~has(optimum.status, Status.INVALID_DATA)
     if not doubt.any():
         return estimate
     shape = estimate.count, _KEPT, problem.layout.size
     others = Peak(np.zeros(shape), np.full(shape[:2], -np.inf))
     for k in np.flatnonzero(doubt)[:, None]:
-        found = _highest(estimate.solver.take(k), take(optimum, k))
+        found = _highest(estimate.solver.take(k), take(optimum, k), heavy[k].item())
         optimum, others = put((optimum, others), k, found)
     return dataclasses.replace(estimate, optimum=optimum, peaks=others)
 
@@ -65,11 +68,35 @@ def _hides(found: Optimum) -> Batch:
     return np.asarray(idle.any(axis=1) & (found.on_bound & ~idle).any(axis=1))
 
 
+def _heavy_tailed(estimate: Estimate) -> Batch:
+    """Whether the likelihood falls off as a power of some unbounded parameter, far from the peak.
+
+    Such a model can fit a group of units or set it aside, and each choice has its own peak.
+    Far out, the logarithm of a power has slope × distance = curvature × distance².
+    """
+    layout, hat = estimate.problem.layout, estimate.optimum
+    no: Batch = np.zeros(estimate.count, bool)
+    if estimate.problem.likelihood.effects or not layout.locations.any():
+        return no
+    axes = np.eye(layout.size)[layout.locations]
+    moves = np.where(axes, _FAR_OUT / np.sqrt(hat.information.diagonal(0, 1, 2))[:, None], 0.0)
+
+    def falls_as_a_power(move: Batch, solver: Solver, theta: Batch) -> Batch:
+        far = solver.solve(theta + move, np.ones((1, layout.size), bool))
+        fall = -np.sum(far.gradient * move, axis=1)
+        easing = -np.einsum("ki,kij,kj->k", move, far.information, move)
+        return (fall > 1) & (np.abs(easing - fall) < fall / 2)
+
+    held = dataclasses.replace(estimate.solver, everywhere=False)
+    finite = np.asarray(np.isfinite(moves).all(axis=2))
+    return np.asarray(each(finite, falls_as_a_power, no, moves, held, hat.theta).any(axis=1))
+
+
 def own_starts(data: Arrays, *, likelihood: Likelihood) -> Array:
     return likelihood.starts(data)
 
 
-def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
+def _highest(solver: Solver, first: Optimum, heavy: bool) -> tuple[Optimum, Peak]:
     """For one member. A model that has a scan, or a grid of its own, has starts enough."""
     problem, rng = solver.problem, np.random.default_rng(0)
     climber = dataclasses.replace(solver, everywhere=False)
@@ -86,6 +113,8 @@ def _highest(solver: Solver, first: Optimum) -> tuple[Optimum, Peak]:
     while True:
         tried = len(found.value) - 1
         starts = _scattered(problem.layout, known, sizes, max(tried, _FIRST_STARTS), rng)
+        if heavy:
+            starts[::2] = _as_from_few_units(problem.layout, first, starts[::2], rng)
         found = concatenate([found, climber.solve(starts, free)])
         peaks, ended = _distinct(found), np.count_nonzero(found.status <= int(Status.BOUNDARY))
         enough = len(peaks) * (len(peaks) + 1) < _UNSEEN * ended * (ended - 1)
@@ -134,6 +163,21 @@ def _scattered(
     one_bound = np.where(layout.bounded, scaled, around)
     plain = np.where(np.isfinite(upper - lower), lower + shares * (upper - lower), one_bound)
     return np.where(layout.in_region, near, plain)
+
+
+def _as_from_few_units(
+    layout: Layout, first: Optimum, starts: Array, rng: np.random.Generator
+) -> Array:
+    """With the unbounded parameters spread as their fits to small subsets of the units would be."""
+    free, starts = layout.locations, starts.copy()
+    information = first.information[0][np.ix_(free, free)]
+    errors = information.diagonal() ** -0.5
+    covariance = np.linalg.pinv(np.nan_to_num(information * errors * errors[:, None]))
+    noise = rng.multivariate_normal(0 * errors, covariance, len(starts), check_valid="ignore")
+    low, high = np.log(_FEW_UNITS)
+    reach = np.exp(rng.uniform(low, high, (len(starts), 1)))
+    starts[:, free] = first.theta[0, free] + noise * errors * reach
+    return starts
 
 
 def _distinct(found: Optimum) -> np.ndarray:

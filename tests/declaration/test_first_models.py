@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import ROOT, SAME, printed
-from hard_models import CAUCHY, LH, PEAKS, SERIES, given_the_last
+from hard_models import LH, PEAKS, SERIES, TWO_PEAKS, given_the_last
 from jax.experimental.ode import odeint
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
@@ -125,7 +125,7 @@ def test_default_starts_find_a_peak_near_the_end_of_a_range():
 
 @pytest.mark.filterwarnings("ignore:.*local maximum:hola.HolaWarning")
 def test_every_part_of_a_result_comes_from_the_better_maximum():
-    low, high = CAUCHY.fit(PEAKS), CAUCHY.fit(PEAKS, start={"m": 4.0})
+    low, high = TWO_PEAKS.fit(PEAKS), TWO_PEAKS.fit(PEAKS, start={"m": 4.0})
     assert low.params["m"] < 1 and low.status == Status.OK
     ends, test, profile = low.confint("m"), low.test("m", 3.5), low.profile("m", [0.0, 3.8])
     assert tuple(ends) == pytest.approx(tuple(high.confint("m")), **SAME)
@@ -136,7 +136,7 @@ def test_every_part_of_a_result_comes_from_the_better_maximum():
         assert result.estimate == result.better_start["m"] == pytest.approx(high.params["m"])
     assert low.summary().startswith(high.summary().partition("95%")[0])
     assert "only a local maximum" in low.summary()
-    both = CAUCHY.fit_many({"y": [PEAKS["y"], PEAKS["y"] / 100]}).confint("m")
+    both = TWO_PEAKS.fit_many({"y": [PEAKS["y"], PEAKS["y"] / 100]}).confint("m")
     assert (both.lower[0], *both.status) == (pytest.approx(ends.lower), Status.LOCAL_MAXIMUM, 0)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import LINEAR, META, ROOT, linear_data, simulated, studies
-from hard_models import CAUCHY, LH, PEAKS, SERIES, given_the_last
+from hard_models import LH, PEAKS, SERIES, TWO_PEAKS, given_the_last
 
 import hola
 from hola.toolkit import collect_warnings
@@ -345,9 +345,9 @@ CALLS = [
     ),
     (
         "start=result.better_start",
-        lambda: CAUCHY.fit(PEAKS).confint("m"),
-        lambda: CAUCHY.fit(
-            PEAKS, start=said_by(lambda: CAUCHY.fit(PEAKS).confint("m"))[1].better_start
+        lambda: TWO_PEAKS.fit(PEAKS).confint("m"),
+        lambda: TWO_PEAKS.fit(
+            PEAKS, start=said_by(lambda: TWO_PEAKS.fit(PEAKS).confint("m"))[1].better_start
         ).confint("m"),
     ),
     pytest.param(

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import LINEAR, ROOT, linear_data
+from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 import hola
+from benchmarks import outliers
 from hola import Status
 from hola._inference import peaks
 
@@ -90,3 +92,21 @@ def test_a_nan_is_never_sound():
     broken = lambda found, *_: (found.statistic * np.nan, found.mc_error)
     with mock.patch("hola._inference.questions.pvalue", broken), pytest.warns(hola.HolaWarning):
         assert fit.test("var", 1.0).status == Status.NOT_CONVERGED
+
+
+def test_outliers_do_not_hide_the_highest_peak_of_a_heavy_tailed_model():
+    """With a start on the outliers' own line, and a log-likelihood that shows no units."""
+
+    def loglik(p, d):
+        return hola.StudentT(1.0, p["a"] + p["b"] * d["x"], p["s"]).log_prob(d["y"]).sum()
+
+    params = {"a": hola.real(), "b": hola.real(), "s": hola.positive()}
+    model = hola.Model(params, loglik=loglik, start=lambda d: {"a": 0.0, "b": -1.2, "s": 1.0})
+    rng, hidden = np.random.default_rng(0), 0
+    for data in (outliers.drawn(rng) for _ in range(12)):
+        x, y = data.values()
+        loss = lambda t, x=x, y=y: -stats.cauchy.logpdf(y, t[0] + t[1] * x, np.exp(t[2])).sum()
+        own, other = (-optimize.minimize(loss, [0, b, 0]).fun for b in (-1.2, 1.0))
+        hidden += other > own + 0.01
+        assert model.fit(data).loglik > max(own, other) - 1e-6
+    assert hidden > 2
