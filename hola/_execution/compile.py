@@ -16,7 +16,7 @@ from hola._base.types import Array
 from hola._execution import memory
 from hola._execution.options import Options, in_force
 from hola._execution.packing import Packing, pack_row
-from hola._internals import fusion, lanes, lapack, reuse, runtime, scatters
+from hola._internals import fusion, lanes, lapack, recursions, reuse, runtime, scatters
 from hola._internals.lanes import LANES
 from hola._internals.programs import replacing
 
@@ -127,7 +127,8 @@ class Program:
         function: Any = by_columns if self.plan.lanes else self._loop
         function = fusion.fused(function) if fused else function
         if tuned and not fused and devices[0].platform == "cpu":
-            function = replacing(lambda x: reuse.as_marked(scatters.as_a_loop(x)), function)
+            steered = lambda x: recursions.as_one_loop(reuse.as_marked(scatters.as_a_loop(x)))
+            function = replacing(steered, function)
         function = jax.vmap(self._one) if self.plan.vectorise else function
         if len(devices) == 1:
             return jax.jit(

@@ -33,9 +33,12 @@ class Normals(NamedTuple):
 
 
 def loglik(f: Conditional, V: Covariance) -> Array:
-    value, slope, H = f.expansion(f.zero)
+    """From f at the mode. At 0 it may be huge, and its rise from there would cancel every digit."""
+    _, slope, H = f.expansion(f.zero)
     factored = Factored.of(H, V, f.nesting)
-    return value + (f.nesting.dot(slope, times(V, factored.solve(slope))) - factored.logdet) / 2
+    a = factored.solve(slope)
+    u = times(V, a)
+    return f.total(f.terms(u)) - (f.nesting.dot(a, u) + factored.logdet) / 2
 
 
 def trace(f: Conditional, a: Normals, b: Normals, counted: Array | float) -> Array:

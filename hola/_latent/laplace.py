@@ -31,6 +31,7 @@ _MOST_STEPS = 200
 _LAST_STEP = 1e-11  # a squared step in standard deviations; the one after it would be its square
 _LAST_STEP_OF_A_DRAW = 1e-5  # which leaves its score good to five digits, beside a far larger noise
 _ROUNDING = 1e-12  # of the height, as a share of it
+_QUADRATIC = 1e-4  # a gain that rounding can hide, as the terms of a huge count nearly cancel
 _DAMPING = 10.0  # the factor by which a refused step raises the damping, and a taken one lowers it
 _FURTHER = 2.0  # and by which each step may be longer than the last, squared
 _FIRST_REACH = 2.0  # that square for each effect at first, in the prior's variances
@@ -91,7 +92,7 @@ def mode(f: Conditional, V: Covariance) -> Split:
         prior, squares = nesting.dots((a, times(V, a)), (residual, residual))
         height = value - prior / 2
 
-        rounding = _ROUNDING * (1 + jnp.abs(height))
+        rounding = _ROUNDING * (1 + jnp.abs(height)) + _QUADRATIC * (promised < _QUADRATIC)
         taken = (height >= at.height - rounding) & (promised > -_LAST_STEP)
         taken &= jnp.isfinite(height + squares)
         last = taken & (old.damping == 0) & (promised < last_step) & (old.steps > 0)
