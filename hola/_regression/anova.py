@@ -151,7 +151,7 @@ def _of_type_3(fitted: Fitted, part: str) -> Iterator[_Term]:
         raise HolaError(
             "With an estimator of your own, code the factors by contr.sum, and use test."
         )
-    summed = formulas.design(design.text or None, fitted.frame.table, summing=True)
+    summed = formulas.design(design.text or None, fitted.frame.table, summing=True, centring=True)
     count, lengths = len(design.labels), np.linalg.norm(summed.X, axis=0)
     M = (np.linalg.lstsq(summed.X / lengths, design.X)[0] / lengths[:, None])[-count:]
     fit, first = restated(fitted, part, M[None])[0], fitted.parameter(part).start

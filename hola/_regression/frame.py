@@ -55,8 +55,8 @@ class Frame(Portable):
         table, entries, frequencies = _weighted(read, kind, parts.response, weights)
         designs = {}
         for name, text in {"mean": parts.fixed, **further}.items():
-            designs[name] = _checked(formulas.design(text, table), name, table)
-            table = _noting_aliases(table, designs[name], name)
+            designs[name] = _checked(formulas.design(text, table, centring=True), name, table)
+            table = _noting_origins(_noting_aliases(table, designs[name], name), designs[name])
         if parts.response.call is None and (y := parts.response.parts[0]) in designs["mean"].terms:
             raise HolaError(f"The response {y!r} is a term too. Take it off the right side.")
         if read.categories:
@@ -198,6 +198,15 @@ def _checked(whole: Design, name: str, table: Table) -> Design:
             formulas.check_rank(whole.X[:, [*map(whole.labels.index, labels)]], labels)
     formulas.check_rank(*((design.X, design.labels) if design.labels else (whole.X, whole.labels)))
     return design
+
+
+def _noting_origins(table: Table, design: Design) -> Table:
+    for label, origin in design.origins.items():
+        table = table.warning(
+            f"{label!r} is very far from 0 for its spread, so it is measured from {origin:.15g}. "
+            "The intercept, and any term that it interacts with, are taken there."
+        )
+    return table
 
 
 def _noting_aliases(table: Table, design: Design, name: str) -> Table:

@@ -24,6 +24,7 @@ def slopes(
         raise HolaError(f"{name!r} is a factor, so it has no slope. Ask for its contrasts.")
     column = table.columns[heading := table.named(name)]
     step = _STEP * np.std(column.values if column.kind is Kind.DATE else table.numbers(heading))
+    step = 2 ** np.ceil(np.log2(step)) if step else step  # which a far origin does not round
     below, above = (grid.margins(moved={name: h}) for h in (-step, step))
     if np.any(below.offset != above.offset):
         raise HolaError(

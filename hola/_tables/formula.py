@@ -46,6 +46,11 @@ class Design(Portable):
     def has_offset(self) -> bool:
         return bool(self.learnt and any(part.is_offset for part in self.learnt.parts.values()))
 
+    @property
+    def origins(self) -> dict[str, float]:
+        parts = self.learnt.parts.values() if self.learnt else ()
+        return {part.label: part.origin for part in parts if part.origin}
+
     def column(self, term: str | None) -> int:
         """The place of a column, or of a term that has only one. By default the last."""
         if term is None:
@@ -117,17 +122,20 @@ def sides(formula: str | None) -> tuple[str | None, str | None]:
     return left.strip("`") or None, None if right == "1" else right
 
 
-def design(right: str | None, table: Table, summing: bool = False) -> Design:
+def design(
+    right: str | None, table: Table, summing: bool = False, centring: bool = False
+) -> Design:
     """The rows of `table` must be complete in the formula's variables.
 
-    With `summing`, every factor has contrasts that sum to 0, whatever the formula says.
+    With `summing`, every factor has contrasts that sum to 0, whatever the formula says. With
+    `centring`, a number that is too far from 0 to be fitted gets one of the design's `origins`.
     """
     if right is None:
         return Design.intercept(len(table))
     with uncollected():
         from hola._tables.terms import Terms
 
-    learnt, (X, labels, offset) = Terms.learnt(right, table, summing)
+    learnt, (X, labels, offset) = Terms.learnt(right, table, summing, centring)
     if not labels:
         raise HolaError(f"The formula {right!r} has no term to estimate.")
     names = [learnt.name_of(name) for name in learnt.specification.column_names]

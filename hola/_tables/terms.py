@@ -29,6 +29,7 @@ from hola._tables.table import Table
 
 _MOST_COLUMNS = 2000
 _STAND_IN = re.compile(r"ǂ\d+ǂ")
+_FAR = 5e5  # standard deviations from 0, beyond which a column cannot be told from a constant
 _PROBES = 7  # fitted rows that are built again on their own, to see that they come out the same
 
 
@@ -40,6 +41,7 @@ class Part:
     levels: list[Cell] | None = None  # if it is a factor
     plain: bool = True  # if so, its first level is the baseline
     summing: bool = False  # or else its contrasts sum to 0, whatever its code says
+    origin: float = 0.0  # from which a number is measured
 
     @property
     def is_offset(self) -> bool:
@@ -56,7 +58,7 @@ class Part:
             raise HolaError(f"The term {self.label!r} must have one value for each row.")
         series = pd.Series(found.__wrapped__ if isinstance(found, FactorValues) else found)
         if pd.api.types.is_any_real_numeric_dtype(series):
-            return series.astype(float), 1
+            return series.astype(float) - self.origin, 1
         factor, self.plain = self._as_fitted(series, table), coded is None
         size = len(factor.cat.categories)
         if self.summing:
@@ -97,7 +99,7 @@ class Terms:
     probes: np.ndarray  # what those rows gave
 
     @classmethod
-    def learnt(cls, text: str, table: Table, summing: bool = False) -> tuple[Self, Matrix]:
+    def learnt(cls, text: str, table: Table, summing: bool, centring: bool) -> tuple[Self, Matrix]:
         codes.columns_in(table, text)
         skeleton, parts = _taken_apart(text)
         with explained(text, table):
@@ -105,6 +107,8 @@ class Terms:
         _check_meaning(text, skeleton, formula, parts)
         used = {str(x) for term in formula for x in term.factors} & parts.keys()  # type: ignore[attr-defined]
         parts = {x: dataclasses.replace(parts[x], summing=summing) for x in parts if x in used}
+        for name in _free_of_their_origins(formula, parts) if centring else ():
+            parts[name].origin = _origin(parts[name], table)
         blank = formulaic.ModelSpec(formula, na_action="ignore")  # type: ignore[arg-type]
         specification, matrix = _built(text, blank, parts, table)
         some = np.unique(np.linspace(1, len(table) - 2, _PROBES).clip(0).astype(int))[::-1]
@@ -256,25 +260,45 @@ def _pieces(text: str) -> Iterator[tuple[str, bool]]:
         yield "".join(tokens[first:k]), is_part
 
 
+def _sets(formula: object) -> set[frozenset[str]]:
+    return {frozenset(map(str, term.factors)) for term in formula}  # type: ignore[attr-defined]
+
+
+def _free_of_their_origins(formula: object, parts: dict[str, Part]) -> list[str]:
+    """The parts that a shift leaves the same model, since each of their terms has its margin."""
+    terms = {term - {"1"} for term in _sets(formula)}
+    return [x for x in parts if not parts[x].is_offset and all(t - {x} in terms for t in terms)]
+
+
+def _origin(part: Part, table: Table) -> float:
+    """0, unless the numbers are as far from there as are times in seconds since 1970."""
+    with np.errstate(all="ignore"):
+        values = dataclasses.replace(part, memory={}).values(table)[0]
+        if not isinstance(values, pd.Series) or values.dtype != float:
+            return 0.0
+        mean, sd = np.mean(values.to_numpy()), np.std(values.to_numpy())
+    far = np.ptp(values) > 0 and _FAR * sd < abs(mean) < _FAR**2 * sd  # further, sd is rounding
+    return round(float(mean), -math.floor(math.log10(sd))) if far else 0.0
+
+
 def _check_meaning(text: str, skeleton: str, formula: object, parts: dict[str, Part]) -> None:
     """Refuse what formulaic would take for another model than R does."""
-    sets = lambda terms: {frozenset(map(str, term.factors)) for term in terms}
     inside = "".join(re.findall(r"\([^()]*\)", skeleton := skeleton.replace(" ", "")))
     constant_in_a_product = re.search(r"[(+]1(\+[^()]*)?\):|:\(([^()]*\+)?1[+)]", skeleton)
     if re.search(r"[(+]0[-+)]|-1[-+)]", inside) or constant_in_a_product:
         raise HolaError(f"In {text!r}, write 0 or 1 outside the brackets, as in 0 + x:a.")
-    if "%in%" in skeleton and sets(formula) != sets(
+    if "%in%" in skeleton and _sets(formula) != _sets(
         formulaic.Formula(skeleton.replace("%in%", ":"))
     ):
         raise HolaError(f"In {text!r}, write x:a for x %in% a; or a / x, to have a as well.")
-    kept = {x for term in sets(formula) for x in term}
+    kept = {x for term in _sets(formula) for x in term}
     if numbers := sorted(kept - parts.keys() - {"1"}):
         raise HolaError(f"In {text!r}, {numbers[0]} is no term. Put arithmetic inside I().")
     if any(part.is_offset and name not in kept for name, part in parts.items()):
         raise HolaError(f"In {text!r}, an offset is taken away. Write + offset(-t), or drop it.")
     if any(re.search(r"[=!]=\s*c\(", part.code) for part in parts.values()):
         raise HolaError(f"In {text!r}, write x %in% c(...). With ==, R takes the values by turns.")
-    for term in sets(formula):
+    for term in _sets(formula):
         if len(term) > 1 and any(parts[x].is_offset for x in term & parts.keys()):
             raise HolaError(f"In {text!r}, an offset is in an interaction. Write a + offset(t).")
 

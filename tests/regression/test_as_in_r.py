@@ -74,15 +74,37 @@ def test_a_covariate_with_two_values_is_averaged_over_both():
         assert means(term) == pytest.approx(means("factor(dose)"), **SAME)
 
 
-def test_a_covariates_origin_does_not_move_dunnetts_test():
+def test_a_covariates_origin_does_not_matter():
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"g": list("abcd") * 10, "x": rng.uniform(0, 10, 40)})
     data["y"] = rng.normal(size=40)
-    near, far = (
-        hola.regress("y ~ g * x", data.assign(x=data.x + x)).contrasts("g", adjust="dunnett").pvalue
-        for x in (0, 1e6)
-    )
-    assert far == pytest.approx(near, rel=1e-3)  # the information loses 11 of its 16 digits
+
+    def answers(origin):
+        moved = data.assign(x=data.x + origin)
+        fit = hola.regress("y ~ g * x", moved)
+        dunnett = fit.contrasts("g", adjust="dunnett").pvalue
+        return np.r_[dunnett, fit.slopes("x", by="g").estimate, fit.predict(moved[:2]).lower]
+
+    assert answers(1e6) == pytest.approx(answers(0), rel=1e-3)  # the information loses 11 digits
+    with pytest.warns(hola.HolaWarning, match="measured from 1700000005"):
+        assert answers(1.7e9) == pytest.approx(answers(0), abs=1e-6)  # to which x is rounded
+    # Here a shift would be another model.
+    through_zero = hola.regress("y ~ 0 + x", data.assign(x=data.x + 1.7e9))
+    assert through_zero.params["beta"] == pytest.approx([data.y.mean() / 1.7e9], rel=1e-6)
+
+
+@pytest.mark.long
+def test_totals_of_millions_beside_a_random_intercept():
+    e = [8, 6, 614258, 49026, 457333, 45817, 14, 12354, 3784, 407, 638, 16, 5540, 95, 415, 506, 471]
+    n = [170, 150, 9e6, 5e6, 6e6, 2e5, 1600, 2.5e6, 5e5, 5e3, 15e3, 200, 9e4, 1800, 1e4, 14e3, 4e3]
+    x = [-48, -40, 63, -82, 20, 46, -62, -89, -45, 31, 12, -70, -13, 34, -15, 27, 93]
+    data = pd.DataFrame({"e": [*e, 0, 17, 45, 32969], "n": [*n, 100, 900, 1100, 24e4]})
+    data = data.assign(x=np.r_[x, 37, -22, -63, -31] / 100, id=range(21))
+    fit = hola.regress("cbind(e, n - e) ~ x + (1 | id)", data, "binomial")
+    # From glmer's profile, which is by Laplace's method.
+    assert tuple(fit.confint("x", method="r")) == pytest.approx((0.449, 1.999), abs=2e-3)
+    lower, upper = fit.confint("x")
+    assert 0.3 < lower < 0.449 and 1.999 < upper < 2.15  # t on 19 degrees of freedom adds 7%
 
 
 def test_lack_of_fit():
