@@ -34,7 +34,7 @@ gallery: .venv/.test
 browser: .venv/.browser
 	$(BIN)/pytest -q -m "" tests/meta/output/test_report_in_a_browser.py
 
-agreement: .venv/.hola
+agreement: .venv/.test
 	$(BIN)/python -m benchmarks.agreement $(FLAGS)
 
 levels: .venv/.hola

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import hola
-from benchmarks.agreement import Case, frame_of
+from benchmarks.agreement.case import Case
 from benchmarks.analysis import ANALYSES, Analysis
 from benchmarks.timing import peak_so_far, process
 from studies.report import markdown, publish
@@ -77,13 +77,13 @@ def beside_r(names: list[str], rounds: int) -> str:
 
 
 def drawn_mixed_models(folder: Path, seed: int, cases: int) -> Iterator[Analysis]:
-    """Those among the cases of `make agreement`."""
-    drawing = ["Rscript", str(HERE / "agreement.R"), str(folder), str(seed), str(cases)]
-    subprocess.run(drawing, check=True)
+    """Those among the plain cases of `make agreement`."""
+    drawing = ["Rscript", "draw.R", str(folder), str(seed), str(cases), "0"]
+    subprocess.run(drawing, check=True, cwd=HERE / "agreement")
     for k in range(1, cases + 1):
         case, file = Case(**json.loads((folder / f"{k}.json").read_text())), folder / f"{k}.csv"
-        if case.group and case.loglik is not None:
-            rows = frame_of(case, file)[case.columns].dropna()
+        if case.random and case.loglik is not None:
+            rows = case.frame(file)[case.columns].dropna()
             for name in rows.select_dtypes("category"):  # so that both programs read a factor
                 rows[name] = rows[name].astype(str).radd("L" * ('"' not in case.fixed))
             rows.to_csv(file, index=False)
@@ -101,7 +101,8 @@ def mixed_models(seed: int, cases: int) -> str:
             else:
                 ratios.append(ours.seconds / theirs.seconds)
     return (
-        f"The {len(ratios)} mixed models that `make agreement` draws with the seed {seed} take a "
+        f"The {len(ratios)} mixed models among the plain cases of `make agreement`, with the seed "
+        f"{seed}, take a "
         f"median of {np.median(ratios):.1f} times R's CPU time with a full cache, and at most "
         f"{max(ratios):.1f} times."
     ) + f" {failed} more were left out, as one program refused them." * bool(failed)

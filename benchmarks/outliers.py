@@ -31,7 +31,10 @@ def highest(x: Array, y: Array, rng: np.random.Generator) -> float:
         constant = special.betaln(df / 2, 0.5) + t[3] / 2 + t[2]
         return float(np.sum(constant + (df + 1) / 2 * np.log1p(z**2 / df)))
 
-    pairs = [[0, len(x) - 1], *(rng.choice(len(x), 2, replace=False) for _ in range(_STARTS))]
+    pairs = [
+        np.array([0, len(x) - 1]),
+        *(rng.choice(len(x), 2, replace=False) for _ in range(_STARTS)),
+    ]
     starts = (np.r_[np.polyfit(x[k], y[k], 1)[::-1], 0, 0.5] for k in pairs)
     bounds = [(None, None), (None, None), (-5, 5), (np.log(_LEAST_DF), 15)]
     return -min(optimize.minimize(loss, start, bounds=bounds).fun for start in starts)
