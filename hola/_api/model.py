@@ -28,6 +28,7 @@ from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.failure import explain_failure
 from hola._inference.fixed_start_weights import ByName, Given, Weights
 from hola._inference.flat import without_drift
+from hola._inference.gradient_check import check_gradient
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.latent import check_structure
@@ -302,6 +303,7 @@ def _unpickled(kind: type[Model], content: bytes) -> Model:
 
 def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     model_checks.check_agreement(found)
+    check_gradient(found)
     model_checks.check_weights(found)
     if not is_ours(found.problem.model):
         check_structure(found)
