@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend import core
 
 from hola._base.types import Array
-from hola._internals.programs import Equation, Program
+from hola._internals.programs import Equation, Program, described
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # JAX's own routines scatter to running counts, and mean those that overshoot to be dropped.
@@ -123,17 +123,20 @@ def _check(equation: Equation, given: list[Known | None], found: dict[Lookup, Ar
         return
     if name.startswith("dynamic"):
         indices = list(enumerate(given[-len(shape) :])) if shape else []
+        widths = params.get("slice_sizes") or described(equation.invars[1]).shape if shape else ()
     else:
         numbers, whole = params["dimension_numbers"], given[1]
         if whole is None or (name != "gather" and not whole.entries):
             return
         axes = numbers.start_index_map if name == "gather" else numbers.scatter_dims_to_operand_dims
+        widths = params["slice_sizes"] if name == "gather" else (1,) * len(shape)
         indices = [(a, whole._replace(value=whole.value[..., k])) for k, a in enumerate(axes)]
     for axis, index in indices:
         if index is not None and np.size(index.value):
             length, value = shape[axis], jnp.asarray(index.value, float)
             # By now, a negative index has had the length added.
-            stray = jnp.where(value < 0, value - length, jnp.where(value >= length, value, np.nan))
+            last = value + widths[axis] - 1
+            stray = jnp.where(value < 0, value - length, jnp.where(last >= length, last, np.nan))
             if index.codes is not None and given[0] is None:
                 least = jnp.min(index.codes)  # pandas codes a missing group as −1
                 stray = jnp.append(stray, jnp.where(least < 0, least, np.nan))

@@ -46,7 +46,11 @@ def log1p(x: Array) -> Array:
 
 
 def lgamma(x: Array) -> Array:
-    """By Stirling's series, for a positive x. Any other is NaN, which leaves a fit uncertain."""
+    """A tile that has an x of 0 or below, which is rare, gets JAX's own."""
+    return lax.cond((x <= 0).any(), lax.lgamma, _by_stirling, x)
+
+
+def _by_stirling(x: Array) -> Array:
     small = x < _RAISE
     raised, product = lax.select(small, x + _RAISE, x), x
     for k in range(1, _RAISE):
@@ -54,8 +58,7 @@ def lgamma(x: Array) -> Array:
     inverse = 1 / raised
     series = inverse * _polynomial(_STIRLING, inverse * inverse) + math.log(2 * math.pi) / 2
     found = (raised - 0.5) * log(raised) - raised + series
-    found -= log(lax.select(small, product, lax.full_like(x, 1)))
-    return lax.select(x > 0, found, lax.full_like(x, np.nan))
+    return found - log(lax.select(small, product, lax.full_like(x, 1)))
 
 
 IN_LANES = {"log": log, "log1p": log1p, "lgamma": lgamma}

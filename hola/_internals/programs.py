@@ -2,8 +2,10 @@
 
 import hashlib
 import itertools
+import os
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
@@ -19,6 +21,8 @@ Program: TypeAlias = core.ClosedJaxpr
 Equation: TypeAlias = core.JaxprEqn
 _PROGRAMS = (core.Jaxpr, core.ClosedJaxpr)  # newer JAX has one class for both
 _PLAIN = (type, jax.sharding.Mesh)  # they can be called, but their repr says it all
+_LIBRARIES = [f" at {Path(x).parents[1]}{os.sep}" for x in (__file__, jax.numpy.__file__)]
+_MOST_DERIVATIVES = 4  # that any statistic takes
 # Operations in which each entry of the result comes from the same entry of each argument.
 ENTRY_BY_ENTRY = frozenset(
     re.findall(
@@ -92,7 +96,7 @@ class _Reader:
         self.parts: list[str] = []
         self.opaque: list[Hashable] = []
         self.operations: set[str] = set()
-        self.open_rules: set[str] = set()
+        self.open_rules: list[tuple[str, str]] = []
 
     def program(self, program: Program | core.Jaxpr, inputs: Sequence[str] = ()) -> None:
         jaxpr = getattr(program, "jaxpr", program)
@@ -140,9 +144,15 @@ class _Reader:
             self.parts.append(repr(value))
 
     def rule(self, equation: Equation) -> None:
-        """A `custom_jvp` rule is part of the function. It may call the function in its turn."""
-        rule = equation.params["jvp_jaxpr_fun"]
-        if (name := str(rule.debug_info.func_src_info)) in self.open_rules:
+        """A `custom_jvp` rule is part of the function. It may call the function in its turn.
+
+        Different functions can have one name, so a user's is read again for each derivative.
+        """
+        rule, function = equation.params["jvp_jaxpr_fun"], equation.params["call_jaxpr"]
+        function = getattr(function, "jaxpr", function)
+        name = str(rule.debug_info.func_src_info), str(function.debug_info.func_src_info)
+        unchanging = any(folder in name[1] for folder in _LIBRARIES)
+        if self.open_rules.count(name) >= (1 if unchanging else _MOST_DERIVATIVES):
             return
         try:
             tangents = len(equation.invars) - equation.params["num_consts"]
@@ -151,10 +161,10 @@ class _Reader:
         except Exception:  # it may never be needed; if it is, it fails again, and is explained
             self.opaque.append(rule)
             return
-        self.open_rules.add(name)
+        self.open_rules.append(name)
         self.parts += contents
         self.program(jaxpr)
-        self.open_rules.remove(name)
+        self.open_rules.pop()
 
 
 def _content(value: Array) -> str:

@@ -81,6 +81,13 @@ def test_the_logarithms_are_good_to_rounding():
     assert np.array_equal(odd, [-np.inf, np.inf, np.nan, np.nan], equal_nan=True)
 
 
+def test_gammaln_in_lanes_is_jaxs_own_at_zero_and_below():
+    x = np.array([2.5, 0.0, -0.5, -1.0, -2.3])
+    with jax.enable_x64(True):
+        found = jax.jit(lambda x: lanes.map_in_lanes(jax.scipy.special.gammaln, x))(x)
+    assert np.asarray(found) == pytest.approx(special.gammaln(x), rel=1e-13)  # rounding
+
+
 def test_a_derivative_with_a_part_that_all_members_share():
     slope, x = jax.grad(lambda x: x + jnp.sin(x)), np.linspace(0, 3, 9)
     with jax.enable_x64(True):
