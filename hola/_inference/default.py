@@ -159,10 +159,12 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
 
 
 def _are_few(nuisance: int, estimate: Estimate) -> bool:
-    """Units must be independent: a family's vectors, or the levels of the smallest factor."""
+    """Units must be independent: a loglik's terms, a family's vectors, or a factor's levels."""
     units, likelihood = unit_count(estimate.problem), estimate.problem.likelihood
     if likelihood.law and not (likelihood.law.traits.elementwise or likelihood.effects):
         units = min(units, likelihood.vectors)
+    elif likelihood.law is None and likelihood.conditional_shape:
+        units = min(units, math.prod(likelihood.conditional_shape))
     for effect in likelihood.effects:
         units = min(units, math.prod(effect.shape[:1]))
     return units >= max(_MANY_UNITS, _UNITS_FOR_EACH * nuisance)

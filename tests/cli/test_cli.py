@@ -96,11 +96,8 @@ def test_fit_a_built_in_model(command, tmp_path):
     assert [row["estimate"] for row in found.values()] == pytest.approx(
         PINNED["endometrial"]["logit"]["mean"]["beta"], **SAME
     )
-    found = parsed(
-        command(
-            "fit", "control_rate", "example:hypertension", "--term", "beta1", "--null", 1, "--json"
-        )
-    )
+    flags = "--term", "beta1", "--null", 1, "--method", "rstar", "--json"
+    found = parsed(command("fit", "control_rate", "example:hypertension", *flags))
     assert found["parameters"]["beta1"]["statistic"] == printed("-1.98190")
 
 
