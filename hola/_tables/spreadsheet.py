@@ -19,6 +19,7 @@ _MAX_UNPACKED = 300 * 2**20
 _MAX_CELLS = 20_000_000
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row (?=[^>]*\bhidden="(?:1|true)")[^>]*?\br="(\d+)"')
+_Corners = tuple[tuple[int, int], tuple[int, int]]  # of a range of cells, as rows and columns
 
 
 def is_spreadsheet(content: bytes) -> bool:
@@ -37,7 +38,11 @@ def sheet_rows(content: bytes, sheet: str | None) -> tuple[Rows, list[str]]:
         if sheet is not None:
             check_choice("sheet", sheet, book.sheet_names)
         name, notes = (sheet, []) if sheet else _chosen_sheet(book)
-        rows = _rows(book.get_sheet_by_name(name))
+        is_ods = (
+            archive is not None and "content.xml" in archive.namelist()
+        )  # it tells of no merges
+        loaded = book.get_sheet_by_name(name, load_merged_cells=not is_ods)
+        rows = _rows(loaded, None if is_ods else loaded.merged_cell_ranges)
         hidden = _hidden_lines(archive, name) if archive else set()
     except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError) as error:
         raise HolaError(f"The file cannot be read as a spreadsheet: {error}.") from None
@@ -53,8 +58,9 @@ def _chosen_sheet(book: "CalamineWorkbook") -> tuple[str, list[str]]:
     from python_calamine import SheetVisibleEnum
 
     hidden = {x.name for x in book.sheets_metadata if x.visible != SheetVisibleEnum.Visible}
-    wide = [name for name in book.sheet_names if book.get_sheet_by_name(name).width > 1]
-    tables = [name for name in wide if find_header(_rows(book.get_sheet_by_name(name))) is not None]
+    sheet = lambda name: book.get_sheet_by_name(name, load_merged_cells=False)
+    wide = [name for name in book.sheet_names if sheet(name).width > 1]
+    tables = [name for name in wide if find_header(_rows(sheet(name))) is not None]
     first, *others = sorted(tables or wide or book.sheet_names[:1], key=hidden.__contains__)
     if not (others or first in hidden):
         return first, []
@@ -63,13 +69,13 @@ def _chosen_sheet(book: "CalamineWorkbook") -> tuple[str, list[str]]:
     return first, [Omission(f"Read the sheet {shown(first)}{unread}: see --sheet.")]
 
 
-def _rows(sheet: "CalamineSheet") -> Rows:
+def _rows(sheet: "CalamineSheet", merged: list[_Corners] | None = None) -> Rows:
     """Below the header, a cell that is merged over several rows holds for each of them."""
     cells = cast(list[list[Cell]], sheet.to_python(skip_empty_area=False))
     rows = filled(enumerate(cells, 1))
-    if (header := find_header(rows)) is None or not sheet.merged_cell_ranges:
+    if (header := find_header(rows)) is None or not merged:
         return rows
-    for (top, column), (bottom, _) in sheet.merged_cell_ranges:
+    for (top, column), (bottom, _) in merged:
         if rows[header][0] <= top < len(cells) and column < len(cells[top]):
             for row in cells[top + 1 : bottom + 1]:
                 row[column] = cells[top][column]
