@@ -234,3 +234,13 @@ def test_rare_proportions_are_pooled_by_their_counts():
 def test_drawn_designs_hold_their_level(number):
     found = quietly(lambda: list(levels.measured(drawn(0, number), 2000)))
     assert found and not [str(x) for x in found if x.is_out]
+
+
+@pytest.mark.long
+def test_a_term_of_four_coefficients_in_eight_unequal_trials_holds_its_level():
+    """Its variance is often estimated at 0. The limits are four Monte Carlo errors from 5%."""
+    rng, v = np.random.default_rng(0), np.array([0.5, 0.01, 0.1, 0.01, 0.01, 0.04, 0.4, 0.03])
+    data = {"X": np.c_[rng.normal(size=(8, 4)), np.ones(8)], "v": v}
+    fits = REGRESSION.fit_many(data | {"y": rng.normal(size=(4000, 8)) * np.sqrt(v + 1)})
+    test = quietly(lambda: fits.test([f"beta[{k}]" for k in range(4)]))
+    assert 0.036 < np.mean(test.pvalue <= 0.05) < 0.064
