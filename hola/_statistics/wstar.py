@@ -67,11 +67,15 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     plain, hat, tilde = joint_ratio(values, estimate, indices)
     tested, w = np.isin(np.arange(problem.layout.size), indices), plain.r
     by_rule, at = irregular(hat, tilde), Points(hat.theta, tilde.theta, xp.ones(len(w), bool))
-    logs = log_gamma(_covariances(estimate, at), hat, tilde, tested, w, by_rule)
+    k, is_restricted = _covariances(estimate, at), restriction_in(problem.data) is not None
+    logs = log_gamma(k, hat, tilde, tested, w, by_rule)
+    if is_restricted:  # J is not symmetric, and may not be positive. By the rule it is ĩ
+        by_rule = by_rule | ~xp.isfinite(logs[:, 0])
+        logs = log_gamma(k, hat, tilde, tested, w, by_rule)
     logs += xp.reshape(moved_into_r(problem.data, hat.theta, tilde.theta), (-1, 1))
     fade, root = xp.where(by_rule, xp.minimum(w, 1), 1)[:, None], xp.sqrt(w)[:, None]
     shifted = xp.maximum(root - fade * logs / xp.maximum(root, _AT_THE_ESTIMATE), 0)
-    if restriction_in(problem.data) is not None:
+    if is_restricted:
         shifted = xp.sqrt(xp.maximum(root**2 - 2 * fade * logs, 0))
     root = xp.where(root < _AT_THE_ESTIMATE, root, shifted)
     lost = has_no_basis(problem, hat, tilde, tested)
