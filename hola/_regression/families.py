@@ -96,7 +96,7 @@ KINDS = {
         lambda at: hola.StudentT(at.p["df"], at.mean, at.spread),
         "scale",
         lambda y, mean: jnp.mean(jnp.abs(y - mean)),
-        {"df": (hola.positive(), 4.0)},
+        {"df": (hola.positive(), 30.0)},
     ),
     "binomial": Kind(
         "Binomial",

@@ -17,14 +17,13 @@ from hola._base.status import Status, has
 from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._search import barrier
+from hola._search.highest import higher, next_start
 from hola._search.newton import (
     Climb,
     Objective,
     Optimum,
     Point,
     choose,
-    higher,
-    next_start,
     no_optimum,
     stepped,
 )

@@ -20,8 +20,9 @@ from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._search.barrier import barrier, unbarred
 from hola._search.elimination import MET, on_the_constraint
+from hola._search.highest import best_of
 from hola._search.maximise import Penalties, Penalty, candidates, criterion
-from hola._search.newton import CONVERGED, Optimum, best_of, climb, derivatives, no_optimum
+from hola._search.newton import CONVERGED, Optimum, climb, derivatives, no_optimum
 
 _MOST_STEPS = 40
 _STIFFENING = 10.0  # the first weight of the squared gap, and the factor by which it grows

@@ -20,13 +20,8 @@ from hola._expectation.parts import Likelihood as Parts
 from hola._search.ascent import ascend
 from hola._search.barrier import unbarred
 from hola._search.first_order import LBFGS, approach
-from hola._search.newton import (
-    CONVERGED,
-    Optimum,
-    best_of,
-    climb,
-    derivatives,
-)
+from hola._search.highest import best_of
+from hola._search.newton import CONVERGED, Optimum, climb, derivatives
 from hola._search.survey import survey
 
 Penalties: TypeAlias = tuple[Traced, ...] | Own  # the model's, or a user's function of its parts

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from hola._base.linalg import SINGULAR, restricted, solve_definite
-from hola._base.status import Status, flag, has
+from hola._base.status import Status, flag
 from hola._base.types import Array, Matrix, Scalar, Vector
 from hola._declaration.layout import Layout
 
@@ -39,7 +39,6 @@ _SHRINK = 0.1, 0.5  # a refused step goes to 1/2, 1/4, 1/16, ...: soon back from
 _NO_STEP = 1e-60
 _CRAWL = 1e-3  # a step to Newton's, at which the value should rise as its slope says
 _TOWARDS_OPEN_BOUND = 0.9  # the longest step to the room that is left
-_TIE, _TIE_IF_STALLED = 1e-9, 1e-6  # differences of maxima that count for nothing
 
 
 class Peak(NamedTuple):
@@ -161,35 +160,6 @@ def no_optimum(theta: Vector) -> Optimum:
     return Optimum(
         theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, Peak(zeros, lowest)
     )
-
-
-def next_start(starts: Array, after: Scalar) -> Scalar:
-    """The first later row without NaN; or if there is none, the number of rows."""
-    index = np.arange(len(starts))
-    usable = ~jnp.any(jnp.isnan(starts), axis=1) & (index > after)
-    return jnp.min(jnp.where(usable, index, len(starts)))
-
-
-def higher(found: Optimum, best: Optimum) -> Optimum:
-    """A tie goes to the search that converged, and then to `best`. The loser may be a rival."""
-    stalled, best_stalled = (has(x.status, Status.NOT_CONVERGED) for x in (found, best))
-    margin = jnp.where(stalled == best_stalled, _TIE, _TIE_IF_STALLED * jnp.where(stalled, 1, -1))
-    two_peaks = ~stalled & ~best_stalled & (jnp.abs(found.value - best.value) > _TIE_IF_STALLED)
-    winner, loser = choose(found.value > best.value + margin, (found, best), (best, found))
-    closer = two_peaks & (loser.value > best.rival.value)
-    return winner._replace(rival=choose(closer, Peak(loser.theta, loser.value), best.rival))
-
-
-def best_of(search: Callable[[Array, Optimum], Optimum], starts: Array) -> Optimum:
-    """Run `search(start, best so far)` from each row of `starts` without NaN; keep the highest."""
-
-    def try_start(state: tuple[Scalar, Optimum]) -> tuple[Array, Optimum]:
-        k, best = state
-        found = search(lax.dynamic_index_in_dim(starts, k, keepdims=False), best)
-        return next_start(starts, k), higher(found, best)
-
-    first = next_start(starts, np.array(-1)), no_optimum(starts[-1] * np.nan)
-    return lax.while_loop(lambda state: state[0] < len(starts), try_start, first)[1]
 
 
 def against_bound(layout: Layout, theta: Vector, gradient: Vector, information: Matrix) -> Array:

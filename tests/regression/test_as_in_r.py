@@ -1,10 +1,13 @@
 """Formulas, column types and comparisons that must mean what they do in R, or be refused."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from common import SAME
+from scipy import optimize, stats
 
 import hola
 
@@ -144,3 +147,16 @@ def test_outliers_at_large_x_do_not_hide_the_highest_peak():
     y += [-0.66, 0.6, -0.62, -0.21, -1.37, -0.4, -0.21, -1.69, 0.82, 1.55, -3.56, -3.09, 0.31, 0.88]
     fit = hola.regress("y ~ x", {"x": [*x, 0.22], "y": [*y, -1.58, -0.65]}, "t")
     assert fit.loglik == pytest.approx(-67.07149, abs=1e-5)  # SciPy's, from a start on that peak
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_spike_of_a_plane_through_four_points_loses_to_a_peak(seed):
+    """t's likelihood has no bound there. SciPy climbs with at least one degree of freedom."""
+    rng = np.random.default_rng(seed)
+    X, y = np.c_[np.ones(20), rng.normal(size=(20, 3))], rng.standard_t(3, 20)
+    with warnings.catch_warnings(action="ignore", category=hola.HolaWarning):  # df may be infinite
+        fit = hola.regress("y ~ a + b + c", dict(zip("abc", X.T[1:], strict=True), y=y), "t")
+    loss = lambda t: -stats.t.logpdf(y, 1 / t[5], X @ t[:4], np.exp(t[4])).sum()
+    peak = optimize.minimize(loss, [0, 0, 0, 0, 0, 0.1], bounds=[(None, None)] * 5 + [(1e-6, 1)])
+    assert not fit.status & hola.Status.NOT_CONVERGED
+    assert -peak.fun - 1e-4 < fit.loglik < -peak.fun + 3  # SciPy's peak, or one a little higher
