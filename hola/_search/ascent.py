@@ -49,6 +49,7 @@ def ascend(
     layout: Layout,
     fixed: Vector,
     starts: Array,
+    units: int,
     settled: Vector | None = None,
     roughly: Scalar | None = None,
     inexact: bool = False,
@@ -66,6 +67,7 @@ def ascend(
     if settled is not None:
         starts = jnp.vstack([settled, starts])
     is_settled = lambda row: np.False_ if settled is None else row == 0
+    better = lambda found, best: higher(found, best, layout, units)
     logs_at = lambda theta: barrier.log_slacks(layout, theta, fixed)
 
     def after(row: Scalar, best: Optimum, known: Optimum | None) -> _Ascent:
@@ -81,11 +83,11 @@ def ascend(
         if roughly is not None:
             found = choose(_near(old.climb, roughly), old.climb.after_its_step(found), found)
         if old.known is None:
-            return after(old.row, higher(found, old.best), None)
-        known = choose(old.stage == 0, higher(found, old.known), old.known)
+            return after(old.row, better(found, old.best), None)
+        known = choose(old.stage == 0, better(found, old.known), old.known)
         stage = barrier.stage_after(old.stage, found, logs_at, layout, fixed)
         lighter = _Ascent(old.row, stage.number, Climb.at(stage.start), old.best, known)
-        return choose(stage.going, lighter, after(old.row, higher(stage.found, old.best), known))
+        return choose(stage.going, lighter, after(old.row, better(stage.found, old.best), known))
 
     def within_regions(old: _Ascent, known: Optimum) -> Climb:
         theta = barrier.bent(layout, fixed, old.climb.point.theta, old.climb.trial(layout))

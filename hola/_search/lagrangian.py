@@ -4,6 +4,7 @@ It leaves the bounds to the Newton maximiser, and it needs no coordinate to solv
 regions goes by elimination.py instead.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -145,7 +146,8 @@ def maximise_subject_to(
 
     first, starts = candidates(layout, likelihood.starts(data), guess, fixed, everywhere, penalty)
     starts = jnp.vstack([first, starts, _past_a_pole(excess, guess, step, layout)])
-    best = best_of(in_regions if layout.regions else search, starts)
+    units = math.prod(likelihood.conditional_shape)
+    best = best_of(in_regions if layout.regions else search, starts, layout, units)
     level, gradient, information = derivatives(target)(best.theta)
     gap, normal, minus_curvature = derivatives(excess)(best.theta)
     # Stationarity on the free coordinates gives the multiplier; weights make that scale-free.

@@ -1,5 +1,6 @@
 """The highest maximum of the log-likelihood, penalised or not, with some coordinates held."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeAlias
 
@@ -114,6 +115,7 @@ def maximise(
     """
     layout, target = likelihood.layout, criterion(likelihood, data, penalty, penalties, draws)
     objective, scanned = jax.jit(derivatives(target)), likelihood.scanned
+    units = math.prod(likelihood.conditional_shape)
     if tilt is not None:
         plain = objective
         objective = lambda theta: jax.tree.map(jnp.add, plain(theta), tilt.at(theta))  # type: ignore[assignment]
@@ -124,7 +126,7 @@ def maximise(
 
     def after_the_optimizer(start: Vector, best: Optimum) -> Optimum:
         near = approach(optimizer, target, layout, fixed, start)
-        return ascend(objective, layout, fixed, near[None])
+        return ascend(objective, layout, fixed, near[None], units)
 
     def with_plain_curvature(theta: Vector) -> tuple[Scalar, Vector, Matrix]:
         information = derivatives(lambda x: likelihood.loglik(x, data))(theta)[2]
@@ -140,17 +142,17 @@ def maximise(
 
     starts = jnp.vstack([guess, starts])
     if optimizer is not None:
-        best = best_of(after_the_optimizer, starts)
+        best = best_of(after_the_optimizer, starts, layout, units)
     elif (
         penalty is not None
         and layout.size > _COSTLY
         and likelihood.can_simulate
         and not layout.regions
     ):
-        best = best_of(sparing_the_hessian, starts)
+        best = best_of(sparing_the_hessian, starts, layout, units)
     else:
         inexact = likelihood.integration in ("quadrature", "laplace")
-        best = ascend(objective, layout, fixed, starts, settled, roughly, inexact)
+        best = ascend(objective, layout, fixed, starts, units, settled, roughly, inexact)
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()
     invalid = sum(jnp.sum(at) for at in faults) > 0

@@ -222,7 +222,7 @@ def stepped(
 
     newton = _newton_step(layout, point, fixed, first)
     step = within_bounds(layout, point.theta, newton.step)
-    converged, diverging = _outlook(newton, point, move, old)
+    converged, diverging = _outlook(layout, newton, point, move, old)
     taken = Climb(
         point=point,
         step=step,
@@ -275,11 +275,14 @@ def _closes_in(old: Climb, point: Point, newton: _Newton) -> Scalar:
     return falling & same_face & (point.value > old.point.value - _INEXACT)
 
 
-def _outlook(newton: _Newton, point: Point, move: Vector, old: Climb) -> tuple[Scalar, Vector]:
+def _outlook(
+    layout: Layout, newton: _Newton, point: Point, move: Vector, old: Climb
+) -> tuple[Scalar, Vector]:
     """Whether the search is over, and ±1 for each coordinate that is on its way to ±∞.
 
     Near a finite maximum the steps vanish. On the way to infinity they keep their length. So does
     rounding error about an estimate of 0; but then the curvature holds, and the steps gain nothing.
+    It holds along a ridge too, as of two variances that enter only by their sum.
     """
     size, decrement, before, theta = (
         jnp.abs(newton.step),
@@ -293,7 +296,7 @@ def _outlook(newton: _Newton, point: Point, move: Vector, old: Climb) -> tuple[S
     now, earlier = (
         jnp.abs(jnp.sum(x.information * np.eye(len(size)), 1)) for x in (point, old.point)
     )
-    running &= (size * size * now > CONVERGED) | (now < _STEADY * earlier)
+    running &= layout.locations & (size * size * now > CONVERGED) | (now < _STEADY * earlier)
     return converged, jnp.where(running & (newton.step * theta > 0), jnp.sign(newton.step), 0.0)
 
 
