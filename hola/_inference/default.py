@@ -39,7 +39,7 @@ NOT_EXACT = (
     'method="exact" is for the coefficients and the variance of a normal linear model from '
     "regress or screen, with no random terms."
 )
-_RSTAR, _TANGENT = METHODS["rstar"], METHODS["tem"]
+_R, _RSTAR, _TANGENT = METHODS["r"], METHODS["rstar"], METHODS["tem"]
 
 
 class Fallback(NamedTuple):
@@ -104,11 +104,15 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
     if first is RESTRICTED:  # its formula fails for a variance that the mean has left at 0
         involved = question.normals(estimate, everyone).any(axis=1)
         simulated |= (estimate.optimum.on_bound | ~involved).all(axis=1)
+    by = lambda way, some: _by(way, _part(estimate, some), question, some)
+    identified = lambda some: _in_turn(
+        simulated[some],
+        lambda rest: by(first, some[rest]),
+        lambda rest: by(simulating, some[rest]),
+        _part(estimate, some),
+    )
     result = _in_turn(
-        simulated,
-        lambda some: _by(first, _part(estimate, some), question, some),
-        lambda some: _by(simulating, _part(estimate, some), question, some),
-        estimate,
+        _is_unidentified(estimate, question), identified, lambda some: by(_R, some), estimate
     )
     if np.count_nonzero(result.found.status) and _is_cautious_on_its_bound(estimate):
         result = result._replace(found=_as_a_boundary(result.found, Status.OWN_BOUND))
@@ -120,6 +124,16 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
             fallback = simulating if fallback is BOOTSTRAP else fallback
             result = _revised(result, needed, fallback, question)
     return result
+
+
+def _is_unidentified(estimate: Estimate, question: Question[Result]) -> Batch:
+    """Its profile is flat, so r has nothing to adjust, and its draws would each be as flat."""
+    singular = has(estimate.optimum.status, Status.SINGULAR_INFORMATION)
+    if isinstance(question.interest, list) or not singular.any():
+        return np.zeros(estimate.count, bool)
+    if (directions := flat.flat_directions(estimate)) is None:
+        return np.zeros(estimate.count, bool)
+    return singular & ~directions.identifies(question.normals(estimate, np.arange(estimate.count)))
 
 
 def _is_cautious_on_its_bound(estimate: Estimate) -> bool:
