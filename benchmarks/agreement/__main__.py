@@ -1,8 +1,8 @@
 """`hola.regress` against R and against itself, on analyses that a seed draws from R's data sets.
 
 draw.R draws them and gives R's answers. Each case agrees, is refused for a reason that R's
-answer bears out, differs after a warning or note that names the cause, or DIFFERS, which fails
-the run.
+answer bears out, is on a higher peak than R's, differs after a warning or note that names the
+cause, or DIFFERS, which fails the run.
 """
 
 import argparse

@@ -1,10 +1,12 @@
 """Where a fit differs from R's."""
 
 import functools
+import re
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import hola
 from benchmarks.agreement.case import Case
@@ -50,6 +52,18 @@ def likelihood_gaps(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> dic
         restricted = hola.regress(case.formula, rows, estimator="reml").restricted_loglik
         gaps["the restricted likelihood"] = np.array(restricted) - case.restricted
     return gaps
+
+
+def is_above_r(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> bool:
+    """With a random slope lmer may stop on a lower peak. SciPy's density then confirms hola's."""
+    if not (slope := re.fullmatch(r"\+ \((\S+) \| cluster\)", case.random)) or slope[1] == "1":
+        return False
+    Z, cluster = np.c_[np.ones(len(rows)), rows[slope[1]]], rows["cluster"].to_numpy()
+    between = (Z @ fit.params["cov(cluster)"] @ Z.T) * (cluster[:, None] == cluster)
+    mean = np.asarray(fit.data["X"]) @ fit.params["beta"]
+    law = stats.multivariate_normal(mean, between + fit.params["var"] * np.eye(len(rows)))
+    height = law.logpdf(rows[case.response])
+    return bool(abs(height - fit.loglik) < CLOSE and height > np.array(case.loglik) + CLOSE)
 
 
 def plain_gaps(fit: hola.Regression, case: Case, rows: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -39,6 +39,8 @@ ratios <- function(case, d, X, layout, offset) {
   }
   found <- vapply(seq_len(ncol(inside)), function(k) {
     above <- setdiff(which(colSums(inside[inside[, k], , drop = FALSE]) == sum(inside[, k])), k)
+    # With no coefficient left, glm.nb stops far from the dispersion's estimate.
+    if (case$family == "negative_binomial" && all(attr(X, "assign") %in% c(above, k))) return(NA_real_)
     if (length(above) && !case$family %in% c("poisson", "binomial")) return(NA_real_)
     2 * (loglik(above) - loglik(c(above, k)))
   }, 0)

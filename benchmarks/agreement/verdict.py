@@ -10,7 +10,7 @@ import numpy as np
 
 import hola
 from benchmarks.agreement.beside_itself import own_faults
-from benchmarks.agreement.beside_r import design_fault, fit_faults
+from benchmarks.agreement.beside_r import design_fault, fit_faults, is_above_r
 from benchmarks.agreement.case import Case
 
 # Warnings on a guess that read.csv makes the other way. docs/coming-from-r.md explains them.
@@ -38,10 +38,13 @@ def compared(case: Case, path: Path, designs_only: bool) -> Verdict:
         fit = case.fitted(data)
         seconds.append(time.perf_counter() - began)
     faults = [fault] if (fault := design_fault(np.asarray(fit.data["X"]), case)) else []
+    above = False
     if not faults and case.loglik is not None:
         rows, rng = frame[case.columns].dropna(), np.random.default_rng(int(path.stem))
-        faults = fit_faults(fit, case, rows) + own_faults(fit, case, rows, rng)
-    kind, (first, again) = "DIFFERS" if faults else "agrees", seconds
+        above = is_above_r(fit, case, rows)
+        faults = ([] if above else fit_faults(fit, case, rows)) + own_faults(fit, case, rows, rng)
+    kind = "DIFFERS" if faults else "is on a higher peak than R" if above else "agrees"
+    first, again = seconds
     # R's redundant columns span the constant twice over, so there it is no part of a term's test.
     of_terms = len(faults) == 1 and "tests of terms" in faults[0]
     if of_terms and case.rank < np.shape(case.X)[-1] and "stands in" in str(fit.anova("r")):

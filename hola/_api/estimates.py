@@ -17,7 +17,7 @@ from hola._core.matrices import invert, quadratic
 from hola._declaration.reml import REML
 from hola._execution.bundled import bundled_name
 from hola._inference import flat, latent
-from hola._inference.least_squares import unbiased
+from hola._inference.least_squares import covariance_root, unbiased
 from hola._inference.posing import observations
 
 
@@ -188,7 +188,8 @@ class Estimates(Asking):
     @property
     def _exact_errors(self) -> Array:
         """Those of least squares, which go with the exact tests of a normal linear model."""
-        return self._errors * np.sqrt(unbiased(self._estimate))[:, None]
+        of_the_variance = self._errors[:, -1] * np.sqrt(unbiased(self._estimate))
+        return np.c_[np.linalg.norm(covariance_root(self._estimate), axis=2), of_the_variance]
 
     def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
         return types.MappingProxyType(self._frozen(**values))

@@ -16,7 +16,7 @@ from hola._base.types import How
 from hola._core.kept import Kept
 from hola._declaration.reml import REML
 from hola._inference.draws import estimate_with_enough_draws
-from hola._inference.least_squares import residual_df
+from hola._inference.least_squares import covariance_root, residual_df
 from hola._inference.refitting import dropping, holding
 from hola._regression.frame import ENTRIES
 from hola._regression.linear import Fitted, restated
@@ -123,11 +123,11 @@ def _apart_from(above: list[int], own: list[int], fitted: Fitted, part: str) -> 
     """
     covariance, places = np.nan_to_num(fitted.covariance), fitted.parameter(part)
     scale = np.sqrt(covariance.diagonal()[above])
-    correlations = covariance[np.ix_(above, above)] / scale / scale[:, None]
+    rows = covariance[:, above] / scale
+    if fitted.is_exact(None):  # a root of the covariance gives the same, with more digits
+        rows = np.nan_to_num(covariance_root(fitted.fit._estimate)[0])
     M = np.eye(len(covariance))
-    M[np.ix_(own, above)] = (
-        -covariance[np.ix_(own, above)] / scale @ np.linalg.pinv(correlations) / scale
-    )
+    M[np.ix_(own, above)] = -rows[own] @ np.linalg.pinv(rows[above] / scale[:, None]) / scale
     return restated(fitted, part, M[None, places, places])[0]
 
 

@@ -7,8 +7,8 @@ from hola._base.status import Status, flag
 from hola._base.types import Array, Batch
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
-from hola._core.matrices import invert, quadratic
-from hola._inference.least_squares import residual_df, unbiased
+from hola._core.matrices import solve
+from hola._inference.least_squares import covariance_root, residual_df, unbiased
 from hola._inference.posing import observations
 from hola._statistics.evaluation import Evaluation, Method, Statistic, evaluation
 
@@ -41,7 +41,7 @@ def _is_linear(estimate: Estimate, interest: Interest) -> bool:
 def _error(statistic: Statistic) -> Batch:
     estimate = statistic.estimate
     normal = statistic.interest.at(estimate.problem, estimate.optimum.theta)[1]
-    return np.sqrt(quadratic(estimate.covariance, normal) * unbiased(estimate))
+    return np.linalg.norm(normal[:, None, :-1] @ covariance_root(estimate), axis=(1, 2))
 
 
 def _tested(estimate: Estimate, statistic: Batch, less: Batch, greater: Batch) -> Evaluation:
@@ -66,9 +66,9 @@ def _t_ends(statistic: Statistic, tail: float) -> Batch:
 def _f_test(values: Batch, estimate: Estimate, indices: list[int], _: Method) -> Evaluation:
     from scipy.special import fdtr, fdtrc
 
-    precision = invert(estimate.covariance[:, indices][:, :, indices])
-    squares = quadratic(precision, estimate.optimum.theta[:, indices] - values)
-    f, df = squares / unbiased(estimate) / len(indices), (len(indices), residual_df(estimate))
+    root = np.linalg.qr(covariance_root(estimate)[:, indices].mT).R.mT
+    standardised = solve(root, (estimate.optimum.theta[:, indices] - values)[..., None])
+    f, df = np.mean(standardised**2, axis=(1, 2)), (len(indices), residual_df(estimate))
     return _tested(estimate, f, fdtr(*df, f), fdtrc(*df, f))
 
 

@@ -23,7 +23,7 @@ from hola._core.problem import Restated
 from hola._declaration.reml import REML
 from hola._inference import flat
 from hola._inference.draws import estimate_with_enough_draws
-from hola._inference.least_squares import residual_df, unbiased
+from hola._inference.least_squares import covariance_root, residual_df
 from hola._inference.posing import redrawn
 from hola._regression.exact import NormalLinear
 from hola._regression.families import Kind
@@ -136,12 +136,14 @@ class Linear:
     @property
     def se(self) -> Array:
         estimate, size = self._fit._estimate, self.L.shape[1]
+        if self._fitted.is_exact(self._method):
+            errors = np.linalg.norm(self.L @ covariance_root(estimate)[0], axis=1)
+            return np.where(self.estimable, errors, np.nan)
         variances = quadratic(flat.covariance(estimate)[0, :size, :size], self.L)
         if directions := flat.flat_directions(estimate):
             normals = np.pad(self.L, [(0, 0), (0, estimate.parameters - size)])[:, None]
             variances = np.where(directions.identifies(normals), variances, np.inf)
-        factor = unbiased(estimate)[0] if self._fitted.is_exact(self._method) else 1.0
-        return np.where(self.estimable, np.sqrt(variances * factor), np.nan)
+        return np.where(self.estimable, np.sqrt(variances), np.nan)
 
 
 def _as_first_coefficients(fitted: Fitted, L: Array) -> Fit:

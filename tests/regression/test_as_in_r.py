@@ -160,3 +160,25 @@ def test_the_spike_of_a_plane_through_four_points_loses_to_a_peak(seed):
     peak = optimize.minimize(loss, [0, 0, 0, 0, 0, 0.1], bounds=[(None, None)] * 5 + [(1e-6, 1)])
     assert not fit.status & hola.Status.NOT_CONVERGED
     assert -peak.fun - 1e-4 < fit.loglik < -peak.fun + 3  # SciPy's peak, or one a little higher
+
+
+def test_exact_tests_keep_their_digits_in_a_nearly_collinear_design():
+    """X has the condition 10⁶. Measured from its middle the covariate gives the same last term."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 30))
+    far, near = (hola.regress("y ~ x + I(x^2)", {"x": x + shift, "y": y}) for shift in (600, 0))
+    ends = [[*fit.confint(fit.labels[2])] for fit in (far, near)]
+    assert ends[0] == pytest.approx(ends[1], rel=1e-7)  # the normal equations are out by 10⁻⁴
+
+
+@pytest.mark.long
+def test_a_factor_nested_one_to_one_leaves_two_variances_unsettled():
+    rng, group = np.random.default_rng(0), np.arange(8).repeat(4)
+    data = {"y": 3 * rng.normal(size=8)[group] + rng.normal(size=32), "g": group, "h": group % 2}
+    with pytest.warns(hola.HolaWarning, match="singular"):
+        fit = hola.regress("y ~ (1 | g/h)", data)
+        interval = fit.confint("var(g)")
+    assert fit.unidentified == (("var(g)", "var(g:h)"),)
+    alone = hola.regress("y ~ (1 | g)", data).confint("var(g)", method="r")
+    assert (interval.method, interval.lower) == ("r", 0)
+    assert interval.upper == pytest.approx(alone.upper, rel=1e-4)  # there the other is 0
