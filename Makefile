@@ -60,7 +60,7 @@ compare: .venv/.hola
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.run $(FLAGS)
-	$(if $(filter --device --only,$(FLAGS)),,$(BIN)/python -m benchmarks.latent $(FLAGS))
+	$(if $(filter --only,$(FLAGS)),,$(BIN)/python -m benchmarks.latent $(FLAGS))
 
 analyses: .venv/.hola
 	$(BIN)/python -m benchmarks.analyses $(FLAGS)

@@ -89,30 +89,26 @@ def _no_r(task: str) -> Timer:
 def main() -> None:
     sections = {section.__name__: section for section in (*WITHOUT_R, *WITH_R)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="a JAX platform, such as gpu")
     parser.add_argument("--only", choices=sections, nargs="+", help="some sections")
     parser.add_argument("--publish", action="store_true", help="rewrite the table in the docs")
     options, has_r = parser.parse_args(), bool(shutil.which("Rscript"))
     warnings.filterwarnings(
         "ignore", r".* of \d{4,}: ", hola.HolaWarning
     )  # any large batch has a few
-    parts = {"batches": WITHOUT_R} | (
-        {"speed": WITH_R} if has_r and options.device == "cpu" else {}
-    )
+    parts = {"batches": WITHOUT_R} | ({"speed": WITH_R} if has_r else {})
     chosen = [sections[name] for name in options.only or ()] or [
         x for p in parts.values() for x in p
     ]
-    os.environ["JAX_PLATFORM_NAME"] = options.device  # for the whole-process timings
-    devices = None if options.device == "cpu" else options.device
+    os.environ["JAX_PLATFORM_NAME"] = "cpu"  # for the whole-process timings
     needs_r = has_r and not set(chosen) <= set(WITHOUT_R)
     peers = r_peers(work.for_r()) if needs_r else contextlib.nullcontext(_no_r)
-    with hola.options(devices=devices), jax.default_device(options.device), peers as r:
+    with jax.default_device("cpu"), peers as r:
         found = {section: [*map(_shown, section(r))] for section in chosen}
     versions = ", ".join(
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "PyMARE")
     )
     python = platform.python_version()
-    note = f"Device: {options.device}, with {os.cpu_count()} cores. Python {python}, {versions}."
+    note = f"Device: cpu, with {os.cpu_count()} cores. Python {python}, {versions}."
     for name, part in parts.items():
         if rows := [row for section in part for row in found.get(section, ())]:
             frame = pd.DataFrame(rows, columns=["work", "hola", "beside", "ratio"])
