@@ -13,6 +13,7 @@ of freedom its 5% test has a size of 5.6%, and that of W* 7.8%.
 
 import numpy as np
 
+from hola._base.status import Status, flag
 from hola._base.types import Batch
 from hola._core.batch import namespace
 from hola._core.estimate import Estimate
@@ -27,6 +28,8 @@ from hola._statistics.ratio import joint_ratio
 from hola._statistics.rstar import has_no_basis, irregular
 
 _AT_THE_ESTIMATE = 1e-3  # √W, below which log γ / W is rounding error
+# In √W. A small sample makes W too large, so a rise is a spike, and no guard lowers a joint one.
+_LARGE_RISE = 0.6
 
 
 def log_gamma(
@@ -80,4 +83,6 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     root = xp.where(root < _AT_THE_ESTIMATE, root, shifted)
     lost = has_no_basis(problem, hat, tilde, tested)
     root = xp.where(lost[:, None], np.nan, root)
+    large = (root[:, 0] - xp.sqrt(w) > _LARGE_RISE) & (root[:, 0] ** 2 > len(indices))
+    plain = plain._replace(status=plain.status | flag(large, Status.LARGE_ADJUSTMENT))
     return adjusted(plain, root[:, 0] ** 2, jackknife_error(root))

@@ -244,3 +244,14 @@ def test_a_term_of_four_coefficients_in_eight_unequal_trials_holds_its_level():
     fits = REGRESSION.fit_many(data | {"y": rng.normal(size=(4000, 8)) * np.sqrt(v + 1)})
     test = quietly(lambda: fits.test([f"beta[{k}]" for k in range(4)]))
     assert 0.036 < np.mean(test.pvalue <= 0.05) < 0.064
+
+
+@pytest.mark.long
+def test_a_spike_of_the_joint_statistic_goes_to_the_bootstrap():
+    """The free fit has 1.2 degrees of freedom and the held one has normal errors. W is only 0.6."""
+    design = drawn(3, 62)
+    fit = design.model.fit(design.data | {"y": design.draw(1000)[135]}, draws=100)
+    formula = quietly(lambda: fit.test(design.tests["term"][0], 0.0, "rstar"))
+    default = quietly(lambda: fit.test(design.tests["term"][0], replicates=99))
+    assert formula.pvalue < 1e-3 and formula.status & Status.LARGE_ADJUSTMENT
+    assert default.method == "bootstrap" and default.pvalue > 0.2
