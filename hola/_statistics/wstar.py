@@ -84,5 +84,6 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     lost = has_no_basis(problem, hat, tilde, tested)
     root = xp.where(lost[:, None], np.nan, root)
     large = (root[:, 0] - xp.sqrt(w) > _LARGE_RISE) & (root[:, 0] ** 2 > len(indices))
+    large &= problem.layout.locations[indices].all()  # a variance's W may well be too small
     plain = plain._replace(status=plain.status | flag(large, Status.LARGE_ADJUSTMENT))
     return adjusted(plain, root[:, 0] ** 2, jackknife_error(root))
