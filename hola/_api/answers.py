@@ -53,8 +53,8 @@ def method_name(method: str, estimator: str, status: Status | Array = Status.OK)
 
 def commonest(methods: Array) -> str:
     """Of the names of some numbers' methods."""
-    if np.all(methods == (first := np.ravel(methods)[0])):
-        return str(first)
+    if np.size(methods) == 1 or np.all(methods == np.ravel(methods)[0]):
+        return str(np.ravel(methods)[0])
     return collections.Counter(np.ravel(methods).tolist()).most_common(1)[0][0]
 
 

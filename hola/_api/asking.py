@@ -43,19 +43,11 @@ class Asking:
         flat, limits = self._for_each(values, shape).ravel(), what.range
         ask = lambda fit, members, how: questions.test(fit, each.take(members), how, flat[members])
         lowest, highest = (how.is_default & (flat == x) for x in (limits.lower, limits.upper))
-        answer = answered(estimate, Question(each, ask, lowest | highest), how)
-        found = Evaluation(*(x.reshape(-1, *shape) for x in answer.found))
-        if lowest.all() or highest.all():  # a value on the bound has only one side
-            side = "greater" if lowest.all() else "less"
-        elif (
-            side == "two-sided"
-        ):  # so its two-sided p-value, twice the smaller tail, is that side's
-            inwards = np.where(lowest.reshape(-1, *shape), found.greater, found.less) / 2
-            on_a_bound = (lowest | highest).reshape(-1, *shape)
-            tails = {
-                x: np.where(on_a_bound, inwards, getattr(found, x)) for x in ("less", "greater")
-            }
-            found = found._replace(**tails) if on_a_bound.any() else found
+        answer = answered(estimate, Question(each, ask, on_a_bound := lowest | highest), how)
+        found = answer.found
+        if np.count_nonzero(on_a_bound):
+            found, side = questions.on_a_bound(found, side, lowest, highest)
+        found = Evaluation(*(x.reshape(-1, *shape) for x in found)) if shape else found
         reported = Statistic(answer.estimate, each, how).reported.reshape(-1, *shape)
         names = answer.methods.reshape(-1, *shape)
         test = self._test_of(what.label, values, reported, found, names, how, side, 1)

@@ -303,12 +303,13 @@ def _unpickled(kind: type[Model], content: bytes) -> Model:
 
 def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     model_checks.check_agreement(found)
-    check_gradient(found)
     model_checks.check_weights(found)
     if not is_ours(found.problem.model):
+        check_gradient(found)
         check_structure(found)
     fit = Fit(found, single, labels)
-    sets = " and ".join(f"({quoted(x)})" for x in fit.unidentified) if single else ""
-    named = f"The data do not settle {sets}. All else has its usual tests." * bool(sets)
-    warn_if_unsound("The fit", fit._statuses, named)
+    if np.count_nonzero(statuses := fit._statuses):
+        sets = " and ".join(f"({quoted(x)})" for x in fit.unidentified) if single else ""
+        named = f"The data do not settle {sets}. All else has its usual tests." * bool(sets)
+        warn_if_unsound("The fit", statuses, named)
     return fit

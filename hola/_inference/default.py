@@ -129,7 +129,7 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
 def _is_unidentified(estimate: Estimate, question: Question[Result]) -> Batch:
     """Its profile is flat, so r has nothing to adjust, and its draws would each be as flat."""
     singular = has(estimate.optimum.status, Status.SINGULAR_INFORMATION)
-    if isinstance(question.interest, list) or not singular.any():
+    if isinstance(question.interest, list) or not np.count_nonzero(singular):
         return np.zeros(estimate.count, bool)
     if (directions := flat.flat_directions(estimate)) is None:
         return np.zeros(estimate.count, bool)

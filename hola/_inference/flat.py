@@ -71,6 +71,8 @@ def flat_directions(estimate: Estimate) -> Flat | None:
 def without_drift(estimate: Estimate) -> Estimate:
     """The fit near its start, where the search drifted in a finite direction or was lost in it."""
     first, problem = estimate.optimum, estimate.problem
+    if not np.count_nonzero(first.status):
+        return estimate
     lost = first.status == int(Status.NOT_CONVERGED)
     if estimate.solver.estimator == "ml" and problem.likelihood.can_simulate and lost.any():
         estimate = dataclasses.replace(estimate, optimum=only(lost, _on_a_ridge, first, estimate))

@@ -11,7 +11,6 @@ import numpy as np
 from hola._base.errors import HolaError, quoted
 from hola._base.status import Status
 from hola._core.estimate import Estimate
-from hola._execution.bundled import is_ours
 
 # In standard errors. A false gradient misses by the same at both steps, and noise does not.
 _STEPS = np.array([1e-2, 1e-3])
@@ -22,7 +21,7 @@ _MISS = 0.05  # of the slope, in those units. A quadrature's own error is far le
 def check_gradient(estimate: Estimate) -> None:
     """Once for each likelihood, at the first regular estimate, and with the fit's own kernel."""
     problem, known = estimate.problem, vars(estimate.problem.likelihood)
-    if is_ours(problem.model) or problem.likelihood.effects or "gradient_checked" in known:
+    if problem.likelihood.effects or "gradient_checked" in known:
         return
     members = np.flatnonzero(estimate.optimum.status <= int(Status.BOUNDARY))[:1]
     if not members.size or not estimate.solver.maximises or problem.edged:

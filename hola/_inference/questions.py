@@ -69,6 +69,19 @@ def choose_method(
     return method._replace(replicates=count) if method.name == "bootstrap" else method
 
 
+def on_a_bound(
+    found: Evaluation, side: str, lowest: Batch, highest: Batch
+) -> tuple[Evaluation, str]:
+    """A value on a bound has only one side. Among others, twice its smaller tail is that side's."""
+    if lowest.all() or highest.all():
+        return found, "greater" if lowest.all() else "less"
+    if side != "two-sided":
+        return found, side
+    inwards = np.where(lowest, found.greater, found.less) / 2
+    less, greater = (np.where(lowest | highest, inwards, x) for x in (found.less, found.greater))
+    return found._replace(less=less, greater=greater), side
+
+
 @np.errstate(all="ignore")
 def pvalue(found: Evaluation, names: np.ndarray, alternative: str, df: int) -> tuple[Batch, Batch]:
     """The p-value, and the Monte Carlo error: the statistic's, or for a bootstrap the p-value's.
