@@ -132,9 +132,9 @@ def _compared(case: Case, has_a_gpu: bool) -> dict[str, float]:
     return {
         "count": count,
         "CPU, µs each": round(1e6 * cpu.again / count, 1),
-        "GPU, µs each": round(1e6 * gpu.again / count, 1),
+        "GPU's plan, µs each": round(1e6 * gpu.again / count, 1),
         "CPU, first call in s": round(cpu.first, 1),
-        "GPU, first call in s": round(gpu.first, 1),
+        "GPU's plan, first call in s": round(gpu.first, 1),
         "answers that differ": int(np.count_nonzero(~alike)),
     }
 
