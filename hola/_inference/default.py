@@ -103,7 +103,8 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
     simulated = question.on_a_bound | np.zeros(estimate.count, bool)
     if first is RESTRICTED:  # its formula fails for a variance that the mean has left at 0
         involved = question.normals(estimate, everyone).any(axis=1)
-        simulated |= (estimate.optimum.on_bound | ~involved).all(axis=1)
+        at_zero = estimate.optimum.on_bound & ~estimate.problem.layout.in_region
+        simulated |= (at_zero | ~involved).all(axis=1)
     by = lambda way, some: _by(way, _part(estimate, some), question, some)
     identified = lambda some: _in_turn(
         simulated[some],
@@ -117,6 +118,8 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
     if np.count_nonzero(result.found.status) and _is_cautious_on_its_bound(estimate):
         result = result._replace(found=_as_a_boundary(result.found, Status.OWN_BOUND))
     for after, signs, fallback in FALLBACKS if np.count_nonzero(result.found.status) else ():
+        if estimate.problem.layout.regions:  # beside a covariance matrix it would take hours
+            signs &= ~Status.OWN_BOUND
         needed = has(result.found.status, signs).reshape(estimate.count, -1).any(axis=1)
         can = fallback.jointly is not None or not isinstance(question.interest, list)
         if can and needed.any():
