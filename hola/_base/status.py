@@ -96,7 +96,7 @@ _ADVICE = {
     "on model.likelihood(data), fit.theta and fit.constrained(...).theta to see why.",
     Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "
     "it. So r* is rough: usually too cautious, but after no events a limit is far too short. The "
-    "default allows for that.",
+    "default allows for that, except in a model with a covariance matrix.",
     Status.LAPLACE_ERROR: "Laplace's method is rough for these data, in which each latent effect "
     "has little information. Exact integration may move an estimate by over a quarter of its "
     "standard error: fit.laplace_error says how far. If the effects fall into independent groups "

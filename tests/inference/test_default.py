@@ -10,6 +10,7 @@ from common import REGRESSION, SAME
 from scipy import optimize, stats
 
 import hola
+from benchmarks.analysis import ANALYSES
 from hola import Status
 from studies import levels
 from studies.designs import drawn
@@ -255,3 +256,10 @@ def test_a_spike_of_the_joint_statistic_goes_to_the_bootstrap():
     default = quietly(lambda: fit.test(design.tests["term"][0], replicates=99))
     assert formula.pvalue < 1e-3 and formula.status & Status.LARGE_ADJUSTMENT
     assert default.method == "bootstrap" and default.pvalue > 0.2
+
+
+@pytest.mark.long
+def test_a_correlation_of_one_keeps_rstar_for_the_variances():
+    fit = quietly(lambda: hola.regress(ANALYSES["ham"].formula, ANALYSES["ham"].file))
+    interval = quietly(lambda: fit.confint(fit.labels[5]))
+    assert interval.method == "rstar" and interval.status & Status.OWN_BOUND
