@@ -53,9 +53,10 @@ def method_name(method: str, estimator: str, status: Status | Array = Status.OK)
 
 def commonest(methods: Array) -> str:
     """Of the names of some numbers' methods."""
-    if np.size(methods) == 1 or np.all(methods == np.ravel(methods)[0]):
-        return str(np.ravel(methods)[0])
-    return collections.Counter(np.ravel(methods).tolist()).most_common(1)[0][0]
+    names = np.ravel(methods)
+    if len(names) == 1 or np.all(names == names[0]):
+        return str(names[0])
+    return collections.Counter(names.tolist()).most_common(1)[0][0]
 
 
 def exceptions_note(methods: Array | str, labels: Sequence[str] = ()) -> str:

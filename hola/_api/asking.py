@@ -43,7 +43,8 @@ class Asking:
         flat, limits = self._for_each(values, shape).ravel(), what.range
         ask = lambda fit, members, how: questions.test(fit, each.take(members), how, flat[members])
         lowest, highest = (how.is_default & (flat == x) for x in (limits.lower, limits.upper))
-        answer = answered(estimate, Question(each, ask, on_a_bound := lowest | highest), how)
+        on_a_bound = lowest | highest
+        answer = answered(estimate, Question(each, ask, on_a_bound), how)
         found = answer.found
         if np.count_nonzero(on_a_bound):
             found, side = questions.on_a_bound(found, side, lowest, highest)

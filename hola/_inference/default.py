@@ -118,7 +118,7 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
     if np.count_nonzero(result.found.status) and _is_cautious_on_its_bound(estimate):
         result = result._replace(found=_as_a_boundary(result.found, Status.OWN_BOUND))
     for after, signs, fallback in FALLBACKS if np.count_nonzero(result.found.status) else ():
-        if estimate.problem.layout.regions:  # beside a covariance matrix it would take hours
+        if estimate.problem.layout.regions:  # beside a covariance matrix it takes many minutes
             signs &= ~Status.OWN_BOUND
         needed = has(result.found.status, signs).reshape(estimate.count, -1).any(axis=1)
         can = fallback.jointly is not None or not isinstance(question.interest, list)

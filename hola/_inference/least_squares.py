@@ -32,6 +32,5 @@ def covariance_root(estimate: Estimate) -> Batch:
     R = np.asarray(np.linalg.qr(data["X"] * np.sqrt(weights)[..., None], mode="r"))
     variance = estimate.optimum.theta[:, -1] * unbiased(estimate)
     variance = np.where(np.isnan(estimate.covariance[:, 0, 0]), np.nan, variance)
-    return (
-        solve(R, np.broadcast_to(np.eye(R.shape[-1]), R.shape)) * np.sqrt(variance)[:, None, None]
-    )
+    inverse = solve(R, np.broadcast_to(np.eye(R.shape[-1]), R.shape))
+    return inverse * np.sqrt(variance)[:, None, None]

@@ -72,7 +72,8 @@ def skovgaard(values: Batch, estimate: Estimate, indices: list[int], _: Method) 
     by_rule, at = irregular(hat, tilde), Points(hat.theta, tilde.theta, xp.ones(len(w), bool))
     k, is_restricted = _covariances(estimate, at), restriction_in(problem.data) is not None
     logs = log_gamma(k, hat, tilde, tested, w, by_rule)
-    if is_restricted:  # J is not symmetric, and may not be positive. By the rule it is ĩ
+    # J is not symmetric, and may not be positive. By the rule it is ĩ.
+    if is_restricted and not xp.isfinite(logs[:, 0]).all():
         by_rule = by_rule | ~xp.isfinite(logs[:, 0])
         logs = log_gamma(k, hat, tilde, tested, w, by_rule)
     logs += xp.reshape(moved_into_r(problem.data, hat.theta, tilde.theta), (-1, 1))

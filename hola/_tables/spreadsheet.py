@@ -38,9 +38,8 @@ def sheet_rows(content: bytes, sheet: str | None) -> tuple[Rows, list[str]]:
         if sheet is not None:
             check_choice("sheet", sheet, book.sheet_names)
         name, notes = (sheet, []) if sheet else _chosen_sheet(book)
-        is_ods = (
-            archive is not None and "content.xml" in archive.namelist()
-        )  # it tells of no merges
+        # calamine cannot read the merged cells of an ODS file.
+        is_ods = archive is not None and "content.xml" in archive.namelist()
         loaded = book.get_sheet_by_name(name, load_merged_cells=not is_ods)
         rows = _rows(loaded, None if is_ods else loaded.merged_cell_ranges)
         hidden = _hidden_lines(archive, name) if archive else set()
@@ -73,7 +72,7 @@ def _rows(sheet: "CalamineSheet", merged: list[_Corners] | None = None) -> Rows:
     """Below the header, a cell that is merged over several rows holds for each of them."""
     cells = cast(list[list[Cell]], sheet.to_python(skip_empty_area=False))
     rows = filled(enumerate(cells, 1))
-    if (header := find_header(rows)) is None or not merged:
+    if not merged or (header := find_header(rows)) is None:
         return rows
     for (top, column), (bottom, _) in merged:
         if rows[header][0] <= top < len(cells) and column < len(cells[top]):
