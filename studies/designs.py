@@ -1,7 +1,7 @@
 """Small designs drawn at random, for levels.py. Their responses are drawn by NumPy alone."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -44,17 +44,11 @@ def blocks(rng: Random) -> Layout:
     return Layout(name, "arm + block", table, rng.normal(0, 0.4, count)[block], treatments)
 
 
-def covariates(rng: Random) -> Layout:
-    shapes = [
-        (2, 1, 3),
-        (3, 3, 4),
-        (3, 3, 10),
-        (2, 1, 9),
-        (4, 2, 6),
-        (3, 0, 6),
-        (3, 3, 26),
-        (2, 1, 29),
-    ]
+# Treatments, covariates and residual degrees of freedom.
+_SHAPES = (2, 1, 3), (3, 3, 4), (3, 3, 10), (2, 1, 9), (4, 2, 6), (3, 0, 6), (3, 3, 26), (2, 1, 29)
+
+
+def covariates(rng: Random, shapes: Sequence[tuple[int, int, int]] = _SHAPES) -> Layout:
     treatments, count, df = shapes[rng.integers(len(shapes))]
     X = rng.normal(size=(treatments + count + df, count))
     table = {f"x{k}": x for k, x in enumerate(X.T)}
@@ -104,7 +98,7 @@ def response(family: str, rng: Random) -> Response:
             f"mean {mean:g}, dispersion {dispersion:g}",
             lambda x: rng.poisson(rng.gamma(1 / dispersion, dispersion * mean * np.exp(x))),
             ("dispersion", dispersion),
-            simulates=mean < 2 or dispersion < 0.1,
+            simulates=True,
         ),
         "binomial": Response(
             of_trials, lambda x: rng.binomial(trials, p(x)), None, trials, trials * chance < 2
@@ -143,7 +137,7 @@ def _of_a_formula(
 
 _COUNTS = "poisson", "negative_binomial", "binomial", "beta_binomial", "ordinal"
 # A shape beside a scale, or cut-points, need some rows to be estimated at all.
-_LEAST_ROWS = {"t": 12, "generalised_pareto": 32, "ordinal": 12}
+_LEAST_ROWS = {"t": 12, "ordinal": 12}
 
 
 def regression(family: str, rng: Random) -> Design:
@@ -151,6 +145,8 @@ def regression(family: str, rng: Random) -> Design:
         family, 0
     ):
         pass
+    if family == "generalised_pareto":  # with 3 more coefficients a quarter would have no peak
+        layout = covariates(rng, [(2, 1, 29)])
     others = lambda count: np.tile(layout.others, (count, 1))
     return _of_a_formula(family, layout, response(family, rng), others)
 

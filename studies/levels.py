@@ -22,7 +22,7 @@ from studies.designs import Design, drawn
 LEVELS, LIMITS = np.array([0.05, 0.01]), np.array([0.065, 0.017])
 _DRAWS = 100  # for expectations that are simulated. The default would take days
 _SHARE_IF_SIMULATED = 4  # of the replicates
-_FOR_POWER = 256  # replicates
+_SHARE_FOR_POWER = 10
 _AWAY = 3.0  # typical errors of the estimate from its true value, or for a dispersion a factor
 
 
@@ -59,7 +59,8 @@ def measured(design: Design, replicates: int) -> Iterator[Measured]:
     count = replicates // _SHARE_IF_SIMULATED if design.simulates else replicates
     y = design.draw(count)
     fits, fewer = (
-        design.model.fit_many(design.data | {"y": x}, draws=_DRAWS) for x in (y, y[:_FOR_POWER])
+        design.model.fit_many(design.data | {"y": x}, draws=_DRAWS)
+        for x in (y, y[: count // _SHARE_FOR_POWER])
     )
     for kind, (interest, truth) in design.tests.items():
         default, rstar = (fits.test(interest, truth, method) for method in (None, "rstar"))

@@ -188,8 +188,11 @@ class Estimates(Asking):
     @property
     def _exact_errors(self) -> Array:
         """Those of least squares, which go with the exact tests of a normal linear model."""
-        of_the_variance = self._errors[:, -1] * np.sqrt(unbiased(self._estimate))
-        return np.c_[np.linalg.norm(covariance_root(self._estimate), axis=2), of_the_variance]
+        estimate, found = self._estimate, flat.flat_directions(self._estimate)
+        estimate = estimate if found is None else flat.with_them_held(estimate, found)
+        of_the_variance = self._errors[:, -1] * np.sqrt(unbiased(estimate))
+        errors = np.c_[np.linalg.norm(covariance_root(estimate), axis=2), of_the_variance]
+        return np.where(np.isnan(self._errors), np.nan, errors)
 
     def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
         return types.MappingProxyType(self._frozen(**values))

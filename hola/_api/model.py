@@ -27,14 +27,12 @@ from hola._inference import model_checks
 from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.failure import explain_failure
 from hola._inference.fixed_start_weights import ByName, Given, Weights
-from hola._inference.flat import without_drift
 from hola._inference.gradient_check import check_gradient
 from hola._inference.head_start import head_start
 from hola._inference.labels import Labels, label_coordinates
 from hola._inference.latent import check_structure
-from hola._inference.peaks import explored
 from hola._inference.posing import pose
-from hola._inference.refining import sturdy
+from hola._inference.rescues import rescued
 from hola._inference.sharing import estimated
 
 if TYPE_CHECKING:
@@ -118,7 +116,7 @@ class Model(Specification, Shown):
         names = label_coordinates(problem.likelihood, data, labels)
         estimator = named(estimator, problem.likelihood, names, problem.units)
         with doing("fitting"), head_start(problem, estimator):
-            found = without_drift(explored(sturdy(estimate(problem, estimator))))
+            found = rescued(estimate(problem, estimator))
         if has(found.optimum.status[0], FAILED):
             explain_failure(problem)
         return _checked_fit(found, True, names)
@@ -172,7 +170,7 @@ class Model(Specification, Shown):
             found = estimated(
                 problem, named(estimator, problem.likelihood, texts, problem.units), executor
             )
-            found = without_drift(explored(sturdy(found)))
+            found = rescued(found)
         model_checks.check_mask(found)
         return _checked_fit(found, False, texts)
 

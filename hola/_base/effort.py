@@ -13,4 +13,4 @@ class Effort(enum.IntEnum):
     SOME = 1  # for work on whole arrays, which gains little from more
     SHARED = 2  # as SOME, for many rows at a time: hola's threads share those, so XLA's stay out
     MOST = 3  # as one native function; where that cannot be, it is SOME
-    LANES = 4  # as MOST, and for many data sets at once in the processor's vector lanes
+    TILED = 4  # as MOST, for many data sets that take each step together

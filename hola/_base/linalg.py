@@ -4,6 +4,7 @@ A LAPACK call costs more than a whole Newton step on a 2×2 matrix, and it stops
 compiling the loop around it as one function. Larger matrices go to `jnp.linalg`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from hola._base.types import Array
 
@@ -18,6 +20,7 @@ State = TypeVar("State")
 
 SMALL = 32
 _UNROLLED = 3
+_WRITTEN_OUT = 6  # rows that `eliminated` takes with no loop, as _internals/lanes.py needs
 _BLOCK = 12  # the largest in a stack that is factorised without LAPACK
 _PIVOT_FLOOR = 1e-14
 SINGULAR = 1e-12  # a pivot of the matrix scaled to unit diagonal
@@ -56,14 +59,47 @@ def eliminated(matrix: Array, right: Array, uphill: bool = False) -> tuple[Array
 
     `uphill` divides by their absolute values, which makes a symmetric matrix positive definite.
     """
-    index, pivots = np.arange(len(matrix))[:, None], []
-    table = jnp.concatenate([matrix, right], axis=1)
-    for k in range(len(matrix)):  # each turn uses up the table's first column
+    return _ELIMINATIONS[uphill](jnp.concatenate([matrix, right], axis=1))
+
+
+def _gauss_jordan(table: Array, uphill: bool) -> tuple[Array, Array]:
+    """For a table of rows × columns × any further axes."""
+    size, pivots = len(table), []
+    index = np.arange(size).reshape(-1, *[1] * (table.ndim - 1))
+    inverse = lambda pivot: 1 / (lax.abs(pivot) if uphill else pivot)
+
+    def sweep(k: Array, table: Array) -> Array:
+        """The swept column is of no more use, so its diagonal keeps the pivot."""
+        row, column = _take(table, k), _take(table, k, 1)[:, None]
+        row = jnp.where(columns > k, row * inverse(_take(row, k)), 0.0)
+        return jnp.where((index == k) & (columns > k), row, table - column * row)
+
+    if size > _WRITTEN_OUT:
+        columns = np.arange(table.shape[1]).reshape(-1, *[1] * (table.ndim - 2))
+        table = lax.fori_loop(0, size, sweep, table)
+        return table[:, size:], table.reshape(-1, *table.shape[2:])[:: table.shape[1] + 1][:size]
+    for k in range(size):  # each turn uses up the table's first column
         column, rest = lax.split(table, [1, table.shape[1] - 1], 1)
         pivots.append(pivot := lax.index_in_dim(column, k))
-        row = lax.index_in_dim(rest, k) * (1 / (lax.abs(pivot) if uphill else pivot))
+        row = lax.index_in_dim(rest, k) * inverse(pivot)
         table = jnp.where(index == k, row, rest - column * row)
-    return table, jnp.concatenate(pivots).ravel()
+    return table, jnp.concatenate(pivots)[:, 0]
+
+
+def _stacked_last(function: Callable[[Array], State]) -> Callable[[Array], State]:
+    """`vmap` puts its axis first. Put last, it is the one along which the processor's lanes run."""
+    turned = custom_vmap(function)
+
+    @turned.def_vmap
+    def _(count: int, mapped: list[bool], stack: Array) -> tuple[State, State]:
+        found = turned(jnp.moveaxis(stack, 0, -1))
+        first = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+        return first, jax.tree.map(lambda _: True, found)
+
+    return turned
+
+
+_ELIMINATIONS = [_stacked_last(functools.partial(_gauss_jordan, uphill=x)) for x in (False, True)]
 
 
 def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:

@@ -137,9 +137,8 @@ def solve_adjusted_score(
                 + flag(~(decrement < _NEARLY * tolerance), Status.NOT_CONVERGED)
                 + flag(pivot < SINGULAR, Status.SINGULAR_INFORMATION)
             )
-            found = Optimum(
-                theta, loglik, score, information, on_bound, 0 * theta, status, old.found.rival
-            )
+            point = theta, loglik, score, information
+            found = Optimum(*point, on_bound, 0 * theta, status, old.found.rival, np.array(False))
             count = old.evaluations + 1
             settled = old.settled | (decrement < _SETTLED[0]) | (count > _SETTLED[1])
             taken = _Scoring(found, step, decrement, length, anchor, settled, count)

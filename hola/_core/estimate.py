@@ -9,15 +9,14 @@ import numpy as np
 from hola._base.errors import HolaError
 from hola._base.special import magnitude
 from hola._base.status import FAILED, Status, has
-from hola._base.types import Arrays, Batch, Executor, Matrix, Scalar, Vector
+from hola._base.types import Batch, Executor
 from hola._core.batch import choose, each, only, take
 from hola._core.bias import MAX_PARAMETERS
 from hola._core.matrices import invert, without
 from hola._core.moments import expected_information
 from hola._core.problem import Problem
-from hola._core.solve import Solver
-from hola._declaration.likelihood import Likelihood
-from hola._search.newton import Optimum, Peak, derivatives
+from hola._core.solve import Solver, observed
+from hola._search.newton import Optimum, Peak
 
 DEGENERATE = 1e-8  # observed over expected information, of a coordinate on its bound
 # Rounds of draws, so that a standard error is good to 1%. Quadrature averages over its groups too.
@@ -84,7 +83,7 @@ class Estimate:
 
     @functools.cached_property
     def plain_derivatives(self) -> tuple[Batch, Batch, Batch]:
-        return self.problem.run(_observed, self.optimum.theta)
+        return self.problem.run(observed, self.optimum.theta)
 
     def inverse_expected(self, wanted: Batch) -> Batch:
         def inverse(part: Estimate) -> Batch:
@@ -144,12 +143,6 @@ class Estimate:
     def __getstate__(self) -> dict[str, object]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return fields | {"executor": None}
-
-
-def _observed(
-    data: Arrays, theta: Vector, *, likelihood: Likelihood
-) -> tuple[Scalar, Vector, Matrix]:
-    return derivatives(lambda x: likelihood.loglik(x, data))(theta)
 
 
 def estimate(

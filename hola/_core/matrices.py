@@ -8,6 +8,17 @@ from hola._core.batch import namespace
 
 def invert(matrices: Batch) -> Batch:
     """Inverses of a stack, in any units; NaN where a matrix is not positive definite."""
+    xp, (scaled, scale, good) = namespace(matrices), _on_a_unit_diagonal(matrices)
+    inverses = xp.linalg.inv(xp.where(good, scaled, np.eye(matrices.shape[-1])))
+    return xp.where(good, inverses * scale, np.nan)
+
+
+def is_definite(matrices: Batch) -> Batch:
+    """For each of a stack, with two axes of length 1."""
+    return _on_a_unit_diagonal(matrices)[2]
+
+
+def _on_a_unit_diagonal(matrices: Batch) -> tuple[Batch, Batch, Batch]:
     xp, identity = namespace(matrices), np.eye(matrices.shape[-1])
     diagonal = matrices.diagonal(0, -2, -1)
     good = xp.isfinite(matrices).all(axis=(-2, -1)) & (diagonal > 0).all(axis=-1)
@@ -15,8 +26,7 @@ def invert(matrices: Batch) -> Batch:
     scale = scale[..., :, None] * scale[..., None, :]
     scaled = xp.where(good[..., None, None], matrices, identity) * scale
     scaled = (scaled + scaled.mT) / 2
-    good = (good & (xp.linalg.eigvalsh(scaled)[..., 0] > 1e-13))[..., None, None]
-    return xp.where(good, xp.linalg.inv(xp.where(good, scaled, identity)) * scale, np.nan)
+    return scaled, scale, (good & (xp.linalg.eigvalsh(scaled)[..., 0] > 1e-13))[..., None, None]
 
 
 def solve(matrices: Batch, right: Batch) -> Batch:

@@ -31,6 +31,7 @@ from hola._expectation.covariances import (
     closed_cross,
     cross_of_scores,
     drawn_block,
+    drawn_crosses,
     sampled_cross,
     slopes,
     usual_block,
@@ -274,7 +275,8 @@ def _sampled(problem: Problem, a: Batch, b: Batch | None, rounds: Batch, keep: b
     size = a.shape[1]
     shapes = (size, size), (size,), (size, size)
     sums = Cross(*(np.zeros((len(a), BINS, *shape)) for shape in shapes))
-    by_rounds = _from_kept_scores if keeps_scores(problem) else _from_new_draws
+    by_rounds = _in_tiles if _draws_in_tiles(problem) else _from_new_draws
+    by_rounds = _from_kept_scores if keeps_scores(problem) else by_rounds
     for members, found in by_rounds(problem, a, b, np.asarray(rounds), keep):
         for total, part in zip(sums, found, strict=True):
             np.add.at(np.asarray(total), members, part.reshape(-1, *total.shape[1:]))
@@ -309,6 +311,24 @@ def _from_new_draws(
         part = problem.take(rows)
         drawn = draw_blocks(part, a[rows], _block_numbers(numbers[some]), once=False)
         yield members[some], cross_of_blocks(part, drawn, a[rows], (a if b is None else b)[rows])
+
+
+def _draws_in_tiles(problem: Problem) -> bool:
+    """Under `vmap`, a sampler of counts would always take the steps that it rarely needs."""
+    law = problem.likelihood.law
+    counts = law is not None and law.traits.discrete
+    return problem.is_large and not (problem.likelihood.effects or counts)
+
+
+def _in_tiles(
+    problem: Problem, a: Batch, b: Batch | None, rounds: np.ndarray, keep: bool
+) -> Iterator[tuple[np.ndarray, Cross]]:
+    """The same for a large batch. No draw leaves the kernel, and a tile makes its noise once."""
+    for number in range(rounds.max()):
+        part = problem.take(members := np.flatnonzero(rounds > number))
+        points, stream = (a[members], (a if b is None else b)[members]), part.stream
+        arguments = *points, stream(Purpose.EXPECTATION), _block_numbers([number])[None]
+        yield members, part.run(drawn_crosses, *arguments, effort=Effort.TILED, size=part.block)
 
 
 def _from_kept_scores(

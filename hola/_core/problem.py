@@ -25,6 +25,7 @@ from hola._expectation.jackknife import BINS
 Result = TypeVar("Result")
 
 ROUND = 1000  # draws in one round of a simulated K
+_FEW_DRAWS = 100
 _LARGEST_BLOCK = 10  # with latent effects, unless there are more parameters
 _CHEAP_BLOCK = 2000  # terms, which take no longer than the calls that compute them
 _MOST_TILTED = 32  # parameters
@@ -114,7 +115,7 @@ class Problem(Portable):
         return max(self.count, self.rows) >= _MANY
 
     @property
-    def in_lanes(self) -> bool:
+    def in_tiles(self) -> bool:
         """Whether there is enough to repay compiling them for the vector lanes, which takes longer.
 
         The rows of a lone fit are a profile's values. They keep in step, and so gain the most.
@@ -169,6 +170,14 @@ class Problem(Portable):
         pooled = 1 + math.ceil(ROUND / (BINS * math.prod(self.likelihood.units)))
         cheap = _CHEAP_BLOCK // self.likelihood.work
         return BINS * (most if self.draws else min(most, max(pooled, cheap)))
+
+    @property
+    def with_few_draws(self) -> Self:
+        """For a large batch, where K is wanted only roughly. A lone fit's draws are kept anyway."""
+        few = self.simulated and self.is_large and not self.likelihood.effects
+        return (
+            dataclasses.replace(self, draws=min(self.draws or ROUND, _FEW_DRAWS)) if few else self
+        )
 
     @property
     def first_rounds(self) -> int:

@@ -10,13 +10,13 @@ from hola._base.effort import Effort
 from hola._base.errors import HolaError, check_choice
 from hola._base.status import Status, has
 from hola._base.streams import Purpose
-from hola._base.types import Array, Arrays, Batch, Estimator, Vector
+from hola._base.types import Array, Arrays, Batch, Estimator, Matrix, Scalar, Vector
 from hola._core import bias
 from hola._core.batch import choose, only, shared_or
 from hola._core.implicit import with_derivatives
 from hola._core.interest import FIRST, Interest
 from hola._core.matrices import without
-from hola._core.problem import FEW_VALUES, Problem
+from hola._core.problem import Problem
 from hola._core.tilting import by_tilting
 from hola._declaration.edges import STIFFNESSES
 from hola._declaration.likelihood import Likelihood
@@ -26,13 +26,12 @@ from hola._expectation.parts import Likelihood as Parts
 from hola._search.first_order import LBFGS
 from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
 from hola._search.maximise import Penalties, Penalty, Tilt, come_closer, criterion, maximise
-from hola._search.newton import Objective, Optimum, derivatives
+from hola._search.newton import Objective, Optimum, Point, derivatives
 from hola._search.quick import maximise_quickly
 
 ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
-_QUICK = 8  # parameters, up to which the quick pass's algebra is written out step by step
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
 
 
@@ -93,9 +92,9 @@ class Solver:
         """Whether it is what the quick pass is for: few data and parameters, in simple ranges."""
         problem, layout = self.problem, self.problem.layout
         plain = not (problem.optimizer or layout.regions) and problem.held is None
-        plain &= not (problem.likelihood.effects or problem.edged) and layout.size <= _QUICK
+        plain &= problem.likelihood.integration in (None, "exact") and not problem.edged
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
-        return plain and exact and problem.values <= FEW_VALUES
+        return plain and exact and layout.size <= _LARGE
 
     @property
     def adjusts_quickly(self) -> bool:
@@ -122,13 +121,21 @@ class Solver:
         """
         if not self.maximises:
             return self._adjusted_score(guess, fixed, _NO_GOAL, None)
-        if self.problem.alone or not (self.problem.in_lanes and self.quick):
+        if self.problem.alone or not (self.problem.in_tiles and self.quick):
             return self._carefully(guess, fixed, settled)
+        guess = np.broadcast_to(guess, (max(self.problem.count, len(guess)), guess.shape[1]))
         arguments = guess, fixed, np.array([self.everywhere]), self.penalty(guess)
-        found = self.problem.run(maximise_quickly, *arguments, effort=Effort.LANES, **self._static)
+        found = self.problem.run(maximise_quickly, *arguments, effort=Effort.TILED, **self._static)
         uncertain = has(found.status, Status.NOT_CONVERGED)
-        guess, fixed = (np.broadcast_to(x, found.theta.shape) for x in (guess, fixed))
+        fixed = np.broadcast_to(fixed, guess.shape)
         return only(uncertain, Solver._carefully, found, self, guess, fixed)
+
+    def evaluated(self, theta: Batch) -> Point:
+        """The criterion there: by the careful search, unless a batch may never compile that."""
+        if self.problem.in_tiles and self.quick and self.estimator == "ml":
+            return Point(theta, *self.problem.run(observed, theta, effort=Effort.LEAST))
+        held = dataclasses.replace(self, everywhere=False)
+        return Point(*held.solve(theta, np.ones((1, theta.shape[1]), bool))[:4])
 
     def _carefully(
         self, guess: Batch, fixed: Batch, settled: Batch | None = None, tilt: Tilt | None = None
@@ -301,6 +308,12 @@ class Solver:
 
     def _stream(self) -> Batch:
         return self.problem.stream(Purpose.EXPECTATION, self.repeat)
+
+
+def observed(
+    data: Arrays, theta: Vector, *, likelihood: Likelihood
+) -> tuple[Scalar, Vector, Matrix]:
+    return derivatives(lambda x: likelihood.loglik(x, data))(theta)
 
 
 def _moving(

@@ -42,6 +42,8 @@ class _Call(NamedTuple):
 
 _KEPT = 256  # compiled kernels; the one used longest ago goes first
 _runners: collections.OrderedDict[_Call, Runner] = collections.OrderedDict()
+_WORTH_SHARING = 256  # values. Outside the lean pass, each pattern of sharing is one more program
+_shared_before: dict[tuple[object, ...], tuple[int, ...]] = {}
 _locks: dict[_Call, threading.Lock] = {}
 _table = threading.Lock()
 _tracing = threading.RLock()  # it holds the interpreter anyway, and in turn one compiles sooner
@@ -122,8 +124,25 @@ def _call(
     leaves, tree = jax.tree.flatten(arguments)
     count, shapes = max(map(len, leaves)), tuple([x.shape[1:] for x in leaves])
     inputs = Packing(tree, shapes, tuple([x.dtype for x in leaves]))
-    where = plan(1 + sum(map(math.prod, shapes)), count, effort == Effort.LANES)
-    return leaves, count, _Call(kernel, tuple(static.items()), inputs, where, effort)
+    where = plan(1 + sum(map(math.prod, shapes)), count, effort == Effort.TILED)
+    call = _Call(kernel, tuple(static.items()), inputs, where, effort)
+    return leaves, count, call if where.loops else _sharing(call, leaves, count)
+
+
+def _sharing(call: _Call, leaves: list[Array], count: int) -> _Call:
+    """Members that step together take what they have in common just once.
+
+    One that is left alone has everything in common, and goes on with the program of its batch.
+    """
+    key, least = call[:3], 0 if call.effort == Effort.TILED else _WORTH_SHARING
+    if count == 1 and (call.effort != Effort.TILED or key not in _shared_before):
+        return call
+    if count > 1:
+        shared = (k for k, x in enumerate(leaves) if len(x) == 1 and x.size >= least)
+        _shared_before[key] = tuple(shared)
+    inputs = call.inputs._replace(shared=_shared_before[key])
+    where = plan(inputs.edges()[-1], count, call.effort == Effort.TILED)
+    return call._replace(inputs=inputs, where=where)
 
 
 def _recall(call: _Call) -> Runner | None:
@@ -140,7 +159,7 @@ def _remember(call: _Call, where: Plan) -> Runner:
             with _table:
                 _runners[call] = runner
                 if len(_runners) > _KEPT:
-                    _runners.popitem(last=False)
+                    _shared_before.pop(_runners.popitem(last=False)[0][:3], None)
         finally:
             _locks.pop(call, None)
     return runner
@@ -196,7 +215,7 @@ def _shortcut(call: _Call) -> str | None:
     if None in parts or not (stamp := cache.source_stamp()):
         return None
     flags = jax.config.values["jax_threefry_partitionable"], np.__version__
-    shape = call.inputs, call.where.rows, call.where.vectorise, call.where.lanes, call.effort
+    shape = call.inputs, call.where.rows, call.where.vectorise, call.where.tiled, call.effort
     return cache.name(repr((stamp, flags, tree, parts, shape)), call.where.devices)
 
 

@@ -19,14 +19,21 @@ class Packing(NamedTuple):
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
+    shared: tuple[int, ...] = ()  # the leaves that all members have in common. They are in no row
 
     def edges(self) -> list[int]:
-        return list(itertools.accumulate(map(math.prod, self.shapes), initial=1))
+        sizes = (math.prod(x) for k, x in enumerate(self.shapes) if k not in self.shared)
+        return list(itertools.accumulate(sizes, initial=1))
 
-    def unpack_row(self, row: Array) -> Any:
-        parts = lax.split(row, [1, *map(math.prod, self.shapes)])[1:]
-        leaves = zip(parts, self.shapes, self.dtypes, strict=True)
-        return self.tree.unflatten([x.reshape(shape).astype(dtype) for x, shape, dtype in leaves])
+    def shared_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(self.shapes[k], self.dtypes[k]) for k in self.shared]
+
+    def unpack_row(self, row: Array, *shared: Array) -> Any:
+        own, common = iter(lax.split(row, np.diff([0, *self.edges()]))[1:]), iter(shared)
+        return self.tree.unflatten(
+            next(common) if k in self.shared else next(own).reshape(shape).astype(dtype)
+            for k, (shape, dtype) in enumerate(zip(self.shapes, self.dtypes, strict=True))
+        )
 
     def unpacker(self) -> Callable[[Array], Any]:
         """From NumPy rows to the tree, with the slices worked out once and not at each call."""

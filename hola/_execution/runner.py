@@ -40,6 +40,7 @@ class Runner:
         self.loaded_from = loaded_from
         self._blas = blas.one_thread if lapack else contextlib.nullcontext
         self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
+        self._shared = inputs.shared
         self._in_edges, self._out_width = inputs.edges(), outputs.edges()[-1]
         self._capacity = plan.rows * len(plan.devices)
         room = plan.memory and plan.memory // max(memory.needed(executable), 1)
@@ -54,7 +55,11 @@ class Runner:
         if count == 1 and self.plan.loops and self._capacity > 1:
             return self._unpack(self._one_row(leaves))
         results = np.empty((self._out_width, count)).T  # so that each field is contiguous
-        self._share(leaves, results)
+        common = [leaves[k][0] for k in self._shared]
+        if common and not self.plan.tiled:  # they cross to the device once, and not in each call
+            with own_settings():
+                common = jax.device_put(common, self._executable.input_shardings[0][1])
+        self._share([x for k, x in enumerate(leaves) if k not in self._shared], common, results)
         return self._unpack(results)
 
     def _one_row(self, leaves: list[Array]) -> Array:
@@ -65,8 +70,8 @@ class Runner:
         np.concatenate(leaves, axis=None, out=rows[0, 1:])
         return self._executed(rows, 1)[:1].copy()
 
-    def _chunk(self, leaves: list[Array], start: int, stop: int) -> Array:
-        size, shape, turned = stop - start, (self._capacity, self._in_edges[-1]), self.plan.lanes
+    def _chunk(self, leaves: list[Array], common: list[Array], start: int, stop: int) -> Array:
+        size, shape, turned = stop - start, (self._capacity, self._in_edges[-1]), self.plan.tiled
         rows = _aligned(*shape[::-1]).T if turned else np.empty(shape)
         for leaf, (a, b) in zip(leaves, itertools.pairwise(self._in_edges), strict=True):
             part = leaf if len(leaf) == 1 else leaf[start:stop]
@@ -77,23 +82,24 @@ class Runner:
         else:  # each device stops at its first idle row, or at the end of that row's tile
             rows[size : size + LANES * turned] = rows[0]
             rows[size:, 0] = 0
-        return (self._executed(rows.T, size).T if turned else self._executed(rows, size))[:size]
+        found = self._executed(rows.T if turned else rows, size, *common)
+        return (found.T if turned else found)[:size]
 
-    def _executed(self, chunk: np.ndarray, size: int) -> np.ndarray:
+    def _executed(self, chunk: np.ndarray, size: int, *common: Array) -> np.ndarray:
         began = time.perf_counter()
         with own_settings(), self._blas():
-            results = np.asarray(self._executable(chunk))
+            results = np.asarray(self._executable(chunk, *common))
         self._pace = (time.perf_counter() - began) / size
         return results
 
-    def _share(self, leaves: list[Array], results: Array) -> None:
+    def _share(self, leaves: list[Array], common: list[Array], results: Array) -> None:
         count, lock, taken = len(results), threading.Lock(), 0
         one_core = self.plan.devices[0].platform == "cpu" and len(self.plan.devices) == 1
         paced = one_core and not self.plan.vectorise
         threads = thread_count() if one_core and count * self._pace > _WORTH_THREADS else 1
         threads = min(threads, self._most_at_once)
         most = min(self._capacity, current().chunk or count)
-        tile = LANES if self.plan.lanes else 1
+        tile = LANES if self.plan.tiled else 1
         most = min(most, tile * math.ceil(count / threads / tile)) if paced else most
 
         def work() -> None:
@@ -102,12 +108,13 @@ class Runner:
                 while True:
                     stop_if_abandoned()
                     with lock:
-                        size = min(most, math.ceil(_CALL_SECONDS / self._pace)) if paced else most
+                        in_time = tile * math.ceil(_CALL_SECONDS / self._pace / tile)
+                        size = min(most, in_time) if paced else most
                         start, taken = taken, min(taken + size, count)
                         stop = taken
                     if start == stop:
                         return
-                    results[start:stop] = self._chunk(leaves, start, stop)
+                    results[start:stop] = self._chunk(leaves, common, start, stop)
             finally:  # after an error or Ctrl-C, the other threads find nothing left
                 with lock:
                     taken = count

@@ -134,6 +134,21 @@ def sampled_cross(
     return Cross(covariances[:, size:-1], covariances[:, -1], covariances[:, :size])
 
 
+def drawn_crosses(
+    data: Arrays,
+    a: Vector,
+    b: Vector,
+    stream: Stream,
+    blocks: Array,
+    *,
+    likelihood: Likelihood,
+    size: int,
+) -> Cross:
+    """One for each of those blocks of draws."""
+    draw = lambda index: drawn_block(data, a, stream, index, likelihood=likelihood, size=size)
+    return lax.map(lambda index: sampled_cross(likelihood, data, draw(index), a, b), blocks)
+
+
 def centred_scores(likelihood: Likelihood, data: Arrays, drawn: Arrays, theta: Vector) -> Array:
     """For each of some blocks: a row for each coordinate's score, and a last for the terms.
 

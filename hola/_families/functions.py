@@ -100,8 +100,8 @@ def log_rising(y: Array, step: Array) -> Array:
     x = y * raised
     series = y * ((1 + x) * log1p_ratio(x) - 1) - jnp.log1p(x) / 2
     series += stirling(raised / (1 + x)) - stirling(raised)
-    steps = step[..., None] / (1 + np.arange(_LARGE) * step[..., None])
-    return series + y * jnp.log1p(_LARGE * step) - jnp.log1p(y[..., None] * steps).sum(axis=-1)
+    passed = math.prod(1 + y * (step / (1 + j * step)) for j in range(_LARGE))
+    return series + y * jnp.log1p(_LARGE * step) - jnp.log(passed)
 
 
 # A rule for integrals from 0 to ∞ of functions that decay exponentially (Mori and Sugihara, 2001).

@@ -1,6 +1,7 @@
 """The parametric bootstrap of r, or of W, under the constrained estimate."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -27,14 +28,15 @@ from hola._statistics.ratio import RATIO, joint_ratio, ratio
 REPLICATES = 1999
 _TIE = 1e-7  # r is known to about this; a tie counts in both tails
 _HELD = 2**21  # simulated values at once
-_FOR_LANES = 100_000  # replicates
+_FOR_TILES = 30_000  # replicates
 FEW_FAILURES = 0.01  # the share of replicates that may fail without a flag
-# The default's replicates come in stages. A batch and a costly integral stop at the second. The
+# The default's replicates come in stages. A batch and a costly integral stop early. The
 # last is for discrete data alone, whose draws repeat themselves and so need few more fits.
-_STAGES = 99, 399, REPLICATES, 19_999
+_STAGES, _COSTLY = (39, 99, 399, REPLICATES, 19_999), 399
 _FEW_FITS = 32  # in a batch that is treated as a lone fit is
 _DISTINCT = 0.75  # the share of such draws that may differ, at most
 _PLAINLY_ACCEPTED, _PLAINLY_REJECTED = 0.2, 1e-5  # tails at which no further stage is needed
+_ENOUGH_IN_A_BATCH = 12  # replicates in the smaller tail, which show that as well
 
 
 class Refits(NamedTuple):
@@ -49,9 +51,9 @@ def refits(fit: Estimate, truth: Batch, live: np.ndarray, numbers: range) -> Ite
     """In blocks: the replicates with those `numbers`, drawn at `truth` for each `live` member."""
     whole, total = one_by_one(fit.problem), len(live) * len(numbers)
     effort = Effort.SOME if fit.problem.model.simulate or fit.problem.model.latent else Effort.MOST
-    block = max(_HELD // whole.values, 1)
-    # For fewer replicates, the lanes would save less than they take to compile.
-    if total < _FOR_LANES and not whole.in_lanes:
+    block = max(_HELD // sum(math.prod(x.shape) for x in whole.likelihood.random.values()), 1)
+    # For fewer replicates, tiles would save less than they take to compile.
+    if total < _FOR_TILES and not whole.in_tiles:
         block = min(block, VERY_MANY - 1)
     with doing("bootstrapping") as text:
         for start in range(0, total, block):
@@ -96,9 +98,11 @@ def with_tails(
     default stops early where the answer is plain (Besag and Clifford, 1991).
     """
     observed, count = found.statistic, len(found.statistic)
+    if in_a_batch := method.is_default and method.replicates <= _COSTLY and _is_a_batch(fit):
+        fit = _with_draws_of_their_own(fit)
     tallies, extremes = np.zeros((5, count)), np.full((2, count), -np.inf)
     (_, _, failed, drawn, fitted), going, done = tallies, np.isfinite(observed), 0
-    for total in _stages(method):
+    for total in _stages(method, in_a_batch):
         going &= (fitted < _DISTINCT * drawn) | (total != _STAGES[-1]) | (not method.is_default)
         for refit, members, times in refits(fit, null, np.flatnonzero(going), range(done, total)):
             again = statistic(refit, members)
@@ -111,7 +115,8 @@ def with_tails(
         if method.is_default:
             tails = _past_the_replicates(tails, np.array([-observed, observed]), extremes, squared)
         smaller, done = tails[1] if squared else tails.min(axis=0), total
-        going &= (smaller < _PLAINLY_ACCEPTED) & (smaller > _PLAINLY_REJECTED)
+        accepted = _ENOUGH_IN_A_BATCH / total if in_a_batch else _PLAINLY_ACCEPTED
+        going &= (smaller < accepted) & (smaller > _PLAINLY_REJECTED)
     status = found.status | flag(failed > FEW_FAILURES * drawn, Status.REPLICATES_FAILED)
     return found._replace(
         less=tails[0], greater=tails[1], replicates=drawn, failed=failed, status=status
@@ -121,13 +126,30 @@ def with_tails(
 def sequential(fit: Estimate, most: int) -> Method:
     """The bootstrap as the default takes it, with at `most` so many replicates if that is given."""
     costly = fit.problem.likelihood.integration in ("quadrature", "laplace")
-    costly |= fit.count > _FEW_FITS and not fit.problem.alone
-    return BOOTSTRAP._replace(is_default=True, replicates=most or _STAGES[1 if costly else -1])
+    costly |= _is_a_batch(fit)
+    return BOOTSTRAP._replace(
+        is_default=True, replicates=most or (_COSTLY if costly else _STAGES[-1])
+    )
 
 
-def _stages(method: Method) -> list[int]:
-    """The first is too rough to report, where more can be afforded."""
-    earlier = _STAGES[method.replicates > _STAGES[1] :] if method.is_default else ()
+def _is_a_batch(fit: Estimate) -> bool:
+    return max(fit.count, fit.problem.rows) > _FEW_FITS and not fit.problem.alone
+
+
+def _with_draws_of_their_own(fit: Estimate) -> Estimate:
+    """Shared draws would err alike for all members, and so move the share that is rejected."""
+    problem = fit.problem
+    if len(problem.replicate) > 1:
+        return fit
+    places = np.arange(fit.count) if problem.origin is None else problem.origin
+    problem = dataclasses.replace(problem, replicate=problem.replicate + places)
+    return dataclasses.replace(fit, solver=dataclasses.replace(fit.solver, problem=problem))
+
+
+def _stages(method: Method, in_a_batch: bool) -> list[int]:
+    """The first ones are too rough to report, where more can be afforded."""
+    skipped = 0 if in_a_batch else 1 + (method.replicates > _COSTLY)
+    earlier = _STAGES[skipped:] if method.is_default else ()
     return [*(total for total in earlier if total < method.replicates), method.replicates]
 
 

@@ -284,7 +284,7 @@ def _asked(
         return _at_its_limit(question.ask(estimate, members, method), question, members)
     normals = question.normals(estimate, members)
     if normals.shape[1] > 1:  # several would still shrink a variance, often to its bound
-        normals = np.zeros_like(normals)
+        normals = np.zeros_like(normals[:, :1])
     penalised = restricted(estimate, marked, normals)
     found, source = _at_its_limit(question.ask(penalised, members, method), question, members)
     strained = flag(is_strained(estimate, penalised, marked, normals), Status.LARGE_ADJUSTMENT)

@@ -4,8 +4,6 @@ It is not where a root is found by comparisons, as in a bisection, or where a ru
 wrong. The search then stops at the root of a false gradient, and seems to have converged.
 """
 
-import dataclasses
-
 import numpy as np
 
 from hola._base.errors import HolaError, quoted
@@ -33,8 +31,7 @@ def check_gradient(estimate: Estimate) -> None:
         return
     moves = np.multiply.outer(np.outer([1, -1], _STEPS), np.diag(errors)[axes])
     points = hat.theta + moves.reshape(-1, layout.size)
-    solver = dataclasses.replace(estimate.solver.take(members), everywhere=False)
-    found = solver.take(np.zeros(len(points), int)).solve(points, np.ones((1, layout.size), bool))
+    found = estimate.solver.take(members.repeat(len(points))).evaluated(points)
     above, below = found.value.reshape(moves.shape[:-1])
     wide, narrow = (above - below) / (2 * _STEPS[:, None]) - (hat.gradient[0] * errors)[axes]
     if (wrong := (np.abs(narrow) > _MISS) & (np.abs(wide - narrow) < np.abs(narrow) / 10)).any():

@@ -10,7 +10,13 @@ from hola._inference.posing import observations
 
 
 def residual_df(estimate: Estimate) -> Batch:
-    return observations(estimate.problem) - (estimate.parameters - 1)
+    return observations(estimate.problem) - np.count_nonzero(~_held(estimate), axis=1)
+
+
+def _held(estimate: Estimate) -> Batch:
+    """Marks the coefficients that take no part, as those of a level with no rows."""
+    dropped = estimate.problem.dropped
+    return np.zeros((1, estimate.parameters - 1), bool) if dropped is None else dropped[:, :-1]
 
 
 def unbiased(estimate: Estimate) -> Batch:
@@ -29,8 +35,11 @@ def covariance_root(estimate: Estimate) -> Batch:
     """
     data = estimate.problem.data
     weights = np.asarray(data.get(MASK, 1.0) * data.get(WEIGHTS, 1.0) * data.get("precision", 1.0))
-    R = np.asarray(np.linalg.qr(data["X"] * np.sqrt(weights)[..., None], mode="r"))
+    held = _held(estimate)[:, None]
+    X = data["X"] * np.sqrt(weights)[..., None] * ~held
+    apart = np.broadcast_to(held * np.eye(X.shape[2]), (len(X), X.shape[2], X.shape[2]))
+    R = np.asarray(np.linalg.qr(np.concatenate([X, apart], axis=1), mode="r"))
     variance = estimate.optimum.theta[:, -1] * unbiased(estimate)
     variance = np.where(np.isnan(estimate.covariance[:, 0, 0]), np.nan, variance)
     inverse = solve(R, np.broadcast_to(np.eye(R.shape[-1]), R.shape))
-    return inverse * np.sqrt(variance)[:, None, None]
+    return inverse * ~held * np.sqrt(variance)[:, None, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from hola._base.status import Status, flag, has
 from hola._base.types import Batch
-from hola._core.batch import put
+from hola._core.batch import put, take
 from hola._core.estimate import Estimate, fitted
 from hola._inference.draws import Result
 from hola._inference.sharing import asked
@@ -21,23 +21,29 @@ class Answer(NamedTuple, Generic[Result]):
     estimate: Estimate  # that all of it comes from
 
 
+class Query(NamedTuple, Generic[Result]):
+    """Each function takes the estimate of some members, and their places in the whole batch."""
+
+    ask: Callable[[Estimate, np.ndarray], Result]
+    higher: Callable[[Estimate, np.ndarray, Result], Batch]  # a start, where the fit was beaten
+    rough: Callable[[Estimate, np.ndarray, Result], Batch] | None = None  # where a quadrature is
+
+
 @np.errstate(all="ignore")
 def from_the_highest(
-    estimate: Estimate,
-    ask: Callable[[Estimate, np.ndarray], Result],
-    higher: Callable[[Estimate, np.ndarray, Result], Batch],
+    estimate: Estimate, query: Query[Result], places: np.ndarray
 ) -> Answer[Result]:
-    """`ask(estimate, members)`, where `higher(estimate, members, found)` gives a better start."""
-    found, moved = asked(ask, estimate), np.zeros(estimate.count, bool)
+    found = asked(lambda part, members: query.ask(part, places[members]), estimate)
     if not np.count_nonzero(has(found.status, Status.LOCAL_MAXIMUM)):
         return Answer(found, estimate)
+    moved = np.zeros(estimate.count, bool)
     for _ in range(_MOST_CLIMBS):
         beaten = has(found.status, Status.LOCAL_MAXIMUM).reshape(estimate.count, -1).any(axis=1)
         if not (members := np.flatnonzero(beaten)).size:
             break
-        part = estimate.take(members)
-        optimum = fitted(part.solver, higher(part, members, found))
+        part, own = estimate.take(members), places[members]
+        optimum = fitted(part.solver, query.higher(part, own, take(found, members)))
         estimate = dataclasses.replace(estimate, optimum=put(estimate.optimum, members, optimum))
-        found, moved = put(found, members, ask(estimate.take(members), members)), moved | beaten
+        found, moved = put(found, members, query.ask(estimate.take(members), own)), moved | beaten
     marks = flag(moved, Status.LOCAL_MAXIMUM).reshape((-1,) + (1,) * (found.status.ndim - 1))
     return Answer(found._replace(status=found.status | marks), estimate)

@@ -5,6 +5,8 @@ have not been seen (Boender and Rinnooy Kan, 1987). A fit that gives no cause pa
 """
 
 import dataclasses
+import itertools
+from collections.abc import Generator
 
 import numpy as np
 
@@ -31,7 +33,10 @@ _SAME_HEIGHT = 1e-4  # as mirror images have, such as a mixture's with its label
 _WIDER = 10.0  # the factor by which a scale is sought beyond those that are known
 _NO_EFFECT = 1e-10  # on the log-likelihood, of doubling a coordinate
 _FAR_OUT = 1e4  # standard errors, at which every unit is in its tail
+_PROBED, _AT_ONCE = 64, 256  # members
 _FEW_UNITS = 2.0, 30.0  # standard errors, by which fits to a few of the units differ from the whole
+
+_Search = Generator[Array, Optimum, tuple[Optimum, Peak]]  # it yields starts, and gets their climbs
 
 
 @np.errstate(all="ignore")
@@ -39,7 +44,7 @@ def explored(estimate: Estimate) -> Estimate:
     """With the highest peak found for each member, and the next ones kept for its intervals."""
     problem, optimum = estimate.problem, estimate.optimum
     surveyed = problem.likelihood.scanned is not None and is_ours(problem.model)
-    if estimate.solver.estimator != "ml" or surveyed or problem.optimizer or problem.is_large:
+    if estimate.solver.estimator != "ml" or surveyed or problem.optimizer:
         return estimate
     doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
     heavy: Batch = np.zeros(estimate.count, bool)
@@ -54,10 +59,33 @@ def explored(estimate: Estimate) -> Estimate:
         return estimate
     shape = estimate.count, _KEPT, problem.layout.size
     others = Peak(np.zeros(shape), np.full(shape[:2], -np.inf))
-    for k in np.flatnonzero(doubt)[:, None]:
-        found = _highest(estimate.solver.take(k), take(optimum, k), heavy[k].item())
-        optimum, others = put((optimum, others), k, found)
+    members = np.flatnonzero(doubt)
+    for some in np.split(members, range(_AT_ONCE, len(members), _AT_ONCE)):
+        solver = estimate.solver.take(some)
+        own = solver.problem.run(own_starts, effort=Effort.LEAST)
+        searches = [
+            _highest(estimate.solver.take(k), take(optimum, k), starts, heavy[k].item())
+            for k, starts in zip(some[:, None], itertools.cycle(own))
+        ]
+        optimum, others = put((optimum, others), some, _together(searches, solver))
     return dataclasses.replace(estimate, optimum=optimum, peaks=others)
+
+
+def _together(searches: list[_Search], solver: Solver) -> tuple[Optimum, Peak]:
+    """Run one search for each member. In each round, all their climbs are one batch."""
+    climber = dataclasses.replace(solver, everywhere=False)
+    waiting, done = {k: next(search) for k, search in enumerate(searches)}, {}
+    while waiting:
+        members = np.repeat([*waiting], [*map(len, waiting.values())])
+        starts = np.concatenate([*waiting.values()])
+        found = climber.take(members).solve(starts, np.zeros((1, starts.shape[1]), bool))
+        for k in list(waiting):
+            try:
+                waiting[k] = searches[k].send(take(found, np.flatnonzero(members == k)))
+            except StopIteration as end:
+                done[k] = end.value
+                del waiting[k]
+    return concatenate([done[k] for k in range(len(searches))])
 
 
 def _hides(found: Optimum) -> Batch:
@@ -78,36 +106,37 @@ def _heavy_tailed(estimate: Estimate) -> Batch:
     no: Batch = np.zeros(estimate.count, bool)
     if estimate.problem.likelihood.effects or not layout.locations.any():
         return no
+    some = np.arange(_PROBED) * estimate.count // _PROBED  # it is the model's doing
+    if estimate.count > _PROBED and not _heavy_tailed(estimate.take(some)).any():
+        return no
     axes = np.eye(layout.size)[layout.locations]
     moves = np.where(axes, _FAR_OUT / np.sqrt(hat.information.diagonal(0, 1, 2))[:, None], 0.0)
 
     def falls_as_a_power(move: Batch, solver: Solver, theta: Batch) -> Batch:
-        far = solver.solve(theta + move, np.ones((1, layout.size), bool))
+        far = solver.evaluated(theta + move)
         fall = -np.sum(far.gradient * move, axis=1)
         easing = -np.einsum("ki,kij,kj->k", move, far.information, move)
         return (fall > 1) & (np.abs(easing - fall) < fall / 2)
 
-    held = dataclasses.replace(estimate.solver, everywhere=False)
     finite = np.asarray(np.isfinite(moves).all(axis=2))
-    return np.asarray(each(finite, falls_as_a_power, no, moves, held, hat.theta).any(axis=1))
+    found = each(finite, falls_as_a_power, no, moves, estimate.solver, hat.theta)
+    return np.asarray(found.any(axis=1))
 
 
 def own_starts(data: Arrays, *, likelihood: Likelihood) -> Array:
     return likelihood.starts(data)
 
 
-def _highest(solver: Solver, first: Optimum, heavy: bool) -> tuple[Optimum, Peak]:
+def _highest(solver: Solver, first: Optimum, own: Array, heavy: bool) -> _Search:
     """For one member. A model that has a scan, or a grid of its own, has starts enough."""
     problem, rng = solver.problem, np.random.default_rng(0)
-    climber = dataclasses.replace(solver, everywhere=False)
-    own = problem.run(own_starts, effort=Effort.LEAST)[0]
     met = first.rival.theta[first.rival.value > -np.inf]
     known = np.concatenate([np.where(first.diverging != 0, np.nan, first.theta), met, own])
     known = known[np.isfinite(known).all(axis=1)]
     most = np.clip(_MOST_WORK // problem.likelihood.work, 2 * _FIRST_STARTS, _MOST_STARTS)
-    found, free = first, np.zeros((1, problem.layout.size), bool)
+    found = first
     if problem.likelihood.scanned is not None or not 0 < len(known) <= _FIRST_STARTS:
-        found = concatenate([first, climber.solve(np.concatenate([first.theta, known]), free)])
+        found = concatenate([first, (yield np.concatenate([first.theta, known]))])
         return _best_of(_distinct(found), found, solver, unsure=False)
     sizes = _sizes_in(problem.data)
     while True:
@@ -115,7 +144,7 @@ def _highest(solver: Solver, first: Optimum, heavy: bool) -> tuple[Optimum, Peak
         starts = _scattered(problem.layout, known, sizes, max(tried, _FIRST_STARTS), rng)
         if heavy:
             starts[::2] = _as_from_few_units(problem.layout, first, starts[::2], rng)
-        found = concatenate([found, climber.solve(starts, free)])
+        found = concatenate([found, (yield starts)])
         peaks, ended = _distinct(found), np.count_nonzero(found.status <= int(Status.BOUNDARY))
         enough = len(peaks) * (len(peaks) + 1) < _UNSEEN * ended * (ended - 1)
         enough |= len(found.value) > _TO_CONFIRM and _stands_out(found, peaks)

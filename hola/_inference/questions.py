@@ -15,8 +15,8 @@ from hola._core.interest import Interest
 from hola._declaration.reml import REML
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
 from hola._inference.default import NOT_EXACT
-from hola._inference.draws import TARGET_ERROR, Result, with_enough_draws
-from hola._inference.local_maxima import Answer, from_the_highest
+from hola._inference.draws import TARGET_ERROR, with_enough_draws
+from hola._inference.local_maxima import Answer, Query, from_the_highest
 from hola._inference.model_checks import check_pivot
 from hola._inference.near_optimal import NEAR_OPTIMAL
 from hola._inference.refining import rough_at, sturdily
@@ -126,18 +126,14 @@ def test(
 
         return _evaluated(estimate, compute)
 
-    answer = lambda fit: from_the_highest(fit, ask, _start_at(interest, lambda _: values))
-    check = lambda fit, _: rough_at(fit, interest, values[:, None])
-    return sturdily(estimate, answer, None if method.name == "wald" else check)
+    higher = lambda part, members, _: _start_at(part, interest.take(members), values[members])
+    rough = lambda part, members, _: rough_at(part, interest.take(members), values[members, None])
+    return sturdily(estimate, Query(ask, higher, None if method.name == "wald" else rough))
 
 
-def _start_at(
-    interest: Interest, beaten_at: Callable[[Result], Batch]
-) -> Callable[[Estimate, np.ndarray, Result], Batch]:
+def _start_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
     """The constrained fit at the value where it beat the fit."""
-    return lambda part, members, found: (
-        constrain(part, interest.take(members), beaten_at(found)[members]).optimum.theta
-    )
+    return constrain(estimate, interest, values).optimum.theta
 
 
 def _again(method: Method, earlier: Evaluation | Ends | None) -> Method:
@@ -161,7 +157,7 @@ def joint_test(
         return _evaluated(estimate, compute)
 
     higher = lambda part, members, _: hold(part, indices, values[members]).theta
-    return sturdily(estimate, lambda fit: from_the_highest(fit, ask, higher))
+    return sturdily(estimate, Query(ask, higher))
 
 
 def profile(
@@ -177,11 +173,11 @@ def profile(
 
         return with_enough_draws(estimate, compute)
 
-    def highest(found: Evaluation) -> Batch:
+    def highest(part: Estimate, members: np.ndarray, found: Evaluation) -> Batch:
         place = np.nan_to_num(found.loglik, nan=-np.inf).argmax(axis=1)
-        return values[np.arange(len(values)), place]
+        return _start_at(part, interest.take(members), values[members, place])
 
-    return sturdily(estimate, lambda fit: from_the_highest(fit, ask, _start_at(interest, highest)))
+    return sturdily(estimate, Query(ask, highest))
 
 
 def surface(
@@ -200,10 +196,10 @@ def surface(
         return with_enough_draws(estimate, compute)
 
     def highest(part: Estimate, members: np.ndarray, found: Evaluation) -> Batch:
-        place = np.nan_to_num(found.loglik[members], nan=-np.inf).argmax(axis=1)
+        place = np.nan_to_num(found.loglik, nan=-np.inf).argmax(axis=1)
         return hold(part, indices, pairs[members, place]).theta
 
-    return from_the_highest(estimate, ask, highest)
+    return from_the_highest(estimate, Query(ask, highest), np.arange(estimate.count))
 
 
 def interval(
@@ -234,12 +230,12 @@ def interval(
 
         return with_enough_draws(estimate, compute)
 
-    beaten_at: Callable[[Ends], Batch] = lambda ends: ends.beaten_at
-    higher = _start_at(interest, beaten_at)
-    unasked = unasked_sides(alternative)
-    check = lambda fit, ends: rough_at(fit, interest, np.where(unasked, np.nan, ends.value))
-    answer = lambda fit: from_the_highest(fit, ask, higher)
-    return sturdily(estimate, answer, None if method.name == "wald" else check)
+    def rough(part: Estimate, members: np.ndarray, ends: Ends) -> Batch:
+        values = np.where(unasked_sides(alternative), np.nan, ends.value)
+        return rough_at(part, interest.take(members), values)
+
+    higher = lambda part, members, ends: _start_at(part, interest.take(members), ends.beaten_at)
+    return sturdily(estimate, Query(ask, higher, None if method.name == "wald" else rough))
 
 
 def _refined(

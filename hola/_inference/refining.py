@@ -5,14 +5,13 @@ at a probability of 1 or a mean of 0 gets a likelihood that goes on past that ed
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from hola._base.effort import Effort
 from hola._base.status import Status, flag, has
 from hola._base.types import Batch
-from hola._core.batch import each
+from hola._core.batch import each, put, take
 from hola._core.constrain import follow, tangent_at
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
@@ -21,7 +20,7 @@ from hola._core.problem import Problem
 from hola._declaration.edges import STIFFNESSES
 from hola._inference.draws import Result, estimate_with_enough_draws
 from hola._inference.identities import loglik
-from hola._inference.local_maxima import Answer
+from hola._inference.local_maxima import Answer, Query, from_the_highest
 from hola._latent.structure import MOST_REFINED
 
 # In the log-likelihood: for one effect in a group and for two, whose nodes cost far more; and by
@@ -42,34 +41,43 @@ def sturdy(estimate: Estimate) -> Estimate:
     rough = stalled & False
     if problem.likelihood.integration == "quadrature":
         rough = _error(problem, optimum.theta, estimate.observed()[0]) > 1
-    if again := _refitted(estimate, stalled, rough):
-        return sturdy(again) if rough.any() or again.usable[stalled].any() else estimate
+    if _has_another_form(problem) and (rough.any() or _would_mend(estimate, stalled)):
+        return sturdy(_refitted(estimate))
     status = optimum.status | flag(rough, Status.QUADRATURE_ERROR)
     return dataclasses.replace(estimate, optimum=optimum._replace(status=status))
 
 
+def _would_mend(estimate: Estimate, stalled: Batch) -> bool:
+    return bool(stalled.any() and _refitted(estimate.take(np.flatnonzero(stalled))).usable.any())
+
+
 def sturdily(
-    estimate: Estimate,
-    ask: Callable[[Estimate], Answer[Result]],
-    check: Callable[[Estimate, Result], Batch] | None = None,
+    estimate: Estimate, query: Query[Result], places: np.ndarray | None = None
 ) -> Answer[Result]:
-    """`ask(estimate)` in the same way. `check` says where a quadrature is rough."""
-    found, source = answer = ask(estimate)
+    """The answer in the same way. Only the members that need it are asked again."""
+    places = np.arange(estimate.count) if places is None else places
+    found, source = answer = from_the_highest(estimate, query, places)
     if not _has_other_forms(estimate):
         return answer
-    usable = estimate.usable.reshape((-1,) + (1,) * (found.status.ndim - 1))
     # Near the estimate, a rough quadrature's own error can beat the fit.
     signs = _STALLED | Status.LOCAL_MAXIMUM * (not estimate.problem.likelihood.has_edges)
-    stalled = has(found.status, signs) & usable
-    rough = stalled & False
-    if check and estimate.problem.likelihood.integration == "quadrature":
-        rough = check(source, found).reshape(rough.shape)
-    if again := _refitted(estimate, stalled, rough):
-        second = sturdily(again, ask, check)
-        mended = np.sum(has(second.found.status, signs) & usable) < stalled.sum()
-        return second if rough.any() or mended else answer
-    status = found.status | flag(rough, Status.QUADRATURE_ERROR)
-    return Answer(found._replace(status=status), source)
+    count = lambda marks: np.reshape(marks, (len(marks), -1)).sum(axis=1)
+    stalls, rough = count(has(found.status, signs)) * estimate.usable, found.status < 0
+    if query.rough and estimate.problem.likelihood.integration == "quadrature":
+        rough = query.rough(source, places, found).reshape(rough.shape)
+    found = found._replace(status=found.status | flag(rough, Status.QUADRATURE_ERROR))
+    members = np.flatnonzero(stalls + count(rough))
+    if not (members.size and _has_another_form(estimate.problem)):
+        return Answer(found, source)
+    second = sturdily(_refitted(estimate.take(members)), query, places[members])
+    mended = count(has(second.found.status, signs)) < stalls[members]
+    better = np.flatnonzero(mended | (count(rough)[members] > 0))
+    found, optimum = put(
+        (found, source.optimum),
+        members[better],
+        take((second.found, second.estimate.optimum), better),
+    )
+    return Answer(found, dataclasses.replace(source, optimum=optimum))
 
 
 @np.errstate(all="ignore")
@@ -100,11 +108,14 @@ def rough_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
 
 
 def _has_other_forms(estimate: Estimate) -> bool:
-    """A large batch has no edges, since one member would take all the others off the quick pass."""
     problem = estimate.problem
     if problem.likelihood.has_edges:
-        return estimate.solver.estimator == "ml" and not (problem.edged or problem.is_large)
+        return estimate.solver.estimator == "ml" and not problem.edged
     return problem.likelihood.integration == "quadrature"
+
+
+def _has_another_form(problem: Problem) -> bool:
+    return _times_refined(problem) < MOST_REFINED
 
 
 def _times_refined(problem: Problem) -> int:
@@ -123,11 +134,9 @@ def _error(problem: Problem, theta: Batch, value: Batch) -> Batch:
     )
 
 
-def _refitted(estimate: Estimate, stalled: Batch, rough: Batch) -> Estimate | None:
-    """With the next form, if there is one and there is cause."""
+def _refitted(estimate: Estimate) -> Estimate:
+    """With the next form."""
     problem, hat = estimate.problem, estimate.optimum
-    if not np.any(stalled | rough) or _times_refined(problem) == MOST_REFINED:
-        return None
     if problem.likelihood.has_edges:
         problem = problem.stiffened(STIFFNESSES[-1])
     else:

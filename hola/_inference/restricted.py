@@ -15,7 +15,7 @@ import numpy as np
 
 from hola._base.types import Batch
 from hola._core.estimate import Estimate, fitted
-from hola._core.matrices import invert, without
+from hola._core.matrices import is_definite, without
 from hola._core.moments import expected_information
 from hola._core.solve import Solver
 from hola._declaration.layout import Layout
@@ -26,7 +26,6 @@ _POWERS = np.array([1.0, -1.0, 2.0, -2.0])  # of a variance, a shape, a scale an
 _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
 _STRAIN = 0.3  # in the logarithm of a determinant
-_NO_PART = 1e-9  # of the interest's standard error, that is due to the mean
 
 
 class _Axes(NamedTuple):
@@ -58,7 +57,7 @@ class _Axes(NamedTuple):
 
 @np.errstate(all="ignore")
 def restricted(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> Estimate:
-    """The fit with the penalty. `normals` are members × interests × p: their gradients."""
+    """The fit with the penalty. `normals` are members × 1 × p: the interest's gradient, or 0."""
     problem, hat = estimate.problem, estimate.optimum
     restriction = _fitted_penalty(estimate, dispersions, normals)
     data = {**problem.data, **restriction.entries()}
@@ -93,7 +92,7 @@ def is_strained(
 
 
 def _fitted_penalty(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> Restriction:
-    problem, theta = estimate.problem, estimate.optimum.theta
+    problem, theta = estimate.problem.with_few_draws, estimate.optimum.theta
     axes, mean = _Axes.of(problem.layout, dispersions), np.flatnonzero(~dispersions)
     phi = theta[:, axes.places] * axes.signs - axes.origin
     rounds = np.full(estimate.count, problem.first_rounds)
@@ -139,17 +138,17 @@ def _moves(layout: Layout, axes: _Axes, phi: Batch, errors: Batch) -> Batch:
 def _variance_ratios(informations: Batch, normals: Batch) -> Batch:
     """Members × moves × directions: how each move multiplies the variance in a direction of λ.
 
-    `informations` are the mean's, first at the estimate. The interest's own directions get a 1.
+    `informations` are the mean's, first at the estimate. The interest's own direction gets a 1.
     """
     unit = np.eye(informations.shape[-1])
-    regular = ~np.isnan(invert(informations)[..., :1, :1])
+    regular = is_definite(informations)
     at_the_estimate = np.where(regular, informations, unit)[:, :1]
     moved = np.where(regular & regular[:, :1], informations, at_the_estimate)[:, 1:]
     whiten = np.linalg.inv(np.linalg.cholesky((at_the_estimate + at_the_estimate.mT) / 2))
     tested = np.nan_to_num(whiten @ normals.mT[:, None])
     lengths = np.linalg.norm(tested, axis=2, keepdims=True)
     tested /= np.where(lengths > 0, lengths, 1.0)
-    of_interest = tested @ np.linalg.pinv(tested, _NO_PART)
+    of_interest = tested @ tested.mT
     nuisance = (unit - of_interest) @ whiten
     changes = np.linalg.inv(nuisance @ moved @ nuisance.mT + of_interest) - unit
     directions = np.linalg.eigh((changes @ changes).sum(axis=1))[1][:, None]

@@ -35,6 +35,8 @@ _COMPILER_OPTIONS: dict[str, str | bool] = {
 }
 # For lanes.py: the widest vectors that the processor has, and a third less time in LLVM.
 FOR_LANES = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
+# For tiles under `vmap`, whose shared data make large products. The library's are twice as quick.
+FOR_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # For Effort.SHARED. Handing small arrays between XLA's threads takes a third of the time.
 IN_ONE_THREAD = {
     "xla_cpu_prefer_vector_width": 512,
@@ -45,7 +47,7 @@ IN_ONE_THREAD = {
 
 def compiler_settings() -> str:
     """For the name of a compiled program."""
-    return repr((_COMPILER_OPTIONS, FOR_LANES, IN_ONE_THREAD))
+    return repr((_COMPILER_OPTIONS, FOR_LANES, FOR_PRODUCTS, IN_ONE_THREAD))
 
 
 @functools.cache
@@ -60,8 +62,8 @@ def compiler_options(device: jax.Device) -> dict[str, Any]:
     return known
 
 
-def fused(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    return lambda rows: as_one_function(jax.jit(replacing(_without_dot, function))(rows))
+def fused(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *given: as_one_function(jax.jit(replacing(_without_dot, function))(*given))
 
 
 def as_one_function(result: Result) -> Result:

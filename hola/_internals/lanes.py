@@ -37,6 +37,7 @@ _CALLS = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
 }
 # Their settings name axes from the front, so one more at the back changes nothing.
 _FROM_THE_FRONT = frozenset({"concatenate", "rev", "split", "squeeze", "stack", "unstack"})
@@ -54,9 +55,13 @@ _WIDEST = 2**11  # values in one array of one data set. A tile of more would lea
 _UNROLLED = 32  # the longest sum of products that is written out term by term
 
 
-def suits(program: Program) -> bool:
-    """Whether its arrays are small, and there is a rule here for each of its operations."""
-    return widest_array(program) <= _WIDEST and all(map(_has_a_rule, equations(program)))
+def suits(program: Program, by_group: bool = False) -> bool:
+    """Whether its arrays are small, and there is a rule here for each of its operations.
+
+    What is picked or summed `by_group` cannot be part of one native function.
+    """
+    known = lambda x: _has_a_rule(x) or by_group and x.primitive.name in _PLACING
+    return widest_array(program) <= _WIDEST and all(map(known, equations(program)))
 
 
 def map_in_lanes(function: Callable[[Argument], Result], stack: Argument) -> Result:
@@ -95,7 +100,7 @@ def _has_a_rule(equation: Equation) -> bool:
 
 
 def in_lanes(program: Program, *arguments: Array) -> list[Array]:
-    """A program that `suits`, for each place along the arguments' last axis."""
+    """A program that `suits`, for each place along the last axis of the arguments that have one."""
 
     def widened(*arguments: Array) -> list[Array]:
         lanes = _Lanes(np.ones(arguments[0].shape[-1], bool))

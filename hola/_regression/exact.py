@@ -100,5 +100,5 @@ def new_observations(estimate: Estimate, means: Array, errors: Array, level: flo
     return np.column_stack([means - reach, means + reach])
 
 
-_OF_COEFFICIENTS = Method("exact", _t_test, _f_test, ends=_t_ends, can_hold=False)
-_OF_THE_VARIANCE = Method("exact", _chi2_test, None, ends=_chi2_ends, can_hold=False)
+_OF_COEFFICIENTS = Method("exact", _t_test, _f_test, ends=_t_ends)
+_OF_THE_VARIANCE = Method("exact", _chi2_test, None, ends=_chi2_ends)

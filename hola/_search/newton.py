@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from hola._base.linalg import SINGULAR, restricted, solve_definite
 from hola._base.status import Status, flag
@@ -36,6 +37,7 @@ _LAST_DIGIT = 1e-15  # a step to the parameter, where it changes nothing
 _ROUNDING = 1e-14  # the error of the objective to its value
 _ARMIJO = 1e-4  # the least gain to that which the slope promises
 _SHRINK = 0.1, 0.5  # a refused step goes to 1/2, 1/4, 1/16, ...: soon back from a wild one
+_NEARLY_HALF, _HASTE = 0.02, 14.0  # a step to a shape that runs off; and the one taken to that
 _NO_STEP = 1e-60
 _CRAWL = 1e-3  # a step to Newton's, at which the value should rise as its slope says
 _TOWARDS_OPEN_BOUND = 0.9  # the longest step to the room that is left
@@ -55,6 +57,7 @@ class Optimum(NamedTuple):
     diverging: Vector  # ±1 where the estimate is ±∞, else 0
     status: Scalar
     rival: Peak  # the highest other that any start led to; its value is −∞ if there was none
+    concave: Scalar  # the lean pass found it so, from every start: see quick.py
 
     @classmethod
     def blank(cls, count: int, size: int) -> "Optimum":
@@ -123,9 +126,8 @@ class Climb(NamedTuple):
         )
 
     def optimum(self) -> Optimum:
-        return Optimum(
-            *self.point, self.on_bound, self.diverging, _status(self), no_optimum(self.step).rival
-        )
+        *_, rival, concave = no_optimum(self.step)
+        return Optimum(*self.point, self.on_bound, self.diverging, _status(self), rival, concave)
 
 
 def derivatives(function: Callable[[Array], Array]) -> Objective:
@@ -152,13 +154,27 @@ def choose(condition: Array, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)
 
 
+def when(condition: Scalar, function: Callable[[], T], otherwise: T) -> T:
+    """A branch that `vmap` takes only if some member needs it. It always takes `lax.cond`'s."""
+    taken = lambda: choose(condition, function(), otherwise)
+    return lax.cond(_anyone(condition), taken, lambda: otherwise)
+
+
+@custom_vmap
+def _anyone(condition: Scalar) -> Scalar:
+    return condition
+
+
+_anyone.def_vmap(lambda count, mapped, conditions: (_anyone(conditions.any()), False))
+
+
 def no_optimum(theta: Vector) -> Optimum:
     size = len(theta)
     zeros = np.zeros(size)
     status = np.array(int(Status.NOT_CONVERGED))
-    lowest = np.array(-np.inf)
+    lowest, no = np.array(-np.inf), np.array(False)
     return Optimum(
-        theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, Peak(zeros, lowest)
+        theta, lowest, zeros, np.eye(size), zeros > 0, zeros, status, Peak(zeros, lowest), no
     )
 
 
@@ -221,7 +237,7 @@ def stepped(
     spent = evaluations >= (patience or MAX_EVALUATIONS)
 
     newton = _newton_step(layout, point, fixed, first)
-    step = within_bounds(layout, point.theta, newton.step)
+    step = within_bounds(layout, point.theta, _hastened(layout, point.theta, newton))
     converged, diverging = _outlook(layout, newton, point, move, old)
     taken = Climb(
         point=point,
@@ -259,6 +275,20 @@ def _newton_step(layout: Layout, point: Point, fixed: Vector, first: Scalar) -> 
     gradient = jnp.where(free, gradient, 0.0)
     step, least_pivot = solve_definite(restricted(point.information, free), gradient)
     return _Newton(step, jnp.sum(gradient * step), least_pivot, free, on_bound, warming)
+
+
+def _hastened(layout: Layout, theta: Vector, newton: _Newton) -> Vector:
+    """Where a shape runs to infinity l is about −c / θ, and each of Newton's steps adds only half.
+
+    Longer ones save some forty evaluations. The last few are left as they are, for `_outlook`.
+    """
+    if not (
+        half_lines := np.isfinite(layout.lower) & np.isinf(layout.upper) & ~layout.closed
+    ).any():
+        return newton.step
+    by_half = jnp.abs(newton.step / (theta - layout.lower) - 0.5) < _NEARLY_HALF
+    far_out = (newton.decrement < _INEXACT) & (newton.decrement > _HASTE * _FLAT)
+    return newton.step * jnp.where(half_lines & by_half & far_out, _HASTE, 1.0)
 
 
 def _gains_enough(old: Climb, point: Point, move: Vector) -> Scalar:

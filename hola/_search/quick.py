@@ -38,6 +38,7 @@ _MOST_TURNS = 60
 _SHRINK = 0.25  # a step that loses is cut to this share
 _ROUNDING = 1e-9, 1e-13  # a loss that is none: absolute, and relative to the value
 _REGULAR = 1e-10  # the least pivot of the information, as a share of its diagonal
+_RIDGE = 1e-12  # added to that share, so that rounding cannot make a pivot negative
 # Near a finite maximum each decrement is far below the last. On the way to infinity it is not.
 _NEAR, _SLOW = 1e-10, 0.1
 _SAME_PEAK = 1e-8  # the squared distance between two climbs' ends, in standard errors
@@ -50,6 +51,7 @@ class Found(NamedTuple):
     gradient: Vector
     information: Matrix
     peaks: Scalar  # 1, or 2 for several; NaN if the search is uncertain
+    concave: Scalar
 
     def on_bound(self, layout: Layout, fixed: Vector) -> Vector:
         return ~fixed & against_bound(layout, self.theta, self.gradient, self.information)
@@ -60,15 +62,19 @@ class _Climb(NamedTuple):
     step: Vector  # to try from there
     decrement: Scalar  # Newton's, until the climb ends with one of the three codes below
     turns: Scalar
+    concave: Scalar  # whether every point so far has looked like a concave function's
 
 
 _ARRIVED, _KNOWN, _GIVEN_UP = 0.0, -1.0, -2.0
 
 
 def climb(
-    objective: Objective, layout: Layout, fixed: Vector, start: Vector, best: Point
+    objective: Objective, layout: Layout, fixed: Vector, start: Vector, best: Point, concave: Scalar
 ) -> _Climb:
-    """It ends at a regular maximum, or once its step lands on the `best` so far."""
+    """It ends at a regular maximum, or once its step lands on the `best` so far.
+
+    A `concave` function has one peak. If that is known, the start gets one look and no climb.
+    """
 
     def turn(old: _Climb) -> _Climb:
         theta = _inside(layout, old.point.theta + old.step)
@@ -80,24 +86,39 @@ def climb(
             free &= ~((old.turns == 0) & jnp.any(unsettled)) | layout.locations
         gradient = jnp.where(free, point.gradient, 0.0)
         information = restricted(point.information, free)
-        solved, pivots = eliminated(information, gradient[:, None], uphill=True)
-        step, decrement = within_bounds(layout, theta, solved[:, 0]), gradient @ solved[:, 0]
+        firmed = information * (1 + _RIDGE * np.eye(len(theta))) if may_be_concave else information
+        solved, pivots = eliminated(firmed, gradient[:, None], uphill=True)
+        step, decrement = within_bounds(layout, theta, solved[:, 0]), jnp.sum(gradient * solved.T)
 
         regular = jnp.all((free == face) & (~free | (pivots > _REGULAR * curvature)))
         miss = theta + step - best.theta
-        known = on_course(miss @ information @ miss, decrement) & jnp.all(free | (miss == 0))
+        known = on_course(jnp.sum(miss[:, None] * information * miss), decrement)
+        known &= jnp.all(free | (miss == 0))
         slow = (old.decrement < _NEAR) & (decrement > _SLOW * old.decrement)
         code = jnp.where(slow | ~(decrement >= CONVERGED), _GIVEN_UP, decrement)
         code = jnp.where(regular & (decrement < CONVERGED), _ARRIVED, code)
         code = jnp.where(regular & known & (point.value < best.value), _KNOWN, code)
 
-        taken, refused = _Climb(point, step, code, old.turns), old._replace(step=old.step * _SHRINK)
-        least = old.point.value - _ROUNDING[0] - _ROUNDING[1] * jnp.abs(old.point.value)
-        return choose(point.value > least, taken, refused)._replace(turns=old.turns + 1)
+        impossible, still = ~(point.value > -np.inf), old.concave
+        if may_be_concave:  # it curves down, and its tangent plane passes above the peak
+            below = point.value + jnp.sum(gradient * (best.theta - theta)) < _less_rounding(
+                best.value
+            )
+            still &= impossible | jnp.all(pivots > 0) & ~below
+            code = jnp.where(concave & (best.value > -np.inf), _KNOWN, code)
+        shorter = jnp.where(impossible & (old.turns == 0), _KNOWN, old.decrement)
+        taken = _Climb(point, step, code, old.turns + 1, still)
+        refused = _Climb(old.point, old.step * _SHRINK, shorter, old.turns + 1, still)
+        return choose(point.value > _less_rounding(old.point.value), taken, refused)
 
+    may_be_concave = not layout.bounded.any()  # no likelihood is in a variance or a shape
     going = lambda now: (now.decrement > 0) & (now.turns < _MOST_TURNS)
-    begin = _Climb(_nowhere(start), np.zeros(len(start)), np.array(np.inf), np.array(0.0))
+    begin = _Climb(_nowhere(start), np.zeros(len(start)), np.array(np.inf), np.zeros(()), concave)
     return lax.while_loop(going, turn, begin)
+
+
+def _less_rounding(value: Scalar) -> Scalar:
+    return value - _ROUNDING[0] - _ROUNDING[1] * jnp.abs(value)
 
 
 def _nowhere(theta: Vector) -> Point:
@@ -181,13 +202,16 @@ class Search:
         self.objective = jax.jit(hoisted(objective, np.zeros(likelihood.layout.size)))
         self.starts = likelihood.starts(data)
 
-    def __call__(self, guess: Vector, fixed: Vector, everywhere: Scalar) -> Found:
+    def __call__(
+        self, guess: Vector, fixed: Vector, everywhere: Scalar, objective: Objective | None = None
+    ) -> Found:
         """From `guess`, unless that is NaN; and to search `everywhere`, from the model's starts."""
         layout, scanned = self.likelihood.layout, self.likelihood.scanned
+        objective = objective or self.objective
         guess, starts = candidates(layout, self.starts, guess, fixed, everywhere, self.penalty)
         surveyed: Scalar = np.array(True)
         if scanned is not None:  # a survey does better than a guess at a constrained fit
-            starts, surveyed = _surveyed(self.objective, starts, fixed, scanned, everywhere)
+            starts, surveyed = _surveyed(objective, starts, fixed, scanned, everywhere)
             guess = jnp.where(everywhere & jnp.any(fixed) & ~jnp.all(fixed), np.nan, guess)
         starts = jnp.concatenate([guess[None], starts])
         rows = np.arange(float(len(starts)))
@@ -198,20 +222,22 @@ class Search:
         def from_the_next(state: tuple[Scalar, Found]) -> tuple[Scalar, Found]:
             row, old = state
             best = Point(*old[:4])
-            end = climb(self.objective, layout, fixed, _row(starts, row), best)
+            end = climb(objective, layout, fixed, _row(starts, row), best, old.concave)
             gap, arrived = end.point.theta - best.theta, end.decrement == _ARRIVED
             apart = jnp.sum(gap * gap * jnp.abs(diagonal(best.information))) > _SAME_PEAK
             peaks = jnp.minimum(old.peaks + (arrived & ((old.peaks == 0) | apart)), 2.0)
             higher = arrived & (end.point.value > best.value + _ROUNDING[0])
             peaks = jnp.where(arrived | (end.decrement == _KNOWN), peaks, np.nan)
-            return after(row), Found(*choose(higher, end.point, best), peaks)
+            # If a start belies the concavity, those that had only a look get their climbs.
+            row = jnp.where(old.concave & ~end.concave & (old.peaks > 0), first, row)
+            return after(row), Found(*choose(higher, end.point, best), peaks, end.concave)
 
         def going(state: tuple[Scalar, Found]) -> Scalar:
             return (state[0] < np.inf) & (state[1].peaks >= 0)
 
-        nothing = Found(*_nowhere(guess), jnp.where(surveyed, 0.0, np.nan))
-        begin: tuple[Scalar, Found] = after(-1.0), nothing
-        found = lax.while_loop(going, from_the_next, begin)[1]
+        plain = scanned is None and self.penalty is None and not layout.bounded.any()
+        nothing = Found(*_nowhere(guess), jnp.where(surveyed, 0.0, np.nan), np.array(plain))
+        found = lax.while_loop(going, from_the_next, (first := after(-1.0), nothing))[1]
         # Between two peaks, another path may lead to a third. A survey would have shown that.
         certain = (found.peaks == 1) | (found.peaks == 2) & (scanned is not None)
         if (layout.bounded & ~layout.closed).any():
@@ -243,4 +269,5 @@ def maximise_quickly(
         certain &= ~jnp.any(at)
     on_bound, zeros = found.on_bound(likelihood.layout, fixed), np.zeros(len(guess))
     status = jnp.where(certain, flag(jnp.any(on_bound), Status.BOUNDARY), int(Status.NOT_CONVERGED))
-    return Optimum(*found[:4], on_bound, zeros, status, Peak(zeros, np.array(-np.inf)))
+    rival, concave = Peak(zeros, np.array(-np.inf)), found.concave & everywhere
+    return Optimum(*found[:4], on_bound, zeros, status, rival, concave)

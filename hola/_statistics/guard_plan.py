@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from hola._base.special import magnitude
 from hola._base.types import Array, Scalar
 from hola._core.constrain import ROOMY
+from hola._search.newton import when
 
 # z may pass r by so much for each standard error of room at θ̂, up to a limit, with no search.
 _EXCESS_FOR_ROOM, _MOST_EXCESS = 0.1, 1.0
@@ -121,7 +121,7 @@ def advanced(old: Search, there: Reading, axis: Axis, tolerance: Scalar | float)
     )
     seen = jax.tree.map(insert, old.seen, new)
     plan = lambda: _plan(seen, old.points, old.tested, tolerance)
-    least, place = lax.cond(old.going, plan, lambda: (old.least, old.place))
+    least, place = when(old.going, plan, (old.least, old.place))
     return old._replace(
         going=old.going & ~jnp.isnan(place) & (old.points + 1 < MOST_POINTS),
         point=_value_at(place, old.sign, axis),

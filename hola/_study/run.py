@@ -72,7 +72,8 @@ def study(
             `Replicates`. Either list may be a dict by name.
         generator: where the data come from, if not from `model`: another `Model`, whose
             parameters `truth` then gives, or a function like a model's `simulate`.
-        draws: for a simulated K.
+        draws: for a simulated K. In a study of 256 replicates or more, one that is far from the
+            cut-off after 100 gets no more.
         resamples: for the bootstrap and the permutation tests.
         executor: a `concurrent.futures` executor or a Dask client.
         progress: show a bar. By default it appears on a long run, in a terminal or a notebook.
@@ -138,7 +139,8 @@ def study(
                 estimators,
                 alternative,
                 resamples,
-                level if lengths else None,
+                level,
+                lengths,
             )
         )
         rows = (
@@ -208,7 +210,8 @@ def _outcomes(
             for name in scenario.methods
             for word in ("bootstrap", "resampling", "permutation")
         )
-        size = min(size, _SLOW_BLOCK) if resampled or scenario.problem.simulated else size
+        costly = scenario.problem.simulated and scenario.problem.with_few_draws is scenario.problem
+        size = min(size, _SLOW_BLOCK) if resampled or costly else size
         size = size if executor is None else min(size, math.ceil(total / _REMOTE_BLOCKS))
         blocks += [(scenario, k, min(k + size, replicates)) for k in range(0, replicates, size)]
     watched = wanted() if progress is None else progress

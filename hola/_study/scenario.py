@@ -7,12 +7,15 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from hola._api import answers
 from hola._api.fit import Fit
 from hola._base.errors import collect_warnings
 from hola._base.portable import Portable
+from hola._base.special import normal_quantile
 from hola._base.status import Status
 from hola._base.streams import Purpose, streams
 from hola._base.types import Array, How
+from hola._core.batch import put
 from hola._core.interest import Interest
 from hola._core.problem import Problem
 from hola._core.solve import named
@@ -22,6 +25,7 @@ from hola._inference.draws import estimate_with_enough_draws as estimate
 from hola._inference.identities import simulate
 from hola._inference.posing import redrawn
 from hola._inference.questions import METHODS
+from hola._inference.rescues import rescued
 
 # Each stands for an estimator, a test and a boundary rule.
 TESTS: dict[str, tuple[str, str | None, str]] = {
@@ -39,6 +43,7 @@ TESTS: dict[str, tuple[str, str | None, str]] = {
 ESTIMATORS = {"ml": "ml", "mean": "mean", "median": "median", "reml": "mean"}
 # The arguments of a function of a `Likelihood`. A function of a `Replicates` has fewer.
 _OF_A_STATISTIC, _OF_AN_ESTIMATOR = 4, 2
+_NEAR = 4.0  # Monte Carlo errors
 
 
 class Replicates(NamedTuple):
@@ -67,6 +72,11 @@ Test: TypeAlias = str | Callable[..., object]
 Estimator: TypeAlias = str | Callable[..., Array]
 
 
+class _Tested(NamedTuple):
+    pvalue: Array
+    status: Array
+
+
 class Outcome(NamedTuple):
     """For a test, its p-values at the value and at the truth; or estimates; or lengths."""
 
@@ -87,7 +97,8 @@ class Scenario(Portable):
     estimators: dict[str, Estimator]
     alternative: str
     resamples: int
-    level: float | None = None  # of the intervals, if their lengths are wanted
+    level: float
+    lengths: bool
 
     def run(self, start: int, stop: int) -> dict[tuple[str, str], Outcome]:
         index = np.arange(start, stop)
@@ -100,7 +111,7 @@ class Scenario(Portable):
         @functools.cache
         def fit(estimator: Estimator) -> Fit:
             name = named(estimator, problem.likelihood, self.labels, problem.units)  # type: ignore[arg-type]
-            return Fit(estimate(problem, name), False, self.labels)
+            return Fit(rescued(estimate(problem, name)), False, self.labels)
 
         names, k = tuple(problem.layout.names), self.interest.index
         data = {name: np.asarray(value) for name, value in problem.data.items()}
@@ -113,9 +124,10 @@ class Scenario(Portable):
             if (parts := _of_a_fit(method)) is None:
                 return method(batch, value)  # type: ignore[operator]
             estimator, name, rule = parts
-            return fit(estimator).test(
+            ask = lambda fits: fits.test(
                 self.interest, value, name, self.alternative, rule, replicates=self.resamples
             )
+            return self._sparing_draws(fit(estimator), ask)
 
         outcomes = {}
         with collect_warnings():  # the study counts every status
@@ -126,7 +138,7 @@ class Scenario(Portable):
                 )
                 status = getattr(tests[self.values[0]], "status", 0)
                 outcomes["test", name] = _outcome(problem, pvalues, status)
-                if self.level and (parts := _of_a_fit(method)):
+                if self.lengths and (parts := _of_a_fit(method)):
                     more = {"boundary": parts[2], "replicates": self.resamples}
                     ends = fit(parts[0]).confint(self.interest, self.level, parts[1], **more)  # type: ignore[arg-type]
                     length = (ends.upper - ends.lower)[:, None]
@@ -138,6 +150,24 @@ class Scenario(Portable):
                     found = fit(estimator if callable(estimator) else ESTIMATORS[estimator])
                     outcomes["estimator", name] = _outcome(problem, found._theta, found.status)
         return outcomes
+
+    def _sparing_draws(self, fits: Fit, ask: Callable[[Fit], answers.Test]) -> object:
+        """A replicate gets all its draws only if the first few leave it near the cut-off."""
+        whole, few = fits._estimate, fits._estimate.problem.with_few_draws
+        if few is whole.problem or whole.solver.estimator != "ml":
+            return ask(fits)
+        solver, rounds = dataclasses.replace(whole.solver, problem=few), np.ones(whole.count, int)
+        first = ask(
+            Fit(dataclasses.replace(whole, solver=solver, rounds=rounds), False, self.labels)
+        )
+        tails = np.array([*first.pvalue, 1 - self.level]) / (1 + (self.alternative == "two-sided"))
+        scores = normal_quantile(tails)
+        near = ~(np.abs(scores[:-1] - scores[-1]) >= _NEAR * first.mc_error)
+        found = _Tested(np.array(first.pvalue), np.array(first.status))
+        if not (members := np.flatnonzero(near & (first.methods != "bootstrap"))).size:
+            return found
+        again = ask(Fit(whole.take(members), False, self.labels))
+        return put(found, members, _Tested(again.pvalue, again.status))
 
 
 def _of_a_fit(method: Test) -> tuple[str, How, str] | None:

@@ -11,6 +11,7 @@ An end is found in stages, at a distance t from the estimate. A test is the seco
 The stages are turns of one loop, so that the search and the formula are compiled once.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,10 +19,13 @@ import numpy as np
 from jax import lax
 
 from hola._base.status import Status, flag
-from hola._base.types import Arrays, Scalar, Vector
+from hola._base.types import Array, Arrays, Scalar, Vector
 from hola._declaration.likelihood import Likelihood
+from hola._declaration.tracing import Traced
+from hola._search.lagrangian import Goal
 from hola._search.maximise import Penalties, Penalty
 from hola._search.newton import choose
+from hola._search.quick import Search
 from hola._statistics.evaluation import Evaluation, Rule, evaluation
 from hola._statistics.guard import flagged, lowered
 from hola._statistics.quick.guarding import Care, Tested, tested
@@ -42,11 +46,12 @@ LEAST_RISE = 0.35  # of r* to the first probe, as a share of r's. 1% of meta-ana
 
 
 class Question(NamedTuple):
-    held: Vector  # marks the interest
+    held: Vector  # marks the interest, unless that is a function
     side: Scalar  # −1 for the lower end, 1 for the upper, and 0 for a test
     number: Scalar  # the cut, or the tested value
     rule: Scalar
     patience: Scalar  # the most points to evaluate for one value
+    goal: Goal | None = None  # says which of a function's numbers it is
 
 
 class Answer(NamedTuple):
@@ -85,15 +90,20 @@ def answer(
     penalties: Penalties,
     adjusts: bool,
     ends: bool = True,
+    function: Traced[Array] | None = None,
 ) -> Answer:
     """Without `ends`, the program is smaller and answers tests alone."""
-    profile = Profile(likelihood, data, hat, question.held, penalty, penalties, adjusts)
+    search = Search(likelihood, data, penalty, penalties, draws=0)
+    interest = function and question.goal and functools.partial(question.goal.of, function, data)
+    profile = Profile(search, hat, question.held, interest, adjusts)
     yes, adjust = np.array(True), question.rule != Rule.R
     thorough = Care(yes, adjust, adjust, question.rule == Rule.UNGUARDED, question.patience)
     if ends:
         visit = _end(profile, question, thorough)
     else:
-        visit = _Visit(question.number, tested(profile, question.number, hat.theta, thorough))
+        move = profile.tangent * (question.number - profile.axis.centre)
+        guess = hat.theta if likelihood.layout.bounded.any() else hat.theta + move
+        visit = _Visit(question.number, tested(profile, question.number, guess, thorough))
     point, finished = visit.found.point, visit.found.finished
     return Answer(_evaluation(visit, profile, question.rule), point.certain & finished, finished)
 

@@ -21,10 +21,12 @@ _TEST = np.zeros(1)
 
 def serves(statistic: Statistic) -> bool:
     solver, rule = statistic.estimate.solver, statistic.method.quick
-    if rule is None or statistic.interest.index is None or not solver.problem.repeats_work:
+    if rule is None or not solver.problem.repeats_work:
+        return False
+    if statistic.interest.index is None and not solver.problem.is_large:  # each is a new program
         return False
     # With no K, a few fits gain too little from a program of their own.
-    for_r = rule == Rule.R and solver.problem.in_lanes and not solver.spare_starts
+    for_r = rule == Rule.R and solver.problem.in_tiles and not solver.spare_starts
     return (solver.adjusts_quickly or for_r) and solver.quick
 
 
@@ -35,7 +37,7 @@ def tests(values: Batch, statistic: Statistic) -> tuple[Evaluation, Batch]:
 
 def evaluated(values: Batch, statistic: Statistic) -> Evaluation:
     """By both passes. For r, outside the lanes, the careful fit alone is as quick."""
-    just_a_fit = statistic.method.quick == Rule.R and not statistic.estimate.problem.in_lanes
+    just_a_fit = statistic.method.quick == Rule.R and not statistic.estimate.problem.in_tiles
     if just_a_fit or not serves(statistic):
         return statistic.carefully(values)
     found, certain = tests(values, statistic)
@@ -50,22 +52,24 @@ def ends(statistic: Statistic, cut: float, sides: Batch) -> tuple[Evaluation, Ba
 
 def _asked(statistic: Statistic, sides: Batch, numbers: Batch, ends: bool) -> Answer:
     solver, hat = statistic.estimate.solver, statistic.estimate.optimum
-    problem, in_lanes = solver.problem, solver.problem.in_lanes
+    problem, in_tiles, interest = solver.problem, solver.problem.in_tiles, statistic.interest
 
     def ask(data: Arrays, hat: Hat, question: Question, penalty: Penalty | None) -> Answer:
         return problem.execute(
             answer,
             *(data, hat, question, penalty),
-            effort=Effort.LANES if in_lanes else Effort.MOST,
+            effort=Effort.TILED if in_tiles else Effort.MOST,
             likelihood=problem.likelihood,
             penalties=solver.penalties,
             adjusts=solver.adjusts_quickly,
-            ends=ends or not in_lanes,  # so that few data sets compile one program for both
+            function=interest.function,
+            ends=ends or not in_tiles,  # so that few data sets compile one program for both
         )
 
-    first, *later = PATIENCE if in_lanes and problem.count > _FEW else PATIENCE[-1:]
-    held, rule = statistic.interest.marks(problem.layout.size), np.array([statistic.method.quick])
-    question = Question(held, sides, numbers, rule, np.array([first]))
+    first, *later = PATIENCE if in_tiles and problem.count > _FEW else PATIENCE[-1:]
+    held, rule = interest.marks(problem.layout.size), np.array([statistic.method.quick])
+    goal = interest.function and interest.goal(_TEST, _TEST)
+    question = Question(held, sides, numbers, rule, np.array([first]), goal)
     given = problem.data, Hat.of(hat), question, solver.penalty(hat.theta)
     found = ask(*given)
     for patience in later:

@@ -2,6 +2,7 @@
 
 Both need the formula at other values. They share one loop with the value itself, each of whose
 turns evaluates one point. So the search is compiled once, and no data set waits for another's turn.
+Without a closed bound the guard is so seldom needed that it is left to the careful pass.
 """
 
 from typing import NamedTuple
@@ -42,7 +43,7 @@ class _Trip(NamedTuple):
     first: Scalar  # whether the tested value is still to come
     point: Point
     nuisance: Scalar
-    search: Search
+    search: Search | None  # the guard's
 
 
 def tested(profile: Profile, value: Scalar, neighbour: Vector, care: Care) -> Tested:
@@ -53,7 +54,7 @@ def tested(profile: Profile, value: Scalar, neighbour: Vector, care: Care) -> Te
     has_both_edges = (axis.centre - half > axis.lower) & (axis.centre + half < axis.upper)
 
     def turn(old: _Trip) -> _Trip:
-        wanted = jnp.where(old.first, value, old.search.point)
+        wanted = value if old.search is None else jnp.where(old.first, value, old.search.point)
         offset = (wanted - axis.centre) / half
         in_the_gap = care.adjust & (jnp.abs(offset) < 1)
         at_an_edge = in_the_gap & (old.edges < 2)
@@ -69,37 +70,40 @@ def tested(profile: Profile, value: Scalar, neighbour: Vector, care: Care) -> Te
         bridged = has_both_edges & (jnp.abs(here.r) < NEAR_THE_GAP * GAP) & ~jnp.isnan(parts[0])
         certain = old.point.certain & here.certain & (bridged | ~at_an_edge)
 
-        # The guard often looks at the estimate itself, which needs no fit once the edges are known.
-        at_the_estimate = at_an_edge & (old.edges == 1) & ~old.first & (offset == 0)
-        reading = choose(outside, _NOTHING, Reading(here.r, here.r + shift, here.room))
-        reading = choose(at_the_estimate, Reading(zero, shift, profile.room), reading)
-        waits, is_the_value = at_an_edge & ~at_the_estimate, old.first & ~at_an_edge
-
-        search = old.search._replace(going=~old.first & ~waits)
-        search = guard_plan.advanced(search, reading, axis, guard_plan.TOLERANCE)
+        reading, is_the_value = Reading(here.r, here.r + shift, here.room), old.first & ~at_an_edge
         needed = care.guard & reading.doubtful(profile.room) & (reading.spiky() | ~care.spikes_only)
-        begun = guard_plan.begun(value, reading, axis)._replace(going=needed, seen=search.seen)
+        if (search := old.search) is None:
+            certain &= ~(is_the_value & needed)
+        else:
+            # It often looks at the estimate itself, which needs no fit once the edges are known.
+            at_the_estimate = at_an_edge & (old.edges == 1) & ~old.first & (offset == 0)
+            waits, seen = at_an_edge & ~at_the_estimate, choose(outside, _NOTHING, reading)
+            seen = choose(at_the_estimate, Reading(zero, shift, profile.room), seen)
+            search = search._replace(going=~old.first & ~waits)
+            search = guard_plan.advanced(search, seen, axis, guard_plan.TOLERANCE)
+            begun = guard_plan.begun(value, reading, axis)._replace(going=needed, seen=search.seen)
+            search = choose(is_the_value, begun, search._replace(going=search.going | waits))
+        point = choose(is_the_value, here._replace(shift=shift), old.point)
         return _Trip(
             turns=old.turns + 1,
             edges=old.edges + at_an_edge,
             bridge=bridge,
             first=old.first & at_an_edge,
-            point=choose(is_the_value, here._replace(shift=shift), old.point)._replace(
-                certain=certain
-            ),
+            point=point._replace(certain=certain),
             nuisance=jnp.where(is_the_value, nuisance, old.nuisance),
-            search=choose(is_the_value, begun, search._replace(going=search.going | waits)),
+            search=search,
         )
 
+    def unfinished(trip: _Trip) -> Scalar:
+        return trip.point.certain & (trip.first | (trip.search is not None and trip.search.going))
+
     zero, yes = np.zeros(()), np.array(True)
-    blank = profile.blank
-    idle = guard_plan.begun(value, _NOTHING, axis)
-    unfinished = lambda trip: trip.point.certain & (trip.first | trip.search.going)
-    going = lambda trip: unfinished(trip) & (trip.turns < care.patience)
-    end = lax.while_loop(going, turn, _Trip(zero, zero, np.zeros((2, 2)), yes, blank, zero, idle))
+    idle = guard_plan.begun(value, _NOTHING, axis) if profile.layout.closed.any() else None
+    begin = _Trip(zero, zero, np.zeros((2, 2)), yes, profile.blank, zero, idle)
+    end = lax.while_loop(lambda trip: unfinished(trip) & (trip.turns < care.patience), turn, begin)
     z = end.point.r + end.point.shift
     point = end.point._replace(certain=end.point.certain & jnp.isfinite(z))
-    guarded = jnp.where(end.search.points > 0, end.search.guarded, z)
+    guarded = z if end.search is None else jnp.where(end.search.points > 0, end.search.guarded, z)
     return Tested(point, end.nuisance, guarded, ~unfinished(end))
 
 

@@ -1,19 +1,18 @@
-"""One data set's profile in one coordinate: the fit at a value, with r and the formula's r*."""
+"""One data set's profile: the fit at a value, with r and the formula's r*."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from hola._base.linalg import diagonal, eliminated, restricted
 from hola._base.status import Status
-from hola._base.types import Array, Arrays, Matrix, Scalar, Vector
-from hola._declaration.likelihood import Likelihood
+from hola._base.types import Array, Matrix, Scalar, Vector
 from hola._declaration.restriction import moved_into_r, restriction_in
-from hola._search.maximise import Penalties, Penalty
-from hola._search.newton import Optimum, jacobian
+from hola._search.level import Level
+from hola._search.newton import Optimum, jacobian, when
 from hola._search.quick import Found, Search
 from hola._statistics.adjustment import Determinants, degenerate, from_determinants
 from hola._statistics.guard_plan import Axis
@@ -30,12 +29,11 @@ class Hat(NamedTuple):
     information: Matrix
     on_bound: Vector
     status: Scalar
+    concave: Scalar
 
     @classmethod
     def of(cls, optimum: Optimum) -> "Hat":
-        return cls(
-            optimum.theta, optimum.value, optimum.information, optimum.on_bound, optimum.status
-        )
+        return cls(*(getattr(optimum, name) for name in cls._fields))
 
 
 class Point(NamedTuple):
@@ -53,50 +51,56 @@ class Point(NamedTuple):
 
 
 class _Factored(NamedTuple):
-    """Of a matrix M, or of a stack. Each determinant is over that of ĵ's diagonal."""
+    """Of a stack of matrices M, each with a gradient ψ′. A determinant is over ĵ's diagonal's."""
 
     determinant: Array
-    column: Array  # of M⁻¹, for ψ
-    corner: Array  # [M⁻¹]_ψψ, which times |M| is |M_λλ|
-    solved: Array  # [M⁻¹q]_ψ
+    column: Array  # M⁻¹ψ′
+    corner: Array  # ψ′ᵀM⁻¹ψ′, which times |M| is |M_λλ|
+    solved: Array  # M⁻¹q
     stable: Array
 
 
 class Profile:
-    """`held` marks the interest. Without `adjusts`, it needs no K and gives r alone."""
+    """The interest is the coordinate that is `held`, or else a `function` of θ.
+
+    Without `adjusts`, it needs no K and gives r alone.
+    """
 
     def __init__(
         self,
-        likelihood: Likelihood,
-        data: Arrays,
+        search: Search,
         hat: Hat,
         held: Vector,
-        penalty: Penalty | None,
-        penalties: Penalties,
+        function: Callable[[Vector], Scalar] | None,
         adjusts: bool,
     ) -> None:
+        likelihood, self.data = search.likelihood, search.data
         self.layout, self.hat, self.held, self.adjusts = likelihood.layout, hat, held, adjusts
-        self.data = data
-        self.search = Search(likelihood, data, penalty, penalties, draws=0)
-        self.curvature = jnp.abs(diagonal(hat.information))
+        self.search, self.curvature = search, jnp.abs(diagonal(hat.information))
+        self.level = function and Level(search, function, hat.theta, hat.information)
+        self.normal = self.level.normal if self.level else 1.0 * held
         self.room = self._room(hat.theta, hat.information)
-        self.certain = (hat.status <= int(Status.BOUNDARY)) & ~jnp.any(held & hat.on_bound)
+        pinned = jnp.any((self.normal != 0) & hat.on_bound)
+        self.certain = (hat.status <= int(Status.BOUNDARY)) & ~pinned
 
         # The standard error is from the observed information, unless the estimate is on a bound.
         matrices = [restricted(hat.information, ~hat.on_bound)]
         if adjusts:
-            slope = jax.grad(lambda a, b: likelihood.expected_loglik(a, b, data))
+            slope = jax.grad(lambda a, b: likelihood.expected_loglik(a, b, self.data))
             self._cross = jax.jit(lambda a, b: jacobian(lambda b: (slope(a, b),) * 2, b))
             i_hat, self._slope_at_hat = self._cross(hat.theta, hat.theta)
             self.certain &= ~degenerate(hat.on_bound, hat.information, i_hat)
             matrices.append(i_hat)
-        self._at_hat = self._factored(matrices, np.zeros(len(held)))
+        self._at_hat = self._factored([(x, self.normal) for x in matrices], np.zeros(len(held)))
         variance = jnp.where(jnp.any(hat.on_bound), self._at_hat.corner[-1], self._at_hat.corner[0])
         self.certain &= jnp.all(self._at_hat.stable & (self._at_hat.determinant > 0))
         self.tangent = self._at_hat.column[0] / self._at_hat.corner[0]  # dθ̃ / dψ there
-        lower, upper = (self.of(x) for x in (self.layout.lower, self.layout.upper))
+        of = lambda vector: jnp.sum(jnp.where(held, vector, 0.0))
+        centre, lower, upper = map(of, (hat.theta, self.layout.lower, self.layout.upper))
+        if self.level:
+            centre, lower, upper = self.level.centre, np.array(-np.inf), np.array(np.inf)
         closed = jnp.any(held & self.layout.closed)
-        self.axis = Axis(self.of(hat.theta), jnp.sqrt(variance), lower, upper, closed)
+        self.axis = Axis(centre, jnp.sqrt(variance), lower, upper, closed)
 
     @property
     def blank(self) -> Point:
@@ -104,25 +108,31 @@ class Profile:
         zero, no = np.zeros(()), np.array(False)
         return Point(self.hat.theta, zero, zero, zero, zero, zero, zero, no, self.certain)
 
-    def of(self, vector: Vector) -> Scalar:
-        """The interest's entry."""
-        return jnp.sum(jnp.where(self.held, vector, 0.0), axis=-1)
-
     def at(self, value: Scalar, neighbour: Vector, everywhere: Scalar, adjust: Scalar) -> Point:
         """The fit starts from `neighbour`; and to search `everywhere`, from the model's starts."""
-        tilde = self.search(jnp.where(self.held, value, neighbour), self.held, everywhere)
+        everywhere &= ~self.hat.concave
+        if self.level:
+            tilde, normal = self.level(value, neighbour, everywhere)
+        else:
+            guess = jnp.where(self.held, value, neighbour)
+            tilde, normal = self.search(guess, self.held, everywhere), self.normal
         on_bound = tilde.on_bound(self.layout, self.held)
         deviance = jnp.maximum(2 * (self.hat.value - tilde.value), 0.0)
         r = jnp.sign(self.axis.centre - value) * jnp.sqrt(deviance)
         shift, modification, stable = unadjusted = np.zeros(()), np.zeros(()), np.array(True)
         if self.adjusts:
-            adjusted = lambda: self._adjustment(tilde, on_bound, r)
-            shift, modification, stable = lax.cond(adjust, adjusted, lambda: unadjusted)
+            adjusted = lambda: self._adjustment(tilde, normal, on_bound, r)
+            shift, modification, stable = when(adjust, adjusted, unadjusted)
+        if self.level:  # past a ratio's pole the profile turns
+            slope = self.level.at_the_pivot(tilde.gradient) / self.level.at_the_pivot(normal)
+            stable &= ~(slope * r < 0)
+        else:
+            slope = jnp.sum(normal * tilde.gradient)
         return Point(
             theta=tilde.theta,
             loglik=tilde.value,
             r=r,
-            slope=self.of(tilde.gradient),
+            slope=slope,
             shift=shift,
             modification=modification,
             room=self._room(tilde.theta, tilde.information),
@@ -131,24 +141,25 @@ class Profile:
         )
 
     def _adjustment(
-        self, tilde: Found, on_bound: Vector, r: Scalar
+        self, tilde: Found, normal: Vector, on_bound: Vector, r: Scalar
     ) -> tuple[Scalar, Scalar, Scalar]:
         """Both maxima are regular, so only a bound calls for the expected information."""
-        hat, bound = self.hat, self.hat.on_bound | on_bound
+        hat, bound, information = self.hat, self.hat.on_bound | on_bound, tilde.information
         transposed, slope = self._cross(hat.theta, tilde.theta)
-        matrices = [transposed.T, restricted(tilde.information, ~self.held)]
+        face = []
         if self.layout.closed.any():
             expected = lambda: self._cross(tilde.theta, tilde.theta)[0]
-            information = lax.cond(jnp.any(bound), expected, lambda: tilde.information)
-            matrices[1:] = restricted(information, ~self.held), restricted(hat.information, ~bound)
-        found = self._factored(matrices, self._slope_at_hat - slope)
+            information = when(jnp.any(bound), expected, information)
+            face = [(restricted(hat.information, ~bound), self.normal * ~bound)]
+        pairs = (transposed.T, self.normal), (restricted(information, ~self.held), normal), *face
+        found = self._factored(pairs, self._slope_at_hat - slope)
 
         (j_hat, i_hat), corners = self._at_hat.determinant, self._at_hat.corner
-        S, at_tilde, on_the_face = found.determinant[0], found.determinant[1], found.corner[-1]
+        S, at_tilde = found.determinant[0], found.determinant[1] * found.corner[1]
         determinants = jnp.stack(
             Determinants(
-                Sq=S * found.solved[0],
-                S_nuisance=S * found.corner[0],
+                Sq=S * jnp.sum(normal * found.solved[0]),
+                S_nuisance=S * jnp.sum(normal * found.column[0]),
                 j_hat=j_hat,
                 j_hat_nuisance=j_hat * corners[0],
                 i_hat=i_hat,
@@ -156,7 +167,7 @@ class Profile:
                 j_tilde_nuisance=at_tilde,
                 i_tilde_nuisance=at_tilde,
                 free=np.ones(()),  # only the ratio of these two counts
-                free_nuisance=on_the_face,
+                free_nuisance=found.corner[-1],
             )
         )
         signs, logs = (
@@ -170,15 +181,16 @@ class Profile:
             shift, modification = shift - moved / r, modification + moved
         return shift, modification, jnp.all(found.stable) & (at_tilde > 0)
 
-    def _factored(self, matrices: list[Matrix], q: Vector) -> _Factored:
-        right, stack = jnp.stack([1.0 * self.held, q], axis=1), jnp.stack(matrices)
-        solved, pivots = jax.vmap(lambda matrix: eliminated(matrix, right))(stack)
+    def _factored(self, pairs: Sequence[tuple[Matrix, Vector]], q: Vector) -> _Factored:
+        stack, normals = (jnp.stack(x) for x in zip(*pairs, strict=True))
+        one = lambda matrix, normal: eliminated(matrix, jnp.stack([normal, q], axis=1))
+        solved, pivots = jax.vmap(one)(stack, normals)
         growth = jnp.abs(pivots / diagonal(stack))
         return _Factored(
             determinant=jnp.prod(pivots / self.curvature, axis=1),
             column=solved[..., 0],
-            corner=self.of(solved[..., 0]),
-            solved=self.of(solved[..., 1]),
+            corner=jnp.sum(normals * solved[..., 0], axis=1),
+            solved=solved[..., 1],
             stable=jnp.all((growth > _PIVOTS[0]) & (growth < _PIVOTS[1]), axis=1),
         )
 

@@ -1,0 +1,16 @@
+"""What a fit gets where its search alone may not do. It is the same on every route to a fit."""
+
+import functools
+
+from hola._core.estimate import Estimate
+from hola._inference.flat import without_drift
+from hola._inference.peaks import explored
+from hola._inference.refining import sturdy
+
+# Another form of the likelihood, further starts, and a flat direction held. Each leaves alone the
+# members that show no sign of needing it.
+RESCUES = sturdy, explored, without_drift
+
+
+def rescued(estimate: Estimate) -> Estimate:
+    return functools.reduce(lambda found, rescue: rescue(found), RESCUES, estimate)
