@@ -81,6 +81,7 @@ stress: .venv/.hola
 	$(BIN)/python -m benchmarks.many_peaks
 	$(BIN)/python -m benchmarks.outliers
 	$(BIN)/python -m benchmarks.large_variances
+	$(BIN)/python -m benchmarks.routes
 	$(BIN)/python -m benchmarks.nist
 
 studies: .venv/.hola

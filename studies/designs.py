@@ -87,7 +87,7 @@ def response(family: str, rng: Random) -> Response:
             0,
             True,
         ),
-        "beta": Response(f"precision {precision:g}", shares, ("precision", precision)),
+        "beta": Response(f"precision {precision:g}", shares, ("precision", precision), 0, True),
         "generalised_pareto": Response(
             "shape 0.3", lambda x: np.exp(x) * rng.pareto(1 / 0.3, x.shape) / 0.3, None, 0, True
         ),

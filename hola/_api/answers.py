@@ -21,6 +21,7 @@ from hola._base.display import (
 from hola._base.errors import HolaError
 from hola._base.status import Status, has
 from hola._base.types import Array
+from hola._core.batch import distinct
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +39,7 @@ METHOD_NAMES = {
     "modified_profile": "modified profile",
     "bartlett": "Bartlett",
     "bootstrap": "bootstrap",
+    "cls": "CLs",
 }
 _LABELLED = 60  # rows that are printed
 
@@ -53,10 +55,9 @@ def method_name(method: str, estimator: str, status: Status | Array = Status.OK)
 
 def commonest(methods: Array) -> str:
     """Of the names of some numbers' methods."""
-    names = np.ravel(methods)
-    if len(names) == 1 or np.all(names == names[0]):
-        return str(names[0])
-    return collections.Counter(names.tolist()).most_common(1)[0][0]
+    if len(names := distinct(np.asarray(methods))) == 1:
+        return str(*names)
+    return collections.Counter(np.ravel(methods).tolist()).most_common(1)[0][0]
 
 
 def exceptions_note(methods: Array | str, labels: Sequence[str] = ()) -> str:
@@ -154,6 +155,8 @@ class Interval(Frozen):
         mc_error: the larger Monte Carlo error of the statistic at the two ends.
         gaps: up to three stretches of rejected values between the ends, as rows of two numbers.
             The other rows are NaN. `pieces` has what lies between them.
+        expected: for CLs, the upper limits expected with no signal, at −2, −1, 0, 1 and 2 standard
+            deviations. Otherwise None.
         better_start, note, alternative, methods: as in `Test`.
     """
 
@@ -172,6 +175,7 @@ class Interval(Frozen):
     note: str = ""
     alternative: str = dataclasses.field(default="two-sided", kw_only=True)
     methods: Array | str = dataclasses.field(default="", kw_only=True)
+    expected: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def pieces(self) -> list[tuple[float, float]]:
@@ -238,6 +242,9 @@ class Interval(Frozen):
         notes += ["" if plain else status_note(self._asked_status)]
         if not np.ndim(self.lower) and len(self.pieces) > 1:
             notes.insert(0, f"The accepted values are {pieces_text(self.pieces)}.")
+        if self.expected is not None and not np.ndim(self.lower):
+            band = ", ".join(number(x, 3) for x in self.expected)
+            notes.insert(0, f"Expected with no signal, from −2 to 2 standard deviations: {band}.")
         if both and isinstance(self.status, Status) and self.lower_status != self.upper_status:
             notes.append(f"Lower end: {self.lower_status}. Upper end: {self.upper_status}.")
         title = (

@@ -15,6 +15,7 @@ from hola._base.display import frozen, frozen_status
 from hola._base.errors import HolaError
 from hola._base.status import UNSOUND, Status, flag, has, warn_if_unsound
 from hola._base.types import Array, Values
+from hola._core.batch import distinct
 from hola._core.estimate import Estimate
 from hola._core.interest import Asked, Interest, coordinates, resolve
 from hola._declaration.parameters import real
@@ -187,6 +188,7 @@ class Asking:
                 upper=ends.value[:, 1].reshape(shape),
                 mc_error=ends.mc_error.max(axis=1).reshape(shape),
                 gaps=ends.gaps.reshape(*shape, *ends.gaps.shape[1:]),
+                expected=ends.expected,
             ),
         )
         return self._with_better_start(found, estimate)
@@ -330,7 +332,7 @@ class Asking:
     def _checked(self, what: str, status: Array, names: np.ndarray, numbers: Array) -> Array:
         """Every result passes through here, so that no NaN among its `numbers` passes for sound."""
         status = status | flag(np.isnan(numbers) & ~has(status, UNSOUND), Status.NOT_CONVERGED)
-        if self._estimate.solver.estimator != "ml" or {*names.flat} - {"wald", "r", "tem"}:
+        if self._estimate.solver.estimator != "ml" or distinct(names) - {"wald", "r", "tem"}:
             status = status | self._mismatch
         status = self._with_laplace_flag(status)
         warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Estimates(Asking):
 
     @property
     def params(self) -> Mapping[str, Array]:
+        """The estimates, in the shape of the model's `params`."""
+        return self._nested(self._params)
+
+    @property
+    def _params(self) -> Mapping[str, Array]:
         problem, information = self._estimate.problem, self._estimate.optimum.information
         return self._by_name(problem.layout.split(self._theta, problem.data, information))
 
@@ -43,6 +49,10 @@ class Estimates(Asking):
     @property
     def se(self) -> Mapping[str, Array]:
         """Standard errors, from `vcov()`. A fixed parameter's is 0."""
+        return self._nested(self._se)
+
+    @property
+    def _se(self) -> Mapping[str, Array]:
         layout, covariance = self._estimate.problem.layout, self._covariance
         if not (layout.regions or layout.fixed):
             return self._by_name(layout.split(self._errors, {}))
@@ -193,6 +203,9 @@ class Estimates(Asking):
         of_the_variance = self._errors[:, -1] * np.sqrt(unbiased(estimate))
         errors = np.c_[np.linalg.norm(covariance_root(estimate), axis=2), of_the_variance]
         return np.where(np.isnan(self._errors), np.nan, errors)
+
+    def _nested(self, by_path: Mapping[str, Array]) -> Mapping[str, Array]:
+        return cast(Mapping[str, Array], self._estimate.problem.layout.declared.nested(by_path))
 
     def _by_name(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
         return types.MappingProxyType(self._frozen(**values))

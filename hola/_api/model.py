@@ -12,7 +12,7 @@ from hola._api.fit import Fit
 from hola._api.profile_plots import plot_deviances
 from hola._base.display import Shown, Summary
 from hola._base.errors import HolaError, check_count, quoted
-from hola._base.status import FAILED, UNSOUND, has, warn_if_unsound
+from hola._base.status import FAILED, UNSOUND, Status, has, warn_if_unsound
 from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays, Estimator, Executor, Numbers
 from hola._core.estimate import Estimate
@@ -25,7 +25,7 @@ from hola._expectation.jackknife import BINS
 from hola._expectation.parts import Blocks, Likelihood
 from hola._inference import model_checks
 from hola._inference.draws import estimate_with_enough_draws as estimate
-from hola._inference.failure import explain_failure
+from hola._inference.failure import advice_on_a_stall, explain_failure
 from hola._inference.fixed_start_weights import ByName, Given, Weights
 from hola._inference.gradient_check import check_gradient
 from hola._inference.head_start import head_start
@@ -43,7 +43,8 @@ class Model(Specification, Shown):
     """A statistical model, written once; every statistic comes from it by autodiff.
 
     Args:
-        params: each parameter's range, such as `{"beta": hola.real()}`.
+        params: each parameter's range, such as `{"beta": hola.real()}`. It may be any pytree of
+            ranges. `p` is then that tree, and a parameter's name is its path, such as "pk.ka".
         distribution: `(p, d) ->` one of hola's families, or any object with `log_prob` and
             `sample`, for the response `d["y"]`.
         loglik: `(p, d) ->` a scalar, or one term per independent unit.
@@ -273,7 +274,7 @@ class Model(Specification, Shown):
         return plot_deviances([fit.profile(interest, grid) for fit in fits], ax, level)
 
     def _table(self) -> Summary:
-        rows = [[name, str(declared)] for name, declared in self.params.items()]
+        rows = [[name, str(declared)] for name, declared in self.ranges.by_path.items()]
         title = f"{bundled_name(self) or 'Model'}, given by {', '.join(self._functions())}"
         return Summary.of(title, ["parameter", "range"], rows, left=2)
 
@@ -309,5 +310,7 @@ def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
     if np.count_nonzero(statuses := fit._statuses):
         sets = " and ".join(f"({quoted(x)})" for x in fit.unidentified) if single else ""
         named = f"The data do not settle {sets}. All else has its usual tests." * bool(sets)
+        if single and has(statuses[0], Status.NOT_CONVERGED):
+            named = advice_on_a_stall(found.solver, labels)
         warn_if_unsound("The fit", statuses, named)
     return fit

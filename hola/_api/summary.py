@@ -47,9 +47,9 @@ class Fitted(Protocol):
     @property
     def _exact_errors(self) -> Array: ...
     @property
-    def params(self) -> Mapping[str, Array]: ...
+    def _params(self) -> Mapping[str, Array]: ...
     @property
-    def se(self) -> Mapping[str, Array]: ...
+    def _se(self) -> Mapping[str, Array]: ...
     @property
     def labels(self) -> tuple[str, ...]: ...
     @property
@@ -83,7 +83,7 @@ def _perfect_correlations(fit: Fitted) -> list[str]:
     labels = dict(zip(layout.names, fit.labels, strict=True))
     for name, p in layout.parameters.items():
         for row, column in p.places if isinstance(p.region, Covariance) else ():
-            matrix, label = fit.params[name], labels.get(p.label((row, column)))
+            matrix, label = fit._params[name], labels.get(p.label((row, column)))
             most = np.sqrt(matrix[row, row] * matrix[column, column])
             if label and row != column and abs(matrix[row, column]) > _PERFECT * most > 0:
                 sign = "−" * int(matrix[row, column] < 0)
@@ -93,7 +93,7 @@ def _perfect_correlations(fit: Fitted) -> list[str]:
 
 def _entries(fit: Fitted) -> dict[str, tuple[Array, Array]]:
     """The estimate and standard error of each coordinate, and of each simplex's last weight."""
-    layout, params, errors = fit._estimate.problem.layout, fit.params, fit.se
+    layout, params, errors = fit._estimate.problem.layout, fit._params, fit._se
     labels, last = dict(zip(layout.names, fit.labels, strict=True)), last_weights(layout)
     return {
         labels.get(own, own): (np.asarray(params[name])[at], np.asarray(errors[name])[at])

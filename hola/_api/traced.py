@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -123,8 +123,9 @@ def fit_of(setting: Setting, data: Arrays, seed: Array) -> FitResult:
     found = _estimate(setting, data, seed)
     optimum = found.optimum
     theta = jnp.where(optimum.diverging != 0, np.inf * optimum.diverging, optimum.theta)[0]
+    layout = setting.likelihood.layout
     return FitResult(
-        setting.likelihood.layout.split(theta, data, optimum.information[0]),
+        cast(Arrays, layout.declared.nested(layout.split(theta, data, optimum.information[0]))),
         found.observed()[0][0],
         optimum.status[0],
     )

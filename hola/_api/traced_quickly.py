@@ -55,7 +55,8 @@ def _maximum(setting: Setting, data: Arrays, most_peaks: int) -> tuple[Optimum, 
 
 def _fit(setting: Setting, _: Scalar, data: Arrays, seed: Array) -> tuple[FitResult, Array, Array]:
     found, certain = _maximum(setting, data, most_peaks=2)
-    params = setting.likelihood.layout.split(found.theta, data)
+    layout = setting.likelihood.layout
+    params = layout.declared.nested(layout.split(found.theta, data))
     return FitResult(params, found.value, found.status), certain, np.array(True)  # type: ignore[arg-type]
 
 

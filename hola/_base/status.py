@@ -69,7 +69,7 @@ _ADVICE = {
     "range.",
     Status.NOT_MONOTONE: "The statistic is not monotone; the interval is the hull of the "
     "accepted values, and `pieces` leaves out its gaps.",
-    Status.NOT_CONVERGED: "The search did not converge. Give the model a `start`, or rescale.",
+    Status.NOT_CONVERGED: "The search did not converge.",
     Status.INFINITE_ESTIMATE: "An estimate is infinite. The default's tests and intervals hold, "
     "and a mean or median fit has finite estimates.",
     Status.SINGULAR_INFORMATION: "The information is singular: the data do not identify every "

@@ -33,3 +33,6 @@ class Executor(Protocol):
     def submit(
         self, function: Callable[..., _Result], /, *arguments: object, **options: object
     ) -> Future[_Result]: ...
+
+
+Tree: TypeAlias = object  # any pytree, such as a nested dict, a tuple or an Equinox module

@@ -82,6 +82,17 @@ def put(record: T, members: np.ndarray, part: T) -> T:
     return _map(replace, record, part)
 
 
+def same_for_all(name: str, count: int) -> np.ndarray:
+    """A name for each member. It is kept once, so that `distinct` need not read them all."""
+    return (
+        np.array([name], object) if count == 1 else np.broadcast_to(np.array(name, object), count)
+    )
+
+
+def distinct(names: np.ndarray) -> set[str]:
+    return {*names.flat} if any(names.strides) else {names.flat[0]}
+
+
 def concatenate(records: list[T]) -> T:
     return _map(lambda *fields: np.concatenate(fields), *records)
 

@@ -20,6 +20,7 @@ from hola._search.newton import Optimum
 
 # From this many standard errors off a bound, a constrained fit is taken to move smoothly.
 ROOMY = 0.7  # chosen with the guard's constants, by studies/calibration.py
+_PROBED = 1e-3  # as `Solver.roughly`
 _FEW_VALUES = FEW_VALUES  # up to here, trying every start costs less than deciding not to
 # A followed fit is trusted where W is within this factor of Wald's statistic, and the nuisance
 # parameters' curvature has changed by less than this share. See benchmarks/two_peaks.py.
@@ -30,11 +31,21 @@ def step_size(estimate: Estimate, interest: Interest) -> Batch:
     """The interest's standard error, or a stand-in of its size where there is none."""
     optimum, xp = estimate.optimum, estimate.problem.xp
     centre, normal = interest.at(estimate.problem, optimum.theta)
-    error = xp.sqrt(quadratic(estimate.covariance, normal))
+    error = xp.sqrt(quadratic(_for_steps(estimate), normal))
     running = (optimum.diverging * normal != 0).any(axis=1)
     error = xp.where(estimate.degenerate, 1e-3, error)  # it is 0, and the scan will widen this
     size = xp.where(centre != 0, magnitude(centre) / 4, 1.0)
     return xp.where((error > 0) & xp.isfinite(error) & ~(running & (error > size)), error, size)
+
+
+def _for_steps(estimate: Estimate) -> Batch:
+    """With a solver a step too far is dear. So those on a bound are taken to stay there."""
+    hat, covariance = estimate.optimum, estimate.covariance
+    if not estimate.problem.likelihood.has_a_solver:
+        return covariance
+    on_the_face = invert(without(hat.on_bound, hat.information))
+    either = hat.on_bound[:, None] | hat.on_bound[..., None]
+    return estimate.problem.xp.where(either, covariance * np.eye(either.shape[1]), on_the_face)
 
 
 def room_of(estimate: Estimate, interest: Interest, fit: Optimum) -> Batch:
@@ -57,7 +68,7 @@ def tangent_at(estimate: Estimate, interest: Interest) -> Batch:
     """dθ̃/dψ at the estimate, which is Σψ′ / (ψ′ᵀΣψ′). A nuisance on a bound, or at ∞, stays."""
     hat, xp = estimate.optimum, estimate.problem.xp
     normal = interest.at(estimate.problem, hat.theta)[1]
-    towards = (xp.nan_to_num(estimate.covariance) @ normal[..., None])[..., 0]
+    towards = (xp.nan_to_num(_for_steps(estimate)) @ normal[..., None])[..., 0]
     towards = xp.where((hat.on_bound | (hat.diverging != 0)) & (normal == 0), 0.0, towards)
     return xp.nan_to_num(towards / (towards * normal).sum(axis=1, keepdims=True))
 
@@ -85,7 +96,7 @@ def follow(
     """
     layout, roughly = estimate.problem.layout, roughly and not always_in_doubt(estimate)
     roughly = roughly and not estimate.optimum.diverging.any()  # only the last steps show that
-    solver = dataclasses.replace(estimate.solver, everywhere=False, roughly=roughly)
+    solver = dataclasses.replace(estimate.solver, everywhere=False, roughly=_PROBED * roughly)
     guess = np.clip(
         neighbour + move, (neighbour + layout.lower) / 2, (neighbour + layout.upper) / 2
     )
@@ -125,7 +136,7 @@ def always_in_doubt(estimate: Estimate) -> bool:
     problem = estimate.problem
     if problem.traced or not estimate.solver.maximises or problem.likelihood.scanned is not None:
         return True
-    if problem.likelihood.integration in ("quadrature", "laplace"):  # no start is cheap
+    if problem.likelihood.is_approximate:  # no start is cheap
         return False
     return problem.values <= _FEW_VALUES
 

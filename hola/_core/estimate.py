@@ -187,7 +187,14 @@ def _from_the_start(solver: Solver) -> Optimum:
     found = fitted(solver, np.full((1, size), np.nan) if start is None else start)
     if solver.problem.likelihood.effects and not solver.problem.traced:
         found = only(has(found.status, Status.NOT_CONVERGED), _from_no_effects, found, solver)
-    if start is None or solver.problem.traced or np.isnan(start).all() or not np.isnan(start).any():
+    if start is None or solver.problem.traced or np.isnan(start).all():
+        return found
+    # Another start may have failed at a height that is only rounding error.
+    alone = lambda solver: fitted(
+        dataclasses.replace(solver, everywhere=False), solver.problem.start
+    )
+    found = only(has(found.status, Status.NOT_CONVERGED), alone, found, solver)
+    if not np.isnan(start).any():
         return found
     rest = solver.solve(start, ~np.isnan(start))
     other = fitted(solver, np.where(has(rest.status, FAILED)[:, None], start, rest.theta))

@@ -146,8 +146,8 @@ class Problem(Portable):
         """Whether its likelihood goes on past a probability of 0 or 1, or a mean of 0."""
         return STIFFNESS in self.data
 
-    def stiffened(self, stiffness: float) -> Self:
-        return dataclasses.replace(self, data={**self.data, STIFFNESS: np.array([stiffness])})
+    def with_entry(self, name: str, value: float) -> Self:
+        return dataclasses.replace(self, data={**self.data, name: np.array([value])})
 
     @property
     def simulated(self) -> bool:

@@ -18,9 +18,9 @@ from hola._core.interest import FIRST, Interest
 from hola._core.matrices import without
 from hola._core.problem import Problem
 from hola._core.tilting import by_tilting
-from hola._declaration.edges import STIFFNESSES
+from hola._declaration.edges import STIFFNESS, STIFFNESSES
 from hola._declaration.likelihood import Likelihood
-from hola._declaration.tracing import Traced
+from hola._declaration.tracing import ROUGH, Traced
 from hola._expectation.own import Own, OwnEstimator, name_of
 from hola._expectation.parts import Likelihood as Parts
 from hola._search.first_order import LBFGS
@@ -32,6 +32,7 @@ from hola._search.quick import maximise_quickly
 ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
+_NEAR_THE_PEAK, _SOLVERS_NOISE = 1e-6, 1e-8  # in `Solver.roughly`
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
 
 
@@ -61,7 +62,7 @@ class Solver:
     repeat: int = 0  # other draws, to measure the Monte Carlo error
     starts: Batch | None = None  # members × `spare_starts` × parameters
     everywhere: bool = True  # or else a search climbs from its guess alone
-    roughly: bool = False  # and then ends a step short, which is taken unseen
+    roughly: float = 0.0  # a squared step in standard errors: it takes that unseen, and ends
 
     @property
     def own(self) -> Own | None:
@@ -93,6 +94,7 @@ class Solver:
         problem, layout = self.problem, self.problem.layout
         plain = not (problem.optimizer or layout.regions) and problem.held is None
         plain &= problem.likelihood.integration in (None, "exact") and not problem.edged
+        plain &= not problem.likelihood.has_a_solver
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
         return plain and exact and layout.size <= _LARGE
 
@@ -140,15 +142,28 @@ class Solver:
     def _carefully(
         self, guess: Batch, fixed: Batch, settled: Batch | None = None, tilt: Tilt | None = None
     ) -> Optimum:
+        if self.problem.likelihood.has_a_solver and not self.problem.traced:
+            return self._sparing_the_solver(guess, fixed, tilt)
         if not self.problem.edged:
             return self._climbed(guess, fixed, settled, tilt)
         for k, stiffness in enumerate(STIFFNESSES):
-            problem, everywhere = self.problem.stiffened(stiffness), self.everywhere and not k
-            solver = dataclasses.replace(
-                self, problem=problem, everywhere=everywhere, roughly=False
+            problem, everywhere = (
+                self.problem.with_entry(STIFFNESS, stiffness),
+                self.everywhere and not k,
             )
+            solver = dataclasses.replace(self, problem=problem, everywhere=everywhere, roughly=0.0)
             guess = (found := solver._climbed(guess, fixed, None, tilt)).theta
         return found
+
+    def _sparing_the_solver(self, guess: Batch, fixed: Batch, tilt: Tilt | None) -> Optimum:
+        """The climbs do without its second derivatives, which only the last steps need."""
+        rough, exact = (self.problem.with_entry(ROUGH, x) for x in (1.0, 0.0))
+        climber = dataclasses.replace(self, problem=rough, roughly=self.roughly or _NEAR_THE_PEAK)
+        first = climber._climbed(guess, fixed, None, tilt)
+        if self.roughly:
+            return first
+        last = dataclasses.replace(self, problem=exact, everywhere=False, roughly=_SOLVERS_NOISE)
+        return last._climbed(first.theta, fixed, None, tilt)._replace(rival=first.rival)
 
     def _climbed(
         self, guess: Batch, fixed: Batch, settled: Batch | None, tilt: Tilt | None
@@ -192,8 +207,9 @@ class Solver:
     def persist(self, guess: Batch, fixed: Batch) -> Optimum:
         """As `solve`; but where Newton's method stalls, it tries again after L-BFGS."""
         found = self.solve(guess, fixed)
-        # Where quadrature stalls, it is too rough for any search.
-        if not self.maximises or self.problem.likelihood.integration == "quadrature":
+        # Where quadrature or a solver stalls, it is too rough for any search.
+        likelihood = self.problem.likelihood
+        if not self.maximises or likelihood.integration == "quadrature" or likelihood.has_a_solver:
             return found
 
         def rescue(solver: Solver, stalled: Optimum, fixed: Batch) -> Optimum:

@@ -11,9 +11,10 @@ from jax import lax
 
 from hola._base.errors import HolaError, quoted, unknown
 from hola._base.special import magnitude
-from hola._base.types import Array, Arrays, Values
-from hola._declaration.parameters import Entries, Range, Scan, Shape
+from hola._base.types import Array, Arrays, Tree, Values
+from hola._declaration.parameters import Range, Scan, Shape
 from hola._declaration.regions import Region
+from hola._declaration.trees import Ranges
 
 FIXED = "__fixed__"  # before a name, it makes the data entry that holds a fixed value
 _TIGHT = 1e-5  # standard errors: a slack below this is 0, but for the search's barrier
@@ -75,9 +76,8 @@ class Layout:
     `fixed` are the names of coordinates that are left out, whose values come with the data.
     """
 
-    def __init__(
-        self, params: Mapping[str, Range], data: Arrays, fixed: tuple[str, ...] = ()
-    ) -> None:
+    def __init__(self, declared: Ranges, data: Arrays, fixed: tuple[str, ...] = ()) -> None:
+        self.declared, params = declared, declared.by_path
         self.parameters = {name: Parameter(name, p, data) for name, p in params.items()}
         self.shapes = {name: p.shape for name, p in self.parameters.items()}
         self.fixed, self.slices = fixed, dict[str, slice]()
@@ -105,14 +105,15 @@ class Layout:
         kinds = [
             (p.lower, p.upper, p.closed, p.region and p.region.__name__) for p in params.values()
         ]
-        self.identity = repr((self.shapes, kinds, fixed))
+        self.identity = repr((self.shapes, kinds, fixed, declared.paths))
 
-    def unpack(self, theta: Array, data: Arrays) -> Entries:
-        """The parameter dict that a user's function sees."""
+    def unpack(self, theta: Array, data: Arrays, effects: Arrays | None = None) -> Arrays:
+        """The `p` that a user's function sees."""
         # Splitting has a cheaper derivative than slicing, whose transpose pads and adds.
         parts = lax.split(theta, [s.stop - s.start for s in self.slices.values()])
         pairs = zip(self.parameters, parts, strict=True)
-        return Entries("parameter", {name: self._entries(name, x, data) for name, x in pairs})
+        by_path = {name: self._entries(name, x, data) for name, x in pairs}
+        return self.declared.as_read(by_path, effects or {})
 
     def split(
         self, thetas: Array, data: Arrays, information: Array | None = None
@@ -169,9 +170,9 @@ class Layout:
             x = xp.stack([xp.broadcast_to(value, x.shape[:-1]) for value in values], axis=-1)
         return p.region.entries(x) if p.region else x.reshape(x.shape[:-1] + p.shape)
 
-    def pack(self, values: Mapping[str, Values], what: str) -> Array:
+    def pack(self, tree: Tree, what: str) -> Array:
         """A user's full set of parameter values, checked, as one vector."""
-        self.check_names(values, what)
+        self.check_names(values := self.declared.flat(tree), what)
         if missing := [name for name in self.shapes if name not in values]:
             raise HolaError(f"{what} has no value for {quoted(missing)}.")
         parts = [p.checked(values[n], what)[0, self.free[n]] for n, p in self.parameters.items()]

@@ -160,9 +160,18 @@ class Likelihood:
         """Whether any of its functions indexes an array by the data."""
         return any(trace.looks_up for trace in self.traces)
 
+    @functools.cached_property
+    def has_a_solver(self) -> bool:
+        return any(trace.has_a_solver for trace in self.densities)
+
     @property
     def integration(self) -> str | None:
         return self.structure.integration if self.structure else None
+
+    @property
+    def is_approximate(self) -> bool:
+        """So it is dear, and its derivatives are not quite those of its values."""
+        return self.integration in ("quadrature", "laplace") or self.has_a_solver
 
     @property
     def densities(self) -> list[Traced]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -157,6 +157,7 @@ def scan(values: Array) -> Scan:
     return Scan(values)
 
 
+@jax.tree_util.register_pytree_with_keys_class
 class Entries(dict[str, Array]):
     """The dict that a user's function reads: it names what is missing, and records what is used."""
 
@@ -182,6 +183,15 @@ class Entries(dict[str, Array]):
     def __iter__(self) -> Any:  # `{**d}` and `d.items()` may read anything
         self.used.update(self.keys())
         return super().__iter__()
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Array]], tuple[str, ...]]:
+        """As a dict is, by sorted names."""
+        names = sorted(self)
+        return [(jax.tree_util.DictKey(name), self[name]) for name in names], (self.kind, *names)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[Array]) -> "Entries":
+        return cls(names[0], dict(zip(names[1:], values, strict=True)))
 
     def items(self) -> Any:
         return [(name, self[name]) for name in self]

@@ -21,7 +21,7 @@ from hola._declaration.parameters import Entries
 from hola._declaration.restriction import RESTRICTION
 from hola._declaration.specification import Specification
 from hola._declaration.starts import Start, given_starts, scanned_coordinate
-from hola._declaration.tracing import MASK, WEIGHTS, Static
+from hola._declaration.tracing import MASK, ROUGH, WEIGHTS, Static
 from hola._families.base import Family
 from hola._latent import effects
 from hola._latent.effects import EFFECT, Effect
@@ -32,7 +32,7 @@ _PREFIXES = FIXED, EFFECT, LEVELS, RESTRICTION
 
 def hidden(name: str) -> bool:
     """Whether a data entry is hola's own."""
-    return name in (MASK, WEIGHTS, STIFFNESS) or name.startswith(_PREFIXES)
+    return name in (MASK, WEIGHTS, STIFFNESS, ROUGH) or name.startswith(_PREFIXES)
 
 
 class Source:
@@ -40,23 +40,24 @@ class Source:
         self.model = model
         self.used: set[str] = set()
         fixed = tuple(sorted(k.removeprefix(FIXED) for k in example if k.startswith(FIXED)))
-        self.layout = Layout(model.params, self.entries(example), fixed)
+        self.layout = Layout(model.ranges, self.entries(example), fixed)
 
     def entries(self, data: Arrays) -> Entries:
         return Entries("data", {k: v for k, v in data.items() if not hidden(k)}, self.used)
 
-    def parameters(self, theta: Array, data: Arrays) -> Entries:
+    def parameters(self, theta: Array, data: Arrays) -> Arrays:
         """With the latent effects too, if the data hold their distances from their means."""
         return self._with_effects(self.layout.unpack(theta, data), data)
 
-    def _with_effects(self, p: Arrays, data: Arrays) -> Entries:
-        priors = self._priors(p, data) if any(name.startswith(EFFECT) for name in data) else {}
-        drawn = {name: prior.mean + data[EFFECT + name] for name, prior in priors.items()}
+    def _with_effects(self, p: Arrays, data: Arrays) -> Arrays:
+        if not any(name.startswith(EFFECT) for name in data):
+            return p
+        drawn = {name: x.mean + data[EFFECT + name] for name, x in self._priors(p, data).items()}
         return Entries("parameter", {**p, **drawn})
 
     def _priors(self, p: Arrays, data: Arrays) -> Mapping[str, effects.Prior]:
         assert self.model.latent is not None
-        return effects.checked(self.model.latent(Entries("parameter", p), self.entries(data)), p)
+        return effects.checked(self.model.latent(p, self.entries(data)), p)
 
     def latent(
         self, data: Arrays, theta: Array
@@ -72,7 +73,9 @@ class Source:
             raise reml.not_normal()
         priors = lambda p: self._priors(p, data).values() if self.model.latent else ()
         normals = lambda p: [response(self._with_effects(p, data), entries), *priors(p)]
-        return reml.penalty(normals, p, information)
+        declared = self.layout.declared
+        by_path = lambda values: normals(declared.as_read(values, {}))
+        return reml.penalty(by_path, cast(Arrays, declared.flat(p)), information)
 
     def distribution(self, data: Arrays, theta: Array) -> Distribution:
         assert self.model.distribution is not None
@@ -129,8 +132,10 @@ class Source:
 
     def start(self, data: Arrays) -> tuple[Static[int | None], Array]:
         assert self.model.start is not None
-        given = cast(Start, self.model.start(self.entries(data)))
-        rows = given_starts(self.layout, given, data if "y" in self.used else {})
+        given, declared = self.model.start(self.entries(data)), self.layout.declared
+        several = cast(list[object], given) if declared.are_several(given) and given else None
+        given = [*map(declared.flat, several)] if several else declared.flat(given)
+        rows = given_starts(self.layout, cast(Start, given), data if "y" in self.used else {})
         return Static(scanned_coordinate(self.layout, given)), rows
 
     def penalty(

@@ -1,19 +1,21 @@
 """A model as its user wrote it, before it meets any data."""
 
 import dataclasses
+import functools
 import types
 from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 from hola._base.errors import HolaError, check_choice
-from hola._base.types import Array, Arrays, ModelFunction, Simulator
+from hola._base.types import Array, Arrays, ModelFunction, Simulator, Tree
 from hola._declaration.parameters import Range
+from hola._declaration.trees import Ranges
 from hola._latent.structure import INTEGRATIONS
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Specification:
-    params: Mapping[str, Range]
+    params: Tree
     _: dataclasses.KW_ONLY
     distribution: ModelFunction | None = None
     loglik: ModelFunction | None = None
@@ -29,11 +31,10 @@ class Specification:
     exact: ClassVar[Callable[..., object] | None] = None
 
     def __post_init__(self) -> None:
-        _check_ranges("params", self.params)
-        if any(declared.whole for declared in self.params.values()):
+        if any(declared.whole for declared in self.ranges.by_path.values()):
             raise HolaError("hola.count() is for data: a parameter must vary continuously.")
         if self.rows:
-            _check_ranges("rows", self.rows)
+            _check_rows(self.rows)
             if any(declared.region for declared in self.rows.values()):
                 raise HolaError("ordered, simplex and covariance are for parameters, not for rows.")
             if any(callable(declared.shape) for declared in self.rows.values()):
@@ -52,15 +53,21 @@ class Specification:
         for name, function in self._functions().items():
             if not callable(function):
                 raise HolaError(f"{name} must be a function, not {type(function).__name__}.")
-        for name in ("params", "penalties", "rows"):
+        for name in ("penalties", "rows", *["params"] * isinstance(self.params, Mapping)):
             frozen = types.MappingProxyType(dict(getattr(self, name) or {}))
             object.__setattr__(self, name, frozen)
+
+    @functools.cached_property
+    def ranges(self) -> Ranges:
+        return Ranges.of(self.params)
 
     def _check_latent(self) -> None:
         if self.integration is not None:
             check_choice("integration", self.integration, INTEGRATIONS)
             if self.latent is None:
                 raise HolaError("integration= is for a model with latent=.")
+        if self.latent is not None and not isinstance(self.params, Mapping):
+            raise HolaError("With latent=, params must be a dict, to which the effects are added.")
         if self.latent and self.distribution and self.loglik:
             raise HolaError("With latent=, give distribution= or loglik=, and not both.")
         if self.latent is not None and self.pivot is not None:
@@ -75,12 +82,12 @@ class Specification:
         return {name: function for name, function in named.items() if function is not None}
 
 
-def _check_ranges(argument: str, ranges: object) -> None:
+def _check_rows(ranges: object) -> None:
     if not isinstance(ranges, Mapping) or not ranges:
-        raise HolaError(f'{argument} must be a dict such as {{"beta": hola.real()}}.')
+        raise HolaError('rows must be a dict such as {"y": hola.real()}.')
     for name, declared in ranges.items():
         if not isinstance(name, str) or not isinstance(declared, Range):
             raise HolaError(
-                f"{argument}[{name!r}] must be a range, such as hola.real() or hola.positive(), "
+                f"rows[{name!r}] must be a range, such as hola.real() or hola.positive(), "
                 f"under a text name, not {declared!r}."
             )

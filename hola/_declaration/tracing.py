@@ -6,6 +6,7 @@ compiled kernels are named by traces and built from them, and none can be stale.
 
 import contextlib
 import dataclasses
+import functools
 import re
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -19,11 +20,12 @@ from hola._base.errors import HolaError, warn
 from hola._base.portable import Portable
 from hola._base.settings import own_settings
 from hola._base.types import Array, Arrays
-from hola._internals import indices, products, programs
+from hola._internals import indices, products, programs, solvers
 from hola._latent.effects import EFFECT
 
 MASK = "__mask__"  # the entry that marks the units that count, in padded or ragged data
 WEIGHTS = "__weights__"  # and the one that says how often each was seen
+ROUGH = "__rough__"  # where this one is 1, a solver has no second derivatives: see solvers.py
 Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Result = TypeVar("Result")
 
@@ -51,17 +53,9 @@ _ADVICE: list[tuple[type[Exception], str]] = [
         "module do. Use jax.numpy instead (jnp.log for math.log), and take sizes from .shape",
     ),
 ]
-_FIXED_STEPS = (
-    "For a differential equation, take Runge-Kutta steps of a fixed length in jax.lax.scan, as "
-    "the gallery's pharmacokinetics.py does"
-)
 _BY_MESSAGE = {  # JAX raises these as plain errors, and only once derivatives are taken
-    r"forward-mode autodiff \(jvp\) to a custom_vjp": "calls a function that has only a "
-    "reverse-mode derivative (jax.custom_vjp), as adaptive solvers such as odeint do; and hola "
-    f"needs both modes. {_FIXED_STEPS}. For a rule of your own, use jax.custom_jvp",
-    "Reverse-mode differentiation does not work": "has a loop whose length depends on the "
-    "parameters, which JAX cannot differentiate in reverse. Give it a fixed length, with "
-    f"jax.lax.scan. {_FIXED_STEPS}",
+    "Reverse-mode differentiation does not work": "has both a custom_vjp and a while_loop outside "
+    "it, so JAX can differentiate it in neither mode. Wrap the loop in jax.lax.custom_root",
     "callbacks do not support JVP": "calls code outside JAX, which has no derivatives. Write it in "
     "jax.numpy, or give it a jax.custom_jvp rule",
 }
@@ -124,15 +118,23 @@ class Traced(Portable, Generic[Result]):
         self, what: str, function: Callable[..., Result], data: Arrays, *arrays: Array
     ) -> None:
         self.what, self._function = what, function
-        self._data = {name: _blank(data[name]) for name in sorted({*data} - {MASK, WEIGHTS})}
+        self._data = {name: _blank(data[name]) for name in sorted({*data} - {MASK, WEIGHTS, ROUGH})}
         self._arrays = [_blank(array) for array in arrays]
         self._program, self.shapes = self._trace()
         self.fingerprint = self._read()
+        # Python that is known by its identity, as a solver's is, would then never be met again.
+        if not self.fingerprint.opaque and programs.may_be_remembered(self._program):
+            with programs.forgetting():
+                self._program, self.shapes = self._trace()
+            self.fingerprint = self._read()
         if np.dtype(np.float32) in programs.captured_dtypes(self._program):
             warn(f"{what} uses a float32 array, which {FLOAT32_ADVICE}")
 
     def __call__(self, data: Arrays, *arrays: Array) -> Result:
-        results = programs.evaluate(self._checked(), *self._arguments(data, arrays))
+        program, arguments = self._checked(), self._arguments(data, arrays)
+        if self._smooth is not None:
+            program, arguments = self._smooth, [*arguments, jnp.asarray(data.get(ROUGH, 0.0))]
+        results = programs.evaluate(program, *arguments)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
     def __eq__(self, other: object) -> bool:
@@ -145,11 +147,27 @@ class Traced(Portable, Generic[Result]):
     def identity(self) -> tuple[str, tuple[Hashable, ...]]:
         return self.fingerprint.digest, self.fingerprint.opaque
 
+    @functools.cached_property
+    def _smooth(self) -> programs.Program | None:
+        """With any solver taken out. A sampler's loops are never differentiated, and stay."""
+        floats = [x.dtype == float for x in self._arrays]
+        if solvers.SIGNS.isdisjoint(self.fingerprint.operations) or not (floats and all(floats)):
+            return None
+        with own_settings(), explained(self.what, self._data), jax.core.eval_context():
+            moves = [*(name.startswith(EFFECT) for name in self._data), *floats]
+            return solvers.taken_out(self._checked(), moves)
+
+    @property
+    def has_a_solver(self) -> bool:
+        return self._smooth is not None
+
     @property
     def looks_up(self) -> bool:
-        return any(map(indices.looks_up, self.fingerprint.operations))
+        return not self.has_a_solver and any(map(indices.looks_up, self.fingerprint.operations))
 
     def stray_indices(self, data: Arrays) -> dict[indices.Lookup, Array]:
+        if self.has_a_solver:
+            return {}
         values = self._arguments(data, self._arrays)
         latent = any(name.startswith(EFFECT) for name in self._data)
         known = [
@@ -202,7 +220,8 @@ class Traced(Portable, Generic[Result]):
 
     def _checked(self) -> programs.Program:
         if "_program" not in vars(self):
-            self._program = self._trace()[0]
+            with programs.forgetting():
+                self._program = self._trace()[0]
         if self._read().digest != self.fingerprint.digest:
             del self._program
             raise HolaError(
@@ -213,7 +232,9 @@ class Traced(Portable, Generic[Result]):
         return self._program
 
     def _stored(self) -> dict[str, object]:
-        stored = {name: value for name, value in vars(self).items() if name != "_program"}
+        stored = {
+            name: value for name, value in vars(self).items() if name not in ("_program", "_smooth")
+        }
         opaque = tuple(object() for _ in self.fingerprint.opaque)
         return stored | {"fingerprint": self.fingerprint._replace(opaque=opaque)}
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -172,7 +172,8 @@ class Likelihood:
         >>> print(likelihood.unpack([2, 0.5])["tau2"])
         0.5
         """
-        return self._model.layout.split(self._vector(theta), self._data)
+        layout = self._model.layout
+        return cast(Arrays, layout.declared.nested(layout.split(self._vector(theta), self._data)))
 
     def __repr__(self) -> str:
         return f"Likelihood of θ = ({', '.join(self.labels)})"

@@ -86,7 +86,32 @@ def log_factorial(y: Array) -> Array:
     return jnp.where(y <= -1, np.inf, jnp.where((y == 0) | (y == 1), 0.0, found))
 
 
-log_factorial.defjvps(lambda change, _, y: change * lax.digamma(y + 1))
+log_factorial.defjvps(lambda change, _, y: change * log_gamma(1, y + 1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
+def log_gamma(order: int, x: Array) -> Array:
+    """That derivative of log Γ, for x > 0. XLA's second takes some twenty times as long.
+
+    x is raised by 10, and Stirling's series is differentiated term by term.
+    """
+    inverse = 1 / (raised := x + _LARGE)
+    terms = tuple(c * math.perm(2 * k + order, order) for k, c in enumerate(_STIRLING))
+    series = _polynomial(terms, inverse * inverse) * inverse * (-inverse) ** order
+    if order == 0:
+        passed = jnp.log(math.prod((x + k) * inverse for k in range(_LARGE)))
+        rest = (x - 0.5) * jnp.log(raised) - raised + math.log(2 * math.pi) / 2 - passed
+    else:
+        poles = sum((-1 / (x + k)) ** order for k in range(_LARGE)) + (-inverse) ** order / 2
+        lead = -math.factorial(order - 2) * (-inverse) ** (order - 1) if order > 1 else None
+        rest = math.factorial(order - 1) * poles + (jnp.log(raised) if lead is None else lead)
+    return jnp.where(x < 0, np.nan, rest + series)
+
+
+@log_gamma.defjvp
+def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_gamma(order, *primals), log_gamma(order + 1, *primals) * tangents[0]
 
 
 def log_rising(y: Array, step: Array) -> Array:

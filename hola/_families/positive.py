@@ -14,6 +14,7 @@ from hola._families.functions import (
     integrated_tails,
     log1p_ratio,
     log_complement,
+    log_gamma,
     log_rising,
 )
 from hola._families.real_line import Normal
@@ -63,12 +64,12 @@ class Gamma(Continuous):
         return self._of_statistics(y, jnp.log(y))
 
     def expected_log_prob(self, truth: Self) -> Array:
-        mean_log = lax.digamma(truth.concentration) - jnp.log(truth.rate)
+        mean_log = log_gamma(1, truth.concentration) - jnp.log(truth.rate)
         return self._of_statistics(truth.concentration / truth.rate, mean_log)
 
     def _of_statistics(self, y: Array, log_y: Array) -> Array:
         a = jnp.where(self.concentration > 0, self.concentration, np.nan)
-        return a * jnp.log(self.rate) - lax.lgamma(a) + (a - 1) * log_y - self.rate * y
+        return a * jnp.log(self.rate) - log_gamma(0, a) + (a - 1) * log_y - self.rate * y
 
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         a, u = jnp.broadcast_arrays(self.concentration, jnp.log(self.rate * y))
@@ -99,12 +100,12 @@ class Beta(Continuous):
         return self._of_statistics(jnp.log(y), jnp.log1p(-y))
 
     def expected_log_prob(self, truth: Self) -> Array:
-        total = lax.digamma(truth.a + truth.b)
-        return self._of_statistics(lax.digamma(truth.a) - total, lax.digamma(truth.b) - total)
+        total = log_gamma(1, truth.a + truth.b)
+        return self._of_statistics(log_gamma(1, truth.a) - total, log_gamma(1, truth.b) - total)
 
     def _of_statistics(self, log_y: Array, log_rest: Array) -> Array:
         a, b = (jnp.where(x > 0, x, np.nan) for x in (self.a, self.b))
-        log_beta = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
+        log_beta = log_gamma(0, a) + log_gamma(0, b) - log_gamma(0, a + b)
         return (a - 1) * log_y + (b - 1) * log_rest - log_beta
 
     def log_tails(self, y: Array) -> tuple[Array, Array]:

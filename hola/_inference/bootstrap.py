@@ -26,7 +26,7 @@ from hola._statistics.methods import METHODS, joint_test
 from hola._statistics.ratio import RATIO, joint_ratio, ratio
 
 REPLICATES = 1999
-_TIE = 1e-7  # r is known to about this; a tie counts in both tails
+TIE = 1e-7  # r is known to about this; a tie counts in both tails
 _HELD = 2**21  # simulated values at once
 _FOR_TILES = 30_000  # replicates
 FEW_FAILURES = 0.01  # the share of replicates that may fail without a flag
@@ -84,6 +84,10 @@ def _distinct(
     return np.unique(members + 1j * sums, return_index=True, return_counts=True)[1:]
 
 
+def are_few_distinct(fitted: Batch | int, drawn: Batch | int) -> Batch | bool:
+    return fitted < _DISTINCT * drawn
+
+
 def with_tails(
     found: Evaluation,
     fit: Estimate,
@@ -103,11 +107,11 @@ def with_tails(
     tallies, extremes = np.zeros((5, count)), np.full((2, count), -np.inf)
     (_, _, failed, drawn, fitted), going, done = tallies, np.isfinite(observed), 0
     for total in _stages(method, in_a_batch):
-        going &= (fitted < _DISTINCT * drawn) | (total != _STAGES[-1]) | (not method.is_default)
+        going &= are_few_distinct(fitted, drawn) | (total != _STAGES[-1]) | (not method.is_default)
         for refit, members, times in refits(fit, null, np.flatnonzero(going), range(done, total)):
             again = statistic(refit, members)
             gap = again - observed[members]
-            hits = gap <= _TIE, gap >= -_TIE, np.isnan(gap), True, 1 / times
+            hits = gap <= TIE, gap >= -TIE, np.isnan(gap), True, 1 / times
             tallies += [np.bincount(members, hit * times, count) for hit in hits]
             for extreme, side in zip(extremes, (-1, 1), strict=True):
                 np.fmax.at(extreme, members, side * again)
@@ -125,8 +129,7 @@ def with_tails(
 
 def sequential(fit: Estimate, most: int) -> Method:
     """The bootstrap as the default takes it, with at `most` so many replicates if that is given."""
-    costly = fit.problem.likelihood.integration in ("quadrature", "laplace")
-    costly |= _is_a_batch(fit)
+    costly = fit.problem.likelihood.is_approximate or _is_a_batch(fit)
     return BOOTSTRAP._replace(
         is_default=True, replicates=most or (_COSTLY if costly else _STAGES[-1])
     )
@@ -162,7 +165,7 @@ def _past_the_replicates(tails: Batch, observed: Batch, extremes: Batch, squared
     observed, extremes = (np.sqrt(x) if squared else x for x in (observed, extremes))
     last = -normal_quantile(tails)
     further = last + (observed - extremes) * last / np.maximum(extremes, last)
-    return np.where(observed > extremes + _TIE, normal_below(-further), tails)
+    return np.where(observed > extremes + TIE, normal_below(-further), tails)
 
 
 def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:

@@ -13,9 +13,9 @@ from typing import Generic, NamedTuple, cast
 import numpy as np
 
 from hola._base.errors import HolaError
-from hola._base.status import FAILED, Status, flag, has
+from hola._base.status import FAILED, UNSOUND, Status, flag, has
 from hola._base.types import Batch
-from hola._core.batch import concatenate, put, take
+from hola._core.batch import concatenate, put, same_for_all, take
 from hola._core.constrain import constrain, hold, step_size
 from hola._core.estimate import Estimate, fitted
 from hola._core.interest import Interest
@@ -96,37 +96,52 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
         return _by(own, estimate, question, everyone)
     if method.name == "exact":
         raise HolaError(NOT_EXACT)
-    simulating, first = (
-        sequential(estimate, method.replicates),
-        first_choice(estimate, question.interest),
-    )
-    simulated = question.on_a_bound | np.zeros(estimate.count, bool)
-    if first is RESTRICTED:  # its formula fails for a variance that the mean has left at 0
-        involved = question.normals(estimate, everyone).any(axis=1)
-        at_zero = estimate.optimum.on_bound & ~estimate.problem.layout.in_region
-        simulated |= (at_zero | ~involved).all(axis=1)
-    by = lambda way, some: _by(way, _part(estimate, some), question, some)
-    identified = lambda some: _in_turn(
-        simulated[some],
-        lambda rest: by(first, some[rest]),
-        lambda rest: by(simulating, some[rest]),
-        _part(estimate, some),
-    )
-    result = _in_turn(
-        _is_unidentified(estimate, question), identified, lambda some: by(_R, some), estimate
-    )
-    if np.count_nonzero(result.found.status) and _is_cautious_on_its_bound(estimate):
+    first, is_regular = first_choice(estimate, question.interest), _is_regular(estimate)
+    if is_regular and first is not RESTRICTED and not np.count_nonzero(question.on_a_bound):
+        result = _asked_plainly(first, estimate, question, everyone)
+    else:
+        ways = first, sequential(estimate, method.replicates), _R
+        by = lambda k, some: _by(ways[k], _part(estimate, some), question, some)
+        simulated = question.on_a_bound | (first is RESTRICTED and _is_at_zero(estimate, question))
+        result = _in_turn(
+            np.where(_is_unidentified(estimate, question), 2, simulated), by, estimate
+        )
+    if not np.count_nonzero(result.found.status):
+        return result
+    if _is_cautious_on_its_bound(estimate):
         result = result._replace(found=_as_a_boundary(result.found, Status.OWN_BOUND))
-    for after, signs, fallback in FALLBACKS if np.count_nonzero(result.found.status) else ():
-        if estimate.problem.layout.regions:  # beside a covariance matrix it takes many minutes
-            signs &= ~Status.OWN_BOUND
+    if not np.count_nonzero(result.found.status & UNSOUND):
+        return result
+    for after, signs, fallback in FALLBACKS:
+        if fallback is BOOTSTRAP:
+            signs, fallback = (
+                signs & ~_unaffordable(estimate),
+                sequential(estimate, method.replicates),
+            )
         needed = has(result.found.status, signs).reshape(estimate.count, -1).any(axis=1)
         can = fallback.jointly is not None or not isinstance(question.interest, list)
         if can and needed.any():
             needed &= ~has(estimate.optimum.status, FAILED) & np.isin(result.methods, after)
-            fallback = simulating if fallback is BOOTSTRAP else fallback
             result = _revised(result, needed, fallback, question)
     return result
+
+
+def _is_regular(estimate: Estimate) -> bool:
+    return not np.count_nonzero(estimate.optimum.status & flat.SIGNS)
+
+
+def _is_at_zero(estimate: Estimate, question: Question[Result]) -> Batch:
+    """The restricted r* fails for a variance that the mean has left at 0."""
+    involved = question.normals(estimate, np.arange(estimate.count)).any(axis=1)
+    at_zero = estimate.optimum.on_bound & ~estimate.problem.layout.in_region
+    return np.asarray((at_zero | ~involved).all(axis=1))
+
+
+def _unaffordable(estimate: Estimate) -> Status:
+    """The signs that stay, with their warning, since the bootstrap would take many minutes."""
+    if estimate.problem.likelihood.has_a_solver:
+        return _NO_BASIS
+    return Status.OWN_BOUND if estimate.problem.layout.regions else Status.OK
 
 
 def _is_unidentified(estimate: Estimate, question: Question[Result]) -> Batch:
@@ -201,54 +216,56 @@ def _part(estimate: Estimate, some: np.ndarray) -> Estimate:
 
 
 def _in_turn(
-    marked: Batch,
-    others: Callable[[np.ndarray], Answered[Result]],
-    those: Callable[[np.ndarray], Answered[Result]],
-    estimate: Estimate,
+    ways: Batch, answer: Callable[[int, np.ndarray], Answered[Result]], estimate: Estimate
 ) -> Answered[Result]:
-    """One answer from those of the `marked` members and of the others."""
-    if not (count := np.count_nonzero(marked)) or count == len(marked):
-        return (those if count else others)(np.arange(len(marked)))
-    parts = others(np.flatnonzero(~marked)), those(np.flatnonzero(marked))
+    """One answer from `answer(way, members)`, for the members that go each of the `ways`."""
+    if np.all(ways == ways[0]):
+        return answer(int(ways[0]), np.arange(len(ways)))
+    parts = (answer(int(way), np.flatnonzero(ways == way)) for way in np.unique(ways))
     joined = concatenate([(x.found, x.methods, x.estimate.optimum) for x in parts])
-    found, methods, optimum = take(joined, np.argsort(np.argsort(marked, stable=True)))
+    found, methods, optimum = take(joined, np.argsort(np.argsort(ways, stable=True)))
     return Answered(found, dataclasses.replace(estimate, optimum=optimum), methods)
 
 
 def _revised(
     old: Answered[Result], needed: Batch, method: Method, question: Question[Result]
 ) -> Answered[Result]:
-    kept = lambda some: Answered(
-        take(old.found, some), _part(old.estimate, some), old.methods[some]
-    )
-    again = lambda some: _by(method, _part(old.estimate, some), question, some)
-    return _in_turn(needed, kept, again, old.estimate)
+    def answer(again: int, some: np.ndarray) -> Answered[Result]:
+        if again:
+            return _by(method, _part(old.estimate, some), question, some)
+        return Answered(take(old.found, some), _part(old.estimate, some), old.methods[some])
+
+    return _in_turn(needed, answer, old.estimate)
+
+
+def _asked_plainly(
+    method: Method, estimate: Estimate, question: Question[Result], members: np.ndarray
+) -> Answered[Result]:
+    names = same_for_all(method.name, len(members))
+    return Answered(*_asked(method, estimate, question, members), names)
 
 
 def _by(
     method: Method, estimate: Estimate, question: Question[Result], members: np.ndarray
 ) -> Answered[Result]:
     """With the flat directions held, for the members whose interest is identified."""
-
-    def free(some: np.ndarray) -> Answered[Result]:
-        answer = _asked(method, _part(estimate, some), question, members[some])
-        return Answered(*answer, np.full(len(some), method.name, object))
-
     directions = flat.flat_directions(estimate) if method.can_hold else None
     if directions is None or not directions.any.any():
-        return free(np.arange(len(members)))
+        return _asked_plainly(method, estimate, question, members)
 
     held = flat.with_them_held(estimate, directions)
 
-    def holding(some: np.ndarray) -> Answered[Result]:
-        found = _asked(method, held.take(some), question, members[some]).found
+    def answer(holding: int, some: np.ndarray) -> Answered[Result]:
+        if not holding:
+            return _asked_plainly(method, _part(estimate, some), question, members[some])
+        found, _, names = _asked_plainly(method, held.take(some), question, members[some])
         found = found._replace(status=found.status | int(Status.HELD))
-        return Answered(found, _part(estimate, some), np.full(len(some), method.name, object))
+        return Answered(found, _part(estimate, some), names)
 
     holds = directions.any & directions.identifies(question.normals(estimate, members))
     if (some := np.flatnonzero(holds)).size:
         holds[some] = _stays_flat(estimate.take(some), held.take(some), question, members[some])
-    return _in_turn(holds, free, holding, estimate)
+    return _in_turn(holds, answer, estimate)
 
 
 def _stays_flat(
@@ -279,8 +296,7 @@ def _asked(
     if method.name == "bootstrap":
         found, source = question.ask(estimate, members, method)  # its replicates are infinite too
         return Answer(_as_a_boundary(found, Status.INFINITE_ESTIMATE), source)
-    marked = _dispersions(estimate) if method.name == "restricted" else np.zeros(1, bool)
-    if not marked.any() or marked.all():
+    if method.name != "restricted" or not (marked := _dispersions(estimate)).any() or marked.all():
         return _at_its_limit(question.ask(estimate, members, method), question, members)
     normals = question.normals(estimate, members)
     if normals.shape[1] > 1:  # several would still shrink a variance, often to its bound

@@ -1,5 +1,6 @@
 """Why a fit failed: impossible data, or a likelihood or gradient that is not finite."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from hola._base.effort import Effort
 from hola._base.errors import HolaError, quoted
 from hola._base.types import Array, Arrays, Vector
 from hola._core.problem import Problem
+from hola._core.solve import Solver
 from hola._declaration.data import position
 from hola._declaration.likelihood import Likelihood
 from hola._families.counts import Poisson
@@ -20,6 +22,7 @@ _DOUBLE_WHERE = (
     "jnp.where that is not taken. Give that branch a harmless input first: safe = jnp.where(x > 0, "
     "x, 1.0), and then jnp.where(x > 0, f(safe), value_at_zero)."
 )
+_STEPS, _JUMP = np.array([1e-4, 1e-7]), 1e-3
 _AUXILIARY = " If it is an auxiliary measurement and no count, mark it by Poisson(auxiliary=)."
 
 
@@ -40,13 +43,42 @@ def explain_failure(problem: Problem) -> None:
             raise HolaError(f"The data do not suit the model: {cause}{position(at[0])}.{advice}")
     finite = found.finite[0]
     if not (usable := finite.reshape(len(finite), -1).all(axis=1)).any():
+        has_a_start = problem.start is not None or problem.model.start is not None
         never = ~finite.any(axis=0)
         raise HolaError(
             "The log-likelihood is not finite at any starting value"
             f"{position(never) if never.any() else ''}. Check the data (is every variance "
-            "positive?), or give the model a `start`."
+            f"positive?), or {'try another' if has_a_start else 'give the model a'} `start`."
         )
     _explain_derivatives(problem, found.theta[0][usable])
+
+
+def advice_on_a_stall(solver: Solver, labels: Sequence[str]) -> str:
+    """For one data set whose search began well, and then did not converge."""
+    problem, size = solver.problem, solver.problem.layout.size
+    given = np.full((1, size), np.nan) if problem.start is None else problem.start
+    if solver.maximises and (kinks := _kinks(solver, solver.solve(given, given > np.inf).theta[0])):
+        return (
+            f"The log-likelihood is not smooth in {quoted(labels[k] for k in kinks)} where the "
+            "search ended, as at the corner of an abs or a max. Standard errors and r* need a "
+            "smooth one."
+        )
+    if problem.start is None and problem.model.start is None:
+        return "Give the model a `start`, or rescale."
+    return "Check that the likelihood has a maximum, or rescale."
+
+
+def _kinks(solver: Solver, theta: Vector) -> list[int]:
+    """The coordinates in which the gradient jumps. A smooth one's change shrinks with the step."""
+    layout, sizes = solver.problem.layout, 1 + np.abs(theta)
+    points = theta + np.multiply.outer(np.outer([1, -1], _STEPS), np.diag(sizes))
+    flat = points.reshape(-1, layout.size)
+    slopes = solver.take(np.zeros(len(flat), int)).evaluated(flat).gradient
+    above, below = slopes.reshape(points.shape).diagonal(0, 2, 3)
+    wide, narrow = np.abs(above - below) * sizes
+    inside = np.minimum(theta - layout.lower, layout.upper - theta) > _STEPS[0] * sizes
+    jumps = (narrow > _JUMP) & (narrow > wide / 3) & (narrow < 3 * wide)
+    return np.flatnonzero(inside & jumps).tolist()
 
 
 def _explain_derivatives(problem: Problem, starts: Array) -> None:

@@ -45,7 +45,7 @@ class Given(NamedTuple):
         """
         if all(x is None or isinstance(x, Mapping) and not x for x in (self.start, self.fixed)):
             return {}, None
-        layout = Layout(model.params, Entries("data", example))
+        layout = Layout(model.ranges, Entries("data", example))
         labels: Sequence[str] = layout.names
         if self.labels is not None or frames_in(data):
             whole = with_codes(lambda data: Likelihood(model, data, penalised=False), example)[0]
@@ -85,7 +85,7 @@ class Given(NamedTuple):
 def _by_coordinate(
     layout: Layout, labels: Sequence[str], values: ByName, what: str, members: int | None
 ) -> dict[int, Array]:
-    if not isinstance(values, Mapping | None):
+    if not isinstance(values := layout.declared.flat(values), Mapping | None):
         raise HolaError(f"{what} must be a dict by parameter name, not {type(values).__name__}.")
     found: dict[int, Array] = {}
     for name, value in (values or {}).items():

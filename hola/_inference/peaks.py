@@ -39,13 +39,18 @@ _FEW_UNITS = 2.0, 30.0  # standard errors, by which fits to a few of the units d
 _Search = Generator[Array, Optimum, tuple[Optimum, Peak]]  # it yields starts, and gets their climbs
 
 
-@np.errstate(all="ignore")
 def explored(estimate: Estimate) -> Estimate:
     """With the highest peak found for each member, and the next ones kept for its intervals."""
-    problem, optimum = estimate.problem, estimate.optimum
+    problem = estimate.problem
     surveyed = problem.likelihood.scanned is not None and is_ours(problem.model)
     if estimate.solver.estimator != "ml" or surveyed or problem.optimizer:
         return estimate
+    with np.errstate(all="ignore"):
+        return _explored(estimate)
+
+
+def _explored(estimate: Estimate) -> Estimate:
+    problem, optimum = estimate.problem, estimate.optimum
     doubt = ~has(optimum.status, FAILED) & ((optimum.rival.value > -np.inf) | _hides(optimum))
     heavy: Batch = np.zeros(estimate.count, bool)
     if not is_ours(problem.model):  # whose starts may be far from the data's scale
@@ -55,6 +60,8 @@ def explored(estimate: Estimate) -> Estimate:
         heavy = _heavy_tailed(estimate)
         lost = has(optimum.status, _LOST)
         doubt |= (few | adrift | heavy | lost) & ~has(optimum.status, Status.INVALID_DATA)
+    if problem.likelihood.has_a_solver:  # each start is so dear that only a failure gets more
+        doubt &= has(optimum.status, FAILED)
     if not doubt.any():
         return estimate
     shape = estimate.count, _KEPT, problem.layout.size
@@ -104,7 +111,8 @@ def _heavy_tailed(estimate: Estimate) -> Batch:
     """
     layout, hat = estimate.problem.layout, estimate.optimum
     no: Batch = np.zeros(estimate.count, bool)
-    if estimate.problem.likelihood.effects or not layout.locations.any():
+    likelihood = estimate.problem.likelihood
+    if likelihood.effects or likelihood.has_a_solver or not layout.locations.any():
         return no
     some = np.arange(_PROBED) * estimate.count // _PROBED  # it is the model's doing
     if estimate.count > _PROBED and not _heavy_tailed(estimate.take(some)).any():

@@ -48,7 +48,7 @@ def distribution_of(model: Specification, p: Arrays, data: Arrays) -> object:
     d = as_entries(data)
     priors = model.latent(p, d) if model.latent else {}
     effects = {name: jnp.broadcast_to(x.mean, x.shape) for name, x in priors.items()}  # type: ignore[attr-defined]
-    return model.distribution(Entries("parameter", {**effects, **p}), d)
+    return model.distribution(Entries("parameter", {**effects, **p}) if effects else p, d)
 
 
 def average(model: Specification, p: Arrays, data: Arrays) -> Array:

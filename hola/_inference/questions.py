@@ -8,12 +8,13 @@ from hola._base.errors import HolaError, check_choice, check_count
 from hola._base.special import normal_quantile
 from hola._base.status import Status, has
 from hola._base.types import Batch, How
-from hola._core.batch import each, in_blocks
+from hola._core.batch import distinct, each, in_blocks
 from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._declaration.reml import REML
 from hola._inference.bootstrap import BOOTSTRAP, REPLICATES
+from hola._inference.cls import CLS, upper_limits
 from hola._inference.default import NOT_EXACT
 from hola._inference.draws import TARGET_ERROR, with_enough_draws
 from hola._inference.local_maxima import Answer, Query, from_the_highest
@@ -32,10 +33,11 @@ from hola._statistics.quick import asking
 from hola._statistics.rstar import finished
 
 METHODS = methods.METHODS | {
-    x.name: x for x in (methods.RESTRICTED, BOOTSTRAP, NEAR_OPTIMAL, MODIFIED_PROFILE)
+    x.name: x for x in (methods.RESTRICTED, BOOTSTRAP, CLS, NEAR_OPTIMAL, MODIFIED_PROFILE)
 }
 _DEFAULT = METHODS["rstar"]._replace(is_default=True)
 _EXACT = _DEFAULT._replace(name="exact")  # the model has its own for each question
+_WITH_TAILS = "bootstrap", "exact", "cls"  # of their own, in place of a normal statistic's
 _BLOCK = 10_000  # members whose intervals are found at once
 _EDGES = 3.2, 9.3  # W* at the edges of joint regions of 80% to 99%
 
@@ -64,9 +66,11 @@ def choose_method(
     method = methods.choose_method(estimate.solver, name, boundary, METHODS, labels)
     if method.name == "near_optimal" and alternative != "two-sided":
         raise HolaError('method="near_optimal" is a two-sided test.')
+    if method.name == "cls" and alternative != "less":
+        raise HolaError('method="cls" gives upper limits: pass alternative="less".')
     if method.name == "tem":
         check_pivot(estimate)
-    return method._replace(replicates=count) if method.name == "bootstrap" else method
+    return method._replace(replicates=count) if method.name in ("bootstrap", "cls") else method
 
 
 def on_a_bound(
@@ -89,9 +93,10 @@ def pvalue(found: Evaluation, names: np.ndarray, alternative: str, df: int) -> t
     `names` are those of each member's method.
     """
     error = found.mc_error if df == 1 else 2 * np.sqrt(found.statistic) * found.mc_error
-    usual, simulated = methods.pvalue(found.statistic, alternative, df), names == "bootstrap"
-    if not (has_tails := simulated | (names == "exact")).any():
+    usual = methods.pvalue(found.statistic, alternative, df)
+    if distinct(names).isdisjoint(_WITH_TAILS):
         return usual, error
+    has_tails, simulated = np.isin(names, _WITH_TAILS), names == "bootstrap"
     p = found.greater if df > 1 else methods.combine_tails(found.less, found.greater, alternative)
     sides = 2 if df == 1 and alternative == "two-sided" else 1
     of_p = np.sqrt(p * (sides - p) / np.maximum(found.replicates - found.failed, 1))
@@ -211,6 +216,9 @@ def interval(
         own = estimate.optimum.status[:, None].repeat(2, axis=1)
         ends = Ends.plain(method.ends(statistic, tail), own, 0.0 * own, statistic)
         return Answer(one_sided(ends, statistic, alternative), estimate)
+    if method.name == "cls":
+        statistic = Statistic(estimate, interest, method)
+        return Answer(one_sided(upper_limits(statistic, tail), statistic, alternative), estimate)
     if not method.is_default and 0 < tail * method.replicates <= 1 - tail:
         raise HolaError(f"A {level:.4g} interval needs over {1 / tail:.0f} bootstrap replicates.")
     cut = -float(normal_quantile(np.array(tail)))

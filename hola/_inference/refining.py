@@ -17,7 +17,7 @@ from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.kept import Kept
 from hola._core.problem import Problem
-from hola._declaration.edges import STIFFNESSES
+from hola._declaration.edges import STIFFNESS, STIFFNESSES
 from hola._inference.draws import Result, estimate_with_enough_draws
 from hola._inference.identities import loglik
 from hola._inference.local_maxima import Answer, Query, from_the_highest
@@ -138,7 +138,7 @@ def _refitted(estimate: Estimate) -> Estimate:
     """With the next form."""
     problem, hat = estimate.problem, estimate.optimum
     if problem.likelihood.has_edges:
-        problem = problem.stiffened(STIFFNESSES[-1])
+        problem = problem.with_entry(STIFFNESS, STIFFNESSES[-1])
     else:
         problem = dataclasses.replace(problem, likelihood=problem.likelihood.refined())
     start = np.where(hat.diverging != 0, np.nan, hat.theta)

@@ -20,7 +20,7 @@ from hola._core.interest import Interest
 from hola._core.kept import Kept
 from hola._core.matrices import invert
 from hola._declaration.layout import FIXED, Layout
-from hola._declaration.parameters import Entries, real
+from hola._declaration.parameters import real
 from hola._declaration.specification import Specification
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.fixed_start_weights import retraced
@@ -118,8 +118,8 @@ def with_functions_as_parameters(
     def original(p: Arrays) -> Arrays:
         whole = [x.coordinates(p[name])[layout.free[name]] for name, x in layout.parameters.items()]
         solved = _solved(functions, jnp.concatenate(whole), replaced, p[_NAME])
-        others = {name: x for name, x in p.items() if name != _NAME}  # with any latent effects
-        return Entries("parameter", others | layout.unpack(solved, fixed))
+        effects = {name: x for name, x in p.items() if name not in (_NAME, *layout.parameters)}
+        return layout.unpack(solved, fixed, effects)
 
     def translated(function: Callable[..., object] | None) -> Callable[..., object] | None:
         return function and (lambda *given: function(*given[:-2], original(given[-2]), given[-1]))
@@ -127,7 +127,7 @@ def with_functions_as_parameters(
     old, names = problem.model, ("distribution", "loglik", "simulate", "pivot", "latent")
     model = dataclasses.replace(
         old,
-        params={**old.params, _NAME: real(len(values))},
+        params={**old.ranges.by_path, _NAME: real(len(values))},
         start=lambda d: {**layout.split(theta[0], fixed), _NAME: values},
         penalties=None,
         **{name: translated(getattr(old, name)) for name in names},  # type: ignore[arg-type]

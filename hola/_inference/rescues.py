@@ -1,7 +1,5 @@
 """What a fit gets where its search alone may not do. It is the same on every route to a fit."""
 
-import functools
-
 from hola._core.estimate import Estimate
 from hola._inference.flat import without_drift
 from hola._inference.peaks import explored
@@ -13,4 +11,6 @@ RESCUES = sturdy, explored, without_drift
 
 
 def rescued(estimate: Estimate) -> Estimate:
-    return functools.reduce(lambda found, rescue: rescue(found), RESCUES, estimate)
+    for rescue in RESCUES:
+        estimate = rescue(estimate)
+    return estimate

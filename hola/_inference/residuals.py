@@ -56,7 +56,7 @@ def quantile_residuals(estimate: Estimate, seed: int, effects: bool) -> tuple[Ar
         own = {name: x for name, x in data.items() if not hidden(name)}
         modes = posterior(problem, theta[None]).modes if effects else {}
         modes = {name: x[0] for name, x in modes.items()}
-        p = lambda theta, modes: {**problem.layout.unpack(theta, data), **modes}
+        p = lambda theta, modes: problem.layout.unpack(theta, data, modes)
         mean = jax.jit(lambda theta, modes, d: average(problem.model, p(theta, modes), d))
         fitted, y = np.asarray(mean(theta, modes, own)), np.asarray(data["y"])
         if effects:

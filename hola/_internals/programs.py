@@ -1,5 +1,6 @@
 """Traced programs (jaxprs): run one, name one by its content, and replace operations in one."""
 
+import contextlib
 import hashlib
 import itertools
 import os
@@ -23,6 +24,7 @@ _PROGRAMS = (core.Jaxpr, core.ClosedJaxpr)  # newer JAX has one class for both
 _PLAIN = (type, jax.sharding.Mesh)  # they can be called, but their repr says it all
 _LIBRARIES = [f" at {Path(x).parents[1]}{os.sep}" for x in (__file__, jax.numpy.__file__)]
 _MOST_DERIVATIVES = 4  # that any statistic takes
+_occasion, _occasions = jax.make_user_context(), itertools.count()  # a part of JAX's cache keys
 # Operations in which each entry of the result comes from the same entry of each argument.
 ENTRY_BY_ENTRY = frozenset(
     re.findall(
@@ -59,8 +61,16 @@ def detached(program: Program) -> Program:
 
 
 def captured_dtypes(program: Program) -> Iterator[np.dtype]:
+    """With those of any function of the user's that it calls under `jax.jit`."""
     literals = [v for e in program.jaxpr.eqns for v in e.invars if isinstance(v, core.Literal)]
-    return (v.aval.dtype for v in (*program.jaxpr.constvars, *literals))  # type: ignore[union-attr]
+    yield from (described(v).dtype for v in (*program.jaxpr.constvars, *literals))
+    for inner in filter(None, map(called_by, program.jaxpr.eqns)):
+        yield from captured_dtypes(inner) if _is_a_users(inner.jaxpr) else ()
+
+
+def _is_a_users(function: core.Jaxpr) -> bool:
+    place = str(function.debug_info.func_src_info)
+    return " at " in place and not any(folder in place for folder in _LIBRARIES)
 
 
 def equations(program: Program) -> Iterator[Equation]:
@@ -72,6 +82,17 @@ def equations(program: Program) -> Iterator[Equation]:
             inner = [x for x in core.jaxprs_in_params(equation.params) if id(x) not in seen]
             seen.update(map(id, inner))
             waiting += inner
+
+
+def may_be_remembered(program: Program) -> bool:
+    """Whether it calls a user's function whose trace JAX keeps: a loop's step, or one under jit."""
+    inner = (x for step in equations(program) for x in core.jaxprs_in_params(step.params))
+    return any(map(_is_a_users, inner))
+
+
+def forgetting() -> contextlib.AbstractContextManager[object]:
+    """Within it, JAX traces every function afresh."""
+    return _occasion(next(_occasions))
 
 
 class Fingerprint(NamedTuple):

@@ -10,11 +10,12 @@ from jax.experimental import serialize_executable
 
 
 @functools.cache
-def inline_cpu() -> tuple[jax.Device, ...]:
+def inline_cpu(purpose: str = "kernels") -> tuple[jax.Device, ...]:
     """A CPU that computes in the calling thread.
 
     JAX's own hands each call to another thread, which takes longer than a small fit. Its setting
-    for that is process-wide, so hola keeps a client of its own.
+    for that is process-wide, so hola keeps a client of its own. What a kernel calls back to has
+    another `purpose`, and another client: on the same threads, each could wait for the other.
     """
     try:
         from jaxlib.xla_client import make_cpu_client

@@ -26,6 +26,7 @@ class Ends(NamedTuple):
     mc_error: Batch
     gaps: Batch  # members × `_most_gaps` × 2: stretches of rejected values, or NaN
     beaten_at: Batch  # a value whose constrained fit is higher than the fit itself, or NaN
+    expected: Batch | None = None  # for CLs, the limits that are expected with no signal
 
     @classmethod
     def plain(cls, value: Batch, status: Batch, mc_error: Batch, of: Statistic) -> "Ends":

@@ -49,6 +49,8 @@ _DENSE = [np.arange(0, 3.1, 0.25), 3 * 1.15 ** np.arange(1, 7), *_FAR.reshape(-1
 _THOROUGH = Plan.of(_DENSE, margin=1.0, tolerance=1e-10, resolution=1e-10)
 # With a simulated K each point is costly, and the last step gains two digits unseen.
 _LEAN = Plan.of(_STEPS, margin=0.0, tolerance=1e-3, resolution=1e-4)
+# So it is with a solver, whose own error is about that.
+_OF_A_SOLVER = Plan.of(_STEPS, margin=1.0, tolerance=1e-4, resolution=1e-5)
 # The bootstrap's p-value moves in steps.
 _STEPWISE = Plan.of(_STEPS, margin=0.0, tolerance=0.005, resolution=0.004)
 
@@ -56,7 +58,9 @@ _STEPWISE = Plan.of(_STEPS, margin=0.0, tolerance=0.005, resolution=0.004)
 def plan_for(statistic: Statistic) -> Plan:
     if statistic.method.name == "bootstrap":
         return _STEPWISE
-    return _LEAN if statistic.is_noisy else _THOROUGH
+    if statistic.is_noisy:
+        return _LEAN
+    return _OF_A_SOLVER if statistic.estimate.problem.likelihood.has_a_solver else _THOROUGH
 
 
 class Table(NamedTuple):

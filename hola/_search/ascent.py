@@ -28,7 +28,6 @@ from hola._search.newton import (
     stepped,
 )
 
-_ROUGH = 1e-3  # a squared step in standard errors
 _SETTLED_PATIENCE = 20  # evaluations. It takes more only if the maximum lies on another face
 
 
@@ -41,7 +40,7 @@ class _Ascent(NamedTuple):
 
 
 def _near(climb: Climb, roughly: Scalar) -> Scalar:
-    return roughly & (climb.decrement < _ROUGH) & (climb.least_pivot > SINGULAR)
+    return (climb.decrement < roughly) & (climb.least_pivot > SINGULAR)
 
 
 def ascend(
@@ -58,7 +57,7 @@ def ascend(
 
     In regions, `settled` is a start beside a neighbouring fit and on its face, or NaN. It needs
     only the barrier's last weight. If that climb soon converges, the first of `starts` is skipped.
-    Without regions a climb may end `roughly`: once it is near, its last step is taken unseen.
+    Without regions a climb may end `roughly`: at that decrement, its last step is taken unseen.
     """
     if layout.regions:
         held, inside = jax.vmap(lambda start: barrier.entered(layout, fixed, start))(starts)

@@ -151,7 +151,7 @@ def maximise(
     ):
         best = best_of(sparing_the_hessian, starts, layout, units)
     else:
-        inexact = likelihood.integration in ("quadrature", "laplace")
+        inexact = likelihood.is_approximate
         best = ascend(objective, layout, fixed, starts, units, settled, roughly, inexact)
     best = unbarred(layout, fixed, best)
     faults = likelihood.faults(best.theta, data).values()

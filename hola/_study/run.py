@@ -97,13 +97,13 @@ def study(
         raise HolaError("A one-sided interval has no length.")
     methods = _checked("method", by_name(methods), TESTS)
     estimators = _checked("estimator", by_name(estimators), ESTIMATORS)
-    truths = list(truth) if isinstance(truth, list | tuple) else [truth]
-    designs = _designs(data)
-    if not (truths and designs and (methods or estimators)):
-        raise HolaError("A study needs at least one truth, one data and one method or estimator.")
     maker, function = (
         (generator, None) if isinstance(generator, Specification) else (model, generator)
     )
+    truths = [*truth] if maker.ranges.are_several(truth) else [truth]
+    designs = _designs(data)
+    if not (truths and designs and (methods or estimators)):
+        raise HolaError("A study needs at least one truth, one data and one method or estimator.")
 
     scenarios, names, total = [], [], replicates * len(designs) * len(truths)
     for (design, given), values in itertools.product(designs, truths):

@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 from common import ROOT, SAME, printed
 from hard_models import LH, PEAKS, SERIES, TWO_PEAKS, given_the_last
-from jax.experimental.ode import odeint
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from scipy import stats
@@ -180,22 +179,6 @@ def test_a_gradient_that_is_not_finite_is_traced_to_its_row():
             dose_response(share)
     fit = dose_response(lambda p, x: jnp.where(x > 0, hill(p, jnp.where(x > 0, x, 1.0)), 0.0))
     assert (fit.loglik, fit.params["ed50"]) == (printed("48.5928"), printed("4.4899"))
-
-
-@pytest.mark.parametrize(
-    ("solve", "cause"),
-    [
-        (lambda k, t: odeint(lambda x, _, k: -k * x, 1.0, t, k), "custom_vjp.*Runge-Kutta"),
-        (
-            lambda k, t: jax.lax.while_loop(lambda x: x > k, lambda x: x * k / 2, 1.0),
-            "jax.lax.scan",
-        ),
-    ],
-)
-def test_a_solver_without_the_derivatives_is_named(solve, cause):
-    make = lambda p, d: hola.Normal(solve(p["k"], d["t"]), var=1.0)
-    with pytest.raises(hola.HolaError, match=cause):
-        hola.Model({"k": hola.positive()}, distribution=make).fit({"t": [0.0, 1], "y": [1, 0.4]})
 
 
 SLEEP = (

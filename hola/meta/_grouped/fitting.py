@@ -56,7 +56,7 @@ class Fitter:
 
     def fit(self, estimator: str = "ml") -> Fit:
         setup = self.setup
-        labels = {"beta": setup.terms} if setup.model.params["beta"].shape != () else None
+        labels = {"beta": setup.terms} if setup.model.ranges.by_path["beta"].shape != () else None
         with self._locks[estimator]:
             if estimator not in self._fits:
                 self._fits[estimator] = setup.model.fit(
