@@ -1,4 +1,4 @@
-"""An upper limit for a signal in two bins, above backgrounds that are themselves measured.
+"""A CLs upper limit for a signal in two bins, above backgrounds that are themselves measured.
 
 The numbers are those of pyhf's introductory example (Heinrich et al., 2021). Each background has a
 factor, which a Poisson measurement of the same relative error constrains. Its value is no count.
@@ -32,4 +32,4 @@ interest, value = "strength", 1.0
 
 if __name__ == "__main__":
     fit = model.fit(data)
-    print(fit, fit.test(interest, value), fit.confint(interest, alternative="less"), sep="\n\n")
+    print(fit, fit.confint(interest, method="cls", alternative="less"), sep="\n\n")

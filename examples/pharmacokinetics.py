@@ -1,7 +1,7 @@
 """A differential equation: a drug passes from the gut to the blood, and is eliminated.
 
-Adaptive solvers, such as JAX's odeint, lack the derivatives that hola takes. Runge-Kutta steps of a
-fixed length have them all. Double the number of steps to check that they are short enough.
+Runge-Kutta steps of a fixed length are plain JAX, and far quicker to fit than an adaptive solver.
+Double the number of steps to check that they are short enough.
 
 Data: theophylline in one subject after an oral dose of 4.02 mg/kg (Boeckmann, Sheiner and Beal,
 1994), from R's Theoph.

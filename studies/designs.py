@@ -49,7 +49,7 @@ _SHAPES = (2, 1, 3), (3, 3, 4), (3, 3, 10), (2, 1, 9), (4, 2, 6), (3, 0, 6), (3,
 
 
 def covariates(rng: Random, shapes: Sequence[tuple[int, int, int]] = _SHAPES) -> Layout:
-    treatments, count, df = shapes[rng.integers(len(shapes))]
+    treatments, count, df = shapes[int(rng.integers(len(shapes)))]
     X = rng.normal(size=(treatments + count + df, count))
     table = {f"x{k}": x for k, x in enumerate(X.T)}
     table["arm"] = _NAMES[np.arange(len(X)) % treatments]

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from common import carefully, printed
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import hola
 
@@ -178,6 +178,21 @@ def counting_experiment(e):
 
     assert e.p["strength"] == 0 and e.ends()[0] == 0 < e.ends()[1]
     assert e.test("r").statistic == near(-np.sqrt(2 * (profile(1) - profile(0))))
+    # pyhf's manual gives these by the asymptotic formulae, which 50 events make good to a few %.
+    limit = e.fit.confint(e.interest, method="cls", alternative="less")
+    assert limit.upper == pytest.approx(1.0116, rel=0.04)
+    assert limit.expected == pytest.approx([0.5599, 0.7570, 1.0623, 1.5012, 2.0508], rel=0.06)
+
+
+def gumbel_module(e):
+    location, scale = stats.gumbel_r.fit(e.data["y"])
+    assert (e.p.location, e.p.scale) == pytest.approx((location, scale), rel=1e-6)
+    assert e.p.once_in_100() == pytest.approx(stats.gumbel_r.ppf(0.99, location, scale), rel=1e-6)
+    # Given the shape of the sample, the scale has an exact interval (Lawless, 1972).
+    a, z = (np.array(e.data["y"]) - location) / scale, np.linspace(0.4, 2, 4000)
+    logs = (len(a) - 2) * np.log(z) - z * a.sum() - len(a) * special.logsumexp(-np.outer(z, a), 1)
+    exact = scale / np.interp([0.975, 0.025], special.softmax(logs).cumsum(), z)
+    assert [*e.fit.confint("scale")] == pytest.approx(exact, rel=0.01)  # r is 3 to 4% out
 
 
 def gamma_regression(e):

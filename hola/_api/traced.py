@@ -125,7 +125,10 @@ def fit_of(setting: Setting, data: Arrays, seed: Array) -> FitResult:
     theta = jnp.where(optimum.diverging != 0, np.inf * optimum.diverging, optimum.theta)[0]
     layout = setting.likelihood.layout
     return FitResult(
-        cast(Arrays, layout.declared.nested(layout.split(theta, data, optimum.information[0]))),
+        cast(
+            dict[str, Array],
+            layout.declared.nested(layout.split(theta, data, optimum.information[0])),
+        ),
         found.observed()[0][0],
         optimum.status[0],
     )

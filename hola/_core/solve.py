@@ -32,7 +32,7 @@ from hola._search.quick import maximise_quickly
 ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
-_NEAR_THE_PEAK, _SOLVERS_NOISE = 1e-6, 1e-8  # in `Solver.roughly`
+_NEAR_THE_PEAK, _AT_THE_PEAK = 1e-3, 1e-8  # in `Solver.roughly`
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
 
 
@@ -162,8 +162,10 @@ class Solver:
         first = climber._climbed(guess, fixed, None, tilt)
         if self.roughly:
             return first
-        last = dataclasses.replace(self, problem=exact, everywhere=False, roughly=_SOLVERS_NOISE)
-        return last._climbed(first.theta, fixed, None, tilt)._replace(rival=first.rival)
+        last = dataclasses.replace(self, problem=exact, everywhere=False, roughly=_AT_THE_PEAK)
+        found = last._climbed(first.theta, fixed, None, tilt)._replace(rival=first.rival)
+        # The error of a difference would hide that.
+        return choose(has(first.status, Status.SINGULAR_INFORMATION), first, found)
 
     def _climbed(
         self, guess: Batch, fixed: Batch, settled: Batch | None, tilt: Tilt | None

@@ -31,6 +31,8 @@ from hola._latent.marginal import Marginal, drawn_effects
 from hola._latent.probe import Moments, linearity
 from hola._latent.structure import Structure
 
+_SOLVERS_NOISE = 1e-3
+
 
 class Likelihood:
     """Everything that the kernels know of a model. It keeps its traces, and so never changes.
@@ -167,6 +169,11 @@ class Likelihood:
     @property
     def integration(self) -> str | None:
         return self.structure.integration if self.structure else None
+
+    @property
+    def noise(self) -> float:
+        """By which a value may be out, as a solver's steps change from one point to the next."""
+        return _SOLVERS_NOISE if self.has_a_solver else 0.0
 
     @property
     def is_approximate(self) -> bool:

@@ -153,7 +153,7 @@ class Traced(Portable, Generic[Result]):
         floats = [x.dtype == float for x in self._arrays]
         if solvers.SIGNS.isdisjoint(self.fingerprint.operations) or not (floats and all(floats)):
             return None
-        with own_settings(), explained(self.what, self._data), jax.core.eval_context():
+        with own_settings(), explained(self.what, self._data):
             moves = [*(name.startswith(EFFECT) for name in self._data), *floats]
             return solvers.taken_out(self._checked(), moves)
 

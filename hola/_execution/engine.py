@@ -42,7 +42,7 @@ class _Call(NamedTuple):
 
 _KEPT = 256  # compiled kernels; the one used longest ago goes first
 _runners: collections.OrderedDict[_Call, Runner] = collections.OrderedDict()
-_WORTH_SHARING = 256  # values. Outside the lean pass, each pattern of sharing is one more program
+_WORTH_SHARING = 256  # values. Outside the quick pass, each pattern of sharing is one more program
 _shared_before: dict[tuple[object, ...], tuple[int, ...]] = {}
 _locks: dict[_Call, threading.Lock] = {}
 _table = threading.Lock()

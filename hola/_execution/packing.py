@@ -29,7 +29,7 @@ class Packing(NamedTuple):
         return [jax.ShapeDtypeStruct(self.shapes[k], self.dtypes[k]) for k in self.shared]
 
     def unpack_row(self, row: Array, *shared: Array) -> Any:
-        own, common = iter(lax.split(row, np.diff([0, *self.edges()]))[1:]), iter(shared)
+        own, common = iter(lax.split(row, np.diff([0, *self.edges()]).tolist())[1:]), iter(shared)
         return self.tree.unflatten(
             next(common) if k in self.shared else next(own).reshape(shape).astype(dtype)
             for k, (shape, dtype) in enumerate(zip(self.shapes, self.dtypes, strict=True))

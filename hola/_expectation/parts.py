@@ -173,7 +173,9 @@ class Likelihood:
         0.5
         """
         layout = self._model.layout
-        return cast(Arrays, layout.declared.nested(layout.split(self._vector(theta), self._data)))
+        return cast(
+            dict[str, Array], layout.declared.nested(layout.split(self._vector(theta), self._data))
+        )
 
     def __repr__(self) -> str:
         return f"Likelihood of θ = ({', '.join(self.labels)})"

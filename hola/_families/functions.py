@@ -86,9 +86,6 @@ def log_factorial(y: Array) -> Array:
     return jnp.where(y <= -1, np.inf, jnp.where((y == 0) | (y == 1), 0.0, found))
 
 
-log_factorial.defjvps(lambda change, _, y: change * log_gamma(1, y + 1))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)
 def log_gamma(order: int, x: Array) -> Array:
@@ -112,6 +109,9 @@ def log_gamma(order: int, x: Array) -> Array:
 @log_gamma.defjvp
 def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log_gamma(order, *primals), log_gamma(order + 1, *primals) * tangents[0]
+
+
+log_factorial.defjvps(lambda change, _, y: change * log_gamma(1, y + 1))
 
 
 def log_rising(y: Array, step: Array) -> Array:

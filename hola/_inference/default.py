@@ -286,7 +286,8 @@ def _stays_flat(
         fit = lambda estimate, values: constrain(estimate, interest, values).optimum
     low, high = ((centre + end) / 2 for end in limits)
     points = (np.clip(centre + x * scale, low, high) for x in _PROBES)
-    higher = lambda a, b: ~has(a.status, FAILED) & (a.value > b.value + flat.SAME_HEIGHT)
+    margin = flat.SAME_HEIGHT + free.problem.likelihood.noise
+    higher = lambda a, b: ~has(a.status, FAILED) & (a.value > b.value + margin)
     return ~np.any([higher(fit(free, x), fit(held, x)) for x in points], axis=0)
 
 

@@ -134,7 +134,7 @@ def _found(estimate: Estimate, none: Flat) -> Flat:
     held = np.where(pivots, guess, np.nan)
     optimum = fitted(_holding(estimate, held), guess)
     flat = pivots.any(axis=1) & ~has(optimum.status, FAILED | Status.SINGULAR_INFORMATION)
-    flat &= optimum.value > hat.value - SAME_HEIGHT
+    flat &= optimum.value > hat.value - SAME_HEIGHT - estimate.problem.likelihood.noise
     observed = only(adrift, _curvature, hat.information, estimate, optimum.theta)
     return choose(flat, Flat(held, _directions(observed, pivots, optimum), optimum), none)
 
@@ -169,8 +169,8 @@ def _directions(information: Batch, pivots: Batch, held: Optimum) -> Batch:
 
 
 def _curvature(estimate: Estimate, theta: Batch) -> Batch:
-    """The observed information there, with nothing held."""
-    solver = dataclasses.replace(estimate.solver, everywhere=False)
+    """The observed information there, with nothing held, and without a solver's rough part."""
+    solver = dataclasses.replace(estimate.solver, everywhere=False, roughly=np.inf)
     return solver.solve(theta, np.ones((1, theta.shape[1]), bool)).information
 
 

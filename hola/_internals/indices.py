@@ -4,7 +4,6 @@ JAX never complains of one: it reads the nearest entry, or drops what it was to 
 that depends on a parameter is not checked, nor one whose `mode=` says what to do.
 """
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,13 +14,11 @@ from jax import lax
 from jax.extend import core
 
 from hola._base.types import Array
-from hola._internals.programs import Equation, Program, described
+from hola._internals.programs import Equation, Program, described, means_to_drop
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # JAX's own routines scatter to running counts, and mean those that overshoot to be dropped.
 _COUNTING = ("cumsum", "reduce_sum", "sort", "reduce_window_sum")
-_DROPPING = ("bincount", "histogram", "histogramdd", "_map_coordinates")
-_JAX = os.path.dirname(jax.__file__) + os.sep
 _RECASTING = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
 
 
@@ -122,7 +119,7 @@ def _check(equation: Equation, given: list[Known | None], found: dict[Lookup, Ar
     # Under vmap, JAX itself turns a[k] into a gather that clips, and that keeps the axis.
     sliced = name == "gather" and not params["dimension_numbers"].collapsed_slice_dims
     clips = params.get("mode") == lax.GatherScatterMode.CLIP and not sliced
-    if clips or _fills(params.get("fill_value")) or _means_to_drop(equation):
+    if clips or _fills(params.get("fill_value")) or means_to_drop(equation):
         return
     if name.startswith("dynamic"):
         indices = list(enumerate(given[-len(shape) :])) if shape else []
@@ -145,17 +142,6 @@ def _check(equation: Equation, given: list[Known | None], found: dict[Lookup, Ar
                 stray = jnp.append(stray, jnp.where(least < 0, least, np.nan))
             entries = tuple(sorted(index.entries - {""}))
             found[Lookup(len(found), entries, length)] = jnp.nanmax(stray)
-
-
-def _means_to_drop(equation: Equation) -> bool:
-    """`mode="drop"` leaves the same trace as JAX's default. So see what the calling code says."""
-    calls = equation.source_info.traceback
-    for code in calls.raw_frames()[0] if calls else ():
-        if not code.co_filename.startswith(_JAX):
-            return "drop" in code.co_consts
-        if code.co_name in _DROPPING:
-            return True
-    return False
 
 
 def _fills(value: float | None) -> bool:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
+from types import CodeType
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
@@ -23,6 +24,8 @@ Equation: TypeAlias = core.JaxprEqn
 _PROGRAMS = (core.Jaxpr, core.ClosedJaxpr)  # newer JAX has one class for both
 _PLAIN = (type, jax.sharding.Mesh)  # they can be called, but their repr says it all
 _LIBRARIES = [f" at {Path(x).parents[1]}{os.sep}" for x in (__file__, jax.numpy.__file__)]
+_JAX = f"{Path(jax.__file__).parent}{os.sep}"
+_DROPPING = "bincount", "histogram", "histogramdd", "_map_coordinates"  # its routines that mean to
 _MOST_DERIVATIVES = 4  # that any statistic takes
 _occasion, _occasions = jax.make_user_context(), itertools.count()  # a part of JAX's cache keys
 # Operations in which each entry of the result comes from the same entry of each argument.
@@ -95,6 +98,18 @@ def forgetting() -> contextlib.AbstractContextManager[object]:
     return _occasion(next(_occasions))
 
 
+def means_to_drop(equation: Equation) -> bool:
+    """`mode="drop"` leaves the same trace as JAX's default. So see what the calling code says."""
+    calls = equation.source_info.traceback
+    codes: list[CodeType] = calls.raw_frames()[0] if calls else []
+    for code in codes:
+        if not code.co_filename.startswith(_JAX):
+            return "drop" in code.co_consts
+        if code.co_name in _DROPPING:
+            return True
+    return False
+
+
 class Fingerprint(NamedTuple):
     """Programs with equal fingerprints compute the same, and have the same derivatives."""
 
@@ -139,6 +154,8 @@ class _Reader:
         for k, equation in enumerate(jaxpr.eqns):
             self.operations.add(equation.primitive.name)
             self.parts += [equation.primitive.name, *read(equation.invars)]
+            if "mode" in equation.params:
+                self.parts.append(str(means_to_drop(equation)))
             for name, value in sorted(equation.params.items()):
                 self.parts.append(name)
                 if name == "jvp_jaxpr_fun":

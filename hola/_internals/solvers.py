@@ -172,6 +172,9 @@ class _Named:
     marks: tuple[bool, ...]  # the arguments that move with θ
     program: Program = dataclasses.field(compare=False)
 
+    def __hash__(self) -> int:
+        return hash(self.fingerprint.digest)
+
 
 def _flattened(arrays: Sequence[Array]) -> Array:
     return jnp.concatenate([np.zeros(0), *(jnp.ravel(x).astype(float) for x in arrays)])

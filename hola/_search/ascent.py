@@ -40,7 +40,7 @@ class _Ascent(NamedTuple):
 
 
 def _near(climb: Climb, roughly: Scalar) -> Scalar:
-    return (climb.decrement < roughly) & (climb.least_pivot > SINGULAR)
+    return (climb.decrement < roughly) & (climb.least_pivot > -SINGULAR)
 
 
 def ascend(

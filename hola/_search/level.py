@@ -1,4 +1,4 @@
-"""The lean pass's search where a function of θ has a given value. One coordinate is solved for.
+"""The quick pass's search where a function of θ has a given value. One coordinate is solved for.
 
 With the function in the place of that *pivot*, it is a search with a coordinate held. The chain
 rule gives the derivatives there: the pivot's score becomes Lagrange's multiplier λ, and the
@@ -84,11 +84,13 @@ class Level:
             return state[0] + self.pivot * gap / slope, jnp.abs(gap) / self.scale, state[2] + 1
 
         short = value - self.centre - jnp.sum(self.normal * (x - self.estimate))
+        begin: tuple[Vector, Scalar, Scalar]
         begin = (
             x + self.pivot * short / self.at_the_pivot(self.normal),
             np.array(np.inf),
             np.zeros(()),
         )
+        going: Callable[[tuple[Vector, Scalar, Scalar]], Scalar]
         going = lambda state: (state[1] > _NEARLY) & (state[2] < _MOST_STEPS)
         theta, gap, _ = lax.while_loop(going, step, begin)
         inside = self.at_the_pivot(theta) > self.at_the_pivot(self.layout.lower)

@@ -57,7 +57,7 @@ class Optimum(NamedTuple):
     diverging: Vector  # ±1 where the estimate is ±∞, else 0
     status: Scalar
     rival: Peak  # the highest other that any start led to; its value is −∞ if there was none
-    concave: Scalar  # the lean pass found it so, from every start: see quick.py
+    concave: Scalar  # the quick pass found it so, from every start: see quick.py
 
     @classmethod
     def blank(cls, count: int, size: int) -> "Optimum":

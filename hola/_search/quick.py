@@ -237,7 +237,8 @@ class Search:
 
         plain = scanned is None and self.penalty is None and not layout.bounded.any()
         nothing = Found(*_nowhere(guess), jnp.where(surveyed, 0.0, np.nan), np.array(plain))
-        found = lax.while_loop(going, from_the_next, (first := after(-1.0), nothing))[1]
+        first: Scalar = after(-1.0)
+        found = lax.while_loop(going, from_the_next, (first, nothing))[1]
         # Between two peaks, another path may lead to a third. A survey would have shown that.
         certain = (found.peaks == 1) | (found.peaks == 2) & (scanned is not None)
         if (layout.bounded & ~layout.closed).any():

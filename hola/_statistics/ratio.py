@@ -51,7 +51,8 @@ def deviance(estimate: Estimate, tilde: Optimum) -> tuple[Batch, Batch, Optimum]
         return solver.differentiable(solver.solve(guess, free), free, guess)
 
     hat, xp = estimate.optimum, estimate.problem.xp
-    beaten = beats(tilde.value, hat.value) & ~has(hat.status | tilde.status, FAILED)
+    beaten = beats(tilde.value, hat.value + estimate.problem.likelihood.noise)
+    beaten &= ~has(hat.status | tilde.status, FAILED)
     hat = only(beaten, refit, hat, estimate.solver, tilde.theta)
     status = hat.status | tilde.status | flag(beaten, Status.LOCAL_MAXIMUM)
     w = xp.maximum(2 * (hat.value - tilde.value), 0.0)

@@ -167,7 +167,7 @@ class Scenario(Portable):
         if not (members := np.flatnonzero(near & (first.methods != "bootstrap"))).size:
             return found
         again = ask(Fit(whole.take(members), False, self.labels))
-        return put(found, members, _Tested(again.pvalue, again.status))
+        return put(found, members, _Tested(again.pvalue, np.asarray(again.status)))
 
 
 def _of_a_fit(method: Test) -> tuple[str, How, str] | None:

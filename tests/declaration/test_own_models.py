@@ -237,3 +237,38 @@ def test_a_second_peak_is_found_where_w_meets_walds_statistic_by_chance():
     top = penalised(X, y, fit.params["beta"][None])[0][0]
     expected = 2 * (top - highest(X, y, 5, 3.8, np.random.default_rng(0)))
     assert fit.test("beta[5]", 3.8).statistic ** 2 == pytest.approx(expected, abs=1e-4)
+
+
+def estimate_of(mean):
+    model = hola.Model({"a": hola.real()}, distribution=lambda p, d: hola.Normal(mean(p, d), var=1))
+    return model.fit({"y": [1.0, 2, 6], "g": [0, 1, 2]}).params["a"]
+
+
+def test_a_changed_variable_is_seen_in_a_step_that_jax_remembers():
+    step = lambda total, x: (kept * total + x,) * 2
+    for kept in 0.5, 0.9:
+        x = np.array([1, 1 + kept, 1 + kept + kept**2])
+        found = estimate_of(lambda p, d: jax.lax.scan(step, 0.0, p["a"] * jnp.ones(3))[1])
+        assert found == pytest.approx(x @ [1, 2, 6] / (x @ x), rel=1e-9)
+
+
+def test_indices_that_are_dropped_on_purpose_are_accepted():
+    dropping = lambda p, d: jnp.zeros(2).at[d["g"]].add(p["a"], mode="drop").sum()
+    counting = lambda p, d: p["a"] * jnp.bincount(d["g"], length=2).sum()
+    assert [estimate_of(dropping), estimate_of(counting)] == pytest.approx([1.5, 1.5], rel=1e-9)
+    with pytest.raises(hola.HolaError, match="out of range"):
+        estimate_of(lambda p, d: jnp.zeros(2).at[d["g"]].add(p["a"]).sum())
+
+
+def test_a_corner_is_called_that_and_no_start_is_asked_for():
+    model = hola.Model({"m": hola.real()}, loglik=lambda p, d: -jnp.abs(d["y"] - p["m"]))
+    with pytest.warns(hola.HolaWarning, match="not smooth in 'm'") as said:
+        model.fit({"y": [1, 2, 4, 7, 9.0]}, start={"m": 3.0})
+    assert "start" not in str(said[0].message)
+
+
+def test_a_start_that_fails_does_not_overrule_the_users():
+    """Far from the data this likelihood overflows into rubbish, as a copula's does near 0."""
+    loglik = lambda p, d: jnp.where(p["m"] < 5, 10 - jnp.abs(p["m"]), -((d["y"] - p["m"]) ** 2))
+    fit = hola.Model({"m": hola.real()}, loglik=loglik).fit({"y": [8.0, 10]}, start={"m": 8.0})
+    assert fit.params["m"] == pytest.approx(9)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import hola
-from hola._families.functions import log_factorial
+from hola._families.functions import log_factorial, log_gamma
 from hola._internals.rarely import without_rare_steps
 
 
@@ -67,3 +67,15 @@ def test_a_few_small_counts_have_both_ends():
     ends = fit.confint("x")
     assert ends.status.sound
     assert [fit.test("x", end).pvalue for end in ends] == pytest.approx([0.05] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("order", range(5))
+def test_log_gamma_and_its_derivatives_keep_their_digits(order):
+    x = np.geomspace(1e-8, 1e12, 200)
+    function = lambda x: log_gamma(0, x)
+    for _ in range(order):
+        function = jax.grad(function)
+    with jax.enable_x64(True):
+        found = np.asarray(jax.vmap(function)(x))
+    right = special.polygamma(order - 1, x) if order else special.gammaln(x)
+    assert found == pytest.approx(right, rel=1e-14, abs=1e-14 * (order < 2))  # those two have roots

@@ -263,3 +263,11 @@ def test_a_correlation_of_one_keeps_rstar_for_the_variances():
     fit = quietly(lambda: hola.regress(ANALYSES["ham"].formula, ANALYSES["ham"].file))
     interval = quietly(lambda: fit.confint(fit.labels[5]))
     assert interval.method == "rstar" and interval.status & Status.OWN_BOUND
+
+
+def test_a_screen_holds_a_level_that_one_response_lacks():
+    samples, y = {"g": list("aaabbbccc")}, np.r_[-0.5, 1.4, np.nan, -0.1, -0.3, [np.nan] * 4]
+    found = hola.screen("~ g", samples, y[:, None], term="g[T.b]")
+    right = stats.ttest_ind(y[3:5], y[:2])
+    assert found.pvalue[0] == pytest.approx(right.pvalue, rel=1e-8)
+    assert found.se[0] == pytest.approx(found.estimate[0] / right.statistic, rel=1e-8)

@@ -3,11 +3,13 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import LINEAR, META, counting, member, random_studies, without_the_quick_pass
 
 import hola
+from benchmarks import routes
 from hola._core import problem
 from hola._execution import engine
 from hola._execution.compile import Plan, Program
@@ -139,6 +141,59 @@ def test_a_long_profile_equals_a_short_one():
         assert fit.profile("beta", grid).rstar[::every] == pytest.approx(short, **CLOSE)
 
 
+def counts(size):
+    rng = np.random.default_rng(2)
+    X = np.c_[np.ones(16), 0.5 * rng.normal(size=(16, size - 1))]
+    rates = lambda p, d: hola.Poisson(jnp.exp(d["X"] @ p["b"]))
+    y = rng.poisson(10 ** rng.uniform(0.3, 3, (problem.VERY_MANY, 1)), (problem.VERY_MANY, 16))
+    return hola.Model({"b": hola.real(size)}, distribution=rates), {"y": y, "X": X}
+
+
+def groups():
+    rng, g = np.random.default_rng(2), np.arange(6).repeat(3)
+    y = rng.normal(size=(problem.VERY_MANY, 6))[:, g] + rng.normal(size=(problem.VERY_MANY, 18))
+    fit = hola.regress("y ~ x + (1 | g)", {"y": y[0], "x": rng.normal(size=18), "g": g})
+    return fit.model, fit.data | {"y": y}
+
+
+def studies():
+    return META, random_studies(1, problem.VERY_MANY, 8, 0.3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("case", "interest", "value"),
+    [
+        (lambda: counts(9), "b[1]", 0.0),
+        (lambda: counts(3), lambda p: p["b"][1] / p["b"][0], 0.02),
+        (lambda: counts(3), lambda p: p["b"][1] * p["b"][2], 0.001),  # a level has two branches
+        (studies, lambda p: p["beta"] / jnp.sqrt(p["tau2"] + 0.1), 0.3),
+        (groups, "beta[1]", 0.0),
+    ],
+    ids=["nine coefficients", "a ratio", "a product", "a function beside a bound", "mixed"],
+)
+def test_a_large_batch_gives_what_a_small_one_does(case, interest, value):
+    model, data = case()
+    over = [name for name, x in data.items() if len(x) == problem.VERY_MANY]
+    few = data | {name: data[name][:100] for name in over}
+    large, small = (model.fit_many(x, over).test(interest, value, "rstar") for x in (data, few))
+    plain = (small.status & hola.Status.GUARDED) == 0  # the guard stops within 1e-4
+    assert large.statistic[:100][plain] == pytest.approx(small.statistic[plain], **CLOSE)
+    assert large.statistic[:100] == pytest.approx(small.statistic, abs=1e-3, nan_ok=True)
+
+
+def test_the_interval_of_a_function_in_a_batch():
+    model, data = counts(3)
+    ratio = lambda p: p["b"][1] / p["b"][0]
+    ends = lambda n: np.array([*model.fit_many(data | {"y": data["y"][:n]}).confint(ratio)])
+    assert ends(256)[:, :20] == pytest.approx(ends(20), **CLOSE)
+
+
+@pytest.mark.parametrize("name", routes.CASES)
+def test_a_hard_data_set_has_one_fit(name):
+    assert routes.differing(name, 40, sizes=(300,)).tolist() == [0]
+
+
 def test_the_unguarded_statistic_and_its_flag(monkeypatch):
     fits = META.fit_many(hard_studies(np.random.default_rng(3), 600)[0], ["y", "v"])
     seen, found = recording(monkeypatch), fits.test("beta", 0.0, "rstar_unguarded")
@@ -208,7 +263,8 @@ def test_each_quick_program_lowers_for_cuda(monkeypatch):
             with jax.enable_x64(True):
                 program = Program(functools.partial(kernel, **static), call.inputs, plan)
                 rows = jax.ShapeDtypeStruct((1024, program.width), float)
-                text = jax.export.export(program.over_rows(), platforms=["cuda"])(rows)
+                export = jax.export.export(program.over_rows(), platforms=["cuda"])
+                text = export(rows, *call.inputs.shared_shapes())
             exported[kernel.__name__, static.get("ends")] = text.mlir_module()
         return run(kernel, *arguments, **static, **({"effort": effort} if effort else {}))
 

@@ -94,7 +94,8 @@ def answer(
 ) -> Answer:
     """Without `ends`, the program is smaller and answers tests alone."""
     search = Search(likelihood, data, penalty, penalties, draws=0)
-    interest = function and question.goal and functools.partial(question.goal.of, function, data)
+    goal = question.goal
+    interest = functools.partial(goal.of, function, data) if goal and function else None
     profile = Profile(search, hat, question.held, interest, adjusts)
     yes, adjust = np.array(True), question.rule != Rule.R
     thorough = Care(yes, adjust, adjust, question.rule == Rule.UNGUARDED, question.patience)

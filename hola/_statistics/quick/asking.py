@@ -68,7 +68,7 @@ def _asked(statistic: Statistic, sides: Batch, numbers: Batch, ends: bool) -> An
 
     first, *later = PATIENCE if in_tiles and problem.count > _FEW else PATIENCE[-1:]
     held, rule = interest.marks(problem.layout.size), np.array([statistic.method.quick])
-    goal = interest.function and interest.goal(_TEST, _TEST)
+    goal = interest.goal(_TEST, _TEST) if interest.function else None
     question = Question(held, sides, numbers, rule, np.array([first]), goal)
     given = problem.data, Hat.of(hat), question, solver.penalty(hat.theta)
     found = ask(*given)

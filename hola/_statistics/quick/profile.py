@@ -95,7 +95,7 @@ class Profile:
         variance = jnp.where(jnp.any(hat.on_bound), self._at_hat.corner[-1], self._at_hat.corner[0])
         self.certain &= jnp.all(self._at_hat.stable & (self._at_hat.determinant > 0))
         self.tangent = self._at_hat.column[0] / self._at_hat.corner[0]  # dθ̃ / dψ there
-        of = lambda vector: jnp.sum(jnp.where(held, vector, 0.0))
+        of: Callable[[Vector], Scalar] = lambda vector: jnp.sum(jnp.where(held, vector, 0.0))
         centre, lower, upper = map(of, (hat.theta, self.layout.lower, self.layout.upper))
         if self.level:
             centre, lower, upper = self.level.centre, np.array(-np.inf), np.array(np.inf)
@@ -119,7 +119,8 @@ class Profile:
         on_bound = tilde.on_bound(self.layout, self.held)
         deviance = jnp.maximum(2 * (self.hat.value - tilde.value), 0.0)
         r = jnp.sign(self.axis.centre - value) * jnp.sqrt(deviance)
-        shift, modification, stable = unadjusted = np.zeros(()), np.zeros(()), np.array(True)
+        unadjusted: tuple[Scalar, Scalar, Scalar] = np.zeros(()), np.zeros(()), np.array(True)
+        shift, modification, stable = unadjusted
         if self.adjusts:
             adjusted = lambda: self._adjustment(tilde, normal, on_bound, r)
             shift, modification, stable = when(adjust, adjusted, unadjusted)
