@@ -142,7 +142,8 @@ def _sharing(call: _Call, leaves: list[Array], count: int) -> _Call:
         _shared_before[key] = tuple(shared)
     inputs = call.inputs._replace(shared=_shared_before[key])
     where = plan(inputs.edges()[-1], count, call.effort == Effort.TILED)
-    return call._replace(inputs=inputs, where=where)
+    too_little_is_left = where.devices != call.where.devices  # for an accelerator
+    return call if too_little_is_left else call._replace(inputs=inputs, where=where)
 
 
 def _recall(call: _Call) -> Runner | None:

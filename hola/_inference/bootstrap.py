@@ -102,11 +102,11 @@ def with_tails(
     default stops early where the answer is plain (Besag and Clifford, 1991).
     """
     observed, count = found.statistic, len(found.statistic)
-    if in_a_batch := method.is_default and method.replicates <= _COSTLY and _is_a_batch(fit):
+    if method.in_a_batch:
         fit = _with_draws_of_their_own(fit)
     tallies, extremes = np.zeros((5, count)), np.full((2, count), -np.inf)
     (_, _, failed, drawn, fitted), going, done = tallies, np.isfinite(observed), 0
-    for total in _stages(method, in_a_batch):
+    for total in _stages(method):
         going &= are_few_distinct(fitted, drawn) | (total != _STAGES[-1]) | (not method.is_default)
         for refit, members, times in refits(fit, null, np.flatnonzero(going), range(done, total)):
             again = statistic(refit, members)
@@ -119,8 +119,8 @@ def with_tails(
         if method.is_default:
             tails = _past_the_replicates(tails, np.array([-observed, observed]), extremes, squared)
         smaller, done = tails[1] if squared else tails.min(axis=0), total
-        accepted = _ENOUGH_IN_A_BATCH / total if in_a_batch else _PLAINLY_ACCEPTED
-        going &= (smaller < accepted) & (smaller > _PLAINLY_REJECTED)
+        accepted = _ENOUGH_IN_A_BATCH / total if method.in_a_batch else _PLAINLY_ACCEPTED
+        going &= (smaller < accepted) & ((smaller > _PLAINLY_REJECTED) | (total == _STAGES[0]))
     status = found.status | flag(failed > FEW_FAILURES * drawn, Status.REPLICATES_FAILED)
     return found._replace(
         less=tails[0], greater=tails[1], replicates=drawn, failed=failed, status=status
@@ -129,14 +129,10 @@ def with_tails(
 
 def sequential(fit: Estimate, most: int) -> Method:
     """The bootstrap as the default takes it, with at `most` so many replicates if that is given."""
-    costly = fit.problem.likelihood.is_approximate or _is_a_batch(fit)
-    return BOOTSTRAP._replace(
-        is_default=True, replicates=most or (_COSTLY if costly else _STAGES[-1])
-    )
-
-
-def _is_a_batch(fit: Estimate) -> bool:
-    return max(fit.count, fit.problem.rows) > _FEW_FITS and not fit.problem.alone
+    in_a_batch = max(fit.count, fit.problem.rows) > _FEW_FITS and not fit.problem.alone
+    usual = _COSTLY if in_a_batch or fit.problem.likelihood.is_approximate else _STAGES[-1]
+    in_a_batch &= not most
+    return BOOTSTRAP._replace(is_default=True, replicates=most or usual, in_a_batch=in_a_batch)
 
 
 def _with_draws_of_their_own(fit: Estimate) -> Estimate:
@@ -149,9 +145,9 @@ def _with_draws_of_their_own(fit: Estimate) -> Estimate:
     return dataclasses.replace(fit, solver=dataclasses.replace(fit.solver, problem=problem))
 
 
-def _stages(method: Method, in_a_batch: bool) -> list[int]:
+def _stages(method: Method) -> list[int]:
     """The first ones are too rough to report, where more can be afforded."""
-    skipped = 0 if in_a_batch else 1 + (method.replicates > _COSTLY)
+    skipped = 0 if method.in_a_batch else 1 + (method.replicates > _COSTLY)
     earlier = _STAGES[skipped:] if method.is_default else ()
     return [*(total for total in earlier if total < method.replicates), method.replicates]
 

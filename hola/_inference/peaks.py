@@ -114,6 +114,8 @@ def _heavy_tailed(estimate: Estimate) -> Batch:
     likelihood = estimate.problem.likelihood
     if likelihood.effects or likelihood.has_a_solver or not layout.locations.any():
         return no
+    if hat.concave.all():
+        return no
     some = np.arange(_PROBED) * estimate.count // _PROBED  # it is the model's doing
     if estimate.count > _PROBED and not _heavy_tailed(estimate.take(some)).any():
         return no

@@ -72,6 +72,7 @@ class Method(NamedTuple):
     has_an_estimate: bool = False  # of its own, which is the first thing that `prepare` gives
     note: str = ""  # for its results, where it stands in for the usual default
     is_default: bool = False  # so another may answer in its place: see _inference/default.py
+    in_a_batch: bool = False  # the default's bootstrap then stops sooner
     can_hold: bool = True  # it allows for the coordinates that a `Problem` holds
     # An interval's ends in closed form, as members × 2, from the chance in each tail.
     ends: Callable[["Statistic", float], Batch] | None = None

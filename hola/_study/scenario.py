@@ -44,6 +44,7 @@ ESTIMATORS = {"ml": "ml", "mean": "mean", "median": "median", "reml": "mean"}
 # The arguments of a function of a `Likelihood`. A function of a `Replicates` has fewer.
 _OF_A_STATISTIC, _OF_AN_ESTIMATOR = 4, 2
 _NEAR = 4.0  # Monte Carlo errors
+_WITH_KNOWN_ERRORS = None, "rstar", "rstar_unguarded", "restricted"
 
 
 class Replicates(NamedTuple):
@@ -127,7 +128,8 @@ class Scenario(Portable):
             ask = lambda fits: fits.test(
                 self.interest, value, name, self.alternative, rule, replicates=self.resamples
             )
-            return self._sparing_draws(fit(estimator), ask)
+            fits = fit(estimator)
+            return self._sparing_draws(fits, ask) if name in _WITH_KNOWN_ERRORS else ask(fits)
 
         outcomes = {}
         with collect_warnings():  # the study counts every status
