@@ -241,7 +241,7 @@ class Solver:
         With `step`, a move of one standard error from `guess`, it also looks past a pole.
         """
         problem, arguments = self.problem, (interest, guess, value, scale, step)
-        if problem.tilts and self.maximises and not (self.spare_starts or problem.repeats_work):
+        if problem.tilts and self.maximises and not self.spare_starts:
             found, certain = by_tilting(self, *arguments)
             return only(~certain, Solver._subject_to, found, self, *arguments)
         return self._subject_to(*arguments)

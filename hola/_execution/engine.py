@@ -43,6 +43,7 @@ class _Call(NamedTuple):
 _KEPT = 256  # compiled kernels; the one used longest ago goes first
 _runners: collections.OrderedDict[_Call, Runner] = collections.OrderedDict()
 _WORTH_SHARING = 256  # values. Outside the quick pass, each pattern of sharing is one more program
+_FEW_LEFT = 1000  # members
 _shared_before: dict[tuple[object, ...], tuple[int, ...]] = {}
 _locks: dict[_Call, threading.Lock] = {}
 _table = threading.Lock()
@@ -132,15 +133,17 @@ def _call(
 def _sharing(call: _Call, leaves: list[Array], count: int) -> _Call:
     """Members that step together take what they have in common just once.
 
-    One that is left alone has everything in common, and goes on with the program of its batch.
+    The few that are left of a batch may have more in common, and go on with its program.
     """
-    key, least = call[:3], 0 if call.effort == Effort.TILED else _WORTH_SHARING
-    if count == 1 and (call.effort != Effort.TILED or key not in _shared_before):
+    if count == 1 and call.effort != Effort.TILED:
         return call
-    if count > 1:
-        shared = (k for k, x in enumerate(leaves) if len(x) == 1 and x.size >= least)
-        _shared_before[key] = tuple(shared)
-    inputs = call.inputs._replace(shared=_shared_before[key])
+    key, least = call[:3], 0 if call.effort == Effort.TILED else _WORTH_SHARING
+    shared = tuple(k for k, x in enumerate(leaves) if len(x) == 1 and x.size >= least)
+    before = _shared_before.get(key)
+    if before is not None and count < _FEW_LEFT and set(before) <= set(shared):
+        shared = before
+    inputs = call.inputs._replace(shared=shared)
+    _shared_before[key] = shared
     where = plan(inputs.edges()[-1], count, call.effort == Effort.TILED)
     too_little_is_left = where.devices != call.where.devices  # for an accelerator
     return call if too_little_is_left else call._replace(inputs=inputs, where=where)
