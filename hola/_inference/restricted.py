@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hola._base.status import Status
 from hola._base.types import Batch
 from hola._core.estimate import Estimate, fitted
 from hola._core.matrices import is_definite, without
@@ -25,6 +26,7 @@ from hola._declaration.restriction import Restriction, restriction_in
 _POWERS = np.array([1.0, -1.0, 2.0, -2.0])  # of a variance, a shape, a scale and a Weibull shape
 _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
+_RUNAWAY = 1e8  # the factor by which the penalty has raised the variances
 _STRAIN = 0.3  # in the logarithm of a determinant
 
 
@@ -63,6 +65,10 @@ def restricted(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> E
     data = {**problem.data, **restriction.entries()}
     solver = Solver(dataclasses.replace(problem, data=data), "ml")
     found = fitted(solver, np.where(hat.diverging != 0, np.nan, hat.theta))
+    # P may outgrow the likelihood, far from where it was fitted. Rounding can then pass for a peak.
+    directions = max(np.count_nonzero(~dispersions) - 1, 1)
+    ran_off = restriction.at(found.theta) > directions * np.log(_RUNAWAY) / 2
+    found = found._replace(status=np.where(ran_off, int(Status.NOT_CONVERGED), found.status))
     return Estimate(
         solver, found, estimate.rounds, executor=estimate.executor, peaks=estimate.peaks
     )

@@ -286,9 +286,11 @@ def _hastened(layout: Layout, theta: Vector, newton: _Newton) -> Vector:
         half_lines := np.isfinite(layout.lower) & np.isinf(layout.upper) & ~layout.closed
     ).any():
         return newton.step
-    by_half = jnp.abs(newton.step / (theta - layout.lower) - 0.5) < _NEARLY_HALF
+    shares = jnp.where(half_lines, newton.step / (theta - layout.lower), 0.0)
+    alone = jnp.sum(jnp.abs(shares) > _SLOW) == 1  # two that run together are on a curved ridge
     far_out = (newton.decrement < _INEXACT) & (newton.decrement > _HASTE * _FLAT)
-    return newton.step * jnp.where(half_lines & by_half & far_out, _HASTE, 1.0)
+    by_half = jnp.abs(shares - 0.5) < _NEARLY_HALF
+    return newton.step * jnp.where(by_half & alone & far_out, _HASTE, 1.0)
 
 
 def _gains_enough(old: Climb, point: Point, move: Vector) -> Scalar:
