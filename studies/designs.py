@@ -22,7 +22,7 @@ class Design(NamedTuple):
     data: dict[str, object]  # all but y
     draw: Callable[[int], np.ndarray]  # so many responses, one a row
     tests: dict[str, tuple[str | list[str], float]]  # by kind: the interest, and its true value
-    simulates: bool = False  # for each replicate: its expectations, or often a bootstrap
+    simulates: bool = False  # for many replicates: their expectations, or a bootstrap
 
 
 class Layout(NamedTuple):
