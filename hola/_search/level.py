@@ -84,12 +84,8 @@ class Level:
             return state[0] + self.pivot * gap / slope, jnp.abs(gap) / self.scale, state[2] + 1
 
         short = value - self.centre - jnp.sum(self.normal * (x - self.estimate))
-        begin: tuple[Vector, Scalar, Scalar]
-        begin = (
-            x + self.pivot * short / self.at_the_pivot(self.normal),
-            np.array(np.inf),
-            np.zeros(()),
-        )
+        first: Vector = x + self.pivot * short / self.at_the_pivot(self.normal)
+        begin: tuple[Vector, Scalar, Scalar] = first, np.array(np.inf), np.zeros(())
         going: Callable[[tuple[Vector, Scalar, Scalar]], Scalar]
         going = lambda state: (state[1] > _NEARLY) & (state[2] < _MOST_STEPS)
         theta, gap, _ = lax.while_loop(going, step, begin)

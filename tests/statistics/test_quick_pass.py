@@ -182,6 +182,7 @@ def test_a_large_batch_gives_what_a_small_one_does(case, interest, value):
     assert large.statistic[:100] == pytest.approx(small.statistic, abs=1e-3, nan_ok=True)
 
 
+@pytest.mark.long
 def test_the_interval_of_a_function_in_a_batch():
     model, data = counts(3)
     ratio = lambda p: p["b"][1] / p["b"][0]
@@ -189,6 +190,7 @@ def test_the_interval_of_a_function_in_a_batch():
     assert ends(256)[:, :20] == pytest.approx(ends(20), **CLOSE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", routes.CASES)
 def test_a_hard_data_set_has_one_fit(name):
     assert routes.differing(name, 40, sizes=(300,)).tolist() == [0]
