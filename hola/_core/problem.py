@@ -116,7 +116,7 @@ class Problem(Portable):
 
     @property
     def in_tiles(self) -> bool:
-        """Whether there is enough to repay compiling them for the vector lanes, which takes longer.
+        """Whether there is enough to repay compiling them for tiles, which takes longer.
 
         The rows of a lone fit are a profile's values. They keep in step, and so gain the most.
         """

@@ -113,11 +113,7 @@ class Program:
         begin: tuple[Array, Array] = np.array(0), jnp.zeros((len(rows), self._results))
         return lax.while_loop(in_use, step, begin)[1]
 
-    def _tiles(
-        self,
-        columns: Array,
-        *shared: Array,
-    ) -> Array:
+    def _tiles(self, columns: Array, *shared: Array) -> Array:
         """As `_loop`, with a column for each data set. A tile's idle ones repeat a real one."""
         in_lanes = lanes.suits(self._traced, by_group=True)
         fitting = max(_TILE_VALUES // fusion.widest_array(self._traced), 1)
