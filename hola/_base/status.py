@@ -80,7 +80,7 @@ _ADVICE = {
     "result uses the better one, and the fit's own estimates do not. Fit again with "
     "start=result.better_start.",
     Status.NO_ADJUSTMENT: "The higher-order adjustment is undefined here, so this is plain r. "
-    "The default takes another method.",
+    "The default takes another method, unless the model has a solver.",
     Status.SIMULATOR_MISMATCH: "The simulator and the log-likelihood disagree, so the result is "
     "wrong. Run model.check(data).",
     Status.MONTE_CARLO_CAP: "The Monte Carlo error is above its target at the cap on draws. Pass "
@@ -91,7 +91,7 @@ _ADVICE = {
     Status.GUARDED: "The formula for r* jumps or turns back near here, so the guard has moved it "
     "towards 0.",
     Status.LARGE_ADJUSTMENT: "The statistic is too far from r to be trusted, as happens with many "
-    "nuisance parameters. The default takes another method.",
+    "nuisance parameters. The default takes another method, unless the model has a solver.",
     Status.UNDEFINED_STATISTIC: "The method's function gave no finite number here. Call it plainly "
     "on model.likelihood(data), fit.theta and fit.constrained(...).theta to see why.",
     Status.OWN_BOUND: "The estimate is on its own bound, and the likelihood has no maximum past "

@@ -163,11 +163,9 @@ class Traced(Portable, Generic[Result]):
 
     @property
     def looks_up(self) -> bool:
-        return not self.has_a_solver and any(map(indices.looks_up, self.fingerprint.operations))
+        return any(map(indices.looks_up, self.fingerprint.operations))
 
     def stray_indices(self, data: Arrays) -> dict[indices.Lookup, Array]:
-        if self.has_a_solver:
-            return {}
         values = self._arguments(data, self._arrays)
         latent = any(name.startswith(EFFECT) for name in self._data)
         known = [

@@ -41,14 +41,15 @@ def sturdy(estimate: Estimate) -> Estimate:
     rough = stalled & False
     if problem.likelihood.integration == "quadrature":
         rough = _error(problem, optimum.theta, estimate.observed()[0]) > 1
-    if _has_another_form(problem) and (rough.any() or _would_mend(estimate, stalled)):
-        return sturdy(_refitted(estimate))
+    if _times_refined(problem) < MOST_REFINED and (rough | stalled).any():
+        # The stalled members are tried alone first, since the rest may be many.
+        some = np.flatnonzero(stalled | rough.any())
+        is_whole = len(some) == estimate.count
+        tried = _refitted(estimate if is_whole else estimate.take(some))
+        if rough.any() or tried.usable.any():
+            return sturdy(tried if is_whole else _refitted(estimate))
     status = optimum.status | flag(rough, Status.QUADRATURE_ERROR)
     return dataclasses.replace(estimate, optimum=optimum._replace(status=status))
-
-
-def _would_mend(estimate: Estimate, stalled: Batch) -> bool:
-    return bool(stalled.any() and _refitted(estimate.take(np.flatnonzero(stalled))).usable.any())
 
 
 def sturdily(
@@ -67,7 +68,7 @@ def sturdily(
         rough = query.rough(source, places, found).reshape(rough.shape)
     found = found._replace(status=found.status | flag(rough, Status.QUADRATURE_ERROR))
     members = np.flatnonzero(stalls + count(rough))
-    if not (members.size and _has_another_form(estimate.problem)):
+    if not members.size or _times_refined(estimate.problem) == MOST_REFINED:
         return Answer(found, source)
     second = sturdily(_refitted(estimate.take(members)), query, places[members])
     mended = count(has(second.found.status, signs)) < stalls[members]
@@ -112,10 +113,6 @@ def _has_other_forms(estimate: Estimate) -> bool:
     if problem.likelihood.has_edges:
         return estimate.solver.estimator == "ml" and not problem.edged
     return problem.likelihood.integration == "quadrature"
-
-
-def _has_another_form(problem: Problem) -> bool:
-    return _times_refined(problem) < MOST_REFINED
 
 
 def _times_refined(problem: Problem) -> int:

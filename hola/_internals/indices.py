@@ -1,7 +1,8 @@
 """Find the indices that a traced program takes from its data, and that are out of range.
 
 JAX never complains of one: it reads the nearest entry, or drops what it was to write. An index
-that depends on a parameter is not checked, nor one whose `mode=` says what to do.
+that depends on a parameter is not checked, nor one whose `mode=` says what to do, nor those inside
+a library's solver, which reads past its ends on purpose.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from jax.extend import core
 
 from hola._base.types import Array
 from hola._internals.programs import Equation, Program, described, means_to_drop
+from hola._internals.solvers import checks_itself
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # JAX's own routines scatter to running counts, and mean those that overshoot to be dropped.
@@ -62,6 +64,8 @@ def _follow(
 
     for equation in jaxpr.eqns:
         name, given = equation.primitive.name, read(equation.invars)
+        if checks_itself([equation]):
+            continue
         if name in CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             values.update(zip(equation.outvars, _follow(inner, given, found), strict=True))

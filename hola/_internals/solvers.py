@@ -99,6 +99,10 @@ def _is_a_solver(equation: Equation) -> bool:
     return not SIGNS.isdisjoint(_operations([equation]))
 
 
+def checks_itself(equations: Sequence[Equation]) -> bool:
+    return _MAY_RAISE in _operations(equations)
+
+
 def _operations(equations: Sequence[Equation]) -> Iterator[str]:
     for equation in equations:
         yield equation.primitive.name
@@ -108,7 +112,7 @@ def _operations(equations: Sequence[Equation]) -> Iterator[str]:
 
 def _has_both_modes(program: Program, moves: Sequence[bool]) -> bool:
     """As a loop has that is inside `custom_root`, or inside a rule of the user's."""
-    if _MAY_RAISE in _operations(program.jaxpr.eqns):
+    if checks_itself(program.jaxpr.eqns):
         return False
     inexact = lambda x: jnp.issubdtype(x.dtype, jnp.inexact)
     total = lambda *given: sum(x.sum() for x in programs.evaluate(program, *given) if inexact(x))

@@ -59,6 +59,19 @@ def test_a_solver_that_raises_an_error_far_out_ends_nothing(capfd):
     assert "Traceback" not in capfd.readouterr().err
 
 
+@pytest.mark.long
+def test_a_bad_code_is_refused_on_its_way_into_a_solver():
+    blood = by_diffrax(4.02)
+    model = hola.Model(
+        {"ka": hola.positive(2), "ke": hola.positive()},
+        distribution=lambda p, d: hola.Normal(
+            blood({"ka": p["ka"][d["subject"]], "ke": p["ke"]}, d["t"]), var=1.0
+        ),
+    )
+    with pytest.raises(hola.HolaError, match="subject"):
+        model.fit(THEOPHYLLINE | {"subject": 2})
+
+
 def test_odeint_is_refused_with_the_call_to_use():
     model = absorption(lambda p, t: odeint(lambda x, _, k: -k * x, 1.0, t, p["ke"]))
     with pytest.raises(hola.HolaError, match=r"diffrax\.diffeqsolve"):
