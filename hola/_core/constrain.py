@@ -11,7 +11,6 @@ from hola._core.batch import namespace, only
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.matrices import invert, quadratic, without
-from hola._core.problem import FEW_VALUES
 from hola._core.rescue import Way, better, from_the_constraint, highest, nearly_quadratic
 from hola._core.solve import Solver
 from hola._declaration.parameters import Range
@@ -21,7 +20,7 @@ from hola._search.newton import Optimum
 # From this many standard errors off a bound, a constrained fit is taken to move smoothly.
 ROOMY = 0.7  # chosen with the guard's constants, by studies/calibration.py
 _PROBED = 1e-3  # as `Solver.roughly`
-_FEW_VALUES = FEW_VALUES  # up to here, trying every start costs less than deciding not to
+_FEW_VALUES = 1000  # up to here, trying every start costs less than deciding not to
 # A followed fit is trusted where W is within this factor of Wald's statistic, and the nuisance
 # parameters' curvature has changed by less than this share. See benchmarks/two_peaks.py.
 _NEAR_WALD, _SAME_CURVATURE = 2.0, 3.0
@@ -43,9 +42,13 @@ def _for_steps(estimate: Estimate) -> Batch:
     hat, covariance = estimate.optimum, estimate.covariance
     if not estimate.problem.likelihood.has_a_solver:
         return covariance
-    on_the_face = invert(without(hat.on_bound, hat.information))
     either = hat.on_bound[:, None] | hat.on_bound[..., None]
-    return estimate.problem.xp.where(either, covariance * np.eye(either.shape[1]), on_the_face)
+    apart = covariance * np.eye(either.shape[1])
+    return estimate.problem.xp.where(either, apart, _on_the_face(hat))
+
+
+def _on_the_face(hat: Optimum) -> Batch:
+    return invert(without(hat.on_bound, hat.information))
 
 
 def room_of(estimate: Estimate, interest: Interest, fit: Optimum) -> Batch:
@@ -68,8 +71,11 @@ def tangent_at(estimate: Estimate, interest: Interest) -> Batch:
     """dθ̃/dψ at the estimate, which is Σψ′ / (ψ′ᵀΣψ′). A nuisance on a bound, or at ∞, stays."""
     hat, xp = estimate.optimum, estimate.problem.xp
     normal = interest.at(estimate.problem, hat.theta)[1]
-    towards = (xp.nan_to_num(_for_steps(estimate)) @ normal[..., None])[..., 0]
-    towards = xp.where((hat.on_bound | (hat.diverging != 0)) & (normal == 0), 0.0, towards)
+    stays = (hat.on_bound | (hat.diverging != 0)) & (normal == 0)
+    # On a bound the covariance is from the expected information, which may take many draws.
+    observed = estimate.problem.simulated and interest.index is not None
+    covariance = _on_the_face(hat) if observed else _for_steps(estimate)
+    towards = xp.where(stays, 0.0, (xp.nan_to_num(covariance) @ normal[..., None])[..., 0])
     return xp.nan_to_num(towards / (towards * normal).sum(axis=1, keepdims=True))
 
 

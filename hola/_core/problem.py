@@ -29,7 +29,6 @@ _FEW_DRAWS = 100
 _LARGEST_BLOCK = 10  # with latent effects, unless there are more parameters
 _CHEAP_BLOCK = 2000  # terms, which take no longer than the calls that compute them
 _MOST_TILTED = 32  # parameters
-FEW_VALUES = 1000  # in a small data set
 _MANY, _LONG_PROFILE, VERY_MANY = 256, 1000, 4096  # rows
 _UNUSED_STREAM = np.zeros((1, 2), np.uint32)
 
