@@ -60,6 +60,18 @@ def coverage(design: Design, rng: np.random.Generator) -> dict[str, float]:
     return {"plug-in": means[0], "calibrated": means[1], "its Monte Carlo error": errors[1]}
 
 
+def given_the_effects(groups: int, size: int, variance: float, rng: np.random.Generator) -> float:
+    """The coverage of a group's mean, whose true distribution given the data is normal."""
+    g, share, found = np.arange(groups).repeat(size), variance / (variance + 1 / size), []
+    for _ in range(FOR_COVERAGE):
+        y = rng.normal(0, variance**0.5, groups)[g] + rng.normal(size=len(g))
+        fit = hola.regress("y ~ 1 + (1 | g)", {"y": y, "g": g})
+        band = fit.predict({"g": np.arange(groups)}, effects=True)
+        true = stats.norm(share * y.reshape(groups, size).mean(axis=1), (share / size) ** 0.5)
+        found.append(true.cdf(band.upper) - true.cdf(band.lower))
+    return 100 * float(np.mean(found))
+
+
 def size(family: str, link: str | None, rng: np.random.Generator) -> dict[str, float]:
     """In a balanced design the contrasts' correlations are fixed, and so is the cut."""
     group = np.arange(LEVELS).repeat(EACH)
@@ -86,6 +98,14 @@ def main() -> None:
     covered = {name: coverage(design, rng) for name, design in designs()}
     table = pd.DataFrame.from_dict(covered, "index").rename_axis("coverage, %")
     publish("simulations.md", "new observation", markdown(table))
+    given = {
+        f"{count} groups of {each}": {
+            f"variance {x:g}": given_the_effects(count, each, x, rng) for x in (0.05, 0.25, 1, 4)
+        }
+        for count, each in ((5, 2), (10, 3))
+    }
+    table = pd.DataFrame.from_dict(given, "index").rename_axis("coverage, %")
+    publish("simulations.md", "given the effects", markdown(table))
     sizes = {"normal": size("normal", None, rng), "gamma": size("gamma", "log", rng)}
     table = pd.DataFrame.from_dict(sizes, "index").rename_axis("size, %")
     publish("simulations.md", "simultaneous", markdown(table))

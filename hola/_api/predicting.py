@@ -10,13 +10,18 @@ from hola._api.answers import Interval
 from hola._api.asking import Asking
 from hola._api.band import Band
 from hola._base.errors import HolaError, check_choice, check_count, check_level
-from hola._base.special import normal_quantile
 from hola._base.status import UNSOUND, Status, flag, has, warn_if_unsound
 from hola._base.types import Array, Arrays, How
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._inference import new_observation
-from hola._inference.given_effects import FIRST_ORDER, check_has_effects, given_the_effects
+from hola._inference.given_effects import (
+    GIVEN_THE_EFFECTS,
+    Plausible,
+    check_has_effects,
+    given_the_effects,
+    plausible,
+)
 from hola._inference.prediction import AT_ZERO, Feature, average, chances, new_data
 from hola._inference.questions import choose_method
 
@@ -68,17 +73,19 @@ def feature_band(fit: Asking, new: Data, asked: Request, feature: Feature) -> Ba
     estimate = fit._estimate
     rows = new_data(estimate, new, fit.labels, feature)
     if asked.effects:
-        return first_order(fit, *given_the_effects(estimate, rows, feature), asked.level)
+        points = plausible(estimate, asked.level)
+        return given(fit, points, *given_the_effects(estimate, points, rows, feature), asked.level)
     how = choose_method(estimate, asked.method, "expected", labels=fit.labels)
     found: Interval = fit._interval(rows.feature, asked.level, how, "two-sided")
     return Band.of(found).noting(AT_ZERO * bool(estimate.problem.likelihood.effects))
 
 
-def first_order(fit: Asking, values: Array, variances: Array, level: float) -> Band:
-    reach = -normal_quantile(np.array((1 - level) / 2)) * np.sqrt(variances)
-    ends = np.column_stack([values - reach, values + reach])
+def given(fit: Asking, points: Plausible, values: Array, variances: Array, level: float) -> Band:
+    """The band given the effects, from the predictions and their variances at the `points`."""
+    ends = points.ends(values, variances)
     status = fit._estimate.optimum.status + np.zeros(ends.shape, int)
-    return _band(fit, "mean", "wald", level, values, ends, status, 0 * values).noting(FIRST_ORDER)
+    found = _band(fit, "mean", "r", level, values[0], ends, status, 0 * values[0])
+    return found.noting(GIVEN_THE_EFFECTS)
 
 
 def observations(fit: Asking, new: Data, asked: Request, centre: Feature = average) -> Band:

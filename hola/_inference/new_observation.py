@@ -19,8 +19,9 @@ from jax import lax
 from hola._base.effort import Effort
 from hola._base.errors import HolaError
 from hola._base.special import normal_below, normal_quantile
-from hola._base.status import Status, flag
-from hola._base.types import Array, Arrays, Scalar, Vector
+from hola._base.status import FAILED, Status, flag, has
+from hola._base.types import Array, Arrays, Batch, Scalar, Vector
+from hola._core.constrain import hold
 from hola._core.estimate import Estimate
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.specification import Specification
@@ -30,6 +31,7 @@ from hola._families.multivariate import MultivariateNormal
 from hola._families.real_line import Normal
 from hola._families.tails import is_count, tails
 from hola._inference.bootstrap import FEW_FAILURES, refits
+from hola._inference.dispersions import dispersions
 from hola._inference.prediction import NewData, as_entries, average, distribution_of
 from hola._latent.effects import checked
 
@@ -37,6 +39,7 @@ REPLICATES, WITH_EFFECTS = 2000, 500
 _SCORES = np.linspace(-4.5, 4.5, 19)  # under the fit, at which each refit's are found
 _EFFECT = np.linspace(-6, 6, 41)  # standard deviations, over which a new group's effect is summed
 _SHARES = np.exp(-(_EFFECT**2) / 2) / np.exp(-(_EFFECT**2) / 2).sum()
+_RAISED = 2.0  # standard errors, for the effects' variances. With 1, five groups cover only 93%
 _FURTHEST = 37.0  # a score whose chance is still a number
 _TINY, _FOLDS = 1e-100, 460.0  # a quantile is sought as ± tiny · (exp t − 1), for t up to this
 
@@ -65,13 +68,15 @@ def calibrated(estimate: Estimate, new: NewData, level: float, replicates: int |
                 "else be normal and linear in them."
             )
     replicates = replicates or (WITH_EFFECTS if structure else REPLICATES)
-    fits = [*refits(estimate, estimate.optimum.theta, np.zeros(1, int), range(replicates))]
+    truth = _with_larger_variances(estimate) if structure else estimate.optimum.theta
+    fits = [*refits(estimate, truth, np.zeros(1, int), range(replicates))]
     thetas = np.concatenate([x.estimate.optimum.theta.repeat(x.times, axis=0) for x in fits])
 
     rows = (1,) if new.by_row else new.entries["y"].shape
     exact = likelihood.integration == "exact"
     scores = new.traced(functools.partial(_scores, problem.model, exact), 1, np.zeros(rows))
-    arguments = estimate.optimum.theta, thetas[None], np.array([(1 - level) / 2]), new.in_blocks(1)
+    tail = np.array([(1 - level) / 2])
+    arguments = estimate.optimum.theta, truth, thetas[None], tail, new.in_blocks(1)
     ends, errors = problem.run(_limits, *arguments, effort=Effort.SOME, scores=scores)
     ends, errors = ends.reshape(-1, 2), errors.reshape(-1, 2).max(axis=1)
     if scores.shapes[0].value:  # the count in whose unit each end lies
@@ -79,6 +84,17 @@ def calibrated(estimate: Estimate, new: NewData, level: float, replicates: int |
     failed = np.isnan(thetas).any(axis=1).mean() > FEW_FAILURES
     status = estimate.optimum.status[0] | flag(failed, Status.REPLICATES_FAILED)
     return Limits(ends, errors, status | flag(np.isinf(ends), Status.UNBOUNDED))
+
+
+def _with_larger_variances(estimate: Estimate) -> Batch:
+    """A fit that has them too low would also draw data that are too easy to predict from."""
+    layout, hat = estimate.problem.layout, estimate.optimum
+    places = np.flatnonzero(dispersions(estimate) & layout.closed & (layout.lower == 0))
+    errors = np.sqrt(estimate.covariance.diagonal(0, 1, 2)[:, places])
+    if not places.size or np.isnan(errors).any():
+        return hat.theta
+    found = hold(estimate, places.tolist(), hat.theta[:, places] + _RAISED * errors)
+    return np.where(has(found.status, FAILED)[:, None], hat.theta, found.theta)
 
 
 def _scores(
@@ -121,6 +137,7 @@ def _over_effects(model: Specification, exact: bool, p: Arrays, data: Arrays, y:
 def _limits(
     data: Arrays,
     hat: Vector,
+    truth: Vector,
     thetas: Array,
     tail: Scalar,
     rows: Arrays,
@@ -132,9 +149,9 @@ def _limits(
     score = lambda theta, y: scores({**data, **rows}, theta, y.reshape(shape))[1].ravel()
     value = lambda t: jnp.sign(t) * _TINY * jnp.expm1(jnp.abs(t))
 
-    @jax.vmap
-    def quantiles(wanted: Array) -> Array:
-        t = _bisected(lambda t: score(hat, value(t)) - wanted, _FOLDS + 0 * wanted)
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def quantiles(theta: Vector, wanted: Array) -> Array:
+        t = _bisected(lambda t: score(theta, value(t)) - wanted, _FOLDS + 0 * wanted)
         return jnp.where(jnp.abs(t) < 1, 0.0, value(t))
 
     def level_for(theirs: Array, side: Scalar) -> tuple[Scalar, Scalar]:
@@ -145,11 +162,13 @@ def _limits(
         density = jax.scipy.stats.norm.pdf(normal_quantile(tail))
         return z, beyond(z).std(where=usable) / usable.sum() ** 0.5 / density
 
-    nodes = quantiles(_SCORES[:, None] + np.zeros(int(np.prod(shape))))
+    nodes = quantiles(truth, _SCORES[:, None] + np.zeros(int(np.prod(shape))))
     theirs = lax.map(lambda theta: jax.vmap(score, (None, 0))(theta, nodes), thetas)
     sides = np.array([-1.0, 1.0])
     levels, errors = jax.vmap(jax.vmap(level_for, (2, None)), (None, 0))(theirs, sides)
-    ends = jnp.where(jnp.abs(levels) > _FURTHEST - 0.01, sides[:, None] * np.inf, quantiles(levels))
+    ends = jnp.where(
+        jnp.abs(levels) > _FURTHEST - 0.01, sides[:, None] * np.inf, quantiles(hat, levels)
+    )
     return jnp.where(usable.any(), ends, np.nan).T, errors.T
 
 

@@ -14,8 +14,9 @@ from hola._api.predicting import Request
 from hola._base.errors import HolaError, quoted, warn
 from hola._base.status import Status
 from hola._base.types import Array, Arrays
+from hola._core.batch import take
 from hola._declaration.specification import Specification
-from hola._inference.given_effects import given_the_effects
+from hola._inference.given_effects import given_the_effects, plausible
 from hola._inference.prediction import AT_ZERO, Feature, average, chances, new_data
 from hola._regression.building import linear_predictor, variance_names
 from hola._regression.exact import new_observations
@@ -40,15 +41,15 @@ class _Rows(NamedTuple):
 
     entries: dict[str, np.ndarray]
     L: np.ndarray  # with all the columns of the mean's design
-    unknown: Array  # the variance of the effects of groups that were not fitted
+    # For groups that were not fitted: by parameter, the weight of each of its entries.
+    unknown: dict[str, np.ndarray]
 
     @property
     def offset(self) -> Array:
         return self.entries.get("offset", np.zeros(len(self.L)))
 
     def repeated(self, times: int) -> "_Rows":
-        entries = {name: x.repeat(times, axis=0) for name, x in self.entries.items()}
-        return _Rows(entries, self.L.repeat(times, axis=0), self.unknown.repeat(times))
+        return take(self, np.arange(len(self.L)).repeat(times))
 
 
 def predicted(fitted: Fitted, new: Table, asked: Request, zeros: bool) -> Band:
@@ -97,7 +98,7 @@ def _prepared(
     entries |= frame.covariates(designs)
     if asked.kind == "observation" and frame.trials:
         entries["n"] = numbers(new, frame.trials)
-    notes, unknown = list[str](), np.zeros(count)
+    notes, unknown = list[str](), dict[str, np.ndarray]()
     if asked.effects or asked.kind == "observation":
         unknown, notes = _in_their_groups(fitted, new, entries, asked.effects)
     if frame.categories and asked.kind != "probabilities":
@@ -105,7 +106,9 @@ def _prepared(
     if asked.kind == "observation" and "precision" in entries:
         notes.append("It has the weight 1.")
 
-    invalid = np.isnan(np.column_stack([whole["mean"].X, unknown, *entries.values()])).any(axis=1)
+    invalid = np.isnan(
+        np.column_stack([whole["mean"].X, *unknown.values(), *entries.values()])
+    ).any(axis=1)
     status = np.where(invalid, int(Status.INVALID_DATA), ~estimable * int(Status.NOT_ESTIMABLE))
     why = [
         f"{cause} {_in_rows(new, status == flag)}."
@@ -116,15 +119,15 @@ def _prepared(
         raise HolaError(" ".join(["No row can be predicted.", *why]))
     if why:
         warn(" ".join(["Some predictions are NaN.", *why]))
-    kept = {name: x[status == 0] for name, x in entries.items()}
-    return _Rows(kept, whole["mean"].X[status == 0], unknown[status == 0]), status, notes + why
+    kept = take(_Rows(entries, whole["mean"].X, unknown), np.flatnonzero(status == 0))
+    return kept, status, notes + why
 
 
 def _in_their_groups(
     fitted: Fitted, new: Table, entries: dict[str, np.ndarray], fitted_groups: bool
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[dict[str, np.ndarray], list[str]]:
     """It sets the entries of the random terms. A group that was not fitted gets no loading."""
-    unknown, notes = np.zeros(len(new)), []
+    unknown, notes = {}, []
     for name, parameter in variance_names(fitted.frame).items():
         block = fitted.frame.blocks[name]
         Z = entries[f"Z({name})"] = block.loadings(new)
@@ -138,7 +141,7 @@ def _in_their_groups(
             codes = block.codes_of(new)
             known, left = codes >= 0, codes < 0
             entries[codes_entry(block)], entries[f"Z({name})"] = codes * known, Z * known[:, None]
-        unknown += left * np.sum(Z @ np.atleast_2d(fitted.fit.params[parameter]) * Z, axis=1)
+        unknown[parameter] = (Z[:, None] * Z[..., None]).reshape(len(Z), -1) * left[:, None]
         if (unseen := np.asarray(~known)).any():
             notes.append(
                 f"The {block.group} is new, so its effects are zero, {_in_rows(new, unseen)}."
@@ -193,7 +196,7 @@ def _exact_observations(fitted: Fitted, rows: _Rows, level: float) -> Band:
 
 
 def _given(fitted: Fitted, rows: _Rows, feature: Feature, level: float) -> Band:
-    fit = fitted.fit
+    fit, points = fitted.fit, plausible(fitted.fit._estimate, level)
     new = new_data(fit._estimate, rows.entries, fit.labels, feature)
     loadings = {
         name: x for name, x in rows.entries.items() if name.startswith(("Z(", "neighbours("))
@@ -204,12 +207,16 @@ def _given(fitted: Fitted, rows: _Rows, feature: Feature, level: float) -> Band:
         entries = {**new.entries, **loadings, "offset": offset}
         by_row = list(dict.fromkeys([*new.by_row, *loadings, "offset"]))
         return given_the_effects(
-            fit._estimate, new._replace(entries=entries, by_row=by_row), feature
+            fit._estimate, points, new._replace(entries=entries, by_row=by_row), feature
         )
 
     values, variances = at(rows.offset)
-    slopes = (at(rows.offset + _NUDGE)[0] - values) / _NUDGE if rows.unknown.any() else 0.0
-    return predicting.first_order(fit, values, variances + slopes**2 * rows.unknown, level)
+    if any(weights.any() for weights in rows.unknown.values()):
+        problem = fit._estimate.problem
+        p = problem.layout.split(points.theta, problem.data)
+        unknown = sum(p[x].reshape(len(p[x]), -1) @ w.T for x, w in rows.unknown.items())
+        variances += ((at(rows.offset + _NUDGE)[0] - values) / _NUDGE) ** 2 * unknown
+    return predicting.given(fit, points, values, variances, level)
 
 
 def _scores(names: tuple[str, ...]) -> np.ndarray:

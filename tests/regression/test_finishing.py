@@ -177,6 +177,25 @@ def test_a_missing_value_or_one_outside_a_spline_costs_its_own_row():
     assert list(band.status) == [0, Status.INVALID_DATA, Status.INVALID_DATA, 0]
 
 
+def group_means(groups, size, variance, rng):
+    """The band for each group's mean, and that mean's true distribution given the data."""
+    g, share = np.arange(groups).repeat(size), variance / (variance + 1 / size)
+    y = rng.normal(0, variance**0.5, groups)[g] + rng.normal(size=len(g))
+    fit = hola.regress("y ~ 1 + (1 | g)", {"y": y, "g": g})
+    true = stats.norm(share * y.reshape(groups, size).mean(axis=1), (share / size) ** 0.5)
+    return fit.predict({"g": np.arange(groups)}, effects=True), true
+
+
+@LONG
+@pytest.mark.parametrize(("groups", "replicates"), [(5, 60), (200, 10)])
+def test_the_intervals_given_the_effects_cover_with_few_groups_and_with_many(groups, replicates):
+    """The Monte Carlo error is 0.012. With the variances taken as known, five groups cover 0.83."""
+    rng = np.random.default_rng(0)
+    found = (group_means(groups, 2, 1.0, rng) for _ in range(replicates))
+    chances = [true.cdf(band.upper) - true.cdf(band.lower) for band, true in found]
+    assert np.mean(chances) == pytest.approx(0.95, abs=0.03)
+
+
 @LONG
 def test_within_groups_against_lme4_and_hendersons_equations():
     fit, rows = machines(), MACHINES.iloc[[0, 3, 6]]
@@ -187,11 +206,10 @@ def test_within_groups_against_lme4_and_hendersons_equations():
     prior = np.repeat([0, 1 / p["var(Worker)"], 1 / p["var(Worker:Machine)"]], [3, 6, 18])
     errors = np.sqrt(np.diag(W @ np.linalg.inv(W.T @ W / p["var"] + np.diag(prior)) @ W.T))
     new = (p["var(Worker)"] + p["var(Worker:Machine)"] + fit.vcov()[0, 0]) ** 0.5
-    # Those equations leave out the error of the variances, which adds under 1% here.
-    assert (band.upper - band.estimate) / 1.95996 == pytest.approx(
-        [*errors[[0, 3, 6]], new], rel=0.01
-    )
-    assert "first order" in band.note and "Worker is new" in band.note
+    # Those equations take the variances as known. That of a new worker is much the roughest.
+    widths = (band.upper - band.lower) / 2 / 1.95996 / [*errors[[0, 3, 6]], new]
+    assert np.all((widths > 1) & (widths < [1.15, 1.15, 1.15, 1.5])) and widths[3] > 1.15
+    assert "Worker is new" in band.note
 
     spoilt = hola.regress(NESTED, MACHINES.assign(score=MACHINES.score + 8 * (MACHINES.index == 0)))
     residuals = pickle.loads(pickle.dumps(spoilt.residuals(effects=True)))
