@@ -13,7 +13,7 @@ from hola._api.profile import ALONE, JOINTLY, Profile, Span, default_grid
 from hola._api.surface import Surface
 from hola._base.display import frozen, frozen_status
 from hola._base.errors import HolaError
-from hola._base.status import UNSOUND, Status, flag, has, warn_if_unsound
+from hola._base.status import UNSOUND, Status, any_has, flag, has, warn_if_unsound
 from hola._base.types import Array, Values
 from hola._core.batch import distinct
 from hola._core.estimate import Estimate
@@ -273,7 +273,7 @@ class Asking:
 
     def _with_better_start(self, result: Result, estimate: Estimate) -> Result:
         """`estimate` is where the result came from, with a member for each of its numbers."""
-        if not np.count_nonzero(has(result.status, Status.LOCAL_MAXIMUM)):
+        if not any_has(result.status, Status.LOCAL_MAXIMUM):
             return result
         count, problem = self._estimate.count, self._estimate.problem
         best = np.nan_to_num(estimate.optimum.value, nan=-np.inf).reshape(count, -1).argmax(axis=1)
@@ -331,7 +331,8 @@ class Asking:
 
     def _checked(self, what: str, status: Array, names: np.ndarray, numbers: Array) -> Array:
         """Every result passes through here, so that no NaN among its `numbers` passes for sound."""
-        status = status | flag(np.isnan(numbers) & ~has(status, UNSOUND), Status.NOT_CONVERGED)
+        if np.count_nonzero(missing := np.isnan(numbers)):
+            status = status | flag(missing & ~has(status, UNSOUND), Status.NOT_CONVERGED)
         if self._estimate.solver.estimator != "ml" or distinct(names) - {"wald", "r", "tem"}:
             status = status | self._mismatch
         status = self._with_laplace_flag(status)

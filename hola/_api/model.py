@@ -12,7 +12,7 @@ from hola._api.fit import Fit
 from hola._api.profile_plots import plot_deviances
 from hola._base.display import Shown, Summary
 from hola._base.errors import HolaError, check_count, quoted
-from hola._base.status import FAILED, UNSOUND, Status, has, warn_if_unsound
+from hola._base.status import FAILED, UNSOUND, Status, any_has, has, warn_if_unsound
 from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays, Estimator, Executor, Numbers
 from hola._core.estimate import Estimate
@@ -307,7 +307,7 @@ def _checked_fit(found: Estimate, single: bool, labels: tuple[str, ...]) -> Fit:
         check_gradient(found)
         check_structure(found)
     fit = Fit(found, single, labels)
-    if np.count_nonzero(statuses := fit._statuses):
+    if any_has(statuses := fit._statuses, UNSOUND):
         sets = " and ".join(f"({quoted(x)})" for x in fit.unidentified) if single else ""
         named = f"The data do not settle {sets}. All else has its usual tests." * bool(sets)
         if single and has(statuses[0], Status.NOT_CONVERGED):

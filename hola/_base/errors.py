@@ -73,8 +73,8 @@ def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
 
 def check_count(name: str, value: float, least: int, most: int = 2**31 - 1) -> int:
     """`value` as an integer, or an error that names it."""
-    whole = isinstance(value, numbers.Real) and least <= float(value) <= most and value % 1 == 0
-    if not whole or isinstance(value, bool):
+    within = isinstance(value, (int, numbers.Real)) and least <= float(value) <= most
+    if not within or value % 1 or isinstance(value, bool):
         raise HolaError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return int(value)
 

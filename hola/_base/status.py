@@ -122,8 +122,13 @@ def flag(condition: Array | np.bool_ | bool, status: Status) -> Array:
 
 
 def has(status: Array | int, flags: int) -> Array:
-    plain = int(status) if isinstance(status, Status) else status  # an enum's & is slow
+    plain = int(status) if type(status) is Status else status  # an enum's & is slow
     return (plain & int(flags)) != 0  # type: ignore[return-value]
+
+
+def any_has(status: Array | int, flags: int) -> bool:
+    """Whether any member does. It is quickest where all are ok, and is not for traced code."""
+    return bool(np.count_nonzero(status) and np.count_nonzero(status & int(flags)))
 
 
 def count_flags(status: Array) -> dict[str, int]:
@@ -137,8 +142,8 @@ def warn_if_unsound(what: str, status: Array, more: str = "") -> None:
 
     >>> hola.toolkit.warn_if_unsound("The fit", np.array([hola.Status.BOUNDARY]))
     """
-    unsound = status & UNSOUND
-    if np.count_nonzero(unsound):
+    if any_has(status, UNSOUND):
+        unsound = status & UNSOUND
         flags = Status(int(np.bitwise_or.reduce(unsound, axis=None)))
         share = f" in {np.count_nonzero(unsound)} of {status.size}" if status.size > 1 else ""
         warn(f"{what}{share}: {flags}. {flags.advice} {more}".rstrip())

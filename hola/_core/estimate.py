@@ -8,7 +8,7 @@ import numpy as np
 
 from hola._base.errors import HolaError
 from hola._base.special import magnitude
-from hola._base.status import FAILED, Status, has
+from hola._base.status import FAILED, Status, any_has, has
 from hola._base.types import Batch, Executor
 from hola._core.batch import choose, each, only, take
 from hola._core.bias import MAX_PARAMETERS
@@ -212,7 +212,7 @@ def _from_no_effects(solver: Solver) -> Optimum:
 
 def _to_the_end(solver: Solver, found: Optimum) -> Optimum:
     """A climb along a long curved valley runs out of steps. It goes on while it gains."""
-    if solver.problem.traced or not solver.maximises:
+    if solver.problem.traced or not (any_has(found.status, FAILED) and solver.maximises):
         return found
     free, going = np.zeros((1, found.theta.shape[1]), bool), found.value > -np.inf
     onwards = lambda solver, old: dataclasses.replace(solver, everywhere=False).solve(

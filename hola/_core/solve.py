@@ -8,7 +8,7 @@ import numpy as np
 
 from hola._base.effort import Effort
 from hola._base.errors import HolaError, check_choice
-from hola._base.status import Status, has
+from hola._base.status import Status, any_has, has
 from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays, Batch, Estimator, Matrix, Scalar, Vector
 from hola._core import bias
@@ -209,6 +209,8 @@ class Solver:
     def persist(self, guess: Batch, fixed: Batch) -> Optimum:
         """As `solve`; but where Newton's method stalls, it tries again after L-BFGS."""
         found = self.solve(guess, fixed)
+        if not self.problem.traced and not any_has(found.status, Status.NOT_CONVERGED):
+            return found
         # Where quadrature or a solver stalls, it is too rough for any search.
         likelihood = self.problem.likelihood
         if not self.maximises or likelihood.integration == "quadrature" or likelihood.has_a_solver:
@@ -224,8 +226,6 @@ class Solver:
             return choose(mended, again, stalled)
 
         stalled = has(found.status, Status.NOT_CONVERGED) & (found.value > -np.inf)
-        if not self.problem.traced and not np.count_nonzero(stalled):
-            return found
         return only(stalled, rescue, found, self, found, np.broadcast_to(fixed, found.theta.shape))
 
     def subject_to(

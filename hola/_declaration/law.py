@@ -35,6 +35,7 @@ class Traits(NamedTuple):
     has_pivot: bool
     has_outcomes: bool
     elementwise: bool
+    of_numbers: bool  # and not of vectors
     discrete: bool  # in part, at least
     ours: bool  # so its sampler needs no check
     reads_y: bool  # so it is the law of each response given others, and cannot draw them all
@@ -113,6 +114,7 @@ def _arguments(make: Maker, data: Arrays, theta: Array) -> tuple[Static[Traits],
         has_pivot=family and hasattr(made, "pivot"),
         has_outcomes=family and hasattr(made, "outcome"),
         elementwise=isinstance(made, Continuous),
+        of_numbers=isinstance(made, Continuous) or plain and not cast(Family, made)._of_vectors,
         discrete=not hasattr(made, "pivot")
         if family
         else _own_draw(made, data["y"]).dtype.kind != "f",

@@ -25,15 +25,19 @@ def wanted() -> bool:
     return watched and os.environ.get("HOLA_PROGRESS", "").lower() not in _OFF
 
 
-@contextlib.contextmanager
-def doing(activity: str) -> Iterator[list[str]]:
+def doing(activity: str) -> contextlib.AbstractContextManager[list[str]]:
     """Name the work inside. The text can be updated, through the list of one that this gives."""
-    text = [activity]
+    is_seen = _activities.get() is not None or wanted()
+    return _shown([activity]) if is_seen else contextlib.nullcontext([activity])
+
+
+@contextlib.contextmanager
+def _shown(text: list[str]) -> Iterator[list[str]]:
     with contextlib.ExitStack() as stack:
         if (activities := _activities.get()) is not None:
             activities[id(text)] = text
             stack.callback(activities.pop, id(text))
-        elif wanted():
+        else:
             activities, done = {id(text): text}, threading.Event()
             line = threading.Thread(target=_show, args=(activities, done), daemon=True)
             stack.callback(_activities.reset, _activities.set(activities))

@@ -18,6 +18,7 @@ class Family(abc.ABC):
     """Independent observations of one kind. Arguments broadcast to the shape of `y`."""
 
     has_expectation = True  # else K is a sum over `outcome`, or is simulated
+    _of_vectors = False  # whose entries are not independent
     moving_support = False  # whether the values that y can take depend on the arguments
 
     def __init_subclass__(cls) -> None:

@@ -23,6 +23,8 @@ class MultivariateNormal(Family):
     Blocks of unequal size are padded to m, and `present` (K×m) marks their real entries.
     """
 
+    _of_vectors = True
+
     def __init__(self, mean: Values, cov: Values, *, present: Values | None = None) -> None:
         (self.mean, self.cov), self.present = floats(mean, cov), _presence(present)
         if self.cov.ndim < 2 or self.cov.shape[-1] != self.cov.shape[-2]:
@@ -85,6 +87,8 @@ class LowRankNormal(Family):
     `folded` stands for `present` where long blocks take several rows: it is 2, and not 1, in a row
     that carries on from the one before. A block's density is then given in its first row.
     """
+
+    _of_vectors = True
 
     def __init__(
         self,

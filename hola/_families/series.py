@@ -21,6 +21,8 @@ class AR1(Family):
     between rows, with a last axis of length 1.
     """
 
+    _of_vectors = True
+
     def __init__(
         self,
         mean: Values,

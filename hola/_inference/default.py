@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, cast
 import numpy as np
 
 from hola._base.errors import HolaError
-from hola._base.status import FAILED, UNSOUND, Status, flag, has
+from hola._base.status import FAILED, UNSOUND, Status, any_has, flag, has
 from hola._base.types import Batch
 from hola._core.batch import concatenate, put, same_for_all, take
 from hola._core.constrain import constrain, hold, step_size
@@ -106,11 +106,9 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
         result = _in_turn(
             np.where(_is_unidentified(estimate, question), 2, simulated), by, estimate
         )
-    if not np.count_nonzero(result.found.status):
-        return result
-    if _is_cautious_on_its_bound(estimate):
+    if any_has(result.found.status, Status.OWN_BOUND) and _is_cautious_on_its_bound(estimate):
         result = result._replace(found=_as_a_boundary(result.found, Status.OWN_BOUND))
-    if not np.count_nonzero(result.found.status & UNSOUND):
+    if not any_has(result.found.status, UNSOUND):
         return result
     for after, signs, fallback in FALLBACKS:
         if fallback is BOOTSTRAP:
@@ -127,7 +125,7 @@ def answered(estimate: Estimate, question: Question[Result], method: Method) -> 
 
 
 def _is_regular(estimate: Estimate) -> bool:
-    return not np.count_nonzero(estimate.optimum.status & flat.SIGNS)
+    return not any_has(estimate.optimum.status, flat.SIGNS)
 
 
 def _is_at_zero(estimate: Estimate, question: Question[Result]) -> Batch:
@@ -193,7 +191,7 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
 def _are_few(nuisance: int, estimate: Estimate) -> bool:
     """Units must be independent: a loglik's terms, a family's vectors, or a factor's levels."""
     units, likelihood = unit_count(estimate.problem), estimate.problem.likelihood
-    if likelihood.law and not (likelihood.law.traits.elementwise or likelihood.effects):
+    if likelihood.law and not (likelihood.law.traits.of_numbers or likelihood.effects):
         units = min(units, likelihood.vectors)
     elif likelihood.law is None and likelihood.conditional_shape:
         units = min(units, math.prod(likelihood.conditional_shape))
@@ -321,8 +319,9 @@ def _at_its_limit(
 ) -> Answer[Result]:
     """A nuisance shape at infinity is on a bound of its range, which does no harm."""
     found, estimate = answer
-    if not np.count_nonzero(infinite := has(found.status, Status.INFINITE_ESTIMATE)):
+    if not any_has(found.status, Status.INFINITE_ESTIMATE):
         return answer
+    infinite = has(found.status, Status.INFINITE_ESTIMATE)
     counts = estimate.problem.layout.locations | question.normals(estimate, members).any(axis=1)
     harmless = ~((estimate.optimum.diverging != 0) & counts).any(axis=1)
     infinite &= harmless.reshape((-1,) + (1,) * (infinite.ndim - 1))

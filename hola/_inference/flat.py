@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hola._base.effort import Effort
-from hola._base.status import FAILED, Status, flag, has
+from hola._base.status import FAILED, Status, any_has, flag, has
 from hola._base.types import Batch
 from hola._core.batch import choose, only
 from hola._core.estimate import Estimate, fitted
@@ -58,7 +58,7 @@ class Flat(NamedTuple):
 def flat_directions(estimate: Estimate) -> Flat | None:
     """None if no member shows a sign of any. It is kept with the estimate."""
     hat = estimate.optimum
-    if estimate.solver.estimator != "ml" or not np.count_nonzero(has(hat.status, SIGNS)):
+    if estimate.solver.estimator != "ml" or not any_has(hat.status, SIGNS):
         return None
     if "flat" not in vars(estimate):
         none = Flat(hat.theta * np.nan, np.zeros(hat.information.shape), hat)
@@ -71,7 +71,7 @@ def flat_directions(estimate: Estimate) -> Flat | None:
 def without_drift(estimate: Estimate) -> Estimate:
     """The fit near its start, where the search drifted in a finite direction or was lost in it."""
     first, problem = estimate.optimum, estimate.problem
-    if not np.count_nonzero(first.status):
+    if not any_has(first.status, SIGNS | FAILED):
         return estimate
     lost = first.status == int(Status.NOT_CONVERGED)
     if estimate.solver.estimator == "ml" and problem.likelihood.can_simulate and lost.any():

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -17,14 +17,11 @@ from hola._inference import latent, model_checks
 from hola._statistics.adjustment import adjustment, blank_arguments
 
 
-@contextlib.contextmanager
-def head_start(problem: Problem, estimator: str) -> Iterator[None]:
+def head_start(problem: Problem, estimator: str) -> contextlib.AbstractContextManager[None]:
     """Only for a model with a simulator, whose author wrote it for the sake of such methods."""
     if estimator == "ml" and (problem.simulated or problem.likelihood.summed):
-        with engine.meanwhile(functools.partial(_tasks, problem)):
-            yield
-    else:
-        yield
+        return engine.meanwhile(functools.partial(_tasks, problem))
+    return contextlib.nullcontext()
 
 
 def _tasks(problem: Problem) -> list[Callable[[], object]]:

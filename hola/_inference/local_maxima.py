@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from hola._base.status import Status, flag, has
+from hola._base.status import Status, any_has, flag, has
 from hola._base.types import Batch
 from hola._core.batch import put, take
 from hola._core.estimate import Estimate, fitted
@@ -34,7 +34,7 @@ def from_the_highest(
     estimate: Estimate, query: Query[Result], places: np.ndarray
 ) -> Answer[Result]:
     found = asked(lambda part, members: query.ask(part, places[members]), estimate)
-    if not np.count_nonzero(has(found.status, Status.LOCAL_MAXIMUM)):
+    if not any_has(found.status, Status.LOCAL_MAXIMUM):
         return Answer(found, estimate)
     moved = np.zeros(estimate.count, bool)
     for _ in range(_MOST_CLIMBS):

@@ -60,7 +60,8 @@ def choose_method(
     problem, estimator = estimate.problem, estimate.solver.estimator
     if name == "exact" or name is None and boundary == "expected":
         if estimator in ("ml", REML) and problem.likelihood.can_simulate:
-            return (_EXACT if name else _DEFAULT)._replace(replicates=count if replicates else 0)
+            chosen = _EXACT if name else _DEFAULT
+            return chosen._replace(replicates=count) if replicates else chosen
         if name:
             raise HolaError(NOT_EXACT)
     method = methods.choose_method(estimate.solver, name, boundary, METHODS, labels)

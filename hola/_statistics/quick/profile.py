@@ -60,6 +60,11 @@ class _Factored(NamedTuple):
     stable: Array
 
 
+def _signs_and_logs(*determinants: Scalar) -> list[tuple[Scalar, ...]]:
+    stack = jnp.stack(determinants)
+    return [jnp.unstack(x) for x in (jnp.sign(stack), jnp.log(jnp.abs(stack)))]
+
+
 class Profile:
     """The interest is the coordinate that is `held`, or else a `function` of θ.
 
@@ -94,6 +99,9 @@ class Profile:
         self._at_hat = self._factored([(x, self.normal) for x in matrices], np.zeros(len(held)))
         variance = jnp.where(jnp.any(hat.on_bound), self._at_hat.corner[-1], self._at_hat.corner[0])
         self.certain &= jnp.all(self._at_hat.stable & (self._at_hat.determinant > 0))
+        if adjusts:
+            (j, i), corners = self._at_hat.determinant, self._at_hat.corner
+            self._of_the_hat = _signs_and_logs(j, j * corners[0], i, i * corners[1])
         self.tangent = self._at_hat.column[0] / self._at_hat.corner[0]  # dθ̃ / dψ there
         of: Callable[[Vector], Scalar] = lambda vector: jnp.sum(jnp.where(held, vector, 0.0))
         centre, lower, upper = map(of, (hat.theta, self.layout.lower, self.layout.upper))
@@ -155,25 +163,13 @@ class Profile:
         pairs = (transposed.T, self.normal), (restricted(information, ~self.held), normal), *face
         found = self._factored(pairs, self._slope_at_hat - slope)
 
-        (j_hat, i_hat), corners = self._at_hat.determinant, self._at_hat.corner
         S, at_tilde = found.determinant[0], found.determinant[1] * found.corner[1]
-        determinants = jnp.stack(
-            Determinants(
-                Sq=S * jnp.sum(normal * found.solved[0]),
-                S_nuisance=S * jnp.sum(normal * found.column[0]),
-                j_hat=j_hat,
-                j_hat_nuisance=j_hat * corners[0],
-                i_hat=i_hat,
-                i_hat_nuisance=i_hat * corners[1],
-                j_tilde_nuisance=at_tilde,
-                i_tilde_nuisance=at_tilde,
-                free=np.ones(()),  # only the ratio of these two counts
-                free_nuisance=found.corner[-1],
-            )
-        )
+        Sq, S_nuisance = (S * jnp.sum(normal * x[0]) for x in (found.solved, found.column))
+        varying = _signs_and_logs(Sq, S_nuisance, at_tilde, found.corner[-1])
+        # Only the ratio of the last two counts, so the first of them is taken to be 1.
         signs, logs = (
-            Determinants(*jnp.unstack(x))
-            for x in (jnp.sign(determinants), jnp.log(jnp.abs(determinants)))
+            Determinants._make([*x[:2], *of_the_hat, x[2], x[2], one, x[3]])
+            for x, of_the_hat, one in zip(varying, self._of_the_hat, (1.0, 0.0), strict=True)
         )
         no = np.array(False)
         shift, modification = from_determinants(signs, logs, r, jnp.any(bound), no, no)
