@@ -78,7 +78,11 @@ def response(family: str, rng: Random) -> Response:
         "lognormal": Response("", lambda x: rng.lognormal(x), ("var", 1.0)),
         "t": Response("4 df", lambda x: x + rng.standard_t(4, x.shape), ("scale", 1.0), 0, True),
         "gamma": Response(
-            f"shape {shape:g}", lambda x: rng.gamma(shape, np.exp(x) / shape), ("shape", shape)
+            f"shape {shape:g}",
+            lambda x: rng.gamma(shape, np.exp(x) / shape),
+            ("shape", shape),
+            0,
+            shape < 2,
         ),
         "weibull": Response(
             f"shape {shape:g}",

@@ -90,8 +90,9 @@ class Test(Frozen):
 
     Attributes:
         statistic: signed, positive when the estimate is above the value; for a joint test, χ² on
-            `df` degrees of freedom. A bootstrap test shows the statistic that it calibrates, and
-            an exact one t, F, or for a variance χ².
+            `df` degrees of freedom. An exact test shows t, F, or for a variance χ². A bootstrap
+            shows the statistic that it calibrates; or as the default of one number, the normal
+            score of its p-value.
         method, methods: the name of the method. The default may take another for some of a batch's
             data sets, so `methods` has each one's, and `method` is the commonest.
         mc_error: the Monte Carlo error of the statistic, or for a bootstrap of the p-value.

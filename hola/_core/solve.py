@@ -312,6 +312,10 @@ class Solver:
         anchor, starts = guess if self.anchor is None else self.anchor, self.starts
         return Penalty(weights, anchor, self._stream(), none if starts is None else starts)
 
+    def less_biased(self, guess: Batch, fixed: Batch) -> Optimum:
+        """For a solver by maximum likelihood: the fit with mean bias reduction instead."""
+        return self._adjusted_score(guess, fixed, _NO_GOAL, None)
+
     def _adjusted_score(
         self, guess: Batch, fixed: Batch, goal: Goal, function: Traced | None
     ) -> Optimum:

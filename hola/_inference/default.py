@@ -27,7 +27,7 @@ from hola._inference.dispersions import dispersions
 from hola._inference.draws import Result, estimate_with_enough_draws
 from hola._inference.local_maxima import Answer
 from hola._inference.posing import unit_count
-from hola._inference.restricted import is_strained, restricted
+from hola._inference.restricted import restricted
 from hola._statistics.evaluation import Method
 from hola._statistics.methods import METHODS, RESTRICTED
 from hola._statistics.modified_profile import MODIFIED_PROFILE
@@ -300,10 +300,9 @@ def _asked(
     normals = question.normals(estimate, members)
     if normals.shape[1] > 1:  # several would still shrink a variance, often to its bound
         normals = np.zeros_like(normals[:, :1])
-    penalised = restricted(estimate, marked, normals)
+    penalised, strained = restricted(estimate, marked, normals)
     found, source = _at_its_limit(question.ask(penalised, members, method), question, members)
-    strained = flag(is_strained(estimate, penalised, marked, normals), Status.LARGE_ADJUSTMENT)
-    found = found._replace(status=(found.status.T | strained).T)
+    found = found._replace(status=(found.status.T | flag(strained, Status.LARGE_ADJUSTMENT)).T)
     if (beaten := np.flatnonzero(source.optimum.value > penalised.optimum.value)).size:
         # A higher peak of the restricted likelihood need not be one of the likelihood itself.
         again = fitted(estimate.solver.take(beaten), source.optimum.theta[beaten])

@@ -59,7 +59,7 @@ def plausible(estimate: Estimate, level: float) -> Plausible:
 
     ml = estimate if estimate.solver.estimator == "ml" else by_maximum_likelihood(estimate)
     marked, hat = dispersions(ml), estimate.optimum
-    fits = concatenate([ml.optimum, *(_along(ml, k) for k in np.flatnonzero(marked))])
+    fits = concatenate([ml.optimum, *(_along(ml, k) for k in np.flatnonzero(marked).tolist())])
     apart = marked | fits.on_bound | (fits.diverging != 0)
     information = without(apart, fits.information)
     # As in REML, it allows for the coefficients.
@@ -77,7 +77,7 @@ def plausible(estimate: Estimate, level: float) -> Plausible:
 def _along(estimate: Estimate, k: int) -> Optimum:
     """The fits with that coordinate held. An open bound is approached only halfway."""
     limits, centre = estimate.problem.layout.ranges[k], estimate.optimum.theta[0, k]
-    interest, ends = Interest("", limits, int(k)), np.array([limits.lower, limits.upper])
+    interest, ends = Interest("", limits, k), np.array([limits.lower, limits.upper])
     values = centre + _STEPS * step_size(estimate, interest)
     values = np.unique(values.clip(*(ends if limits.closed else (centre + ends) / 2)))
     return constrain(estimate.take(np.zeros(len(values), int)), interest, values).optimum

@@ -16,18 +16,22 @@ import numpy as np
 from hola._base.status import Status
 from hola._base.types import Batch
 from hola._core.estimate import Estimate, fitted
-from hola._core.matrices import is_definite, without
+from hola._core.matrices import invert, is_definite, quadratic, without
 from hola._core.moments import expected_information
 from hola._core.solve import Solver
 from hola._declaration.layout import Layout
 from hola._declaration.regions import Covariance
-from hola._declaration.restriction import Restriction, restriction_in
+from hola._declaration.restriction import Restriction
+from hola._families.positive import LogNormal
+from hola._families.real_line import Normal
+from hola._inference.posing import unit_count
 
 _POWERS = np.array([1.0, -1.0, 2.0, -2.0])  # of a variance, a shape, a scale and a Weibull shape
 _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
 _RUNAWAY = 1e8  # the factor by which the penalty has raised the variances
-_STRAIN = 0.3  # in the logarithm of a determinant
+_STRAIN = 0.3  # in the logarithm of a determinant or of a variance
+_AT_AN_END = 7.0  # the square of Student's 97.5% point on a few degrees of freedom
 
 
 class _Axes(NamedTuple):
@@ -58,10 +62,15 @@ class _Axes(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def restricted(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> Estimate:
-    """The fit with the penalty. `normals` are members × 1 × p: the interest's gradient, or 0."""
+def restricted(
+    estimate: Estimate, dispersions: np.ndarray, normals: Batch
+) -> tuple[Estimate, Batch]:
+    """The fit with the penalty, and for which members its r* would reject too often.
+
+    `normals` are members × 1 × p: the interest's gradient, or 0.
+    """
     problem, hat = estimate.problem, estimate.optimum
-    restriction = _fitted_penalty(estimate, dispersions, normals)
+    restriction, expected = _fitted_penalty(estimate, dispersions, normals)
     data = {**problem.data, **restriction.entries()}
     solver = Solver(dataclasses.replace(problem, data=data), "ml")
     found = fitted(solver, np.where(hat.diverging != 0, np.nan, hat.theta))
@@ -69,35 +78,47 @@ def restricted(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> E
     directions = max(np.count_nonzero(~dispersions) - 1, 1)
     ran_off = restriction.at(found.theta) > directions * np.log(_RUNAWAY) / 2
     found = found._replace(status=np.where(ran_off, int(Status.NOT_CONVERGED), found.status))
-    return Estimate(
+    penalised = Estimate(
         solver, found, estimate.rounds, executor=estimate.executor, peaks=estimate.peaks
     )
+    # The bootstrap is better only where r is nearly a pivot.
+    law = problem.likelihood.law
+    if problem.layout.closed[dispersions].any() or law and law.traits.discrete:
+        return penalised, np.zeros(estimate.count, bool)
+    mean = np.flatnonzero(~dispersions)
+    blocks = np.stack([hat.information, found.information, expected], axis=1)[..., mean, :][
+        ..., mean
+    ]
+    strained = _has_heavy_tails(blocks[:, :2], normals[..., mean], restriction.at(found.theta))
+    if not law or law.traits.kind not in (Normal, LogNormal):
+        residual_df = np.maximum(unit_count(problem) - len(mean), 1)
+        strained |= _is_too_flat(blocks[:, ::2], normals[..., mean], residual_df)
+    return penalised, strained
 
 
-def is_strained(
-    estimate: Estimate, penalised: Estimate, dispersions: np.ndarray, normals: Batch
-) -> Batch:
+def _has_heavy_tails(informations: Batch, normals: Batch, penalty: Batch) -> Batch:
     """Whether the observed j_λλ grows beside i_λλ as the penalty raises the dispersions.
 
     It does not in an exponential family. With heavy tails the residuals then look too small for the
-    model, so S overstates how j moves, and the test rejects 7% for 5%. The bootstrap mends that,
-    but only where r is nearly a pivot: for continuous data, with no variance that may be 0.
+    model, so S overstates how j moves, and the test rejects 7% for 5%.
     """
-    problem, mean = estimate.problem, np.flatnonzero(~dispersions)
-    law, restriction = problem.likelihood.law, restriction_in(penalised.problem.data)
-    if (
-        restriction is None
-        or problem.layout.closed[dispersions].any()
-        or law
-        and law.traits.discrete
-    ):
-        return np.zeros(estimate.count, bool)
-    both = np.stack([x.optimum.information for x in (estimate, penalised)], axis=1)
-    ratios = _variance_ratios(both[..., mean, :][..., mean], normals[..., mean])
-    return 2 * restriction.at(penalised.optimum.theta) - np.log(ratios).sum(axis=(1, 2)) > _STRAIN
+    return 2 * penalty - np.log(_variance_ratios(informations, normals)).sum(axis=(1, 2)) > _STRAIN
 
 
-def _fitted_penalty(estimate: Estimate, dispersions: np.ndarray, normals: Batch) -> Restriction:
+def _is_too_flat(informations: Batch, normals: Batch, residual_df: int) -> Batch:
+    """Whether the interest has much less observed information than expected, at an interval's end.
+
+    S then errs in each stratum, and the errors add up. In pairs of exponential values the test
+    rejects 7.5% for 5%. The shortfall grows with the dispersion, which is larger at the end.
+    """
+    observed, expected = quadratic(invert(informations), normals).T
+    return np.log(observed / expected) * (1 + _AT_AN_END / residual_df) > _STRAIN
+
+
+def _fitted_penalty(
+    estimate: Estimate, dispersions: np.ndarray, normals: Batch
+) -> tuple[Restriction, Batch]:
+    """And the expected information at the estimate."""
     problem, theta = estimate.problem.with_few_draws, estimate.optimum.theta
     axes, mean = _Axes.of(problem.layout, dispersions), np.flatnonzero(~dispersions)
     phi = theta[:, axes.places] * axes.signs - axes.origin
@@ -117,7 +138,7 @@ def _fitted_penalty(estimate: Estimate, dispersions: np.ndarray, normals: Batch)
     powers, base, shares, slopes = _coefficients(axes, phi, moves, ratios)
     picks = np.eye(theta.shape[1])[axes.places] * axes.signs[:, None]
     origin = np.where(axes.half_line | axes.covariances, axes.origin, np.nan_to_num(phi))
-    return Restriction(picks[None], origin, powers, base, shares, slopes)
+    return Restriction(picks[None], origin, powers, base, shares, slopes), at_the_estimate
 
 
 def _moves(layout: Layout, axes: _Axes, phi: Batch, errors: Batch) -> Batch:
