@@ -28,9 +28,9 @@ from hola._base.errors import HolaError, check_choice, check_count, check_level
 from hola._base.settings import check_float64, own_settings
 from hola._base.special import normal_quantile
 from hola._base.types import Array, Arrays, Estimator, How, Numbers
+from hola._core.estimators import named
 from hola._core.interest import Asked, coordinates, resolve
 from hola._core.problem import ROUND
-from hola._core.solve import named
 from hola._declaration import data as checks
 from hola._declaration.codes import with_codes
 from hola._declaration.likelihood import Likelihood

@@ -16,7 +16,7 @@ from hola._base.status import FAILED, UNSOUND, Status, any_has, has, warn_if_uns
 from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays, Estimator, Executor, Numbers
 from hola._core.estimate import Estimate
-from hola._core.solve import named
+from hola._core.estimators import named
 from hola._declaration.data import Data
 from hola._declaration.specification import Specification
 from hola._execution.bundled import bundled_name, is_ours

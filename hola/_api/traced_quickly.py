@@ -10,12 +10,13 @@ from jax import lax
 
 from hola._api import traced
 from hola._api.traced import FitResult, IntervalResult, Setting, TestResult
+from hola._base.branches import choose
 from hola._base.status import FAILED, has
 from hola._base.types import Array, Arrays, Scalar
 from hola._core.interest import Interest
 from hola._core.solve import Solver
 from hola._internals.first_try import FirstTry
-from hola._search.newton import Optimum, choose
+from hola._search.newton import Optimum
 from hola._search.quick import maximise_quickly
 from hola._statistics import methods
 from hola._statistics.quick.answer import Answer, Question, answer

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.linalg import SINGULAR, restricted, solve_definite
 from hola._base.status import Status, flag
 from hola._base.types import Array, Arrays, Matrix, Scalar, Stream, Vector
@@ -19,7 +20,7 @@ from hola._expectation.own import Own
 from hola._expectation.parts import Likelihood as Parts
 from hola._search.barrier import barred, entered, followed, log_slacks, unbarred
 from hola._search.lagrangian import Goal
-from hola._search.newton import Optimum, against_bound, choose, no_optimum, within_bounds
+from hola._search.newton import Optimum, against_bound, no_optimum, within_bounds
 
 MAX_PARAMETERS = 200
 _MAX_EVALUATIONS = 300

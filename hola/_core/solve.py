@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from hola._base.effort import Effort
-from hola._base.errors import HolaError, check_choice
 from hola._base.status import Status, any_has, has
 from hola._base.streams import Purpose
-from hola._base.types import Array, Arrays, Batch, Estimator, Matrix, Scalar, Vector
+from hola._base.types import Array, Arrays, Batch, Matrix, Scalar, Vector
 from hola._core import bias
 from hola._core.batch import choose, only, shared_or
 from hola._core.implicit import with_derivatives
@@ -21,7 +20,7 @@ from hola._core.tilting import by_tilting
 from hola._declaration.edges import STIFFNESS, STIFFNESSES
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import ROUGH, Traced
-from hola._expectation.own import Own, OwnEstimator, name_of
+from hola._expectation.own import Own, OwnEstimator
 from hola._expectation.parts import Likelihood as Parts
 from hola._search.first_order import LBFGS
 from hola._search.lagrangian import Constrained, Goal, maximise_subject_to
@@ -29,28 +28,10 @@ from hola._search.maximise import Penalties, Penalty, Tilt, come_closer, criteri
 from hola._search.newton import Objective, Optimum, Point, derivatives
 from hola._search.quick import maximise_quickly
 
-ESTIMATORS = ("ml", "mean", "median", "reml")
 _SPARE_STARTS = 32
 _LARGE = 50  # parameters, above which a Hessian at every step costs more than L-BFGS's extra steps
 _NEAR_THE_PEAK, _AT_THE_PEAK = 1e-3, 1e-8  # in `Solver.roughly`
 _NO_GOAL = Goal(np.zeros(1), np.ones(1), FIRST)
-
-
-def named(
-    estimator: Estimator, likelihood: Likelihood, labels: tuple[str, ...], units: int | None = None
-) -> str:
-    """An estimator's name. That of a user's own carries the function too."""
-    if not callable(estimator):
-        check_choice("estimator", estimator, ESTIMATORS)
-        return estimator
-    name = OwnEstimator(name_of(estimator, ESTIMATORS))
-    name.own = Own.of(estimator, likelihood, labels, units)
-    if name.own.shape not in ((), (likelihood.layout.size,)):
-        raise HolaError(
-            "The estimator's function must return one number, as a penalty, or an adjustment to "
-            f"the score of shape ({likelihood.layout.size},); not the shape {name.own.shape}."
-        )
-    return name
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,8 @@ from hola._base.effort import Effort
 from hola._base.types import Array, Arrays, Vector
 from hola._core.estimate import Estimate
 from hola._core.interest import FIRST
-from hola._core.moments import draw_blocks
 from hola._core.problem import Problem
+from hola._core.sampling import draw_blocks
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._expectation.jackknife import BINS

@@ -10,7 +10,7 @@ import numpy as np
 from hola._base.effort import Effort
 from hola._base.streams import Purpose
 from hola._base.types import Arrays
-from hola._core import moments
+from hola._core import moments, sampling
 from hola._core.problem import Problem
 from hola._execution import engine
 from hola._inference import latent, model_checks
@@ -45,12 +45,12 @@ def _tasks(problem: Problem) -> list[Callable[[], object]]:
         name: np.zeros((1, problem.block, *blank.shape), blank.dtype)
         for name, blank in problem.likelihood.drawn_shapes.items()
     }
-    if moments.keeps_scores(problem):
-        several = {name: x.repeat(moments.blocks_at_once(problem), 0) for name, x in drawn.items()}
-        moments.scores_in_rows(idle, several, vector)
+    if sampling.keeps_scores(problem):
+        several = {name: x.repeat(sampling.blocks_at_once(problem), 0) for name, x in drawn.items()}
+        sampling.scores_in_rows(idle, several, vector)
     else:
-        moments.cross_of_blocks(idle, drawn, vector, vector)
-    moments.usual_blocks(idle, vector, np.zeros(1, int), Purpose.EXPECTATION, once=True)
+        sampling.cross_of_blocks(idle, drawn, vector, vector)
+    sampling.usual_blocks(idle, vector, np.zeros(1, int), Purpose.EXPECTATION, once=True)
     if not model_checks.trusted(problem):
         model_checks.identities_of_blocks(idle, drawn, vector)
     return tasks

@@ -13,8 +13,8 @@ from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays
 from hola._core.batch import concatenate
 from hola._core.estimate import Estimate
-from hola._core.moments import draw_blocks
 from hola._core.problem import ROUND, Problem
+from hola._core.sampling import draw_blocks
 from hola._declaration.data import with_mask
 from hola._declaration.tracing import MASK, WEIGHTS
 from hola._execution.bundled import is_ours

@@ -18,8 +18,8 @@ from hola._base.errors import HolaError
 from hola._base.status import Status, warn_if_unsound
 from hola._base.types import Array, Arrays, How
 from hola._core.matrices import quadratic
-from hola._core.moments import keeps_scores
 from hola._core.problem import Restated
+from hola._core.sampling import keeps_scores
 from hola._declaration.reml import REML
 from hola._inference import flat
 from hola._inference.draws import estimate_with_enough_draws

@@ -12,21 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.linalg import SINGULAR
 from hola._base.status import Status, has
 from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._search import barrier
 from hola._search.highest import higher, next_start
-from hola._search.newton import (
-    Climb,
-    Objective,
-    Optimum,
-    Point,
-    choose,
-    no_optimum,
-    stepped,
-)
+from hola._search.newton import Climb, Objective, Optimum, Point, no_optimum, stepped
 
 _SETTLED_PATIENCE = 20  # evaluations. It takes more only if the maximum lies on another face
 

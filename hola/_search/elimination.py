@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.linalg import solve_definite
 from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._search.barrier import barred, entered, followed, log_slacks
-from hola._search.newton import Optimum, choose, climb, derivatives, no_optimum
+from hola._search.newton import Optimum, climb, derivatives, no_optimum
 
 MET = 1e-6  # standard errors from the value; the caller makes up the rest to first order
 _STEPS = 60

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.status import Status, has
 from hola._base.types import Array, Scalar
 from hola._declaration.layout import Layout
-from hola._search.newton import Optimum, Peak, choose, no_optimum
+from hola._search.newton import Optimum, Peak, no_optimum
 
 _COLLAPSED = 1e8  # a peak's width to that of a spike
 _NEARLY_ALL = 0.75  # of the units

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 
+from hola._base.branches import choose
 from hola._base.linalg import SINGULAR, restricted, solve_definite
 from hola._base.status import Status, flag
 from hola._base.types import Array, Matrix, Scalar, Vector
@@ -148,24 +148,6 @@ def jacobian(function: Callable[[Array], tuple[Array, T]], theta: Vector) -> tup
     """Row k holds the derivatives along coordinate k. `function` also returns a spare value."""
     along = lambda direction: jax.jvp(function, (theta,), (direction,), has_aux=True)[1:]
     return jax.vmap(along, out_axes=(0, None))(np.eye(len(theta)))
-
-
-def choose(condition: Array, first: T, second: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), first, second)
-
-
-def when(condition: Scalar, function: Callable[[], T], otherwise: T) -> T:
-    """A branch that `vmap` takes only if some member needs it. It always takes `lax.cond`'s."""
-    taken = lambda: choose(condition, function(), otherwise)
-    return lax.cond(_anyone(condition), taken, lambda: otherwise)
-
-
-@custom_vmap
-def _anyone(condition: Scalar) -> Scalar:
-    return condition
-
-
-_anyone.def_vmap(lambda count, mapped, conditions: (_anyone(conditions.any()), False))
 
 
 def no_optimum(theta: Vector) -> Optimum:

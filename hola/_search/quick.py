@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.linalg import diagonal, eliminated, restricted
 from hola._base.status import Status, flag
 from hola._base.types import Array, Arrays, Matrix, Scalar, Vector
@@ -28,7 +29,6 @@ from hola._search.newton import (
     Peak,
     Point,
     against_bound,
-    choose,
     derivatives,
     on_course,
     within_bounds,

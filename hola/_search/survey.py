@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.linalg import SINGULAR, restricted, solve_definite
 from hola._base.types import Array
-from hola._search.newton import Objective, choose
+from hola._search.newton import Objective
 
 SETTLED = 0.1  # the other parameters' Newton decrement, below which its step is trusted
 TRIES = 8

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.branches import when
 from hola._base.special import magnitude
 from hola._base.types import Array, Scalar
 from hola._core.constrain import ROOMY
-from hola._search.newton import when
 
 # z may pass r by so much for each standard error of room at θ̂, up to a limit, with no search.
 _EXCESS_FOR_ROOM, _MOST_EXCESS = 0.1, 1.0

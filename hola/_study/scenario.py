@@ -16,9 +16,9 @@ from hola._base.status import Status
 from hola._base.streams import Purpose, streams
 from hola._base.types import Array, How
 from hola._core.batch import put
+from hola._core.estimators import named
 from hola._core.interest import Interest
 from hola._core.problem import Problem
-from hola._core.solve import named
 from hola._declaration.tracing import Traced
 from hola._expectation.own import needs
 from hola._inference.draws import estimate_with_enough_draws as estimate

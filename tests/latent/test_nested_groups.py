@@ -140,7 +140,7 @@ def test_few_draws_of_many_groups_agree_with_many(monkeypatch):
         "var(g)", 0.22
     )
     few = test()
-    monkeypatch.setattr("hola._core.moments._MANY_GROUPS", 1001)
+    monkeypatch.setattr("hola._core.sampling._MANY_GROUPS", 1001)
     many = test()
     assert 0 < many.mc_error < few.mc_error <= 0.01
     assert few.statistic == pytest.approx(many.statistic, abs=3 * few.mc_error)

@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.status import Status, flag
 from hola._base.types import Array, Arrays, Scalar, Vector
 from hola._declaration.likelihood import Likelihood
 from hola._declaration.tracing import Traced
 from hola._search.lagrangian import Goal
 from hola._search.maximise import Penalties, Penalty
-from hola._search.newton import choose
 from hola._search.quick import Search
 from hola._statistics.evaluation import Evaluation, Rule, evaluation
 from hola._statistics.guard import flagged, lowered

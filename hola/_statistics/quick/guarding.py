@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hola._base.branches import choose
 from hola._base.types import Array, Scalar, Vector
-from hola._search.newton import choose
 from hola._statistics import guard_plan
 from hola._statistics.guard_plan import Reading, Search
 from hola._statistics.quick.profile import Point, Profile

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hola._base.branches import when
 from hola._base.linalg import diagonal, eliminated, restricted
 from hola._base.status import Status
 from hola._base.types import Array, Matrix, Scalar, Vector
 from hola._declaration.restriction import moved_into_r, restriction_in
 from hola._search.level import Level
-from hola._search.newton import Optimum, jacobian, when
+from hola._search.newton import Optimum, jacobian
 from hola._search.quick import Found, Search
 from hola._statistics.adjustment import Determinants, degenerate, from_determinants
 from hola._statistics.guard_plan import Axis
