@@ -104,8 +104,9 @@ class _Form:
         return self._censored(family, d) if self.censoring else family
 
     def _censored(self, family: Family, d: Arrays) -> hola.Censored:
-        """A row has only the limit at which it was censored."""
-        limit = lambda code, none: jnp.where(d["censoring"] == code, d["right"], none)
+        """A row that was seen exactly may have a limit too, for new data: see follow_up.py."""
+        own, is_imputed = d["limit(y)"], d["limit(y)"] != d["right"]
+        limit = lambda code, none: jnp.where((d["censoring"] == code) | is_imputed, own, none)
         return hola.Censored(
             family,  # type: ignore[arg-type]
             lower=limit(BELOW, -np.inf) if BELOW in self.censoring else None,

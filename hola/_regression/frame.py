@@ -11,6 +11,7 @@ from hola._base.errors import HolaError, quoted, warn
 from hola._base.portable import Portable
 from hola._regression import response as responses
 from hola._regression.families import KINDS, Kind
+from hola._regression.follow_up import likely_limits
 from hola._regression.groups import Block, blocks_of, check_identified
 from hola._regression.parsing import Parsed, Response, parsed, right_side
 from hola._tables import formula as formulas
@@ -53,6 +54,8 @@ class Frame(Portable):
         table, columns = rows_for(table, parts, list(further.values()), weights, subset)
         read = _response(table, parts.response, kind, weights, "zero" in further)
         table, entries, frequencies = _weighted(read, kind, parts.response, weights)
+        if "censoring" in entries:
+            entries = entries | {"limit(y)": likely_limits(entries, frequencies)}
         designs = {}
         for name, text in {"mean": parts.fixed, **further}.items():
             designs[name] = _checked(formulas.design(text, table, centring=True), name, table)

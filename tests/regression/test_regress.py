@@ -182,6 +182,20 @@ def test_students_t_against_scipy():
     assert fit.loglik == pytest.approx(stats.t.logpdf(y, *right).sum(), abs=1e-6)
 
 
+@pytest.mark.parametrize("side", ["right", "left"])
+def test_a_row_that_was_seen_gets_the_median_of_the_limits_beyond_it(side):
+    """By hand, the chance of a limit past 2, 4 and 5 is 4/5, 8/15 and 4/15."""
+    sign = 1 if side == "right" else -1
+    table = pd.DataFrame({"t": sign * np.arange(1, 7), "seen": [1, 0, 1, 0, 0, 1]})
+    formula = f"Surv(t, seen, type='{side}') ~ 1"
+    assert list(sign * hola.regress(formula, table).data["limit(y)"]) == [5, 2, 5, 4, 5, 6]
+    table["n"] = [1, 9, 1, 1, 1, 1]
+    weighted = hola.regress(formula, table, weights="n")
+    repeated = hola.regress(formula, table.loc[table.index.repeat(table.n)])
+    assert weighted.data["limit(y)"][0] == repeated.data["limit(y)"][0] == 2 * sign
+    assert weighted.loglik == pytest.approx(repeated.loglik, **SAME)
+
+
 @LONG
 def test_the_published_formulas():
     assert fitted("dist ~ speed", "cars", dispersion="~ speed").loglik == printed("-203.07416")
