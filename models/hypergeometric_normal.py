@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hola
-from hola import Array
+from hola import Array, Arrays
 
 IMPOSSIBLE = -1e9  # stands for the logarithm of no ways
 
@@ -30,10 +30,14 @@ def treated(log_odds_ratio: Array, log_ways: Array) -> hola.Categorical:
     return hola.Categorical(logits=log_ways + log_odds_ratio[..., None] * counts)
 
 
+def outcomes(k: Array, d: Arrays) -> Arrays:
+    return {"y": jnp.where(k < (d["log_ways"] > IMPOSSIBLE).sum(axis=1), k, np.nan)}
+
+
 model = hola.Model(
     params={"beta": hola.real(), "tau2": hola.nonnegative()},
     latent=lambda p, d: {"effect": hola.Normal(jnp.full(len(d["y"]), p["beta"]), var=p["tau2"])},
     distribution=lambda p, d: treated(p["effect"], d["log_ways"]),
-    outcomes=lambda k, d: {"y": jnp.where(k < (d["log_ways"] > IMPOSSIBLE).sum(axis=1), k, np.nan)},
+    outcomes=outcomes,
     start=lambda d: {"beta": 0.0, "tau2": np.array([0.5, 0.0])},
 )

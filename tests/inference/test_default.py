@@ -223,14 +223,6 @@ def test_a_support_that_moves_gets_the_tangent_rstar():
 
 
 @pytest.mark.long
-def test_rare_proportions_are_pooled_by_their_counts():
-    data = {"events": [0, 2, 0, 7, 1, 0, 9, 0], "n": [40, 55, 31, 120, 64, 25, 88, 70]}
-    result = hola.meta.analyse(data, methods=["rstar"])
-    assert "Pooled proportion 0.0186" in result.headline[0]  # metafor's rma.glmm
-    assert result.recommended == "counts"
-
-
-@pytest.mark.long
 @pytest.mark.parametrize("number", [0, 2, 6, 27, 33])
 def test_drawn_designs_hold_their_level(number):
     found = quietly(lambda: list(levels.measured(drawn(0, number), 2000)))

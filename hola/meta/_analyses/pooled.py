@@ -123,7 +123,7 @@ def analyse(
         [
             *(functools.partial(counted.get if k in counted else batch.row, k) for k in keys),
             lambda: heterogeneity(batch, estimators),
-            lambda: rare_events.row(studies, question) if pools and "rstar" in keys else None,
+            lambda: rare_events.row(studies, design, question) if "rstar" in keys else None,
         ]
     )
     rare, spread, fit = found.pop(), found.pop(), batch.fit()

@@ -2,16 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hola import Fit, HolaError, Status
 from hola._base.errors import check_choice, check_count, check_level
-
-if TYPE_CHECKING:
-    pass
 
 Methods: TypeAlias = str | Sequence[str] | None
 REPLICATES = 1999
