@@ -15,6 +15,8 @@ from hola._core.estimate import Estimate
 from hola._core.interest import Interest, coordinates, last_weights, resolve
 from hola._declaration.layout import FIXED
 from hola._declaration.regions import Covariance
+from hola._declaration.reml import REML
+from hola._inference.default import suits_wald
 
 _TITLES = {
     "ml": "Maximum likelihood",
@@ -28,7 +30,7 @@ _INTEGRATIONS = {
     "quadrature": " by adaptive quadrature",
     "laplace": " by Laplace's method",
 }
-_MANY = 30  # parameters, above which a summary uses Wald's quick intervals
+_MANY = 30  # parameters, above which a summary uses Wald's quick intervals where they suit
 _PERFECT = 1 - 1e-6  # a correlation that only the search's barrier keeps from 1
 Record: TypeAlias = dict[str, Any]  # a row of a summary
 
@@ -143,7 +145,7 @@ def summarised(
     """An interval for each of `terms`, and a test. Unasked, no parameter is tested on its bound."""
     layout, exact = fit._estimate.problem.layout, fit._estimate.problem.model.exact
     if method is None and terms is None and layout.size > _MANY and not exact:
-        method = "wald"
+        method = "wald" if fit.estimator not in ("ml", REML) or suits_wald(fit._estimate) else None
     records, notes, null, entries = {}, [], value or 0.0, _entries(fit)
     named = lambda term: [fit.labels[k] for k in coordinates(term, layout, fit.labels)]
     asked_for = [x for term in terms or () for x in ([term] if term in entries else named(term))]

@@ -34,6 +34,7 @@ from hola._statistics.modified_profile import MODIFIED_PROFILE
 
 # r* stands in for the restricted r* with so many units in all, and for each nuisance coefficient.
 _MANY_UNITS, _UNITS_FOR_EACH = 20, 6
+_UNITS_FOR_WALD = 10  # for each parameter. A variance is then a tenth too low, and the size 6.3%
 _PROBES = -3.0, 3.0  # standard errors from the estimate, at which a direction must still be flat
 NOT_EXACT = (
     'method="exact" is for the coefficients and the variance of a normal linear model from '
@@ -188,8 +189,19 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
     return _RSTAR if own.all() else RESTRICTED
 
 
+def suits_wald(estimate: Estimate) -> bool:
+    """Whether its coefficients bias no dispersion by enough to spoil Wald's intervals."""
+    if _units(estimate) >= _UNITS_FOR_WALD * estimate.parameters:
+        return True
+    return not (estimate.problem.likelihood.can_simulate and _dispersions(estimate).any())
+
+
 def _are_few(nuisance: int, estimate: Estimate) -> bool:
-    """Units must be independent: a loglik's terms, a family's vectors, or a factor's levels."""
+    return _units(estimate) >= max(_MANY_UNITS, _UNITS_FOR_EACH * nuisance)
+
+
+def _units(estimate: Estimate) -> int:
+    """They must be independent: a loglik's terms, a family's vectors, or a factor's levels."""
     units, likelihood = unit_count(estimate.problem), estimate.problem.likelihood
     if likelihood.law and not (likelihood.law.traits.of_numbers or likelihood.effects):
         units = min(units, likelihood.vectors)
@@ -197,7 +209,7 @@ def _are_few(nuisance: int, estimate: Estimate) -> bool:
         units = min(units, math.prod(likelihood.conditional_shape))
     for effect in likelihood.effects:
         units = min(units, math.prod(effect.shape[:1]))
-    return units >= max(_MANY_UNITS, _UNITS_FOR_EACH * nuisance)
+    return units
 
 
 def _dispersions(estimate: Estimate) -> np.ndarray:

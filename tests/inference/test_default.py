@@ -282,3 +282,15 @@ def test_several_slopes_in_sparse_counts():
     with warnings.catch_warnings(action="ignore", category=hola.HolaWarning):
         fits = design.model.fit_many(design.data | {"y": design.draw(1000)})
         assert 0.035 < np.mean(fits.test(*design.tests["term"]).pvalue <= 0.05) < 0.07
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("size", "method"), [(2, "restricted"), (10, "rstar"), (11, "wald")])
+def test_a_long_summary_is_by_wald_only_with_ten_rows_for_each_parameter(size, method):
+    """There are 32 parameters. In pairs, Wald's test rejects about 17% for 5%."""
+    block, arm = np.divmod(np.arange(30 * size), size)
+    table = {"y": np.random.default_rng(0).gamma(4, size=len(arm)), "arm": arm % 2, "block": block}
+    fit = hola.regress("y ~ arm + factor(block)", table, "gamma", link="log")
+    row = fit.summary().to_frame().set_index("parameter").loc["arm"]
+    assert row.method == method
+    assert row.pvalue == pytest.approx(fit.test("arm", method=method).pvalue, rel=1e-6)
