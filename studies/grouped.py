@@ -18,6 +18,7 @@ from studies.kenward_roger import kenward_roger
 from studies.report import markdown, publish
 
 REPLICATES = 4000
+NETWORKS = "AB AB AC BC ABC", "AB AB AC AC AD BC CD ABD", "AB AB AC AD AE AF BC DE"
 
 
 class Design(NamedTuple):
@@ -75,10 +76,7 @@ def designs() -> Iterator[tuple[tuple[str, int, str], Design]]:
         )
         yield ("two outcomes", count, "0.2"), made
 
-    for arms, tau2 in itertools.product(
-        (["AB", "AB", "AC", "BC", "ABC"], ["AB", "AB", "AC", "AC", "AD", "BC", "CD", "ABD"]),
-        (0.02, 0.3),
-    ):
+    for arms, tau2 in itertools.product(map(str.split, NETWORKS), (0.02, 0.3)):
         rng, names = np.random.default_rng(0), sorted(set("".join(arms)))[1:]
         X = np.array(
             [np.equal(names, b) * 1.0 - np.equal(names, x[0]) for x in arms for b in x[1:]]
@@ -121,19 +119,19 @@ def sizes(design: Design) -> dict[str, float]:
     _, robust, robust_df = cr2([(y[:, k], X[k], V[:, k[:, None], k]) for k in rows], term)
     adjusted, adjusted_df = kenward_roger(X, V, slopes, term)
     t_test = lambda t, df: 2 * stats.t.sf(np.abs(t), df)
-    rstar = ml.test(f"beta[{term}]")
+    r, rstar, restricted = (ml.test(f"beta[{term}]", 0, x) for x in ("r", "rstar", "restricted"))
     pvalues = {
         "REML, z": t_test(z, 1e9),
         "REML, t": t_test(z, design.df or containment(data["X"], data["present"])(term)),
         "CR2": t_test(beta / robust, robust_df),
         "Kenward–Roger": t_test(beta / adjusted, adjusted_df),
-        "r": ml.test(f"beta[{term}]", method="r").pvalue,
+        "r": r.pvalue,
         "r*": rstar.pvalue,
+        "restricted r*": restricted.pvalue,
     }
-    unsound = np.mean([not hola.Status(int(x)).sound for x in np.ravel(rstar.status)])
-    return {name: 100 * np.mean(p <= 0.05) for name, p in pvalues.items()} | {
-        "r* not sound": 100 * unsound
-    }
+    unsound = np.mean([not hola.Status(int(x)).sound for x in np.ravel(restricted.status)])
+    found = {name: 100 * np.mean(p <= 0.05) for name, p in pvalues.items()}
+    return found | {"that not sound": 100 * unsound}
 
 
 def main() -> None:

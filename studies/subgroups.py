@@ -12,7 +12,7 @@ from hola.models.meta_regression import model
 from studies.report import markdown, publish
 
 REPLICATES = 4000
-NAMES = {"r": "r", "rstar": "r*", "bartlett": "Bartlett"}
+NAMES = {"r": "r", "rstar": "r*", "restricted": "restricted r*", "bartlett": "Bartlett"}
 
 
 def usual_q(y: Array, v: Array) -> Array:

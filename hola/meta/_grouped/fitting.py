@@ -20,6 +20,7 @@ METHODS = {
     "wald": "ML, Wald",
     "r": "Likelihood ratio r",
     "rstar": "Skovgaard's r*",
+    "restricted": "Restricted r*",
     "bartlett": "Bartlett",
     "mean": "Mean-penalised ratio",
     "bootstrap": "Parametric bootstrap",
@@ -44,7 +45,9 @@ class Variance(NamedTuple):
 def chosen_methods(setup: Setup, methods: Methods) -> list[str]:
     known = [key for key in METHODS if setup.df or key not in (*_ON_REML, "bartlett")]
     known = [key for key in known if setup.cluster or key != "cr2"]
-    return chosen(methods, known, [key for key in known if key not in _SLOW])
+    # With one term it equals r*. With two it differs little, and simulating it takes long.
+    left_out = _SLOW if len(setup.terms) > (1 if setup.df else 2) else (*_SLOW, "restricted")
+    return chosen(methods, known, [key for key in known if key not in left_out])
 
 
 class Fitter:
@@ -71,7 +74,7 @@ class Fitter:
         beta, tau2 = np.ravel(fit.params["beta"])[term, None], self._heterogeneity(fit)
         errors = fit.vcov("expected" if setup.df else None).diagonal() ** 0.5
         se, df, note = np.where(np.isinf(beta), np.nan, errors[term]), None, ""
-        if method in ("r", "rstar", *_SLOW):
+        if method in ("r", "rstar", "restricted", *_SLOW):
             name = f"beta[{term}]" if np.ndim(fit.params["beta"]) else "beta"
             found = likelihood_row(fit, name, method.replace("mean", "r"), question, tau2=tau2)
             return dataclasses.replace(found.member(0), se=float(se[0]))

@@ -14,6 +14,7 @@ TESTS = {
     "f": "F between designs",
     "r": "Likelihood ratio",
     "rstar": "Skovgaard's W*",
+    "restricted": "Restricted W*",
 }
 _MOST_TESTED = 30  # coefficients with inconsistency, for its likelihood ratio test
 
@@ -63,7 +64,7 @@ def inconsistency(
         )
     if by_likelihood and wider.shape[-1] <= _MOST_TESTED:
         fit = model.fit({**data, "X": wider})
-        for method in ("r", "rstar"):
+        for method in ("r", "rstar", "restricted"):
             test = fit.test(fit.labels[-df - 1 : -1], method=method)
             w = float(test.statistic ** (2 if df == 1 else 1))
             found[method] = Inconsistency(w, df, float(test.pvalue), Status(int(test.status)))

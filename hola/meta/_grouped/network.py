@@ -51,7 +51,7 @@ class Network(Grouped):
 
     Attributes:
         league: the row of each pair, as the first treatment against the second.
-        inconsistency: by "q", "f", "r" and "rstar". It is empty where the network has no loop.
+        inconsistency: by "q", "f", "r", "rstar" and "restricted". With no loop it is empty.
     """
 
     _: dataclasses.KW_ONLY
@@ -63,7 +63,7 @@ class Network(Grouped):
 
     def _answer(self) -> list[str]:
         tests = self.inconsistency
-        sound = [name for name in ("rstar", "f") if name in tests and tests[name].status.sound]
+        sound = [x for x in ("restricted", "f") if x in tests and tests[x].status.sound]
         if sound:
             test = tests[sound[0]]
             said = f"Inconsistency: {p_text(test.pvalue)} on {test.df} df, by {TESTS[sound[0]]}."
@@ -200,10 +200,13 @@ def network(
     question = Question(tested, null, alternative, level, seed, replicates)
     setup = network_setup(read, treatments)
     result = Network.of(setup, question, methods, treatments=treatments, trials=read.trials)
-    higher = "rstar" in result.methods
-    method = "rstar" if higher and len(treatments) <= _MOST_BY_RSTAR else "reml"
+    higher = [name for name in ("restricted", "rstar") if name in result.methods]
+    method = higher[0] if higher and len(treatments) <= _MOST_BY_RSTAR else "reml"
     with collect_warnings():
-        league, tests = _league(result, method), inconsistency(setup.data, read.trials, higher)
+        league, tests = (
+            _league(result, method),
+            inconsistency(setup.data, read.trials, bool(higher)),
+        )
     warn_if_unsound("The league table", np.array([row.status for row in league.values()]))
     return dataclasses.replace(result, league=league, league_method=method, inconsistency=tests)
 
@@ -290,9 +293,9 @@ def _league(result: Network, method: str) -> dict[tuple[str, str], Row]:
     p, covariance = fit.params, fit.vcov("expected")[:-1, :-1]
     errors = np.sqrt(np.sum(contrasts @ covariance * contrasts, axis=1))
     rows = symmetric_row(contrasts @ p["beta"], errors, p["tau2"], question)
-    if method == "rstar":
+    if method != "reml":
         others = lambda a: np.delete(np.eye(len(names) - 1), a - 1, axis=0)
         bases = [np.vstack([row, others(a)]) for row, (a, _) in zip(contrasts, pairs, strict=True)]
         fits = model.fit_many({**data, "X": data["X"] @ np.linalg.inv(bases)[:, None]}, "X")
-        rows = dataclasses.replace(likelihood_row(fits, "beta[0]", "rstar", question), se=errors)
+        rows = dataclasses.replace(likelihood_row(fits, "beta[0]", method, question), se=errors)
     return {(names[a], names[b]): rows.member(k) for k, (a, b) in enumerate(pairs)}

@@ -150,9 +150,22 @@ def test_a_network_equals_metafor(smoking):
 
 
 def test_the_league_table_does_not_depend_on_the_reference(smoking):
-    other = meta.network(DATA / "hasselblad1998.csv", reference="Self help", methods="rstar")
+    other = meta.network(DATA / "hasselblad1998.csv", reference="Self help", methods="restricted")
     row, turned = smoking.league["self_help", "grp_counseling"], other.terms["grp_counseling"]
     assert [row.lower, row.upper] == pytest.approx([-turned.upper, -turned.lower], abs=1e-7)
+
+
+def test_a_sparse_network_leads_with_the_restricted_rstar():
+    """Trials of two arms make a meta-regression, in which r* rejects 10% for 5%."""
+    first, second = np.array([*"AAAAAABD"]), np.array([*"BBCDEFCE"])
+    y, v = [0.9, -0.6, 0.2, 1.4, -0.3, 0.5, 1.2, 0.1], np.linspace(0.03, 0.2, 8)
+    table = {"study": np.arange(8), "treat1": second, "treat2": first, "yi": y, "vi": v}
+    result = meta.network(table, reference="A", term="D")
+    X = 1.0 * (second[:, None] == [*"BCDEF"]) - (first[:, None] == [*"BCDEF"])
+    fit = hola.models.meta_regression.model.fit({"y": y, "v": v, "X": X})
+    assert result.recommended == result.league_method == "restricted"
+    assert result.league["D", "A"].pvalue == pytest.approx(fit.test("beta[2]").pvalue, rel=1e-6)
+    assert "by Restricted W*" in result.headline[-1]
 
 
 def test_contrasts_and_wide_rows_give_the_answers_of_arms(smoking):
