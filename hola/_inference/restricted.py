@@ -30,7 +30,7 @@ _POWERS = np.array([1.0, -1.0, 2.0, -2.0])  # of a variance, a shape, a scale an
 _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
 _RUNAWAY = 1e8  # the factor by which the penalty has raised the variances
-_STRAIN = 0.3  # in the logarithm of a determinant or of a variance
+_STRAIN, _STRAIN_OF_A_DISPERSION = 0.3, 0.15  # in the logarithm of a determinant or of a variance
 _AT_AN_END = 7.0  # the square of Student's 97.5% point on a few degrees of freedom
 
 
@@ -86,13 +86,15 @@ def restricted(
     if problem.layout.closed[dispersions].any() or law and law.traits.discrete:
         return penalised, np.zeros(estimate.count, bool)
     mean = np.flatnonzero(~dispersions)
-    blocks = np.stack([hat.information, found.information, expected], axis=1)[..., mean, :][
-        ..., mean
-    ]
+    whole = np.stack([hat.information, found.information, expected], axis=1)
+    blocks = whole[..., mean, :][..., mean]
     strained = _has_heavy_tails(blocks[:, :2], normals[..., mean], restriction.at(found.theta))
     if not law or law.traits.kind not in (Normal, LogNormal):
         residual_df = np.maximum(unit_count(problem) - len(mean), 1)
-        strained |= _is_too_flat(blocks[:, ::2], normals[..., mean], residual_df)
+        strained |= _flatness(blocks[:, ::2], normals[..., mean], residual_df) > _STRAIN
+        if np.count_nonzero(dispersions) == 1:
+            own = normals * ~normals[..., mean].any(axis=2, keepdims=True)
+            strained |= _flatness(whole[:, ::2], own, residual_df) > _STRAIN_OF_A_DISPERSION
     return penalised, strained
 
 
@@ -105,14 +107,15 @@ def _has_heavy_tails(informations: Batch, normals: Batch, penalty: Batch) -> Bat
     return 2 * penalty - np.log(_variance_ratios(informations, normals)).sum(axis=(1, 2)) > _STRAIN
 
 
-def _is_too_flat(informations: Batch, normals: Batch, residual_df: int) -> Batch:
-    """Whether the interest has much less observed information than expected, at an interval's end.
+def _flatness(informations: Batch, normals: Batch, residual_df: int) -> Batch:
+    """By how much the interest has less observed information than expected, at an interval's end.
 
-    S then errs in each stratum, and the errors add up. In pairs of exponential values the test
-    rejects 7.5% for 5%. The shortfall grows with the dispersion, which is larger at the end.
+    S then errs in each stratum, and the errors add up. The test rejects 7.5% for 5% in pairs of
+    exponential values, and 7% for a Weibull shape in three groups of three. The shortfall grows
+    with the dispersion, which is larger at the end.
     """
     observed, expected = quadratic(invert(informations), normals).T
-    return np.log(observed / expected) * (1 + _AT_AN_END / residual_df) > _STRAIN
+    return np.log(observed / expected) * (1 + _AT_AN_END / residual_df)
 
 
 def _fitted_penalty(

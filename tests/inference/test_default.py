@@ -294,3 +294,11 @@ def test_a_long_summary_is_by_wald_only_with_ten_rows_for_each_parameter(size, m
     row = fit.summary().to_frame().set_index("parameter").loc["arm"]
     assert row.method == method
     assert row.pvalue == pytest.approx(fit.test("arm", method=method).pvalue, rel=1e-6)
+
+
+@pytest.mark.long
+def test_a_weibull_shape_in_three_groups_of_three():
+    """The restricted r* alone rejects 7.5%. The Monte Carlo error is 0.35."""
+    design = drawn(13, 55)
+    fits = design.model.fit_many(design.data | {"y": design.draw(4000)})
+    assert 0.04 < np.mean(quietly(lambda: fits.test("shape", 1.0)).pvalue <= 0.05) < 0.064
