@@ -64,8 +64,8 @@ def main() -> None:
         f"{name}, tests": [seconds, ""] for name, seconds in theirs.items()
     }
     for name, asked in {
-        "hola, fits and r* tests": (GENES, False),
-        "with r* intervals too": (GENES, True),
+        "hola, fits and default tests": (GENES, False),
+        "with intervals too": (GENES, True),
         "tests of ten times the genes": (10 * GENES, False),
     }.items():
         seconds, peak = process("-c", f"from benchmarks.screens import *; timed{asked}").split()
