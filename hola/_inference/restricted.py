@@ -73,7 +73,9 @@ def restricted(
     restriction, expected = _fitted_penalty(estimate, dispersions, normals)
     data = {**problem.data, **restriction.entries()}
     solver = Solver(dataclasses.replace(problem, data=data), "ml")
-    found = fitted(solver, np.where(hat.diverging != 0, np.nan, hat.theta))
+    # A far start can cost a solver a minute, and P hardly moves the peaks of the mean.
+    climber = dataclasses.replace(solver, everywhere=not problem.likelihood.has_a_solver)
+    found = fitted(climber, np.where(hat.diverging != 0, np.nan, hat.theta))
     # P may outgrow the likelihood, far from where it was fitted. Rounding can then pass for a peak.
     directions = max(np.count_nonzero(~dispersions) - 1, 1)
     ran_off = restriction.at(found.theta) > directions * np.log(_RUNAWAY) / 2
