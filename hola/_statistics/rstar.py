@@ -76,6 +76,11 @@ def adjustments(at: Ratio, statistic: Statistic) -> tuple[Batch, Batch]:
         moved = np.reshape(moved_into_r(problem.data, hat.theta, tilde.theta), (-1, 1))
         shifts = shifts - np.where(at.r[:, None] == 0, 0.0, moved / at.r[:, None])
         modifications = modifications + moved
+    else:
+        # Where only θ̃ has a shape at infinity, its score may have no variance under θ̂, as that of
+        # normal errors under Student's t. S then spikes, and r = 0.6 became r* = 3.2.
+        runs_off = ((tilde.diverging != 0) & (hat.diverging == 0)).any(axis=1)
+        shifts = problem.xp.where(runs_off[:, None] & (shifts * at.r[:, None] > 0), 0.0, shifts)
     if statistic.corrections is not None:
         by_rule = points.with_i_tilde & ~observed
         shifts += statistic.corrections[np.arange(len(shifts)), 1 * (at.r < 0), 1 * by_rule]

@@ -302,3 +302,11 @@ def test_a_weibull_shape_in_three_groups_of_three():
     design = drawn(13, 55)
     fits = design.model.fit_many(design.data | {"y": design.draw(4000)})
     assert 0.04 < np.mean(quietly(lambda: fits.test("shape", 1.0)).pvalue <= 0.05) < 0.064
+
+
+@pytest.mark.long
+def test_a_t_regression_whose_constrained_fit_has_normal_errors():
+    """Its r* rejected 1.9% at the level 1%. The Monte Carlo error is 0.2."""
+    design = drawn(38, 62)
+    fits = quietly(lambda: design.model.fit_many(design.data | {"y": design.draw(3000)}))
+    assert np.mean(quietly(lambda: fits.test("beta[1]")).pvalue <= 0.01) < 0.017
