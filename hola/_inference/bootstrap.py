@@ -18,6 +18,7 @@ from hola._core.problem import VERY_MANY
 from hola._core.solve import Solver
 from hola._declaration.tracing import MASK
 from hola._execution.progress import doing
+from hola._families.counts import BetaBinomial
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.identities import simulate
@@ -190,8 +191,15 @@ def _to_draw_at(fit: Estimate, tilde: Optimum, fixed: Batch | None, method: Meth
 
     Several slopes overfit sparse counts. Draws from that fit vary too little, and the test rejected
     8% for 5%. `fixed` marks the interest, unless that is a function.
+
+    Fitted chances also lie too near 0 and 1, where counts say little of a precision. So against an
+    infinite estimate its test rejected 8.8% for 5%. It draws at half their log odds instead.
     """
     problem, law = fit.problem, fit.problem.likelihood.law
+    if method.is_default and law and law.traits.kind is BetaBinomial and fixed is not None:
+        coefficients = problem.layout.locations
+        infinite = (fixed & ~coefficients & (fit.optimum.diverging > 0)).any(axis=1, keepdims=True)
+        return np.where(infinite & coefficients & ~fixed, tilde.theta / 2, tilde.theta)
     is_a_glm = law and law.traits.discrete and problem.likelihood.closed_form
     if not (method.is_default and is_a_glm and problem.layout.locations.all()) or fixed is None:
         return tilde.theta

@@ -310,3 +310,12 @@ def test_a_t_regression_whose_constrained_fit_has_normal_errors():
     design = drawn(38, 62)
     fits = quietly(lambda: design.model.fit_many(design.data | {"y": design.draw(3000)}))
     assert np.mean(quietly(lambda: fits.test("beta[1]")).pvalue <= 0.01) < 0.017
+
+
+@pytest.mark.long
+def test_an_infinite_precision_in_five_pairs():
+    """Under the design's true chances its p-value is 0.12. Draws at the fitted ones gave 0.03."""
+    design = drawn(38, 72)
+    y = np.array([3.0, 3, 8, 6, 1, 1, 2, 3, 2, 4])
+    test = quietly(lambda: design.model.fit(design.data | {"y": y}).test("precision", 5.0))
+    assert test.method == "bootstrap" and 0.06 < test.pvalue < 0.15
