@@ -83,7 +83,8 @@ def designs() -> Iterator[tuple[tuple[str, int, str], Design]]:
         )
         groups = np.repeat(np.arange(len(arms)), [len(x) - 1 for x in arms])
         V = [np.diag(v[1:]) + v[0] for v in (rng.uniform(0.02, 0.15, len(x)) for x in arms)]
-        long = {"X": X, "V": np.vstack([np.pad(x, ((0, 0), (0, 2 - len(x)))) for x in V])}
+        width = max(map(len, V))
+        long = {"X": X, "V": np.vstack([np.pad(x, ((0, 0), (0, width - len(x)))) for x in V])}
         slope = ((groups[:, None] == groups) + np.eye(len(X))) / 2
         made = Design(
             network.model, groups, long, block_diag(*V), [slope], [tau2], len(X) - len(names)

@@ -291,8 +291,11 @@ def test_a_random_slope_on_years_is_the_same_model_as_on_days():
         assert found.terms["Days"].status.sound
         # Searches stop 1e-8 standard errors from a maximum, and the shift magnifies rounding.
         for end in "lower", "upper":
+            expected = getattr(days.methods["rstar"], end)
+            assert getattr(found.methods["rstar"], end) == pytest.approx(expected, rel=1e-5)
+            # The restricted r* fits its penalty in the given coordinates: see docs/mathematics.md.
             expected = getattr(days.terms["Days"], end)
-            assert getattr(found.terms["Days"], end) == pytest.approx(expected, rel=1e-5)
+            assert getattr(found.terms["Days"], end) == pytest.approx(expected, abs=0.03)
     at = np.array([1, 4.5])
     moved = years.components["variance of Intercept (at Days = 2000)"].reml
     assert moved == pytest.approx(at @ days.reml.params["T"] @ at, rel=1e-5)
