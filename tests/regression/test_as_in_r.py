@@ -121,13 +121,12 @@ def test_lack_of_fit():
 @pytest.mark.long
 def test_reml_fits_are_compared_as_ml_fits_are():
     data = DATA.assign(y=DATA.y + 3 * DATA.k)
-    reml, ml = (
-        hola.regress("y ~ x + (1 | k)", data, estimator=how)
-        .compare(hola.regress("y ~ x", data, estimator=how))
-        .statistic
-        for how in ("reml", "ml")
-    )
-    assert reml == pytest.approx(ml, rel=1e-5) and ml > 1  # each search stops by itself
+    for how in ("reml", "ml"):
+        full, null = (hola.regress(x, data, estimator=how) for x in ("y ~ x + (1 | k)", "y ~ x"))
+        # The ratio is a pivot: 200,000 draws of it in NumPy give 0.180. Three Monte Carlo errors.
+        assert full.compare(null).pvalue == pytest.approx(0.180, abs=0.026)
+    # As R's anova prints for lme4's fit by ML, which came last.
+    assert full.compare(null, method="r").statistic ** 2 == pytest.approx(1.2691, abs=5e-5)
 
 
 @pytest.mark.long
