@@ -1,6 +1,5 @@
 """The slow inputs, a screen of genes, and the plan that an accelerator runs."""
 
-import collections
 import shutil
 import tempfile
 from pathlib import Path
@@ -49,7 +48,7 @@ def _hessians() -> int:
 
     with (
         mock.patch.object(ascent, "stepped", counted),
-        mock.patch("hola._execution.engine._runners", collections.OrderedDict()),  # compile afresh
+        mock.patch("hola._execution.engine._runners", {}),  # compile afresh
         hola.options(cache=False),
     ):
         model, data = slow_inputs.split_plot()

@@ -1,4 +1,3 @@
-import collections
 import gc
 import os
 
@@ -45,7 +44,7 @@ def afresh(monkeypatch):
     import hola
 
     def forget():
-        monkeypatch.setattr("hola._execution.engine._runners", collections.OrderedDict())
+        monkeypatch.setattr("hola._execution.engine._runners", {})
 
     forget()
     with hola.options(cache=False):

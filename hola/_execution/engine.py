@@ -1,11 +1,11 @@
 """Run a kernel over a batch, compiling it only if neither memory nor the disk has it."""
 
-import collections
 import contextlib
 import contextvars
 import functools
 import math
 import threading
+import time
 import types
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +41,7 @@ class _Call(NamedTuple):
 
 
 _KEPT = 256  # compiled kernels; the one used longest ago goes first
-_runners: collections.OrderedDict[_Call, Runner] = collections.OrderedDict()
+_runners: dict[_Call, Runner] = {}
 _WORTH_SHARING = 256  # values. Outside the quick pass, each pattern of sharing is one more program
 _FEW_LEFT = 1000  # members
 _shared_before: dict[tuple[object, ...], tuple[int, ...]] = {}
@@ -150,10 +150,9 @@ def _sharing(call: _Call, leaves: list[Array], count: int) -> _Call:
 
 
 def _recall(call: _Call) -> Runner | None:
-    with _table:
-        if (runner := _runners.get(call)) is not None:
-            _runners.move_to_end(call)
-        return runner
+    if (runner := _runners.get(call)) is not None:
+        runner.recalled = time.monotonic()
+    return runner
 
 
 def _remember(call: _Call, where: Plan) -> Runner:
@@ -163,7 +162,9 @@ def _remember(call: _Call, where: Plan) -> Runner:
             with _table:
                 _runners[call] = runner
                 if len(_runners) > _KEPT:
-                    _shared_before.pop(_runners.popitem(last=False)[0][:3], None)
+                    oldest = min(_runners, key=lambda known: _runners[known].recalled)
+                    del _runners[oldest]
+                    _shared_before.pop(oldest[:3], None)
         finally:
             _locks.pop(call, None)
     return runner

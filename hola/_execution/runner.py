@@ -37,7 +37,7 @@ class Runner:
         lapack: bool,
         loaded_from: str | None = None,
     ) -> None:
-        self.loaded_from = loaded_from
+        self.loaded_from, self.recalled = loaded_from, time.monotonic()
         self._blas = blas.one_thread if lapack else contextlib.nullcontext
         self._executable, self._unpack, self.plan = executable, outputs.unpacker(), plan
         self._shared = inputs.shared
@@ -100,7 +100,9 @@ class Runner:
         threads = min(threads, self._most_at_once)
         most = min(self._capacity, current().chunk or count)
         tile = LANES if self.plan.tiled else 1
-        most = min(most, tile * math.ceil(count / threads / tile)) if paced else most
+        if paced:  # equal chunks, as many for each thread, so that none idles at the end
+            chunks = threads * math.ceil(count / threads / most)
+            most = min(most, tile * math.ceil(count / chunks / tile))
 
         def work() -> None:
             nonlocal taken
