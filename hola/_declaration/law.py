@@ -64,6 +64,7 @@ def trace_law(make: Maker, layout: Layout, data: Arrays) -> Law:
     traits = arguments.shapes[0].value
     if traits.kind is not None:
         make = functools.partial(_rebuilt, arguments)
+        traits = traits._replace(reads_y=arguments.reads("y"))
     parts = [  # each function, whether there is one, and its arguments after theta
         (_terms, True, ()),
         (_draw, True, (STREAM,)),
@@ -119,23 +120,17 @@ def _arguments(make: Maker, data: Arrays, theta: Array) -> tuple[Static[Traits],
         if family
         else _own_draw(made, data["y"]).dtype.kind != "f",
         ours=ours,
-        reads_y=_reads_y(make, data, theta),
+        reads_y=not plain and _draws_from_y(make, data, theta),
         has_edges=plain and has_edges(made),
         moving_support=isinstance(made, Family) and made.moving_support,
     )
     return Static(traits), vars(made) if plain else {}
 
 
-def _reads_y(make: Maker, data: Arrays, theta: Array) -> bool:
-    """Whether the distribution changes with the values of y, as an autoregression's does."""
-
-    def contents(y: Array) -> list[object]:
-        made = make({**data, "y": y}, theta)
-        if isinstance(made, Family) and as_written(made):
-            return [x for x in jax.tree.leaves(vars(made)) if isinstance(x, jax.Array)]
-        return [_draw(lambda *_: made, data, theta, STREAM)]
-
-    return depends_on_input(contents, data["y"])
+def _draws_from_y(make: Maker, data: Arrays, theta: Array) -> bool:
+    """Whether a draw changes with the values of y, as an autoregression's does."""
+    given = lambda y: _draw(lambda *_: make({**data, "y": y}, theta), data, theta, STREAM)
+    return depends_on_input(given, data["y"])
 
 
 def _rebuilt(arguments: Traced, data: Arrays, theta: Array) -> Family:

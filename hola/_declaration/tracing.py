@@ -165,6 +165,11 @@ class Traced(Portable, Generic[Result]):
     def looks_up(self) -> bool:
         return any(map(indices.looks_up, self.fingerprint.operations))
 
+    def reads(self, entry: str) -> bool:
+        """Whether the results may change with the values of that entry of the data."""
+        marks = [*(name == entry for name in self._data), *[False] * len(self._arrays)]
+        return any(programs.reached(self._program, marks))
+
     def stray_indices(self, data: Arrays) -> dict[indices.Lookup, Array]:
         values = self._arguments(data, self._arrays)
         latent = any(name.startswith(EFFECT) for name in self._data)

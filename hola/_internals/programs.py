@@ -283,18 +283,18 @@ def called_by(equation: Equation) -> Program | None:
 def depends_on_input(function: Callable[[Argument], object], example: Argument) -> bool:
     """Whether the results may change with the argument's values, and not just with its shape."""
     program = jax.make_jaxpr(function)(example)
-    return any(_reached(program, [True] * len(program.jaxpr.invars)))
+    return any(reached(program, [True] * len(program.jaxpr.invars)))
 
 
-def _reached(program: Program, from_inputs: list[bool]) -> list[bool]:
+def reached(program: Program, from_inputs: list[bool]) -> list[bool]:
     """Which outputs depend on the marked inputs."""
-    reached = set(map(id, itertools.compress(program.jaxpr.invars, from_inputs)))
+    marked = set(map(id, itertools.compress(program.jaxpr.invars, from_inputs)))
     for equation in program.jaxpr.eqns:
-        if any(marks := [id(x) in reached for x in equation.invars]):
+        if any(marks := [id(x) in marked for x in equation.invars]):
             inner = called_by(equation)
-            outputs = _reached(inner, marks) if inner else itertools.repeat(True)
-            reached.update(map(id, itertools.compress(equation.outvars, outputs)))
-    return [id(x) in reached for x in program.jaxpr.outvars]
+            outputs = reached(inner, marks) if inner else itertools.repeat(True)
+            marked.update(map(id, itertools.compress(equation.outvars, outputs)))
+    return [id(x) in marked for x in program.jaxpr.outvars]
 
 
 def applied(equation: Equation, inputs: list[Array]) -> list[Array]:
