@@ -43,12 +43,14 @@ class Asking:
         estimate, each = self._pointwise(what)
         flat, limits = self._for_each(values, shape).ravel(), what.range
         ask = lambda fit, members, how: questions.test(fit, each.take(members), how, flat[members])
-        lowest, highest = (how.is_default & (flat == x) for x in (limits.lower, limits.upper))
-        on_a_bound = lowest | highest
+        on_a_bound: Array = np.zeros(len(flat), bool)
+        if how.is_default and limits.closed:
+            on_a_bound = (flat == limits.lower) | (flat == limits.upper)
         answer = answered(estimate, Question(each, ask, on_a_bound), how)
         found = answer.found
         if np.count_nonzero(on_a_bound):
-            found, side = questions.on_a_bound(found, side, lowest, highest)
+            ends = flat == limits.lower, flat == limits.upper
+            found, side = questions.on_a_bound(found, side, *ends)
         found = Evaluation(*(x.reshape(-1, *shape) for x in found)) if shape else found
         reported = Statistic(answer.estimate, each, how).reported.reshape(-1, *shape)
         names = answer.methods.reshape(-1, *shape)
@@ -153,7 +155,7 @@ class Asking:
             alternative=side,
             df=df,
             status=frozen_status(status, self._single),
-            replicates=int(np.fmax(found.replicates, 0).max()),
+            replicates=int(np.fmax.reduce(found.replicates, axis=None, initial=0)),
             note=how.note,
             **self._frozen(
                 estimate=reported,
@@ -333,7 +335,8 @@ class Asking:
         """Every result passes through here, so that no NaN among its `numbers` passes for sound."""
         if np.count_nonzero(missing := np.isnan(numbers)):
             status = status | flag(missing & ~has(status, UNSOUND), Status.NOT_CONVERGED)
-        if self._estimate.solver.estimator != "ml" or distinct(names) - {"wald", "r", "tem"}:
+        draws = self._estimate.solver.estimator != "ml" or distinct(names) - {"wald", "r", "tem"}
+        if draws and self._mismatch:
             status = status | self._mismatch
         status = self._with_laplace_flag(status)
         warn_if_unsound(what, status if status.ndim == 1 else np.bitwise_or.reduce(status, axis=1))

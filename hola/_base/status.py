@@ -127,8 +127,10 @@ def has(status: Array | int, flags: int) -> Array:
 
 
 def any_has(status: Array | int, flags: int) -> bool:
-    """Whether any member does. It is quickest where all are ok, and is not for traced code."""
-    return bool(np.count_nonzero(status) and np.count_nonzero(status & int(flags)))
+    """Whether any member does. It is asked often, and is not for traced code."""
+    status = np.asarray(status)
+    raised = status.item() if status.size == 1 else int(np.bitwise_or.reduce(status, axis=None))
+    return bool(raised & int(flags))
 
 
 def count_flags(status: Array) -> dict[str, int]:

@@ -73,13 +73,13 @@ def shared_or(array: Batch, members: np.ndarray) -> Batch:
 
 def put(record: T, members: np.ndarray, part: T) -> T:
     """A copy of `record` with `part` in the rows of `members`."""
+    return overwrite(_map(lambda field: field.copy(), record), members, part)
 
-    def replace(field: np.ndarray, new: np.ndarray) -> np.ndarray:
-        field = field.copy()
-        field[members] = new
-        return field
 
-    return _map(replace, record, part)
+def overwrite(record: T, members: np.ndarray, part: T) -> T:
+    """As `put`, in place: for a record that nothing else holds."""
+    _map(lambda field, new: field.__setitem__(members, new), record, part)
+    return record
 
 
 def same_for_all(name: str, count: int) -> np.ndarray:
@@ -90,7 +90,7 @@ def same_for_all(name: str, count: int) -> np.ndarray:
 
 
 def distinct(names: np.ndarray) -> set[str]:
-    return {*names.flat} if any(names.strides) else {names.flat[0]}
+    return {*names.flat} if names.size != 1 and any(names.strides) else {names.item(0)}
 
 
 def concatenate(records: list[T]) -> T:
@@ -113,7 +113,13 @@ def like(new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape).astype(b.dtype), new, old)
 
 
-def only(needed: Batch, function: Callable[..., T], otherwise: T, *context: object) -> T:
+def only(
+    needed: Batch,
+    function: Callable[..., T],
+    otherwise: T,
+    *context: object,
+    merge: Callable[[T, np.ndarray, T], T] = put,
+) -> T:
     """`function(*context)` for the members that need it, and `otherwise` for the rest."""
     if namespace(needed) is jnp:
         once = lambda _: _Once(jnp.array(False), like(function(*context), otherwise))
@@ -123,7 +129,7 @@ def only(needed: Batch, function: Callable[..., T], otherwise: T, *context: obje
         return otherwise
     if len(members) == len(needed):
         return function(*context)
-    return put(otherwise, members, function(*take(context, members)))
+    return merge(otherwise, members, function(*take(context, members)))
 
 
 def in_blocks(function: Callable[..., T], count: int, size: int, *context: object) -> T:

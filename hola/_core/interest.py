@@ -74,8 +74,9 @@ class Interest:
 
     def marks(self, size: int) -> np.ndarray:
         """True at a coordinate, in a row for each member or one for all."""
-        index = np.asarray(-1 if self.index is None else self.index)
-        return np.arange(size) == index.reshape(-1, 1)
+        if isinstance(self.index, np.ndarray):
+            return np.arange(size) == self.index[:, None]
+        return np.array([[k == self.index for k in range(size)]])
 
     @property
     def length(self) -> int:

@@ -11,7 +11,7 @@ from hola._base.status import Status, any_has, has
 from hola._base.streams import Purpose
 from hola._base.types import Array, Arrays, Batch, Matrix, Scalar, Vector
 from hola._core import bias
-from hola._core.batch import choose, only, shared_or
+from hola._core.batch import choose, only, overwrite, shared_or
 from hola._core.implicit import with_derivatives
 from hola._core.interest import FIRST, Interest
 from hola._core.matrices import without
@@ -111,7 +111,7 @@ class Solver:
         found = self.problem.run(maximise_quickly, *arguments, effort=Effort.TILED, **self._static)
         uncertain = has(found.status, Status.NOT_CONVERGED)
         fixed = np.broadcast_to(fixed, guess.shape)
-        return only(uncertain, Solver._carefully, found, self, guess, fixed)
+        return only(uncertain, Solver._carefully, found, self, guess, fixed, merge=overwrite)
 
     def evaluated(self, theta: Batch) -> Point:
         """The criterion there: by the careful search, unless a batch may never compile that."""

@@ -40,6 +40,8 @@ class Range:
             return dataclasses.replace(self, whole=False).contains(values) & (
                 values == values.round()
             )
+        if self.upper == -self.lower == np.inf and isinstance(values, np.ndarray):
+            return np.isfinite(values)  # one pass over a batch, and not three
         if self.closed:
             return (magnitude(values) < np.inf) & (values >= self.lower) & (values <= self.upper)
         return (values > self.lower) & (values < self.upper)

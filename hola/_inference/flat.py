@@ -67,12 +67,14 @@ def flat_directions(estimate: Estimate) -> Flat | None:
     return vars(estimate)["flat"]
 
 
-@np.errstate(all="ignore")
 def without_drift(estimate: Estimate) -> Estimate:
     """The fit near its start, where the search drifted in a finite direction or was lost in it."""
+    return _brought_back(estimate) if any_has(estimate.optimum.status, SIGNS | FAILED) else estimate
+
+
+@np.errstate(all="ignore")
+def _brought_back(estimate: Estimate) -> Estimate:
     first, problem = estimate.optimum, estimate.problem
-    if not any_has(first.status, SIGNS | FAILED):
-        return estimate
     lost = first.status == int(Status.NOT_CONVERGED)
     if estimate.solver.estimator == "ml" and problem.likelihood.can_simulate and lost.any():
         estimate = dataclasses.replace(estimate, optimum=only(lost, _on_a_ridge, first, estimate))

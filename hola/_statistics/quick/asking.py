@@ -7,7 +7,7 @@ import numpy as np
 
 from hola._base.effort import Effort
 from hola._base.types import Arrays, Batch
-from hola._core.batch import only, shared_or
+from hola._core.batch import only, overwrite, shared_or
 from hola._search.maximise import Penalty
 from hola._statistics.evaluation import Evaluation, Rule, Statistic
 from hola._statistics.quick.answer import Answer, Question, answer
@@ -41,7 +41,7 @@ def evaluated(values: Batch, statistic: Statistic) -> Evaluation:
     if just_a_fit or not serves(statistic):
         return statistic.carefully(values)
     found, certain = tests(values, statistic)
-    return only(~certain, Statistic.carefully, found, statistic, values)
+    return only(~certain, Statistic.carefully, found, statistic, values, merge=overwrite)
 
 
 def ends(statistic: Statistic, cut: float, sides: Batch) -> tuple[Evaluation, Batch]:
@@ -76,8 +76,7 @@ def _asked(statistic: Statistic, sides: Batch, numbers: Batch, ends: bool) -> An
         if (members := np.flatnonzero(~found.finished)).size:
             data, part, question, penalty = jax.tree.map(partial(shared_or, members=members), given)
             again = ask(data, part, question._replace(patience=np.array([patience])), penalty)
-            for field, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
-                field[members] = new
+            overwrite(found, members, again)
     if statistic.gain is None:
         return found
     return found._replace(certain=found.certain & (statistic.gain == 0))

@@ -34,7 +34,7 @@ class Hat(NamedTuple):
 
     @classmethod
     def of(cls, optimum: Optimum) -> "Hat":
-        return cls(*(getattr(optimum, name) for name in cls._fields))
+        return cls._make([getattr(optimum, name) for name in cls._fields])
 
 
 class Point(NamedTuple):
