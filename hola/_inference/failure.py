@@ -13,6 +13,7 @@ from hola._base.types import Array, Arrays, Vector
 from hola._core.problem import Problem
 from hola._core.solve import Solver
 from hola._declaration.data import position
+from hola._declaration.layout import Layout
 from hola._declaration.likelihood import Likelihood
 from hola._families.counts import Poisson
 from hola._search.newton import derivatives
@@ -23,6 +24,7 @@ _DOUBLE_WHERE = (
     "x, 1.0), and then jnp.where(x > 0, f(safe), value_at_zero)."
 )
 _STEPS, _JUMP = np.array([1e-4, 1e-7]), 1e-3
+_NEXT_TO_0 = 1e-12  # beside the largest parameter
 _AUXILIARY = " If it is an auxiliary measurement and no count, mark it by Poisson(auxiliary=)."
 
 
@@ -57,7 +59,14 @@ def advice_on_a_stall(solver: Solver, labels: Sequence[str]) -> str:
     """For one data set whose search began well, and then did not converge."""
     problem, size = solver.problem, solver.problem.layout.size
     given = np.full((1, size), np.nan) if problem.start is None else problem.start
-    if solver.maximises and (kinks := _kinks(solver, solver.solve(given, given > np.inf).theta[0])):
+    end = solver.solve(given, given > np.inf) if solver.maximises else None
+    if end and (collapsed := _collapsed(problem.layout, end.theta[0], end.gradient[0])):
+        return (
+            f"The likelihood rises without limit as {quoted(labels[k] for k in collapsed)} falls "
+            "to 0 about rows that are fitted exactly, and no peak was found elsewhere. Take fewer "
+            'parameters, or hold a shape: for t, fit.model.fit(fit.data, fixed={"df": 4}).'
+        )
+    if end and (kinks := _kinks(solver, end.theta[0])):
         return (
             f"The log-likelihood is not smooth in {quoted(labels[k] for k in kinks)} where the "
             "search ended, as at the corner of an abs or a max. Standard errors and r* need a "
@@ -66,6 +75,12 @@ def advice_on_a_stall(solver: Solver, labels: Sequence[str]) -> str:
     if problem.start is None and problem.model.start is None:
         return "Give the model a `start`, or rescale."
     return "Check that the likelihood has a maximum, or rescale."
+
+
+def _collapsed(layout: Layout, theta: Vector, gradient: Vector) -> list[int]:
+    """The scales that are next to 0, where each halving still gains as an exact fit's would."""
+    tiny = (layout.lower == 0) & (theta < _NEXT_TO_0 * np.abs(theta).max())
+    return np.flatnonzero(tiny & (theta * gradient < -0.25)).tolist()
 
 
 def _kinks(solver: Solver, theta: Vector) -> list[int]:

@@ -40,6 +40,8 @@ _SHRINK = 0.1, 0.5  # a refused step goes to 1/2, 1/4, 1/16, ...: soon back from
 _NEARLY_HALF, _HASTE = 0.02, 14.0  # a step to a shape that runs off; and the one taken to that
 _NO_STEP = 1e-60
 _CRAWL = 1e-3  # a step to Newton's, at which the value should rise as its slope says
+_SADDLE = -1e-3  # a pivot below which the objective truly curves upwards
+_NUDGE = 0.03  # of a step off a saddle, to the standard errors
 _TOWARDS_OPEN_BOUND = 0.9  # the longest step to the room that is left
 
 
@@ -92,6 +94,7 @@ class Climb(NamedTuple):
     on_bound: Vector
     diverging: Vector
     least_pivot: Scalar
+    saddle: Scalar  # the value at the last that it left
     evaluations: Scalar
     converged: Scalar
     done: Scalar
@@ -107,6 +110,7 @@ class Climb(NamedTuple):
             on_bound=blank.on_bound,
             diverging=blank.diverging,
             least_pivot=np.array(1.0),
+            saddle=blank.value,
             evaluations=np.array(0),
             converged=no,
             done=no,
@@ -219,16 +223,20 @@ def stepped(
     spent = evaluations >= (patience or MAX_EVALUATIONS)
 
     newton = _newton_step(layout, point, fixed, first)
-    step = within_bounds(layout, point.theta, _hastened(layout, point.theta, newton))
-    converged, diverging = _outlook(layout, newton, point, move, old)
+    at_rest, diverging = _outlook(layout, newton, point, move, old)
+    risen = point.value > old.saddle + _QUADRATIC  # or else the last nudge led nowhere
+    on_a_saddle = at_rest & risen & (newton.least_pivot < _SADDLE) & jnp.all(diverging == 0)
+    wanted = jnp.where(on_a_saddle, _nudge(point, newton), _hastened(layout, point.theta, newton))
+    step, converged = within_bounds(layout, point.theta, wanted), at_rest & ~on_a_saddle
     taken = Climb(
         point=point,
         step=step,
         decrement=newton.decrement,
         shrink=np.array(1.0),
         on_bound=newton.on_bound,
-        diverging=diverging,
+        diverging=diverging * risen,
         least_pivot=newton.least_pivot,
+        saddle=jnp.where(on_a_saddle, point.value, old.saddle),
         evaluations=evaluations,
         converged=converged,
         done=converged | spent | _heads_for(best, point, step, newton),
@@ -243,7 +251,8 @@ def stepped(
     refused = old._replace(shrink=shrink, evaluations=evaluations, done=stuck)
     sound = jnp.isfinite(point.value + newton.decrement)
     better = _gains_enough(old, point, move) | _closes_in(old, point, newton)
-    return choose(sound & better, taken, refused)
+    nudged = old.point.value == old.saddle  # which may well lead down at first
+    return choose(sound & (better | nudged), taken, refused)
 
 
 def _newton_step(layout: Layout, point: Point, fixed: Vector, first: Scalar) -> _Newton:
@@ -257,6 +266,18 @@ def _newton_step(layout: Layout, point: Point, fixed: Vector, first: Scalar) -> 
     gradient = jnp.where(free, gradient, 0.0)
     step, least_pivot = solve_definite(restricted(point.information, free), gradient)
     return _Newton(step, jnp.sum(gradient * step), least_pivot, free, on_bound, warming)
+
+
+def _nudge(point: Point, newton: _Newton) -> Vector:
+    """A short step in no special direction. Newton's steps then double the part that leads up.
+
+    They keep any symmetry of the start, such as a block's mean midway between its two values. With
+    heavy tails that is a trough between two peaks.
+    """
+    size = len(point.theta)
+    curvature = jnp.abs(jnp.sum(point.information * np.eye(size), axis=1))
+    lengths = jnp.minimum(_NUDGE * lax.rsqrt(curvature), 1 + jnp.abs(point.theta))
+    return np.sin(1 + np.arange(size) ** 2) / size**0.5 * lengths * newton.free
 
 
 def _hastened(layout: Layout, theta: Vector, newton: _Newton) -> Vector:
