@@ -33,7 +33,8 @@ class _Ascent(NamedTuple):
 
 
 def _near(climb: Climb, roughly: Scalar) -> Scalar:
-    return (climb.decrement < roughly) & (climb.least_pivot > -SINGULAR)
+    """Far out, rounding can make the decrement hugely negative, and its step would be nonsense."""
+    return (jnp.abs(climb.decrement) < roughly) & (climb.least_pivot > -SINGULAR)
 
 
 def ascend(

@@ -224,6 +224,15 @@ def test_indices_in_a_batch_fixed_in_the_code_or_clipped_on_purpose():
     assert clipped.params["a"] == pytest.approx([0.5, 2.5, 4.5])
 
 
+def test_a_firth_interval_is_not_misled_by_rounding_far_out():
+    """Some starts lead to coefficients of 10¹², where the derivatives are only rounding error."""
+    X, y = (x[2] for x in separated(np.random.default_rng(0), 100, rows=10, size=3))
+    fit = hola.models.logistic_regression.model.fit({"y": y, "X": X}, "mean")
+    cut = penalised(X, y, fit.theta[None])[0][0] - 3.841459 / 2
+    for end in fit.confint("beta[1]"):  # the search in NumPy stops within 1e-5 of its peak
+        assert highest(X, y, 1, end, np.random.default_rng(0)) == pytest.approx(cut, abs=1e-4)
+
+
 @pytest.mark.slow
 def test_no_firth_interval_ends_short_on_separated_designs():
     assert short_ends(seed=7, count=5, rows=15, size=4) == (20, 0, 0)
