@@ -27,13 +27,13 @@ def starts(eta: Array, xi: Array) -> Arrays:
     """The least squares line, and a fan of others through the centre, with and without scatter."""
     var_eta, var_xi = eta.var() + 1e-6 * xi.var(), xi.var() + 1e-6 * eta.var()
     rho = jnp.mean(eta * (xi - xi.mean())) / jnp.sqrt(var_eta * var_xi)
-    slope = jnp.sqrt(var_eta / var_xi) * jnp.array([rho, 1.0, -1.0, 0.0, 0.0, 4.0, -4.0, 1.0])
+    slope = jnp.sqrt(var_eta / var_xi) * jnp.array([rho, 0.5, 1, -1, 0, 0, 4, -4, 1])
     return {
         "beta0": eta.mean() - slope * xi.mean(),
         "beta1": slope,
         "mu": xi.mean(),
-        "sigma2": var_xi * np.array([1.0, 1.0, 1.0, 1.0, 0.05, 0.05, 0.05, 0.05]),
-        "tau2": var_eta * jnp.array([1 - rho**2, 0.0, 0.0, 0.1, 0.0, 0.0, 0.0, 0.05]),
+        "sigma2": var_xi * np.array([1, 1, 1, 1, 1, 0.05, 0.05, 0.05, 0.05]),
+        "tau2": var_eta * jnp.array([1 - rho**2, 1, 0, 0, 0.1, 0, 0, 0, 0.05]),
     }
 
 
