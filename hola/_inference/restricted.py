@@ -31,6 +31,7 @@ _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
 _RUNAWAY = 1e8  # the factor by which the penalty has raised the variances
 _STRAIN, _STRAIN_OF_A_DISPERSION = 0.3, 0.15  # in the logarithm of a determinant or of a variance
+_ANY_GROWTH = 0.05  # likewise, beside a lone dispersion, to which P is fitted closely
 _AT_AN_END = 7.0  # the square of Student's 97.5% point on a few degrees of freedom
 
 
@@ -90,23 +91,26 @@ def restricted(
     mean = np.flatnonzero(~dispersions)
     whole = np.stack([hat.information, found.information, expected], axis=1)
     blocks = whole[..., mean, :][..., mean]
-    strained = _has_heavy_tails(blocks[:, :2], normals[..., mean], restriction.at(found.theta))
+    alone = np.count_nonzero(dispersions) == 1
+    growth = _growth(blocks[:, :2], normals[..., mean], restriction.at(found.theta))
+    strained = growth > (_ANY_GROWTH if alone else _STRAIN)
     if not law or law.traits.kind not in (Normal, LogNormal):
         residual_df = np.maximum(unit_count(problem) - len(mean), 1)
         strained |= _flatness(blocks[:, ::2], normals[..., mean], residual_df) > _STRAIN
-        if np.count_nonzero(dispersions) == 1:
+        if alone:
             own = normals * ~normals[..., mean].any(axis=2, keepdims=True)
             strained |= _flatness(whole[:, ::2], own, residual_df) > _STRAIN_OF_A_DISPERSION
     return penalised, strained
 
 
-def _has_heavy_tails(informations: Batch, normals: Batch, penalty: Batch) -> Batch:
-    """Whether the observed j_λλ grows beside i_λλ as the penalty raises the dispersions.
+def _growth(informations: Batch, normals: Batch, penalty: Batch) -> Batch:
+    """By how much the observed j_λλ grows beside i_λλ as the penalty raises the dispersions.
 
     It does not in an exponential family. With heavy tails the residuals then look too small for the
-    model, so S overstates how j moves, and the test rejects 7% for 5%.
+    model, so S overstates how j moves, and the test rejects 7% for 5%. It does no better in the
+    data sets where the growth is small, so any counts that is not P's own error.
     """
-    return 2 * penalty - np.log(_variance_ratios(informations, normals)).sum(axis=(1, 2)) > _STRAIN
+    return 2 * penalty - np.log(_variance_ratios(informations, normals)).sum(axis=(1, 2))
 
 
 def _flatness(informations: Batch, normals: Batch, residual_df: int) -> Batch:
