@@ -190,7 +190,9 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
 
 
 def suits_wald(estimate: Estimate) -> bool:
-    """Whether its coefficients bias no dispersion by enough to spoil Wald's intervals."""
+    """Whether its coefficients are finite, and bias no dispersion by enough to spoil Wald's."""
+    if np.any(estimate.optimum.diverging * estimate.problem.layout.locations):
+        return False
     if _units(estimate) >= _UNITS_FOR_WALD * estimate.parameters:
         return True
     return not (estimate.problem.likelihood.can_simulate and _dispersions(estimate).any())

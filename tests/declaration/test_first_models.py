@@ -13,7 +13,6 @@ from common import ROOT, SAME, printed
 from hard_models import LH, PEAKS, SERIES, TWO_PEAKS, given_the_last
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
-from scipy import stats
 
 import hola
 from hola import Status
@@ -212,16 +211,16 @@ def test_the_far_branch_is_found_beyond_a_deep_gap():
         assert left < 0 < right and pvalues == pytest.approx([0.05, 0.05], **SAME)
 
 
-@pytest.mark.slow
-def test_a_large_summary_uses_r_under_separation():
+@pytest.mark.long
+def test_a_large_summary_gives_an_infinite_estimate_its_limit():
     X = np.kron(np.eye(31), np.ones((6, 1)))
     y = np.tile([1, 0, 0, 1, 0, 1], 31) * (X[:, 0] == 0)
     make = lambda p, d: hola.Binomial(1, logits=d["X"] @ p["beta"])
     with pytest.warns(hola.HolaWarning, match="infinite"):
         fit = hola.Model({"beta": hola.real(31)}, distribution=make).fit({"y": y, "X": X})
-    upper = np.log(np.exp(stats.chi2.ppf(0.95, 1) / 12) - 1)  # six failures, by hand
+    upper = np.log(0.025 ** (-1 / 6) - 1)  # Clopper and Pearson's, after six failures
     row = fit.summary().splitlines()[3].split()
-    assert "by r." in fit.summary() and upper == printed(row[4])
+    assert float(row[4]) == pytest.approx(upper, abs=0.15)  # three Monte Carlo errors
 
 
 def test_a_statistic_that_levels_off_towards_an_open_bound():

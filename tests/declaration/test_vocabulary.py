@@ -35,7 +35,8 @@ def test_a_covariance_matrix_against_normal_theory():
         np.sqrt((S**2 + np.outer(*[np.diag(S)] * 2)) / 12), **BARRIER
     )
     exact = 12 * S[1, 1] / stats.chi2.ppf([0.975, 0.025], 11)
-    assert tuple(fit.confint("S[1,1]")) == pytest.approx(exact, rel=0.01)  # third order
+    for method, error in ("rstar", 0.01), (None, 0.015):  # third order; the default fits P too
+        assert tuple(fit.confint("S[1,1]", method=method)) == pytest.approx(exact, rel=error)
     student = stats.pearsonr(*PAIRS.T).pvalue
     assert fit.test("S[0,1]").pvalue == pytest.approx(student, rel=0.1)  # likewise, far in the tail
     assert fit.test(correlation).pvalue == pytest.approx(fit.test("S[1,0]").pvalue, rel=1e-4)
@@ -224,7 +225,7 @@ def test_it_all_works_under_a_trace():
     assert np.asarray(found) == pytest.approx(expected.upper, **SAME)
     assert np.asarray(slope) == pytest.approx((expected.upper - expected.estimate) / 4, rel=1e-6)
     assert float(tangent) == pytest.approx(
-        SAMPLE.fit(pairs).test(correlation, 0.1).statistic, abs=1e-5
+        SAMPLE.fit(pairs).test(correlation, 0.1, "tem").statistic, abs=1e-5
     )
 
 
