@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 
 from hola._base.errors import HolaError
-from hola._base.status import FAILED, has
+from hola._base.status import FAILED, Status, has
 from hola._base.types import Array, Arrays, Batch, Vector
 from hola._core.batch import take
-from hola._core.constrain import constrain
+from hola._core.constrain import constrain, hold
 from hola._core.estimate import Estimate
 from hola._core.interest import Interest
 from hola._core.kept import Kept
@@ -44,11 +44,14 @@ def holding(
     if len(indices) == len(names) and model is None:
         raise HolaError("That would leave no parameter to estimate.")
     held = retraced(problem, {**problem.data, **fixed}, model)
-    known = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
-    start = np.delete(known, indices, axis=1)
-    start = np.pad(start, [(0, 0), (0, held.layout.size - start.shape[1])], constant_values=np.nan)
-    held = dataclasses.replace(held, start=start)
-    return sturdy(estimate_with_enough_draws(held, estimate.solver.estimator))
+
+    def fit(near: Batch) -> Estimate:
+        start = np.delete(near, indices, axis=1)
+        more = [(0, 0), (0, held.layout.size - start.shape[1])]
+        started = dataclasses.replace(held, start=np.pad(start, more, constant_values=np.nan))
+        return estimate_with_enough_draws(started, estimate.solver.estimator)
+
+    return _from_nearby(fit, estimate, indices, values)
 
 
 def dropping(estimate: Estimate, indices: Sequence[int]) -> Estimate:
@@ -57,11 +60,22 @@ def dropping(estimate: Estimate, indices: Sequence[int]) -> Estimate:
     It serves for r, r* and W*, and for no other method.
     """
     dropped = np.isin(np.arange(estimate.parameters), indices)[None]
-    start = np.where(estimate.optimum.diverging != 0, np.nan, estimate.optimum.theta)
     problem = dataclasses.replace(
-        estimate.problem, held=np.where(dropped, 0.0, np.nan), start=start, kept=Kept()
+        estimate.problem, held=np.where(dropped, 0.0, np.nan), kept=Kept()
     )
-    return sturdy(estimate_with_enough_draws(problem, "ml"))
+    fit = lambda near: estimate_with_enough_draws(dataclasses.replace(problem, start=near), "ml")
+    return _from_nearby(fit, estimate, indices, np.zeros((estimate.count, len(indices))))
+
+
+def _from_nearby(
+    fit: Callable[[Batch], Estimate], estimate: Estimate, indices: Sequence[int], values: Batch
+) -> Estimate:
+    """From the estimate. Where its coefficients cancel that overflows, and `hold` walks there."""
+    finite = lambda optimum: np.where(optimum.diverging != 0, np.nan, optimum.theta)
+    found = fit(finite(estimate.optimum))
+    if has(found.optimum.status, Status.NOT_CONVERGED).all():
+        found = fit(finite(hold(estimate, list(indices), values)))
+    return sturdy(found)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

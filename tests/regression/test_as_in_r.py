@@ -181,3 +181,12 @@ def test_a_factor_nested_one_to_one_leaves_two_variances_unsettled():
     alone = hola.regress("y ~ (1 | g)", data).confint("var(g)", method="r")
     assert (interval.method, interval.lower) == ("r", 0)
     assert interval.upper == pytest.approx(alone.upper, rel=1e-4)  # there the other is 0
+
+
+def test_a_main_effect_is_tested_where_it_and_the_interaction_cancel():
+    """Without the interaction, the estimate's other coefficients give a mean of e to the 3,000."""
+    x = np.r_[np.arange(6) / 1000, np.arange(6.0)]
+    data = {"x": x, "g": list("aaaaaabbbbbb"), "y": [1, 2, 5, 8, 17, 30, 4, 6, 3, 7, 5, 9]}
+    fit, both, g = (hola.regress(f"y ~ {x}", data, "poisson") for x in ("x * g", "x + g", "g"))
+    ratio = fit.anova("r").to_frame().likelihood_ratio.iloc[0]
+    assert ratio == pytest.approx(2 * (both.loglik - g.loglik), **SAME)
