@@ -11,16 +11,18 @@ from jax import lax
 
 from hola._base.types import Array
 
+_TINY = 1e-70  # its fourth power does not underflow
 _SERIES = 0.05  # below this, a ratio that is 0/0 at 0 is a power series
 _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
 _LARGE = 10  # from which Stirling's series is good to rounding
 
 
 def times_log(weight: Array, x: Array) -> Array:
-    """weight · log x, with four finite derivatives at x = 0, so that a zero weight gives zeros."""
-    nudged = (x - lax.stop_gradient(x)) + 1e-70  # written so that XLA cannot fold it into 1 − p
+    """weight · log x, with four finite derivatives near x = 0, so a weight of 0 gives zeros."""
+    nudged = (x - lax.stop_gradient(x)) + _TINY  # written so that XLA cannot fold it into 1 − p
+    vanishes = (x == 0) | (weight == 0) & (x > 0) & (x < _TINY)
     impossible = jnp.where((x == 0) & (weight != 0), -np.inf, 0.0)
-    return weight * jnp.log(jnp.where(x == 0, nudged, x)) + impossible
+    return weight * jnp.log(jnp.where(vanishes, nudged, x)) + impossible
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
