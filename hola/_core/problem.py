@@ -141,12 +141,12 @@ class Problem(Portable):
         return dataclasses.replace(self, data=data)
 
     @property
-    def edged(self) -> bool:
-        """Whether its likelihood goes on past a probability of 0 or 1, or a mean of 0."""
-        return STIFFNESS in self.data
+    def edged(self) -> Batch | bool:
+        """Marks those whose likelihood goes on past a probability of 0 or 1, or a mean of 0."""
+        return STIFFNESS in self.data and self.data[STIFFNESS] > 0
 
-    def with_entry(self, name: str, value: float) -> Self:
-        return dataclasses.replace(self, data={**self.data, name: np.array([value])})
+    def with_entry(self, name: str, values: Batch | float) -> Self:
+        return dataclasses.replace(self, data={**self.data, name: np.atleast_1d(values)})
 
     @property
     def simulated(self) -> bool:

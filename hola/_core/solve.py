@@ -74,7 +74,7 @@ class Solver:
         """Whether it is what the quick pass is for: few data and parameters, in simple ranges."""
         problem, layout = self.problem, self.problem.layout
         plain = not (problem.optimizer or layout.regions) and problem.held is None
-        plain &= problem.likelihood.integration in (None, "exact") and not problem.edged
+        plain &= problem.likelihood.integration in (None, "exact") and STIFFNESS not in problem.data
         plain &= not problem.likelihood.has_a_solver
         exact = self.estimator == "ml" or self.penalised and not self.own and not problem.simulated
         return plain and exact and layout.size <= _LARGE
@@ -125,15 +125,18 @@ class Solver:
     ) -> Optimum:
         if self.problem.likelihood.has_a_solver and not self.problem.traced:
             return self._sparing_the_solver(guess, fixed, tilt)
-        if not self.problem.edged:
+        if STIFFNESS not in self.problem.data:
             return self._climbed(guess, fixed, settled, tilt)
-        for k, stiffness in enumerate(STIFFNESSES):
-            problem, everywhere = (
-                self.problem.with_entry(STIFFNESS, stiffness),
-                self.everywhere and not k,
-            )
+        edged = np.asarray(self.problem.edged)
+
+        def pulled(stiffness: float, guess: Batch, everywhere: bool) -> Optimum:
+            problem = self.problem.with_entry(STIFFNESS, stiffness * edged)
             solver = dataclasses.replace(self, problem=problem, everywhere=everywhere, roughly=0.0)
-            guess = (found := solver._climbed(guess, fixed, None, tilt)).theta
+            return solver._climbed(guess, fixed, None, tilt)
+
+        found = pulled(STIFFNESSES[0], guess, self.everywhere)
+        for stiffness in STIFFNESSES[1:] if edged.any() else ():
+            found = choose(edged, pulled(stiffness, found.theta, False), found)
         return found
 
     def _sparing_the_solver(self, guess: Batch, fixed: Batch, tilt: Tilt | None) -> Optimum:

@@ -15,7 +15,7 @@ import numpy as np
 from hola._base.types import Array
 from hola._families.counts import Binomial, NegativeBinomial, Poisson
 
-STIFFNESS = "__stiffness__"  # the data entry that holds one of these
+STIFFNESS = "__stiffness__"  # the data entry that holds one of these, or 0 for the plain form
 STIFFNESSES = np.array([1e-1, 1e1, 1e3, 1e5, 1e7])
 _INSIDE = 1e-6  # counts from the edge, where the pull begins
 
@@ -38,19 +38,20 @@ def has_edges(family: object) -> bool:
     return _edged(family) is not None
 
 
-def _parted(family: object) -> tuple[_Edged, Array, Array]:
+def _parted(family: object, stiffness: Array) -> tuple[_Edged, Array, Array]:
     """The argument as far as the pull's beginning, and the rest of it."""
     edged = _edged(family)
     assert edged is not None
     value, lower = getattr(family, edged.name), _INSIDE / edged.counts
     upper = edged.upper - lower
     inside = jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
+    inside = jnp.where(stiffness > 0, inside, value)
     return edged, inside, value - inside
 
 
 def continued(family: object, y: Array, stiffness: Array) -> Array:
     """The terms of the log-likelihood."""
-    edged, inside, excess = _parted(family)
+    edged, inside, excess = _parted(family, stiffness)
 
     def terms(value: Array) -> Array:
         moved = copy.copy(family)
@@ -62,5 +63,5 @@ def continued(family: object, y: Array, stiffness: Array) -> Array:
     return value + rise - y.size * stiffness * (edged.counts * excess) ** 2 / 2
 
 
-def is_pulled(family: object) -> Array:
-    return jnp.any(_parted(family)[2] != 0)
+def is_pulled(family: object, stiffness: Array) -> Array:
+    return jnp.any(_parted(family, stiffness)[2] != 0)

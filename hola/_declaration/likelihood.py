@@ -243,7 +243,7 @@ class Likelihood:
     def on_an_edge(self, theta: Array, data: Arrays) -> Array | bool:
         if edges.STIFFNESS not in data or self.law is None:
             return False
-        return edges.is_pulled(self.law.family(data, theta))
+        return edges.is_pulled(self.law.family(data, theta), data[edges.STIFFNESS])
 
     def given_effects(self, theta: Array, data: Arrays) -> Array:
         """The model's own terms. Any latent effects are entries of `data`, or at their means."""

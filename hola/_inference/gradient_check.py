@@ -22,7 +22,7 @@ def check_gradient(estimate: Estimate) -> None:
     if problem.likelihood.effects or "gradient_checked" in known:
         return
     members = np.flatnonzero(estimate.optimum.status <= int(Status.BOUNDARY))[:1]
-    if not members.size or not estimate.solver.maximises or problem.edged:
+    if not members.size or not estimate.solver.maximises or np.any(problem.edged):
         return
     hat, layout = estimate.take(members).optimum, problem.layout
     errors = hat.information[0].diagonal() ** -0.5

@@ -38,9 +38,9 @@ def sturdy(estimate: Estimate) -> Estimate:
         return estimate
     problem, optimum = estimate.problem, estimate.optimum
     stalled = has(optimum.status, _STALLED) & ~problem.invalid
-    rough = stalled & False
-    if problem.likelihood.integration == "quadrature":
-        rough = _error(problem, optimum.theta, estimate.observed()[0]) > 1
+    if problem.likelihood.has_edges:
+        return _past_the_edges(estimate, np.flatnonzero(stalled)) if stalled.any() else estimate
+    rough = _error(problem, optimum.theta, estimate.observed()[0]) > 1
     if _times_refined(problem) < MOST_REFINED and (rough | stalled).any():
         # The stalled members are tried alone first, since the rest may be many.
         some = np.flatnonzero(stalled | rough.any())
@@ -50,6 +50,18 @@ def sturdy(estimate: Estimate) -> Estimate:
             return sturdy(tried if is_whole else _refitted(estimate))
     status = optimum.status | flag(rough, Status.QUADRATURE_ERROR)
     return dataclasses.replace(estimate, optimum=optimum._replace(status=status))
+
+
+def _past_the_edges(estimate: Estimate, stalled: np.ndarray) -> Estimate:
+    """The rest keep the plain form, in which r* has a basis and an estimate can be infinite."""
+    tried = _refitted(estimate.take(stalled))
+    if not (mended := stalled[tried.usable]).size:
+        return estimate
+    edged = np.isin(np.arange(estimate.count), mended) | estimate.problem.edged
+    problem = estimate.problem.with_entry(STIFFNESS, STIFFNESSES[-1] * edged)
+    optimum = put(estimate.optimum, mended, take(tried.optimum, np.flatnonzero(tried.usable)))
+    solver = dataclasses.replace(estimate.solver, problem=problem)
+    return dataclasses.replace(estimate, solver=solver, optimum=optimum)
 
 
 def sturdily(
@@ -111,7 +123,7 @@ def rough_at(estimate: Estimate, interest: Interest, values: Batch) -> Batch:
 def _has_other_forms(estimate: Estimate) -> bool:
     problem = estimate.problem
     if problem.likelihood.has_edges:
-        return estimate.solver.estimator == "ml" and not problem.edged
+        return estimate.solver.estimator == "ml" and not np.all(problem.edged)
     return problem.likelihood.integration == "quadrature"
 
 

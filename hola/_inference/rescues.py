@@ -5,8 +5,8 @@ from hola._inference.flat import without_drift
 from hola._inference.peaks import explored
 from hola._inference.refining import sturdy
 
-# Another form of the likelihood, further starts, and a flat direction held. The first is for the
-# whole batch if any member needs it. The others leave alone the members that show no sign of that.
+# Another form of the likelihood, further starts, and a flat direction held. Each leaves alone the
+# members that show no need of it, though more nodes are given to a whole batch.
 RESCUES = sturdy, explored, without_drift
 
 

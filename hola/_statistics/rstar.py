@@ -39,7 +39,8 @@ def has_no_basis(problem: Problem, hat: Optimum, tilde: Optimum, tested: Batch) 
     """With a coefficient or a `tested` coordinate at infinity, or with a mean on its edge."""
     running = (hat.diverging != 0) | (tilde.diverging != 0)
     lost = (running & (problem.layout.locations | tested)).any(axis=1)
-    return lost | has(hat.status | tilde.status, FAILED | Status.BOUNDARY * problem.edged)
+    status = hat.status | tilde.status
+    return lost | has(status, FAILED) | has(status, Status.BOUNDARY) & problem.edged
 
 
 def _direct(values: Batch, statistic: Statistic) -> Evaluation:

@@ -40,6 +40,32 @@ def test_a_fitted_mean_of_0_in_a_model_of_ones_own():
     assert fit.status == Status.BOUNDARY and fit.theta == pytest.approx([0, 12 / 6], abs=1e-5)
 
 
+@pytest.mark.long
+def test_one_data_set_on_an_edge_leaves_the_others_answers_alone():
+    """The second has a dispersion of 0, which is a bound but no edge, so r* serves."""
+    dose = DOSE.repeat(2)
+    mean = lambda p: p["b"][0] + p["b"][1] * dose
+    law = lambda p, d: hola.NegativeBinomial(mean(p), dispersion=p["dispersion"])
+    model = hola.Model({"b": hola.real(2), "dispersion": hola.nonnegative()}, distribution=law)
+    y = np.array([[0, 0, 0, 1, 3, 4, 9, 8], [9, 10, 12, 11, 15, 14, 18, 17]])
+    fits, alone = model.fit_many({"y": y}), model.fit({"y": y[1]}).test("b[1]", 0, "rstar")
+    with hola.toolkit.collect_warnings():
+        found = fits.test("b[1]", 0, "rstar")
+    assert fits.theta[0, 0] == pytest.approx(0, abs=1e-5)
+    assert found.status[0] & Status.NO_ADJUSTMENT and found.status[1] == alone.status
+    assert found.statistic[1] == pytest.approx(alone.statistic, abs=1e-6)  # the searches' precision
+
+
+@pytest.mark.long
+def test_a_negative_binomial_mean_that_runs_to_0_is_on_no_edge():
+    """The log mean at x = −30 passes −236, where the cube of the mean underflows."""
+    data = {"x": [-30, 0.9, 1, 1, 1], "y": [0, 0, 2, 3, 4]}
+    with hola.toolkit.collect_warnings():
+        fit = hola.regress("y ~ x", data, "negative_binomial")
+    assert fit.theta[:2].tolist() == [-np.inf, np.inf]
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf([2, 3, 4], 3).sum(), abs=1e-6)
+
+
 @pytest.mark.parametrize(("nodes", "error"), [(11, 1e-4), (21, 1e-6)])  # five times those seen
 def test_more_nodes_do_better_at_a_correlation_of_minus_1(nodes, error):
     """The pair of effects then lies on a line, along which a grid integrates."""
