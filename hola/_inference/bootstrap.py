@@ -12,18 +12,16 @@ from hola._base.special import normal_below, normal_quantile
 from hola._base.status import Status, flag
 from hola._base.streams import Purpose
 from hola._base.types import Arrays, Batch
-from hola._core.batch import only, take
+from hola._core.batch import take
 from hola._core.estimate import Estimate
 from hola._core.problem import VERY_MANY
-from hola._core.solve import Solver
 from hola._declaration.tracing import MASK
 from hola._execution.progress import doing
-from hola._families.counts import BetaBinomial
 from hola._inference.draws import estimate_with_enough_draws
 from hola._inference.fixed_start_weights import one_by_one
 from hola._inference.identities import simulate
+from hola._inference.null_point import null_point
 from hola._inference.posing import redrawn
-from hola._search.newton import Optimum
 from hola._statistics.evaluation import Evaluation, Method, Statistic
 from hola._statistics.methods import METHODS, joint_test
 from hola._statistics.ratio import RATIO, joint_ratio, ratio
@@ -171,8 +169,9 @@ def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
     fit, interest = statistic.estimate, statistic.interest
     at = ratio(fit, interest, values)
     again = lambda refit, k: Statistic(refit, interest.take(k), METHODS["r"])(values[k]).r
-    fixed = None if interest.index is None else interest.marks(fit.parameters)
-    null = _to_draw_at(fit, at.tilde.optimum, fixed, statistic.method)
+    null = at.tilde.optimum.theta
+    if statistic.method.is_default and interest.index is not None:
+        null = null_point(fit, at.tilde.optimum, interest.marks(fit.parameters))
     found = with_tails(at.evaluation(), fit, null, again, statistic.method)
     if not statistic.method.is_default:
         return found
@@ -182,33 +181,9 @@ def _evaluate(values: Batch, statistic: Statistic) -> Evaluation:
 def _jointly(values: Batch, fit: Estimate, indices: list[int], method: Method) -> Evaluation:
     plain, _, tilde = joint_ratio(values, fit, indices)
     again = lambda refit, k: joint_test(refit, indices, RATIO, values[k]).statistic
-    null = _to_draw_at(fit, tilde, np.isin(np.arange(fit.parameters), indices)[None], method)
+    fixed = np.isin(np.arange(fit.parameters), indices)[None]
+    null = null_point(fit, tilde, fixed) if method.is_default else tilde.theta
     return with_tails(plain, fit, null, again, method, squared=True)
-
-
-def _to_draw_at(fit: Estimate, tilde: Optimum, fixed: Batch | None, method: Method) -> Batch:
-    """The constrained estimate. For counts the default takes the bias out of its coefficients.
-
-    Several slopes overfit sparse counts. Draws from that fit vary too little, and the test rejected
-    8% for 5%. `fixed` marks the interest, unless that is a function.
-
-    Fitted chances also lie too near 0 and 1, where counts say little of a precision. So against an
-    infinite estimate its test rejected 8.8% for 5%. It draws at half their log odds instead.
-    """
-    problem, law = fit.problem, fit.problem.likelihood.law
-    if method.is_default and law and law.traits.kind is BetaBinomial and fixed is not None:
-        coefficients = problem.layout.locations
-        infinite = (fixed & ~coefficients & (fit.optimum.diverging > 0)).any(axis=1, keepdims=True)
-        return np.where(infinite & coefficients & ~fixed, tilde.theta / 2, tilde.theta)
-    is_a_glm = law and law.traits.discrete and problem.likelihood.closed_form
-    if not (method.is_default and is_a_glm and problem.layout.locations.all()) or fixed is None:
-        return tilde.theta
-    fixed = np.broadcast_to(
-        fixed if problem.dropped is None else fixed | problem.dropped, tilde.theta.shape
-    )
-    several = (np.count_nonzero(~fixed, axis=1) > 1) & (tilde.status == 0)
-    found = only(several, Solver.less_biased, tilde, fit.solver, tilde.theta, fixed)
-    return np.where(found.status[:, None] == 0, found.theta, tilde.theta)
 
 
 BOOTSTRAP = Method("bootstrap", _evaluate, _jointly)

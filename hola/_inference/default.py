@@ -179,7 +179,7 @@ def first_choice(estimate: Estimate, interest: Interest | list[int]) -> Method:
     # Each count is known before the next is needed, and the last may take a compilation.
     if estimate.parameters < 3 or _are_few(estimate.parameters - 2, estimate):
         return _RSTAR
-    marked = _dispersions(estimate)
+    marked = dispersions(estimate)
     nuisance = int(np.count_nonzero(~marked)) - 1
     if not marked.any() or marked.all() or _are_few(nuisance, estimate):
         return _RSTAR
@@ -195,7 +195,7 @@ def suits_wald(estimate: Estimate) -> bool:
         return False
     if _units(estimate) >= _UNITS_FOR_WALD * estimate.parameters:
         return True
-    return not (estimate.problem.likelihood.can_simulate and _dispersions(estimate).any())
+    return not (estimate.problem.likelihood.can_simulate and dispersions(estimate).any())
 
 
 def _are_few(nuisance: int, estimate: Estimate) -> bool:
@@ -212,13 +212,6 @@ def _units(estimate: Estimate) -> int:
     for effect in likelihood.effects:
         units = min(units, math.prod(effect.shape[:1]))
     return units
-
-
-def _dispersions(estimate: Estimate) -> np.ndarray:
-    known = vars(estimate.problem.likelihood)
-    if "dispersions" not in known and estimate.usable.any():
-        known["dispersions"] = dispersions(estimate)
-    return known.get("dispersions", np.zeros(estimate.parameters, bool))
 
 
 def _part(estimate: Estimate, some: np.ndarray) -> Estimate:
@@ -309,7 +302,7 @@ def _asked(
     if method.name == "bootstrap":
         found, source = question.ask(estimate, members, method)  # its replicates are infinite too
         return Answer(_as_a_boundary(found, Status.INFINITE_ESTIMATE), source)
-    if method.name != "restricted" or not (marked := _dispersions(estimate)).any() or marked.all():
+    if method.name != "restricted" or not (marked := dispersions(estimate)).any() or marked.all():
         return _at_its_limit(question.ask(estimate, members, method), question, members)
     normals = question.normals(estimate, members)
     if normals.shape[1] > 1:  # several would still shrink a variance, often to its bound

@@ -26,6 +26,13 @@ _OF_A_BOUNDED, _OF_A_REAL = 0.3, 0.03
 
 def dispersions(estimate: Estimate) -> np.ndarray:
     """A mask of the coordinates. It belongs to the model, so one member settles it for all."""
+    known = vars(estimate.problem.likelihood)
+    if "dispersions" not in known and estimate.usable.any():
+        known["dispersions"] = _found(estimate)
+    return known.get("dispersions", np.zeros(estimate.parameters, bool))
+
+
+def _found(estimate: Estimate) -> np.ndarray:
     first = estimate.take(np.array([np.argmin(estimate.optimum.status)]))
     if (centre := estimate.problem.likelihood.centre) is None:
         return _by_the_draws(first)

@@ -29,6 +29,7 @@ from hola._inference.posing import unit_count
 _POWERS = np.array([1.0, -1.0, 2.0, -2.0])  # of a variance, a shape, a scale and a Weibull shape
 _PREFERENCE = 1e-6  # for an earlier one, where the data cannot choose
 _LONGEST_STEP = 1.0  # of a dispersion that is no half-line's, such as log σ
+_NUDGE = 1e-6  # standard errors, over which P's slope is taken
 _RUNAWAY = 1e8  # the factor by which the penalty has raised the variances
 _STRAIN, _STRAIN_OF_A_DISPERSION = 0.3, 0.15  # in the logarithm of a determinant or of a variance
 _ANY_GROWTH = 0.05  # likewise, beside a lone dispersion, to which P is fitted closely
@@ -101,6 +102,18 @@ def restricted(
             own = normals * ~normals[..., mean].any(axis=2, keepdims=True)
             strained |= _flatness(whole[:, ::2], own, residual_df) > _STRAIN_OF_A_DISPERSION
     return penalised, strained
+
+
+@np.errstate(all="ignore")
+def first_step(estimate: Estimate, dispersions: np.ndarray, fixed: Batch) -> Batch:
+    """Of scoring, from a fit with some coordinates `fixed` towards its restricted dispersions."""
+    at, still = estimate.optimum, fixed | ~dispersions | (estimate.optimum.diverging != 0)
+    held = dataclasses.replace(estimate, optimum=at._replace(on_bound=at.on_bound | fixed))
+    restriction, expected = _fitted_penalty(held, dispersions, 0.0 * at.theta[:, None])
+    nudges = np.where(still, 0.0, _NUDGE / np.sqrt(expected.diagonal(0, 1, 2)))
+    nudged = np.array([restriction.at(at.theta + nudges * x) for x in np.eye(estimate.parameters)])
+    score = np.where(still, 0.0, at.gradient + (nudged - restriction.at(at.theta)).T / nudges)
+    return (invert(without(still, expected)) @ score[..., None])[..., 0]
 
 
 def _growth(informations: Batch, normals: Batch, penalty: Batch) -> Batch:

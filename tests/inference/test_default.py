@@ -276,9 +276,10 @@ def test_pairs_of_very_skewed_values_get_the_bootstrap(spread, method):
 
 
 @pytest.mark.long
-def test_several_slopes_in_sparse_counts():
-    """Drawn at the plain constrained fit, the bootstrap rejected 9.1%. The error is 0.7."""
-    design = drawn(7, 44)
+@pytest.mark.parametrize(("seed", "number"), [(7, 44), (76, 67)], ids=["glm", "with a dispersion"])
+def test_several_slopes_in_sparse_counts(seed, number):
+    """Drawn at the plain constrained fit, the test rejected 9.1% and 7.1%. The error is 0.7."""
+    design = drawn(seed, number)
     with warnings.catch_warnings(action="ignore", category=hola.HolaWarning):
         fits = design.model.fit_many(design.data | {"y": design.draw(1000)})
         assert 0.035 < np.mean(fits.test(*design.tests["term"]).pvalue <= 0.05) < 0.07
