@@ -54,6 +54,11 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice_in_dim(flat, 0, None, size + 1, flat.ndim - 1)
 
 
+def curvatures(information: Array) -> Array:
+    """The sizes of its diagonal, for one matrix under a trace."""
+    return jnp.abs(jnp.sum(information * np.eye(len(information)), axis=1))
+
+
 def eliminated(matrix: Array, right: Array, uphill: bool = False) -> tuple[Array, Array]:
     """matrix⁻¹ right and the pivots, with no exchange of rows. The caller judges the pivots.
 
@@ -110,7 +115,7 @@ def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array]:
     """
     size = len(matrix)
     index = np.arange(size)
-    sizes = jnp.abs(jnp.sum(matrix * np.eye(size), axis=1))
+    sizes = curvatures(matrix)
     scale = lax.rsqrt(jnp.where(sizes > 0, sizes, 1.0))[:, None]
     scaled, columns = matrix * scale * scale.T, right.reshape(size, -1) * scale
 

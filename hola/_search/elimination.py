@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from hola._base.branches import choose
-from hola._base.linalg import solve_definite
+from hola._base.linalg import curvatures, solve_definite
 from hola._base.types import Array, Scalar, Vector
 from hola._declaration.layout import Layout
 from hola._search.barrier import barred, entered, followed, log_slacks
@@ -60,7 +60,7 @@ def _nearest(layout: Layout, excess: Callable[[Vector], Scalar], start: Vector) 
 def _pivot(excess: Callable[[Vector], Scalar], theta: Vector) -> Vector:
     """Marks the coordinate along which the function is straightest, for how fast it moves."""
     _, normal, bend = derivatives(excess)(theta)
-    crooked = jnp.abs(jnp.sum(bend * np.eye(len(theta)), axis=1)) / normal**2
+    crooked = curvatures(bend) / normal**2
     rank = jnp.where(normal == 0, np.inf, crooked + _NEGLIGIBLE / (1 + jnp.abs(normal * theta)))
     index = np.arange(len(theta))
     return index == jnp.min(jnp.where(rank == rank.min(), index, len(theta)))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from hola._base.branches import choose
-from hola._base.linalg import SINGULAR, restricted, solve_definite
+from hola._base.linalg import SINGULAR, curvatures, restricted, solve_definite
 from hola._base.status import Status, flag
 from hola._base.types import Array, Matrix, Scalar, Vector
 from hola._declaration.layout import Layout
@@ -168,7 +168,7 @@ def against_bound(layout: Layout, theta: Vector, gradient: Vector, information: 
     """Which coordinates press on a bound, or are so near an open one that nothing is to gain."""
     if not layout.bounded.any():
         return np.zeros(layout.size, bool)
-    curvature = jnp.abs(jnp.sum(information * np.eye(layout.size), axis=1))
+    curvature = curvatures(information)
 
     def presses(gap: Array, outward: Array) -> Array:
         return (outward >= 0) & (gap * outward < _FLAT) & (gap * gap * curvature < _FLAT)
@@ -260,7 +260,7 @@ def _newton_step(layout: Layout, point: Point, fixed: Vector, first: Scalar) -> 
     gradient = jnp.where(fixed, 0.0, point.gradient)
     on_bound = ~fixed & against_bound(layout, point.theta, gradient, point.information)
     # A start is a guess at the variances: fit the other parameters to it before it moves.
-    curvature = jnp.abs(jnp.sum(point.information * np.eye(layout.size), axis=1))
+    curvature = curvatures(point.information)
     warming = first & jnp.any(layout.locations & (gradient * gradient > UNSETTLED * curvature))
     free = ~(fixed | on_bound | (warming & ~layout.locations))
     gradient = jnp.where(free, gradient, 0.0)
@@ -275,8 +275,8 @@ def _nudge(point: Point, newton: _Newton) -> Vector:
     heavy tails that is a trough between two peaks.
     """
     size = len(point.theta)
-    curvature = jnp.abs(jnp.sum(point.information * np.eye(size), axis=1))
-    lengths = jnp.minimum(_NUDGE * lax.rsqrt(curvature), 1 + jnp.abs(point.theta))
+    errors = lax.rsqrt(curvatures(point.information))
+    lengths = jnp.minimum(_NUDGE * errors, 1 + jnp.abs(point.theta))
     return np.sin(1 + np.arange(size) ** 2) / size**0.5 * lengths * newton.free
 
 
@@ -328,9 +328,7 @@ def _outlook(
     slow = (before < _FLAT) & (decrement < _FLAT) & (decrement > _SLOW * before)
     converged = (decrement < CONVERGED) | slow | jnp.all(size <= _LAST_DIGIT * jnp.abs(theta))
     running = slow & (size > _STEADY * jnp.abs(move)) & (size > _VISIBLE * jnp.abs(theta))
-    now, earlier = (
-        jnp.abs(jnp.sum(x.information * np.eye(len(size)), 1)) for x in (point, old.point)
-    )
+    now, earlier = curvatures(point.information), curvatures(old.point.information)
     running &= layout.locations & (size * size * now > CONVERGED) | (now < _STEADY * earlier)
     return converged, jnp.where(running & (newton.step * theta > 0), jnp.sign(newton.step), 0.0)
 
