@@ -42,9 +42,9 @@ def _hessians() -> int:
     """Each turn of a climb evaluates one, and is made to say so."""
     calls, stepped = [], ascent.stepped
 
-    def counted(*arguments: object) -> object:
+    def counted(*arguments: object, **options: object) -> object:
         jax.debug.callback(lambda: calls.append(1))
-        return stepped(*arguments)  # type: ignore[arg-type]
+        return stepped(*arguments, **options)  # type: ignore[arg-type]
 
     with (
         mock.patch.object(ascent, "stepped", counted),
